@@ -1,0 +1,41 @@
+PYTHON ?= python3
+BIN := .venv/bin
+SOURCES := $(sort $(shell find core tuner drivers runtime sim cli -type f -not -path '*/__pycache__/*'))
+
+# A strict editable install links each file, so it is redone whenever the list of files changes.
+INSTALLED := .venv/installed-$(firstword $(shell echo $(SOURCES) | cksum))
+INSTALL := $(BIN)/python -m pip install --quiet --config-settings editable_mode=strict --editable
+
+.PHONY: demo test lint bench clean
+
+demo: $(INSTALLED)
+	$(BIN)/mimoloop demo
+
+test: $(INSTALLED)-dev
+	$(BIN)/pytest
+
+lint: $(INSTALLED)-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+bench: $(INSTALLED)
+	$(BIN)/python bench/tuning.py
+
+clean:
+	rm -rf .venv build *.egg-info
+
+$(BIN)/python:
+	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("mimoloop needs Python 3.11 or later: run make PYTHON=python3.11")'
+	$(PYTHON) -m venv .venv
+
+$(INSTALLED): pyproject.toml | $(BIN)/python
+	rm -f .venv/installed-*
+	$(INSTALL) .
+	touch $@
+
+$(INSTALLED)-dev: pyproject.toml | $(BIN)/python
+	rm -f .venv/installed-*
+	$(INSTALL) '.[dev]'
+	touch $(INSTALLED) $@

@@ -1,0 +1,18 @@
+"""Array types, and linear algebra that does not depend on the signals' units."""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[np.floating[Any]]
+ComplexArray: TypeAlias = NDArray[np.complexfloating[Any, Any]]
+Indices: TypeAlias = NDArray[np.intp]
+
+
+def rank(matrix: Array) -> int:
+    """The rank, after each row and column is scaled so that its largest entry is one."""
+    for axis in (1, 0):
+        size = np.abs(matrix).max(axis=axis, keepdims=True)
+        matrix = matrix / np.where(size > 0, size, 1.0)
+    return int(np.linalg.matrix_rank(matrix, tol=1e-10))

@@ -1,0 +1,132 @@
+"""Reading and writing a controller file."""
+
+import hashlib
+import json
+import os
+import re
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Literal, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from mimoloop.controller import GAINS, Controller
+from mimoloop.errors import InputError
+from mimoloop.files import read_text, writing
+from mimoloop.schema import (
+    FORMAT,
+    Format,
+    Name,
+    Period,
+    Rows,
+    Table,
+    Text,
+    Time,
+    TimeUnit,
+    check_shape,
+    check_unique,
+    validate,
+)
+
+
+class _ControllerFile(Table):
+    format: Format
+    method: Text | None = None
+    time_unit: TimeUnit
+    sample_time: Period
+    measurements: Annotated[tuple[Name, ...], Field(min_length=1)]
+    actuators: Annotated[tuple[Name, ...], Field(min_length=1)]
+    kp: Rows
+    ki: Rows
+    kd: Rows | None = None
+    kp_feedback: Rows | None = None
+    filter_time: Time = 0.0
+    derivative_on: Literal["measurement", "error"] = "measurement"
+    units: dict[Name, Text] = Field(default_factory=dict)
+    model_fingerprint: Text | None = None
+    gains_fingerprint: Text | None = None
+    verification: dict[str, object] | None = None
+
+    @model_validator(mode="after")
+    def _sizes(self) -> Self:
+        check_unique(self.measurements, "measurements")
+        check_unique(self.actuators, "actuators")
+        rows, columns = (len(self.actuators), "actuator"), (len(self.measurements), "measurement")
+        for key in GAINS:
+            if (matrix := getattr(self, key)) is not None:
+                check_shape(matrix, rows, columns, key)
+        return self
+
+
+def parse_controller(data: Mapping[str, object], source: str = "controller") -> Controller:
+    """A controller from the keys of a controller file. Matrices may be numpy arrays.
+
+    The record of verification is dropped if the gains are no longer those that were verified.
+    """
+    file = validate(_ControllerFile, data, source)
+    zeros = np.zeros((len(file.actuators), len(file.measurements)))
+    return Controller(
+        measurements=file.measurements,
+        actuators=file.actuators,
+        time_unit=file.time_unit,
+        sample_time=file.sample_time,
+        kp=np.array(file.kp),
+        ki=np.array(file.ki),
+        kd=np.array(file.kd or zeros),
+        kp_feedback=np.array(file.kp_feedback or zeros),
+        filter_time=file.filter_time,
+        derivative_on=file.derivative_on,
+        method=file.method,
+        units=file.units,
+        model_fingerprint=file.model_fingerprint,
+        verification=file.verification if file.gains_fingerprint == _fingerprint(file) else None,
+        source=source,
+    )
+
+
+def load_controller(path: str | os.PathLike[str]) -> Controller:
+    """Read and validate a controller file."""
+    source = str(path)
+
+    def table(pairs: list[tuple[str, object]]) -> dict[str, object]:
+        entries: dict[str, object] = {}
+        for key, value in pairs:
+            if key in entries:
+                raise InputError(source, repr(key), "is given twice", "Keep one of the two.")
+            entries[key] = value
+        return entries
+
+    try:
+        data = json.loads(read_text(Path(path)), object_pairs_hook=table)
+    except (ValueError, RecursionError) as error:
+        remedy = (
+            "Correct it there. Text takes straight double quotes and decimals a point; "
+            "JSON has no comments, and no comma before a closing bracket."
+        )
+        raise InputError(source, "", f"is not valid JSON: {error}", remedy) from None
+    return parse_controller(data, source)
+
+
+def controller_document(controller: Controller) -> dict[str, object]:
+    """The keys of the controller's file, validated."""
+    keys = _ControllerFile.model_fields.keys() - {"format", "gains_fingerprint"}
+    data = {"format": FORMAT} | {key: getattr(controller, key) for key in keys}
+    file = validate(_ControllerFile, data, controller.source)
+    if file.verification is not None:
+        file = file.model_copy(update={"gains_fingerprint": _fingerprint(file)})
+    return file.model_dump(exclude_none=True)
+
+
+def save_controller(controller: Controller, path: str | os.PathLike[str]) -> None:
+    """Write a controller file atomically, with each row of a matrix on one line."""
+    text = json.dumps(controller_document(controller), indent=2, ensure_ascii=False)
+    text = re.sub(r"\[\n[-+.\de,\s]+\]", lambda row: json.dumps(json.loads(row[0])), text)
+    with writing(Path(path)) as file:
+        file.write(text + "\n")
+
+
+def _fingerprint(file: _ControllerFile) -> str:
+    keys = (*GAINS, "filter_time", "sample_time", "time_unit", "measurements", "actuators")
+    text = json.dumps([getattr(file, key) for key in keys])
+    return hashlib.sha256(text.encode()).hexdigest()[:16]

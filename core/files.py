@@ -1,0 +1,82 @@
+"""Reading text as editors really save it, and writing files whole or not at all."""
+
+import codecs
+import logging
+import os
+import secrets
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TextIO
+
+from mimoloop.errors import InputError
+
+MAX_FILE_BYTES = 2_000_000
+
+_log = logging.getLogger(__name__)
+
+
+def read_text(path: Path) -> str:
+    """The file's text with plain newlines, from UTF-8, UTF-16, UTF-32 or Windows-1252."""
+    try:
+        with path.open("rb") as file:
+            data = file.read(MAX_FILE_BYTES + 1)
+    except OSError as error:
+        problem = f"cannot be read ({error.strerror})"
+        raise InputError(str(path), "", problem, "Check the path.") from None
+    if len(data) > MAX_FILE_BYTES:
+        problem = f"is larger than the limit of {MAX_FILE_BYTES // 10**6} MB"
+        raise InputError(str(path), "", problem, "Check that this is the right file.")
+    try:
+        text = _decode(data, path)
+    except UnicodeDecodeError:
+        problem = "is not text in a known encoding"
+        raise InputError(str(path), "", problem, "Save it as UTF-8.") from None
+    return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _decode(data: bytes, path: Path) -> str:
+    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return data.decode("utf-32")
+    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return data.decode("utf-16")
+    if b"\0" in data[:2]:  # both formats open with an ASCII character
+        return data.decode("utf-16-be" if data[0] == 0 else "utf-16-le")
+    try:
+        return data.decode("utf-8")
+    except UnicodeDecodeError as error:
+        text = data.decode("cp1252")
+        _log.warning(
+            "%s: line %d is not UTF-8, so the file is read as Windows-1252. "
+            "If a name or a unit looks wrong, save it as UTF-8.",
+            path,
+            data.count(b"\n", 0, error.start) + 1,
+        )
+        return text
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[TextIO]:
+    """A file that replaces `path` only once it is complete and on the disk."""
+    try:
+        if path.exists() and not path.is_file():  # a pipe or a device is never replaced
+            with path.open("w", encoding="utf-8", newline="") as file:
+                yield file
+            return
+        target = path.resolve()
+        draft = target.with_name(f".mimoloop-{secrets.token_hex(6)}.tmp")
+        try:
+            with draft.open("x", encoding="utf-8", newline="") as file:
+                yield file
+                file.flush()
+                os.fsync(file.fileno())
+            if target.exists():
+                shutil.copymode(target, draft)
+            draft.replace(target)
+        finally:
+            draft.unlink(missing_ok=True)
+    except OSError as error:
+        problem = f"cannot be written ({error.strerror})"
+        remedy = "Name a file in a folder that exists, is writable and has room."
+        raise InputError(str(path), "", problem, remedy) from None

@@ -1,0 +1,156 @@
+"""Reading a loop file, and the checks that span several of its tables."""
+
+import os
+import re
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Self
+
+from pydantic import Field, PrivateAttr, StrictInt, model_validator
+
+from mimoloop.errors import InputError
+from mimoloop.files import read_text
+from mimoloop.loop import Loop
+from mimoloop.loop_tables import (
+    Actuator,
+    DeviceSettings,
+    Measurement,
+    Scenario,
+    TuneSettings,
+    Uncertainty,
+)
+from mimoloop.plant import Plant
+from mimoloop.plant_table import PlantTable
+from mimoloop.schema import (
+    Format,
+    Mistake,
+    Name,
+    Period,
+    Table,
+    Text,
+    Time,
+    TimeUnit,
+    check_unique,
+    suggestion,
+    validate,
+)
+
+MAX_SIGNALS = 50
+MAX_DELAY_SAMPLES = 100_000
+
+
+class _LoopFile(Table):
+    format: Format
+    name: Text = ""
+    time_unit: TimeUnit
+    sample_time: Period
+    computing_delay: Time | None = None
+    max_bad_cycles: Annotated[StrictInt, Field(ge=1)] = 5
+    measurements: Annotated[tuple[Measurement, ...], Field(min_length=1, max_length=MAX_SIGNALS)]
+    actuators: Annotated[tuple[Actuator, ...], Field(min_length=1, max_length=MAX_SIGNALS)]
+    devices: dict[Name, DeviceSettings] = Field(default_factory=dict)
+    plant: PlantTable | None = None
+    uncertainty: Uncertainty = Field(default_factory=Uncertainty)
+    tune: TuneSettings = Field(default_factory=TuneSettings)
+    scenarios: tuple[Scenario, ...] = ()
+
+    _model: Plant | None = PrivateAttr(default=None)
+
+    @model_validator(mode="after")
+    def _names(self) -> Self:
+        names = [signal.name for signal in self.measurements]
+        check_unique(names, "measurements")
+        check_unique(names + [signal.name for signal in self.actuators], "actuators")
+        check_unique([scenario.name for scenario in self.scenarios], "scenarios")
+        for index, scenario in enumerate(self.scenarios):
+            for number, event in enumerate(scenario.events):
+                for name in event.step:
+                    if name not in names:
+                        at = ("scenarios", index, "events", number, "step", name)
+                        raise Mistake("is not a measurement", suggestion(name, names), *at)
+        return self
+
+    @model_validator(mode="after")
+    def _tags(self) -> Self:
+        owners: dict[tuple[str | None, str, int], str] = {}
+        for group in ("measurements", "actuators"):
+            for index, signal in enumerate(getattr(self, group)):
+                if (tag := signal.tag) is None:
+                    continue
+                at = (group, index, "tag")
+                if self.devices and tag.device is not None and tag.device not in self.devices:
+                    remedy = suggestion(tag.device, self.devices)
+                    raise Mistake(f"{tag.device!r} is not a device", remedy, *at, "device")
+                if len(self.devices) > 1 and tag.device is None:
+                    raise Mistake("is missing", "Say which device has this tag.", *at, "device")
+                device = tag.device if len(self.devices) > 1 else None
+                for address in range(tag.address, tag.end):
+                    owner = owners.setdefault((device, tag.table, address), signal.name)
+                    if owner != signal.name:
+                        problem = f"{tag.table} register {address} belongs to {owner!r} already"
+                        remedy = "A float32 takes two registers: leave room for both."
+                        raise Mistake(problem, remedy, *at, "address")
+        return self
+
+    @model_validator(mode="after")
+    def _plant(self) -> Self:
+        if self.plant is not None:
+            self._model = self.plant.build(len(self.measurements), len(self.actuators))
+            delay = self._model.delays.max() + self.uncertainty.extra_delay
+            if delay + (self.computing_delay or 0) > MAX_DELAY_SAMPLES * self.sample_time:
+                problem = (
+                    f"the longest dead time is over the limit of {MAX_DELAY_SAMPLES:,} samples"
+                )
+                remedy = "Sample more slowly, or check the time unit of the delays."
+                raise Mistake(problem, remedy, "sample_time")
+        return self
+
+
+def parse_loop(data: Mapping[str, object], source: str = "loop") -> Loop:
+    """A loop from the keys of a loop file. Matrices may be numpy arrays."""
+    file = validate(_LoopFile, data, source)
+    delay = file.sample_time / 2 if file.computing_delay is None else file.computing_delay
+    return Loop(
+        source=source,
+        name=file.name or Path(source).stem,
+        time_unit=file.time_unit,
+        sample_time=file.sample_time,
+        computing_delay=delay,
+        max_bad_cycles=file.max_bad_cycles,
+        measurements=file.measurements,
+        actuators=file.actuators,
+        plant=file._model,
+        uncertainty=file.uncertainty,
+        tune=file.tune,
+        scenarios=file.scenarios,
+        devices=file.devices,
+    )
+
+
+def load_loop(path: str | os.PathLike[str]) -> Loop:
+    """Read and validate a loop file."""
+    source, text = str(path), read_text(Path(path))
+    try:
+        data = tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        remedy = (
+            "Correct it there. Text takes straight quotes, decimals a point, "
+            "lists commas, and a comment starts with #."
+        )
+        raise InputError(source, "", f"is not valid TOML: {error}", remedy) from None
+    _refuse_decimal_commas(text, source)
+    return parse_loop(data, source)
+
+
+def _refuse_decimal_commas(text: str, source: str) -> None:
+    """A polynomial has no fixed length, so `den = [2,5, 1]` would pass for a second-order lag."""
+    for number, line in enumerate(text.split("\n"), start=1):
+        polynomials = re.findall(r"\b(num|den)\s*=\s*\[([^\]]*)\]", line.partition("#")[0])
+        spaced = any(re.search(r",\s+\S", body) for _, body in polynomials)
+        for key, body in polynomials:
+            odd_one = spaced and re.search(r"\d,\d", body) and "." not in body
+            if odd_one or re.fullmatch(r"\s*-?0,\d+\s*", body):
+                problem = f"{key} = [{body}] may hold a decimal comma"
+                remedy = "Write decimals with a point, and a space after each comma of a list."
+                raise InputError(source, f"line {number}", problem, remedy)

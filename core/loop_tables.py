@@ -1,0 +1,249 @@
+"""The tables of a loop file, apart from [plant]. Each checks what it can check alone."""
+
+import re
+from collections.abc import Callable
+from typing import Annotated, Literal, Self
+from urllib.parse import urlsplit
+
+from pydantic import (
+    Field,
+    StrictBool,
+    StrictInt,
+    StrictStr,
+    ValidationError,
+    field_validator,
+    model_validator,
+)
+
+from mimoloop.registers import FLOAT32_REGISTERS, ByteOrder
+from mimoloop.schema import Mistake, Name, Number, Period, Positive, Table, Text, Time
+
+Method = Literal["lmi", "lqr-pi", "ltr-pi", "pi-p", "lq-pid", "spec"]
+
+
+class Tag(Table):
+    """Where a signal lives in a Modbus device. The address is as on the wire, from 0."""
+
+    table: Literal["input", "holding"]
+    address: Annotated[StrictInt, Field(ge=0, le=65536 - FLOAT32_REGISTERS)]
+    type: Literal["float32"]
+    order: ByteOrder = "ABCD"
+    device: Name | None = None
+
+    @property
+    def end(self) -> int:
+        """The first address after the tag."""
+        return self.address + FLOAT32_REGISTERS
+
+    def __str__(self) -> str:
+        return f"{self.table} register {self.address}"
+
+
+class Signal(Table):
+    """What measurements and actuators have in common."""
+
+    name: Name
+    unit: Text = ""
+    nominal: Number = 0.0
+    scale: Positive = 1.0
+    tag: Tag | None = None
+
+    @field_validator("name")
+    @classmethod
+    def _not_a_trace_column(cls, name: str) -> str:
+        if name in ("time", "scenario") or name.endswith(".setpoint"):
+            raise Mistake(f"{name!r} names a column that traces have already", "Rename it.")
+        return name
+
+
+class Measurement(Signal):
+    """A controlled variable."""
+
+    setpoint: Number | None = None
+    priority: Annotated[Number, Field(ge=1e-3, le=1e3)] = 1.0
+    valid: tuple[Number, Number] | None = None
+
+    @model_validator(mode="after")
+    def _setpoint_is_valid(self) -> Self:
+        if self.valid and not self.valid[0] < self.valid[1]:
+            raise Mistake("is no range", "Write [lowest, highest].", "valid")
+        if not self.admits(self.initial_setpoint):
+            problem = f"{self.initial_setpoint:g} is outside the valid range"
+            raise Mistake(problem, "Move the set point, or widen `valid`.", "setpoint")
+        return self
+
+    @property
+    def initial_setpoint(self) -> float:
+        """`setpoint`, which defaults to the operating point."""
+        return self.nominal if self.setpoint is None else self.setpoint
+
+    def admits(self, value: float) -> bool:
+        """Whether the value lies in the valid range, if there is one."""
+        return self.valid is None or self.valid[0] <= value <= self.valid[1]
+
+
+class Actuator(Signal):
+    """A manipulated variable."""
+
+    min: Number | None = None
+    max: Number | None = None
+    rate: Positive | None = None
+    safe: Number | Literal["hold"] | None = None
+
+    @field_validator("safe", mode="wrap")
+    @classmethod
+    def _value_or_hold(cls, safe: object, validate: Callable[[object], object]) -> object:
+        try:
+            return validate(safe)
+        except ValidationError:
+            remedy = 'Give a finite number, or "hold".'
+            raise Mistake(f"{safe!r:.40} is not allowed here", remedy) from None
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.min is not None and self.max is not None and not self.min < self.max:
+            problem = f"{self.max:g} is not above min, {self.min:g}"
+            raise Mistake(problem, "Correct one of the two.", "max")
+        for key in ("nominal", "safe"):
+            value = getattr(self, key)
+            if key in self.model_fields_set and isinstance(value, float) and not self.admits(value):
+                remedy = "Move it between min and max, or widen those."
+                raise Mistake(f"{value:g} is outside the actuator's limits", remedy, key)
+        if self.tag and self.tag.table != "holding":
+            remedy = 'An actuator needs table = "holding".'
+            raise Mistake("input registers cannot be written", remedy, "tag", "table")
+        return self
+
+    def admits(self, value: float) -> bool:
+        """Whether the value lies within the magnitude limits."""
+        return (self.min is None or value >= self.min) and (self.max is None or value <= self.max)
+
+
+class DeviceSettings(Table):
+    """How to reach a Modbus TCP device."""
+
+    url: StrictStr
+    unit: Annotated[StrictInt, Field(ge=0, le=255)] = 1
+    timeout: Period | None = None
+
+    @field_validator("url")
+    @classmethod
+    def _modbus_url(cls, url: str) -> str:
+        try:
+            parts = urlsplit(url)
+            extras = parts.path.strip("/") or re.search(r"[\s@?#]", url) or not url.isprintable()
+            host = (parts.hostname or "").encode("idna")
+            if parts.scheme == "modbus" and host and parts.port != 0 and not extras:
+                return url
+        except ValueError:
+            pass
+        # The text is not repeated, since it may hold a password.
+        remedy = 'Write "modbus://HOST:PORT"; this version speaks Modbus TCP only.'
+        raise Mistake("is not a Modbus TCP address", remedy)
+
+    @property
+    def host(self) -> str:
+        """The host in the URL."""
+        return urlsplit(self.url).hostname or ""
+
+    @property
+    def port(self) -> int:
+        """The port in the URL, or Modbus's own."""
+        return urlsplit(self.url).port or 502
+
+
+class Uncertainty(Table):
+    """How far the real plant may be from the model."""
+
+    actuator_gain: Annotated[Number, Field(ge=0, lt=1)] = 0.0
+    extra_delay: Time = 0.0
+
+
+class LmiSettings(Table):
+    """[tune.lmi]. A key left at None is derived from the plant."""
+
+    s_max: Positive = 1.4
+    t_max: Positive = 1.4
+    q_max: Positive | None = None
+    derivative: StrictBool = True
+    filter_time: Period | None = None
+    max_iterations: Annotated[StrictInt, Field(ge=1, le=1000)] = 100
+    formulation: Literal["direct", "cvxpy"] = "direct"
+
+    @field_validator("s_max", "t_max")
+    @classmethod
+    def _can_be_met(cls, limit: float) -> float:
+        if limit <= 1:
+            problem = (
+                f"no controller can stay below {limit:g}, since S tends to 1 at high frequency "
+                "and T to 1 at low frequency"
+            )
+            raise Mistake(problem, "Give a limit above 1; 1.2 to 2 is usual.")
+        return limit
+
+
+class LqrPiSettings(Table):
+    """[tune.lqr-pi]."""
+
+    error_weights: tuple[Positive, ...] | None = None
+    effort_weights: tuple[Positive, ...] | None = None
+
+
+class LtrPiSettings(Table):
+    """[tune.ltr-pi]."""
+
+    crossover: Positive | None = None
+    phase_margins: tuple[Positive, ...] | None = None
+
+
+class PiPSettings(Table):
+    """[tune.pi-p]."""
+
+    error_weight: Positive | None = None
+    effort_weight: Positive | None = None
+    gain_bounds: dict[Literal["kp", "ki", "kp_feedback"], Positive] = Field(default_factory=dict)
+
+
+class TuneSettings(Table):
+    """[tune], with one table per method."""
+
+    method: Method = "lmi"
+    continuous: StrictBool = False
+    lmi: LmiSettings = Field(default_factory=LmiSettings)
+    lqr_pi: LqrPiSettings | None = Field(default=None, alias="lqr-pi")
+    ltr_pi: LtrPiSettings | None = Field(default=None, alias="ltr-pi")
+    pi_p: PiPSettings | None = Field(default=None, alias="pi-p")
+
+
+class ScenarioEvent(Table):
+    """At a time, change some set points by the given amounts."""
+
+    at: Time
+    step: Annotated[dict[Name, Number], Field(min_length=1)]
+
+
+class Expectations(Table):
+    """What a scenario must achieve. The last three are fractions of the step."""
+
+    settling_time: Period | None = None
+    band: Positive | None = None
+    overshoot: Annotated[Number, Field(ge=0)] | None = None
+    interaction: Annotated[Number, Field(ge=0)] | None = None
+
+
+class Scenario(Table):
+    """A closed-loop experiment."""
+
+    name: Name
+    duration: Period
+    events: tuple[ScenarioEvent, ...] = ()
+    expect: Expectations | None = None
+
+    @model_validator(mode="after")
+    def _events_happen(self) -> Self:
+        for index, event in enumerate(self.events):
+            if event.at >= self.duration:
+                problem = f"{event.at:g} is not before the end, {self.duration:g}"
+                remedy = "Move the event, or lengthen `duration`."
+                raise Mistake(problem, remedy, "events", index, "at")
+        return self

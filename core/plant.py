@@ -1,0 +1,179 @@
+"""A linear plant with exact dead time."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import combinations
+from typing import Self
+
+import numpy as np
+
+from mimoloop.arrays import Array, ComplexArray, Indices, rank
+
+
+@dataclass(frozen=True)
+class Element:
+    """num(s) / den(s) · exp(−delay·s), with coefficients from the highest power down."""
+
+    num: Sequence[float]
+    den: Sequence[float]
+    delay: float = 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """dx/dt = A x + B v and y = C x + D v, where v[j](t) is actuator columns[j] at t − delay[j].
+
+    y adds to the measurements listed in `rows`.
+    """
+
+    a: Array
+    b: Array
+    c: Array
+    d: Array
+    delay: Array
+    rows: Indices
+    columns: Indices
+
+    @property
+    def poles(self) -> ComplexArray:
+        """The eigenvalues of A. A real part within rounding of zero is made exactly zero."""
+        poles = np.linalg.eigvals(self.a).astype(complex)
+        poles.real[np.abs(poles.real) <= 1e-12 * np.abs(poles).max(initial=0.0)] = 0.0
+        return poles
+
+
+@dataclass(frozen=True, eq=False)
+class Plant:
+    """Changes of the measurements (rows) caused by changes of the actuators (columns).
+
+    It is a sum of blocks: a single one for a state-space model, and one per element of a
+    transfer matrix, so that every element keeps its own dead time.
+    """
+
+    shape: tuple[int, int]
+    blocks: tuple[Block, ...]
+    unstable_poles: int  # how many poles feedback must move, integrators included
+
+    @classmethod
+    def from_state_space(cls, a: Array, b: Array, c: Array, d: Array, input_delay: Array) -> Self:
+        """The model as given: a hidden unstable mode counts as unstable."""
+        rows, columns = d.shape
+        block = Block(a, b, c, d, input_delay, np.arange(rows), np.arange(columns))
+        return cls((rows, columns), (block,), int(np.sum(block.poles.real >= 0)))
+
+    @classmethod
+    def from_elements(cls, elements: Sequence[Sequence[Element]]) -> Self:
+        """A matrix of proper transfer functions."""
+        shape = len(elements), len(elements[0])
+        blocks = tuple(
+            _realise(element, row, column)
+            for row, line in enumerate(elements)
+            for column, element in enumerate(line)
+            if any(element.num)
+        )
+        return cls(shape, blocks, _count_unstable_poles(blocks, shape))
+
+    def response(self, s: ComplexArray) -> ComplexArray:
+        """P(s) at each complex frequency, with shape (frequencies, measurements, actuators)."""
+        total = np.zeros((len(s), *self.shape), dtype=complex)
+        for block in self.blocks:
+            rational = block.c @ resolvent(block.a, block.b, s) + block.d
+            delay = np.exp(-s[:, None, None] * block.delay)
+            total[:, block.rows[:, None], block.columns] += rational * delay
+        return total
+
+    @cached_property
+    def poles(self) -> ComplexArray:
+        """The poles of all blocks."""
+        return np.concatenate([np.zeros(0, complex), *(block.poles for block in self.blocks)])
+
+    @cached_property
+    def steady_gain(self) -> Array | None:
+        """P(0), or None for a plant that does not settle by itself."""
+        return None if self.unstable_poles else self.response(np.zeros(1, complex))[0].real
+
+    @property
+    def delays(self) -> Array:
+        """The dead time of each element."""
+        delays = np.zeros(self.shape)
+        for block in self.blocks:
+            delays[block.rows[:, None], block.columns] = block.delay
+        return delays
+
+    @property
+    def slowest_time(self) -> float:
+        """The longest time constant of a decaying mode, plus the longest dead time."""
+        decay = -self.poles.real[self.poles.real < 0]
+        return float(1 / decay.min(initial=np.inf) + self.delays.max())
+
+    def scaled(self, rows: Array, columns: Array) -> Self:
+        """diag(rows) · P · diag(columns)."""
+        blocks = []
+        for block in self.blocks:
+            left, right = rows[block.rows, None], columns[block.columns]
+            blocks.append(
+                replace(block, b=block.b * right, c=left * block.c, d=left * block.d * right)
+            )
+        return replace(self, blocks=tuple(blocks))
+
+    def delayed(self, extra: float) -> Self:
+        """The plant with more dead time on every actuator."""
+        blocks = tuple(replace(block, delay=block.delay + extra) for block in self.blocks)
+        return replace(self, blocks=blocks)
+
+
+def resolvent(a: Array, b: Array, s: ComplexArray) -> ComplexArray:
+    """(sI − A)⁻¹ B for each s."""
+    if len(a) <= 1:  # most blocks are a single lag, where a division is far quicker
+        return np.asarray(b / (s[:, None, None] - a.sum()))
+    parts = np.array_split(s, 1 + len(s) * a.size // 2_000_000)  # bounds the memory
+    solved = [np.linalg.solve(part[:, None, None] * np.eye(len(a)) - a, b) for part in parts]
+    return np.concatenate(solved, dtype=complex)
+
+
+def _realise(element: Element, row: int, column: int) -> Block:
+    """The controllable canonical form, in a time scale that keeps its entries of one size."""
+    num = np.trim_zeros(np.array(element.num, dtype=float), "f")
+    den = np.trim_zeros(np.array(element.den, dtype=float), "f")
+    while num[-1] == 0 and den[-1] == 0:
+        num, den = num[:-1], den[:-1]
+    order, last = len(den) - 1, np.flatnonzero(den)[-1]
+    rate = abs(den[last] / den[0]) ** (1 / last) if last else 1.0
+    divisor = den[0] * rate ** np.arange(order + 1)
+    num, den = np.pad(num, (len(den) - len(num), 0)) / divisor, den / divisor
+    a = np.eye(order, k=-1)
+    a[:1] = -den[1:]
+    return Block(
+        a=rate * a,
+        b=rate * np.eye(order, 1),
+        c=(num[1:] - num[0] * den[1:])[None],
+        d=num[None, :1],
+        delay=np.array([element.delay], dtype=float),
+        rows=np.array([row]),
+        columns=np.array([column]),
+    )
+
+
+def _count_unstable_poles(blocks: Sequence[Block], shape: tuple[int, int]) -> int:
+    """The order of the unstable part of a transfer matrix.
+
+    Two valves on one tank give two integrating elements but a single integrator, so integrators
+    count as the rank of their slopes. Any other unstable pole that is repeated along a row or a
+    column is refused: simulated element by element, its copies would drift apart without bound.
+    """
+    unstable = [(b, poles) for b in blocks if len(poles := b.poles[b.poles.real >= 0])]
+    for (first, first_poles), (second, second_poles) in combinations(unstable, 2):
+        if first.rows[0] == second.rows[0] or first.columns[0] == second.columns[0]:
+            equal = np.isclose(first_poles[:, None], second_poles, rtol=1e-6, atol=0)
+            if equal.sum() > 1 or np.any(first_poles[equal.any(axis=1)] != 0):
+                raise ValueError("two elements of one row or column share an unstable pole")
+    slopes, count = np.zeros(shape), 0
+    for block, poles in unstable:
+        count += len(poles)
+        if np.sum(poles == 0) == 1:
+            count -= 1
+            # In canonical form the last state is the integral, and the one before it its input.
+            feed = -block.b[0, 0] / block.a[0, -2] * block.a[-1, -2] if len(block.a) > 1 else 1.0
+            slopes[block.rows[0], block.columns[0]] = block.c[0, -1] * feed
+    return count + rank(slopes)

@@ -1,0 +1,202 @@
+"""What both file formats share: field types, strict tables, and errors that name the place."""
+
+import difflib
+import re
+import unicodedata
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Annotated, Any, Literal, TypeVar
+
+import numpy as np
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    StrictInt,
+    StrictStr,
+    ValidationError,
+    ValidationInfo,
+    model_validator,
+)
+from pydantic_core import ErrorDetails
+
+from mimoloop.errors import InputError
+
+FORMAT = 1
+SECONDS = {"ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0}
+TimeUnit = Literal["s", "min", "h"]
+
+_LARGEST = 1e30  # fits a float32 register, and leaves room to multiply
+
+
+class Mistake(ValueError):
+    """Raised in a validator. `at` is the path from the value being validated to the mistake."""
+
+    def __init__(self, problem: str, remedy: str, *at: str | int) -> None:
+        super().__init__(problem)
+        self.problem, self.remedy, self.at = problem, remedy, at
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    """The remedy for a word that is not among the known ones."""
+    by_lower = {name.lower(): name for name in known}
+    close = difflib.get_close_matches(word.lower(), by_lower, n=1, cutoff=0.7)
+    if close:
+        return f"Did you mean {by_lower[close[0]]!r}?"
+    return f"Use one of: {', '.join(by_lower.values())}."
+
+
+def _plain(value: object) -> object:
+    return value.tolist() if isinstance(value, np.ndarray | np.generic) else value
+
+
+def _number(value: object) -> float:
+    value = _plain(value)
+    if isinstance(value, bool) or not isinstance(value, int | float):
+        remedy = "Write a number with a decimal point and no quotes, such as 1.5."
+        raise Mistake(f"{value!r:.40} is not a number", remedy)
+    if not abs(value) <= _LARGEST:
+        remedy = f"Give a finite number within ±{_LARGEST:g}."
+        raise Mistake(f"{value!r:.40} is not a usable number", remedy)
+    return float(value)
+
+
+def _time(value: object, info: ValidationInfo) -> float:
+    if not isinstance(value, str):
+        return _number(value)
+    match = re.fullmatch(r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*(ms|s|min|h)\s*", value)
+    if match is None:
+        remedy = 'Write a bare number, or one with a decimal point and ms, s, min or h: "0.25 s".'
+        raise Mistake(f"{value!r:.40} is not a time", remedy)
+    time_unit = (info.context or {}).get("time_unit")
+    return _number(float(match[1]) * SECONDS[match[2]] / SECONDS.get(str(time_unit), 1.0))
+
+
+def _text(value: str) -> str:
+    if any(unicodedata.category(character) in ("Cc", "Cs", "Zl", "Zp") for character in value):
+        raise Mistake(f"{value!r:.40} holds a control character", "Keep to one line of text.")
+    return unicodedata.normalize("NFC", value).strip()
+
+
+def _name(value: str) -> str:
+    if not value:
+        raise Mistake("is empty", "Give it a name.")
+    return value
+
+
+def _format(value: int) -> int:
+    if value != FORMAT:
+        remedy = f"This version reads format {FORMAT}; a later one needs a newer mimoloop."
+        raise Mistake(f"format {value} is not known", remedy)
+    return value
+
+
+Number = Annotated[float, BeforeValidator(_number)]
+Positive = Annotated[Number, Field(gt=0)]
+Time = Annotated[float, BeforeValidator(_time), Field(ge=0)]
+Period = Annotated[float, BeforeValidator(_time), Field(gt=0)]
+Text = Annotated[StrictStr, Field(max_length=200), AfterValidator(_text)]
+Name = Annotated[Text, AfterValidator(_name)]
+Format = Annotated[StrictInt, AfterValidator(_format)]
+Rows = tuple[tuple[Number, ...], ...]
+
+
+class Table(BaseModel):
+    """A table of a file, in which an unknown key is an error."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", defer_build=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _known_keys(cls, data: object) -> object:
+        if isinstance(data, Mapping):
+            known = [field.alias or name for name, field in cls.model_fields.items()]
+            for key in data:
+                if key not in known:
+                    raise Mistake("unknown key", suggestion(str(key), known), str(key))
+        return data
+
+
+def check_shape(
+    rows: Sequence[Sequence[object]], down: tuple[int, str], across: tuple[int, str], *at: str
+) -> None:
+    """Require a matrix of a given size. `down` and `across` give a count and what it counts."""
+    remedy = f"Give one row per {down[1]}, each with one entry per {across[1]}."
+    if len(rows) != down[0]:
+        raise Mistake(f"has {len(rows)} row(s), not {down[0]}", remedy, *at)
+    for index, row in enumerate(rows):
+        if len(row) != across[0]:
+            hint = " Decimals take a point, not a comma." if len(row) > across[0] else ""
+            raise Mistake(f"has {len(row)} value(s), not {across[0]}", remedy + hint, *at, index)
+
+
+def check_unique(names: Sequence[str], *at: str) -> None:
+    """Require that no name is used twice."""
+    seen = set()
+    for name in names:
+        if name in seen:
+            raise Mistake(f"the name {name!r} is used twice", "Give each its own name.", *at)
+        seen.add(name)
+
+
+TableT = TypeVar("TableT", bound=Table)
+
+
+def validate(table: type[TableT], data: object, source: str) -> TableT:
+    """Validate a whole file, and turn its first mistake into an `InputError`."""
+    time_unit = data.get("time_unit") if isinstance(data, Mapping) else None
+    try:
+        return table.model_validate(data, context={"time_unit": time_unit})
+    except ValidationError as failure:
+        error = failure.errors()[0]
+        mistake = _explain(error)
+        place = _place(data, (*error["loc"], *mistake.at))
+        raise InputError(source, place, mistake.problem, mistake.remedy) from None
+
+
+_REMEDIES = {
+    "greater_than": "Give a number above {gt:g}.",
+    "greater_than_equal": "Give a number of at least {ge:g}.",
+    "less_than": "Give a number below {lt:g}.",
+    "less_than_equal": "Give a number of at most {le:g}.",
+    "literal_error": "Use {expected}.",
+    "bool_type": "Write true or false, without quotes.",
+    "int_type": "Write a whole number, without quotes.",
+    "string_type": "Write text in quotes.",
+    "string_too_long": "Use at most {max_length} characters.",
+    "tuple_type": "Write a list in square brackets; a matrix is a list of rows: [[1, 2], [3, 4]].",
+    "model_type": "Write a table of keys and values.",
+    "dict_type": "Write a table of keys and values.",
+}
+
+
+def _explain(error: ErrorDetails) -> Mistake:
+    kind, context = error["type"], error.get("ctx", {})
+    if isinstance(mistake := context.get("error"), Mistake):
+        return mistake
+    if kind == "missing":
+        return Mistake("is missing", "Add it.")
+    if kind == "too_short":
+        return Mistake("has too few entries", f"Give at least {context['min_length']}.")
+    if kind == "too_long":
+        return Mistake("has too many entries", f"The limit is {context['max_length']}.")
+    remedy = _REMEDIES[kind].format(**context) if kind in _REMEDIES else f"{error['msg']}."
+    return Mistake(f"{error['input']!r:.40} is not allowed here", remedy)
+
+
+def _place(data: Any, path: Sequence[str | int]) -> str:
+    """A path as a person finds it: `actuators[fuel].max`, `plant.gain[row 2][entry 1]`."""
+    place = ""
+    for step in path:
+        try:
+            data = _plain(data[step])
+        except (LookupError, TypeError):
+            data = None
+        if isinstance(step, str):
+            place += f".{step if step.isprintable() else repr(step):.60}"
+        elif isinstance(data, Mapping) and str(data.get("name") or "\n").isprintable():
+            place += f"[{data['name']!s:.60}]"
+        else:
+            place += f"[{'row' if isinstance(data, list) else 'entry'} {step + 1}]"
+    return place.removeprefix(".")
