@@ -1,0 +1,60 @@
+"""The list of commands, and the one place where an error becomes an exit code.
+
+Commands import the tuner and the simulator when they run, so that `run` never loads a solver.
+"""
+
+import sys
+from importlib.metadata import version
+from typing import Annotated
+
+import typer
+
+from mimoloop.cli import demo, design, field
+from mimoloop.cli.terminal import logging_to_stderr, stderr
+from mimoloop.errors import MimoloopError
+
+app = typer.Typer(
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+for _command in (
+    demo.demo,
+    design.init,
+    design.check,
+    design.tune,
+    design.analyze,
+    design.simulate,
+    field.serve,
+    field.run,
+):
+    app.command()(_command)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"mimoloop {version('mimoloop')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    _: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Print the version.")
+    ] = False,
+) -> None:
+    """Tune a multivariable PID controller, prove it in simulation, and run it beside a PLC.
+
+    Exit codes: 0 success, 1 the design or test fell short, 2 bad input, 3 device failure.
+    """
+
+
+def main() -> None:
+    """Run the command in `sys.argv`, and exit."""
+    try:
+        with logging_to_stderr():
+            app(prog_name="mimoloop")
+    except MimoloopError as error:
+        stderr.print(f"error: {error}", style="red", soft_wrap=True)
+        sys.exit(error.exit_code)

@@ -1,0 +1,171 @@
+"""The commands of the engineer's desk: init, check, tune, analyze and simulate."""
+
+import asyncio
+import logging
+import os
+from dataclasses import asdict
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from mimoloop.cli import reports
+from mimoloop.cli.examples import example_path
+from mimoloop.cli.options import ControllerPath, Example, Json, LoopPath, check_output
+from mimoloop.cli.terminal import print_json, say
+from mimoloop.controller_file import controller_document, load_controller, save_controller
+from mimoloop.device import Quality, Sample
+from mimoloop.errors import DesignError, DeviceError, InputError
+from mimoloop.files import read_text, writing
+from mimoloop.loop import Loop
+from mimoloop.loop_file import load_loop
+
+_log = logging.getLogger(__name__)
+
+
+def init(
+    example: Example,
+    output: Annotated[
+        Path | None, typer.Option("--output", "-o", metavar="LOOP", help="Default: EXAMPLE.toml.")
+    ] = None,
+) -> None:
+    """Write a commented loop file to start from."""
+    source = example_path(example)
+    output = output or Path(source.name)
+    if os.path.isfile(output):  # noqa: PTH113, never raises
+        raise InputError(str(output), "", "exists already", "Name another file with -o.")
+    with writing(output) as file:
+        file.write(read_text(source))
+    say(f"Wrote {output}. Next: mimoloop tune {output} -o controller.json")
+
+
+def check(
+    loop_path: LoopPath,
+    connect: Annotated[bool, typer.Option("--connect", help="Read every tag; write none.")] = False,
+    json: Json = False,
+) -> None:
+    """Validate a loop file, and show its gains, RGA and conditioning."""
+    from mimoloop.tuner import conditioning
+
+    loop = load_loop(loop_path)
+    steady = None if loop.plant is None else conditioning(loop)
+    if loop.tune.method == "lmi" and loop.tune.lmi.q_max is not None and steady is not None:
+        from mimoloop.tuner.lmi.problem import effort_limit
+
+        effort_limit(loop, steady)
+    sample = asyncio.run(_read_once(loop)) if connect else None
+    if json:
+        document: dict[str, object] = {
+            "name": loop.name,
+            "time_unit": loop.time_unit,
+            "sample_time": loop.sample_time,
+            "measurements": [signal.name for signal in loop.measurements],
+            "actuators": [signal.name for signal in loop.actuators],
+        }
+        if steady is not None:
+            document |= asdict(steady) | {"condition_number": steady.condition_number}
+        print_json(document | ({"readings": asdict(sample)["readings"]} if sample else {}))
+    else:
+        reports.show_loop(loop, steady)
+        if sample is not None:
+            reports.show_readings(loop, sample)
+    readings = sample.readings.values() if sample else ()
+    if causes := {r.cause: None for r in readings if r.quality is not Quality.GOOD}:
+        raise DeviceError(f"{'; '.join(causes)}. Check the url, unit and tags in {loop.source}.")
+
+
+async def _read_once(loop: Loop) -> Sample:
+    from mimoloop.drivers import ModbusDevice
+
+    device = ModbusDevice(loop)
+    try:
+        return await device.read()
+    finally:
+        await device.close()
+
+
+def tune(
+    loop_path: LoopPath,
+    output: Annotated[
+        Path, typer.Option("--output", "-o", metavar="C.json", help="The controller to write.")
+    ],
+    method: Annotated[
+        str | None, typer.Option(metavar="M", help="lmi. Default: the loop file's.")
+    ] = None,
+    json: Json = False,
+) -> None:
+    """Design a controller, and write it if it passes verification."""
+    from mimoloop import tuner
+
+    loop = load_loop(loop_path)
+    check_output(output, loop_path)
+    design = tuner.tune(loop, method, progress=_log.info)
+    save_controller(design.controller, output)
+    if json:
+        document = controller_document(design.controller)
+        objective = design.verification.low_frequency_sensitivity
+        print_json(document | {"objective": objective, "iterations": design.iterations})
+    else:
+        reports.show_design(loop, design)
+        say(f"Wrote {output}.")
+
+
+def analyze(loop_path: LoopPath, controller_path: ControllerPath, json: Json = False) -> None:
+    """Verify any controller, also one typed by hand."""
+    from mimoloop.tuner import verify
+
+    loop = load_loop(loop_path)
+    verification = verify(loop, load_controller(controller_path))
+    if json:
+        print_json(verification.as_dict())
+    else:
+        reports.show_verification(loop, verification)
+    if not verification.passed:
+        raise DesignError("\n  ".join([f"do not run {controller_path}:", *verification.failures]))
+
+
+def simulate(
+    loop_path: LoopPath,
+    controller_path: ControllerPath,
+    output: Annotated[
+        Path | None, typer.Option("--output", "-o", metavar="TRACE.csv", help="The trace to write.")
+    ] = None,
+    scenario: Annotated[
+        str | None, typer.Option(metavar="NAME", help="Run this scenario alone.")
+    ] = None,
+    corner: Annotated[
+        int, typer.Option(metavar="N", help="The plant, as numbered by analyze; 0 is nominal.")
+    ] = 0,
+    json: Json = False,
+) -> None:
+    """Run the scenarios in virtual time."""
+    from mimoloop import sim
+    from mimoloop.sim.scenarios import scenarios_of
+
+    loop, controller = load_loop(loop_path), load_controller(controller_path)
+    if output is not None:
+        check_output(output, loop_path, controller_path)
+    names = [each.name for each in scenarios_of(loop)] if scenario is None else [scenario]
+    traces = [sim.simulate(loop, controller, name, corner=corner) for name in names]
+    controller.warn_unless_verified(loop)
+    if any(each.expect for each in loop.scenarios):
+        _log.info("simulate does not judge the scenarios' `expect` tables")
+    if output is not None:
+        sim.save_traces(traces, output)
+    if json:
+        measurements = [signal.name for signal in loop.measurements]
+        results = [
+            {
+                "name": trace.scenario,
+                "iae": dict(zip(measurements, trace.iae, strict=True)),
+                "final": dict(zip(measurements, trace.measurements[-1], strict=True)),
+                "trip_reason": trace.trip_reason,
+            }
+            for trace in traces
+        ]
+        print_json({"scenarios": results})
+    else:
+        for trace in traces:
+            reports.show_trace(trace)
+    if trips := [f"'{t.scenario}' tripped after {t.trip_reason}" for t in traces if t.trip_reason]:
+        raise DesignError("\n  ".join(trips))

@@ -1,0 +1,89 @@
+"""Results go to stdout; progress and logs go to stderr. Users' text is never taken for markup."""
+
+import io
+import json
+import logging
+import math
+import queue
+import sys
+import time
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from logging.handlers import QueueHandler, QueueListener
+
+import numpy as np
+from rich import box
+from rich.console import Console
+from rich.table import Table
+
+stdout = Console(markup=False, emoji=False, highlight=False)
+stderr = Console(markup=False, emoji=False, highlight=False, stderr=True)
+
+
+def say(text: str = "", style: str | None = None) -> None:
+    """Print a line of the result."""
+    stdout.print(text, style=style, soft_wrap=True)
+
+
+def show(table: Table) -> None:
+    """Print a table whole: on a narrow screen it is better wrapped than with numbers cut short."""
+    unlimited = stdout.options.update_width(10_000)
+    table.width = stdout.measure(table, options=unlimited).maximum
+    stdout.print(table, crop=False)
+    say()
+
+
+def make_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> Table:
+    """A table with names down the left, and numbers to the right of them."""
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+    for index, title in enumerate(header):
+        table.add_column(title, justify="right" if index else "left")
+    for row in rows:
+        table.add_row(*row)
+    return table
+
+
+def print_json(document: object) -> None:
+    """Print strict JSON, in which a number that is not finite is null."""
+    print(json.dumps(_plain(document), indent=2, allow_nan=False))
+
+
+def _plain(value: object) -> object:
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple | np.ndarray):
+        return [_plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+class _Printer(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        stamp = time.strftime("%Y-%m-%d %H:%M:%S", time.localtime(record.created))
+        level = "" if record.levelno <= logging.INFO else f"{record.levelname.lower()}: "
+        style = {logging.WARNING: "yellow", logging.ERROR: "bold red"}.get(record.levelno)
+        stderr.print(f"{stamp} {level}{record.getMessage()}", style=style, soft_wrap=True)
+
+
+def _brief(record: logging.LogRecord) -> bool:
+    """Leave out pymodbus's own complaints, which the driver reports with the device and tag."""
+    cause = record.exc_info[1] if record.exc_info else None
+    return not (record.name.startswith("pymodbus") or type(cause).__module__.startswith("pymodbus"))
+
+
+@contextmanager
+def logging_to_stderr() -> Iterator[None]:
+    """Print the log from a thread, so that a stalled terminal never holds up the control loop."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+    records: queue.SimpleQueue[logging.LogRecord] = queue.SimpleQueue()
+    handler, listener = QueueHandler(records), QueueListener(records, _Printer())
+    handler.addFilter(_brief)
+    logging.getLogger().addHandler(handler)
+    logging.getLogger("mimoloop").setLevel(logging.INFO)
+    listener.start()
+    try:
+        yield
+    finally:
+        logging.getLogger().removeHandler(handler)
+        listener.stop()
