@@ -1,0 +1,101 @@
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from support.commands import mimoloop
+from support.loops import LOOPS
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    shutil.copytree(LOOPS, tmp_path, dirs_exist_ok=True)
+    monkeypatch.chdir(tmp_path)
+
+
+def edit(name, old, new):
+    text = Path(name).read_text()
+    assert old in text
+    Path(name).write_text(text.replace(old, new))
+
+
+@pytest.mark.parametrize("example", ["wind-tunnel", "wood-berry"])
+def test_from_init_to_a_trace(example):
+    assert mimoloop("init", example, "-o", "my.toml").returncode == 0
+    assert "RGA" in mimoloop("check", "my.toml").stdout
+    tuned = mimoloop("tune", "my.toml", "-o", "c.json", "--json")
+    assert "lmi iteration 2" in tuned.stderr
+    assert json.loads(tuned.stdout)["ki"] == json.loads(Path("c.json").read_text())["ki"]
+    assert "Verified" in mimoloop("analyze", "my.toml", "-c", "c.json").stdout
+    result = mimoloop("simulate", "my.toml", "-c", "c.json", "-o", "trace.csv")
+    assert (result.returncode, result.stderr) == (0, "")
+    last = np.loadtxt("trace.csv", delimiter=",", skiprows=1, usecols=range(7))[-1]
+    assert last[1:3] == pytest.approx(last[5:7], rel=0.01, abs=0.01)
+
+
+def test_a_trace_has_the_documented_columns_and_the_printed_iae():
+    result = mimoloop("simulate", "windup.toml", "-c", "windup.json", "-o", "t.csv", "--json")
+    assert Path("t.csv").read_text().startswith("time,y1,y2,u1,u2,y1.setpoint,y2.setpoint\n")
+    table = np.loadtxt("t.csv", delimiter=",", skiprows=1)
+    iae = np.abs(table[:-1, 5:] - table[:-1, 1:3]).sum(axis=0) * 0.5
+    assert list(json.loads(result.stdout)["scenarios"][0]["iae"].values()) == pytest.approx(iae)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "code", "words"),
+    [
+        ("t_max", "tmax", 2, "wood-berry.toml: tune.lmi.tmax: unknown key. Did you mean 't_max'?"),
+        ("[10.9, 14.4]", "[10.9]", 2, "wood-berry.toml: plant.time_constant[row 2]"),
+        ("[6.6, -19.4]", "[25.6, -37.8]", 2, "wood-berry.toml: plant: the steady gain is singular"),
+        ("0.738", "0.2", 2, "wood-berry.toml: tune.lmi.q_max: no controller"),
+        ("12.8", "nan", 2, "wood-berry.toml: plant.gain[row 1][entry 1]"),
+        ('"lmi"', '"pi-p"', 2, "Use --method lmi"),
+        ("sample_time = 0.03", "sample_time = 10", 1, "unstable in the case 'nominal'"),
+    ],
+)
+def test_a_failed_tune_says_why_and_keeps_the_old_controller(old, new, code, words):
+    edit("wood-berry.toml", old, new)
+    Path("c.json").write_text("precious")
+    result = mimoloop("tune", "wood-berry.toml", "-o", "c.json")
+    assert (result.returncode, result.stdout) == (code, "")
+    assert words in result.stderr
+    assert Path("c.json").read_text() == "precious"
+
+
+@pytest.mark.parametrize(
+    ("command", "words"),
+    [
+        ("analyze wood-berry.toml -c windup.json", "windup.json: measurements"),
+        ("simulate wood-berry.toml -c windup.json", "windup.json: measurements"),
+        ("simulate windup.toml -c windup.json --scenario nope", "step into the limits"),
+        ("simulate windup.toml -c windup.json -o windup.json", "is an input"),
+        ("run windup.toml -c windup.json", "[devices.plc]"),
+        ("run windup.toml -c windup.json --duration nan", "--duration"),
+        ("serve windup.toml", "[devices.plc]"),
+        ("tune windup.toml -o nowhere/c.json", "cannot be written"),
+        ("tune windup.toml -o windup.toml", "is an input"),
+        ("check missing.toml", "missing.toml: cannot be read"),
+        ("init wood-berry", "exists already"),
+        ("demo windtunnel", "Did you mean 'wind-tunnel'?"),
+    ],
+)
+def test_bad_input_exits_2_and_changes_no_file(command, words):
+    before = {path: path.read_bytes() for path in Path().iterdir()}
+    result = mimoloop(*command.split())
+    assert result.returncode == 2
+    assert words in result.stderr
+    assert {path: path.read_bytes() for path in Path().iterdir()} == before
+
+
+def test_analyze_exits_1_on_an_unstable_controller():
+    edit("windup.json", "[[0.02, 0.025]", "[[-0.02, -0.025]")
+    result = mimoloop("analyze", "windup.toml", "-c", "windup.json", "--json")
+    assert result.returncode == 1
+    assert json.loads(result.stdout)["passed"] is False
+
+
+def test_a_name_is_never_taken_for_markup():
+    edit("wood-berry.toml", '"top"', '"[/red]:smile:"')
+    assert "[/red]:smile:" in mimoloop("check", "wood-berry.toml").stdout

@@ -1,0 +1,38 @@
+import os
+import shutil
+import subprocess
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+from mimoloop.tuner import tune
+from support.loops import example
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
+settings.load_profile("seeded")
+
+
+def _missing(peer):
+    (pytest.fail if os.environ.get("CI") else pytest.skip)(f"{peer} is not installed")
+
+
+@pytest.fixture(scope="session")
+def mbpoll():
+    return shutil.which("mbpoll") or _missing("mbpoll")
+
+
+@pytest.fixture(scope="session")
+def libmodbus_server(tmp_path_factory):
+    """A plant behind a Modbus server that shares no code with ours."""
+    if not (shutil.which("cc") and Path("/usr/include/modbus/modbus.h").exists()):
+        _missing("libmodbus-dev with a C compiler")
+    program = tmp_path_factory.mktemp("libmodbus") / "plant"
+    source = Path(__file__).parent / "support" / "libmodbus_plant.c"
+    subprocess.run(["cc", "-o", program, source, "-lmodbus", "-lm"], check=True)
+    return program
+
+
+@pytest.fixture(scope="session")
+def tunnel_controller():
+    return tune(example("wind-tunnel")).controller

@@ -1,0 +1,113 @@
+"""Timing and shutdown, on a virtual clock."""
+
+import asyncio
+
+import numpy as np
+import pytest
+
+from mimoloop import DeviceError, InputError, Reading, Sample
+from mimoloop.runtime import Runtime
+from support.loops import make_controller, make_loop
+from support.virtual_clock import run_virtually
+
+
+class TimedDevice:
+    """Each read takes as long as `delays` says; writes fail while `refusals` last."""
+
+    def __init__(self, delays=lambda count: 0.0, refusals=0):
+        self.delays, self.refusals = delays, refusals
+        self.reads, self.writes, self.closed = [], [], False
+
+    async def read(self):
+        self.reads.append(now())
+        await asyncio.sleep(self.delays(len(self.reads)))
+        return Sample({"y1": Reading(0.0), "u1": Reading(50.0)})
+
+    async def write(self, outputs):
+        self.writes.append(outputs["u1"])
+
+    async def write_in_order(self, outputs):
+        if self.refusals:
+            self.refusals -= 1
+            raise DeviceError("the device is busy")
+        await self.write(outputs)
+
+    async def close(self):
+        self.closed = now()
+
+
+def now():
+    return asyncio.get_running_loop().time() - 1000
+
+
+def runtime(device, actuator=None, **keys):
+    loop = make_loop(
+        shape=(1, 1), actuators=[actuator or {"min": 0, "max": 100, "safe": 7}], **keys
+    )
+    return Runtime(loop, make_controller(loop), device, auto=True)
+
+
+def test_cycles_do_not_drift():
+    device = TimedDevice(lambda count: 0.01 * (count % 7))
+    summary = run_virtually(runtime(device).run(duration=99.95))
+    np.testing.assert_allclose(device.reads, 0.1 * np.arange(1000), atol=1e-8)
+    assert (summary.cycles, summary.skipped_cycles) == (1000, 0)
+
+
+def test_an_overrun_skips_cycles_and_causes_no_burst(caplog):
+    device = TimedDevice(lambda count: 0.35 if count == 3 else 0.0)
+    summary = run_virtually(runtime(device).run(duration=0.85))
+    assert device.reads == pytest.approx([0, 0.1, 0.2, 0.6, 0.7, 0.8])
+    assert summary.skipped_cycles == 3
+    assert "overran" in caplog.text
+
+
+def test_the_period_follows_the_time_unit_and_a_stop_does_not_wait_for_it():
+    device = TimedDevice()
+    run_virtually(runtime(device, time_unit="min", sample_time=0.5).run(duration=61))
+    assert device.reads == pytest.approx([0, 30, 60])
+    assert device.writes == [50, 50, 50, 7]
+    assert device.closed == pytest.approx(61)
+
+
+def test_a_hung_read_does_not_hold_up_the_safe_write():
+    device = TimedDevice(lambda count: 500.0 if count == 2 else 0.0)
+    run_virtually(runtime(device).run(duration=1))
+    assert device.writes == [50, 7]
+    assert device.closed < 1 + 2
+
+
+def test_the_safe_write_is_tried_again():
+    device = TimedDevice(refusals=3)
+    run_virtually(runtime(device).run(duration=1))
+    assert device.writes[-1] == 7
+
+
+def test_a_safe_write_that_keeps_failing_is_an_error_within_two_seconds():
+    device = TimedDevice(refusals=999)
+    with pytest.raises(DeviceError, match="NOT written: the device is busy"):
+        run_virtually(runtime(device).run(duration=1))
+    assert 1 < device.closed < 1 + 2
+
+
+def test_a_crash_leaves_the_plant_safe():
+    device = TimedDevice()
+    with pytest.raises(ZeroDivisionError):
+        run_virtually(runtime(device).run(on_cycle=lambda cycle: 1 / 0))
+    assert device.writes == [50, 7]
+
+
+def test_a_cancellation_leaves_the_plant_safe():
+    device = TimedDevice()
+    with pytest.raises(TimeoutError):
+        run_virtually(asyncio.wait_for(runtime(device).run(), 0.15))
+    assert device.writes == [50, 50, 7]
+
+
+@pytest.mark.parametrize("key", ["min", "max", "safe"])
+def test_running_needs_limits_and_a_safe_value(key):
+    actuator = {
+        name: value for name, value in {"min": 0, "max": 9, "safe": 0}.items() if name != key
+    }
+    with pytest.raises(InputError, match=rf"actuators\[u1\].{key}: is missing"):
+        runtime(TimedDevice(), actuator)

@@ -1,0 +1,82 @@
+"""Loops and controllers for the tests."""
+
+import tomllib
+from pathlib import Path
+
+import numpy as np
+
+from mimoloop import parse_controller, parse_loop
+from mimoloop.cli.examples import example_path
+
+LOOPS = Path(__file__).parent.parent / "loops"
+
+# Boyd, Hast and Åström, section 8.
+PAPER_GAINS = {
+    "kp": [[0.1750, -0.0470], [-0.0751, -0.0709]],
+    "ki": [[0.0913, -0.0345], [0.0402, -0.0328]],
+    "kd": [[0.1601, -0.0051], [0.0201, -0.1768]],
+}
+
+
+def keys_of(name):
+    return tomllib.loads((LOOPS / f"{name}.toml").read_text())
+
+
+def stored(name, **changes):
+    return parse_loop(keys_of(name) | changes, f"{name}.toml")
+
+
+def example(name, **changes):
+    return parse_loop(tomllib.loads(example_path(name).read_text()) | changes, f"{name}.toml")
+
+
+def make_loop(plant=None, *, shape=None, measurements=(), actuators=(), **keys):
+    """Signals y1, y2, … and u1, u2, …, with extra keys from `measurements` and `actuators`."""
+    if shape is None and "a" in plant:
+        shape = len(plant["c"]), len(plant["b"][0])
+    shape = shape or np.shape(plant.get("gain", plant.get("elements")))
+
+    def signals(letter, count, extras):
+        extras = list(extras) or [{}] * count
+        return [{"name": f"{letter}{n + 1}"} | extra for n, extra in enumerate(extras)]
+
+    data = {"format": 1, "time_unit": "s", "sample_time": 0.1, "plant": plant}
+    data["measurements"] = signals("y", shape[0], measurements)
+    data["actuators"] = signals("u", shape[1], actuators)
+    return parse_loop(data | keys)
+
+
+def lags(gain, time_constant=1.0, delay=0.0):
+    ones = np.ones(np.shape(gain))
+    return {"gain": gain, "time_constant": ones * time_constant, "delay": ones * delay}
+
+
+def make_controller(loop, **gains):
+    zeros = np.zeros((len(loop.actuators), len(loop.measurements)))
+    data = {"format": 1, "time_unit": loop.time_unit, "sample_time": loop.sample_time}
+    data["measurements"] = [signal.name for signal in loop.measurements]
+    data["actuators"] = [signal.name for signal in loop.actuators]
+    return parse_controller(data | {"kp": zeros, "ki": zeros} | gains)
+
+
+def steps(duration, *events):
+    """One scenario, from (time, {measurement: change}) pairs."""
+    return [
+        {"name": "test", "duration": duration, "events": [{"at": t, "step": s} for t, s in events]}
+    ]
+
+
+def tag(table, address, order="ABCD"):
+    return {"table": table, "address": address, "type": "float32", "order": order}
+
+
+def wired_loop(port, addresses=(0, 2), timeout=0.2, limits=(0, 100), **keys):
+    """Two heaters on a Modbus device, with the actuators at the given addresses."""
+    limits = {"min": limits[0], "max": limits[1], "safe": limits[0]}
+    return make_loop(
+        lags([[1.0, 0.3], [0.2, 0.8]], 0.3),
+        measurements=[{"nominal": 40, "tag": tag("input", address)} for address in (0, 2)],
+        actuators=[limits | {"tag": tag("holding", address)} for address in addresses],
+        devices={"plc": {"url": f"modbus://127.0.0.1:{port}", "timeout": timeout}},
+        **keys,
+    )

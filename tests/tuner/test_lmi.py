@@ -1,0 +1,137 @@
+import numpy as np
+import pytest
+
+from mimoloop import DesignError, InputError
+from mimoloop.tuner import design, tune
+from mimoloop.tuner.conditioning import low_frequency_sensitivity
+from mimoloop.tuner.lmi import direct, readable
+from mimoloop.tuner.lmi.iteration import slow_integrator
+from mimoloop.tuner.lmi.problem import pose
+from mimoloop.tuner.lmi.restriction import Restriction
+from mimoloop.tuner.method import Proposal
+from support import oracle
+from support.loops import PAPER_GAINS, keys_of, lags, make_controller, make_loop, stored
+
+DENSE = np.union1d(np.geomspace(1e-5, 1e3, 20_000), np.linspace(1e-3, 40, 40_000))
+
+
+def test_wood_berry_gives_the_papers_objective_and_gains():
+    messages = []
+    result = tune(stored("wood-berry"), progress=messages.append)
+    assert result.verification.low_frequency_sensitivity == pytest.approx(2.246, abs=0.002)
+    for key, printed in PAPER_GAINS.items():
+        np.testing.assert_allclose(getattr(result.controller, key), printed, atol=0.001)
+    assert len(messages) == result.iterations == 7
+
+
+@pytest.mark.parametrize(
+    ("name", "reference"),
+    [("quadruple-tank", 3.99), ("ogunnaike-ray", 61.9), ("shell", 24.9), ("hvac", 21.5)],
+)
+def test_other_plants_reach_their_objectives_and_keep_the_limits_everywhere(name, reference):
+    loop = stored(name)
+    controller, steady = tune(loop).controller, loop.plant.steady_gain
+    assert np.linalg.norm(np.linalg.inv(steady @ controller.ki), 2) <= 1.02 * reference
+    limits = {"S": 1.4, "T": 1.4, "Q": 3 / np.linalg.norm(steady, -2)}
+    for key, peak in oracle.continuous_peaks(keys_of(name)["plant"], controller, DENSE).items():
+        assert peak <= 1.005 * limits[key]
+
+
+@pytest.mark.parametrize(
+    "loop",
+    [stored("wood-berry"), make_loop(lags([[1, 0.5, 0.2], [0.3, -1, 0.6]], 2.0, [[0.3, 1, 0.5]]))],
+    ids=["continuous", "sampled and wide"],
+)
+def test_the_direct_restriction_is_the_readable_one(loop):
+    problem = pose(loop)
+    gains, plant_and_terms = slow_integrator(problem), problem.responses(np.geomspace(0.01, 30, 10))
+    everywhere = dict.fromkeys("STQ", np.arange(10))
+    for _ in range(2):  # the second step starts from full matrices
+        step = Restriction(*plant_and_terms, problem.steady_gain, problem.limits, gains)
+        gains, reference = direct.solve(step, everywhere), readable.solve(step, everywhere)
+        found, expected = (
+            low_frequency_sensitivity(problem.steady_gain, g[1]) for g in (gains, reference)
+        )
+        assert found == pytest.approx(expected, rel=1e-3)
+        for solution in (gains, reference):
+            assert max(v.max() for v in step.violations(solution).values()) == pytest.approx(
+                0, abs=1e-4
+            )
+
+
+def test_both_formulations_reach_the_same_design():
+    direct_gains, readable_gains = (
+        tune(make_loop(lags([[2.0]], 5.0, 1.0), tune={"lmi": {"formulation": name}})).controller
+        for name in ("direct", "cvxpy")
+    )
+    for key in ("kp", "ki", "kd"):
+        assert getattr(direct_gains, key) == pytest.approx(getattr(readable_gains, key), rel=0.01)
+
+
+def test_the_default_design_keeps_its_limits_on_the_sampled_loop():
+    gain, lag, samples = [[1.0, 0.4], [-0.5, 1.0]], np.full((2, 2), 2.0), np.array([[1, 2], [3, 1]])
+    z = np.exp(1j * np.geomspace(1e-3, np.pi, 1500))
+
+    def sampled_peak(continuous):
+        keys = {"sample_time": 0.5, "computing_delay": 0.5, "tune": {"continuous": continuous}}
+        c = tune(make_loop(lags(gain, lag, samples * 0.5), **keys)).controller
+        systems = (
+            oracle.sampled_plant(gain, lag, samples + 1, 0.5),
+            oracle.pid(c.kp, c.ki, c.kd, c.filter_time, 0.5),
+        )
+        return oracle.peaks_of(*(system(z).transpose(2, 0, 1) for system in systems))["S"]
+
+    assert sampled_peak(continuous=False) == pytest.approx(1.4, rel=0.002)
+    assert sampled_peak(continuous=True) > 1.6
+
+
+def test_a_pi_has_no_derivative_and_less_integral_action():
+    pi, pid = (
+        tune(
+            make_loop(lags([[1.0]], 3.0, 2.0), tune={"lmi": {"derivative": derivative}})
+        ).controller
+        for derivative in (False, True)
+    )
+    assert not pi.kd.any()
+    assert 0 < pi.ki.item() < 0.9 * pid.ki.item()
+
+
+@pytest.mark.parametrize(("time", "size"), [(3600.0, 1e5), (0.01, 1e-4)])
+def test_units_do_not_change_the_design(time, size):
+    def integral_gain(time, size):
+        plant = lags(np.array([[1, 0.5], [-0.4 * size, size]]), 4 * time, time)
+        loop = make_loop(plant, measurements=[{}, {"scale": size}], sample_time=0.2 * time)
+        return tune(loop).verification.low_frequency_sensitivity / time
+
+    assert integral_gain(time, size) == pytest.approx(integral_gain(1.0, 1.0), rel=0.02)
+
+
+@pytest.mark.parametrize(
+    ("plant", "settings", "key", "words"),
+    [
+        (lags([[1, 2], [2, 4]]), {}, "plant", "singular"),
+        (lags([[0.0]]), {}, "plant", "singular"),
+        (lags([[0.5]]), {"q_max": 1.9}, "tune.lmi.q_max", "gain of 2"),
+        (lags([[1], [2]]), {}, "actuators", "2 measurements"),
+        ({"elements": [[{"num": [1], "den": [1, 0]}]]}, {}, "plant", "integrates"),
+        (lags(np.eye(11)), {}, "plant", "at most"),
+    ],
+)
+def test_a_problem_that_cannot_be_solved_is_refused(plant, settings, key, words):
+    with pytest.raises(InputError, match=words) as caught:
+        tune(make_loop(plant, tune={"lmi": settings}))
+    assert caught.value.key == key
+
+
+def test_a_design_that_is_unstable_in_a_corner_is_refused():
+    loop = make_loop(lags([[1.0]], 1.0, 0.1), uncertainty={"extra_delay": 3})
+    with pytest.raises(DesignError, match=r"unstable in the case 'delay \+3 s'"):
+        tune(loop)
+
+
+def test_a_method_is_not_believed_about_its_limits(monkeypatch):
+    loop = make_loop(lags([[1.0]], 1.0, 1.0))
+    boast = Proposal(make_controller(loop, ki=[[0.8]]), {"S": 1.4}, iterations=1)
+    monkeypatch.setitem(design.METHODS, "lmi", lambda *_: boast)
+    with pytest.raises(DesignError, match="S peaks at"):
+        tune(loop)
