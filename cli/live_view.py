@@ -13,7 +13,7 @@ from rich.live import Live
 from rich.text import Text
 
 from mimoloop.cli.reports import label
-from mimoloop.cli.terminal import make_table, stderr
+from mimoloop.cli.terminal import drawing, make_table, stderr
 from mimoloop.loop import Loop
 from mimoloop.loop_tables import Signal
 from mimoloop.runtime import Cycle, Mode
@@ -63,14 +63,18 @@ class LiveView:
 
     def _draw_tables(self) -> None:
         frame, last = 0, False
-        with Live(console=stderr, auto_refresh=False, redirect_stdout=False) as live:
-            while not last:
-                last = self._done.wait(_FRAME_SECONDS)
-                if (cycle := self._latest) is not None:
-                    if frame % _FRAMES_PER_TREND_POINT == 0:
-                        self._history.append(cycle)
-                    frame += 1
+        live = Live(console=stderr, auto_refresh=False, redirect_stdout=False)
+        while not last:
+            last = self._done.wait(_FRAME_SECONDS)
+            if (cycle := self._latest) is not None:
+                if frame % _FRAMES_PER_TREND_POINT == 0:
+                    self._history.append(cycle)
+                frame += 1
+                with drawing:
+                    live.start()
                     live.update(self._table(cycle), refresh=True)
+        with drawing:
+            live.stop()
 
     def _table(self, cycle: Cycle) -> Group:
         rows = []

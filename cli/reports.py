@@ -69,7 +69,8 @@ def show_design(loop: Loop, design: Design) -> None:
         say(f"Derivative filter time {controller.filter_time:g} {loop.time_unit}.")
     held = ", ".join(f"{k} {design.peaks[k]:.4g} of {v:.4g}" for k, v in design.limits.items())
     problem = "continuous" if loop.tune.continuous else "sampled"
-    say(f"{controller.method}, {design.iterations} iterations, {problem} loop. Peaks: {held}.\n")
+    say(f"Tuned by {controller.method} in {design.iterations} iterations, for the {problem} loop.")
+    say(f"Peaks against their limits: {held}.\n")
     show_verification(loop, design.verification)
 
 

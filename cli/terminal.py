@@ -6,6 +6,7 @@ import logging
 import math
 import queue
 import sys
+import threading
 import time
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -13,11 +14,15 @@ from logging.handlers import QueueHandler, QueueListener
 
 import numpy as np
 from rich import box
+from rich.cells import cell_len
 from rich.console import Console
 from rich.table import Table
 
 stdout = Console(markup=False, emoji=False, highlight=False)
 stderr = Console(markup=False, emoji=False, highlight=False, stderr=True)
+drawing = threading.Lock()  # keeps a log line from cutting into a frame of the live view
+
+_NARROWEST_NAMES = 20
 
 
 def say(text: str = "", style: str | None = None) -> None:
@@ -26,9 +31,10 @@ def say(text: str = "", style: str | None = None) -> None:
 
 
 def show(table: Table) -> None:
-    """Print a table whole: on a narrow screen it is better wrapped than with numbers cut short."""
-    unlimited = stdout.options.update_width(10_000)
-    table.width = stdout.measure(table, options=unlimited).maximum
+    """Print a table. On a narrow screen the names wrap, and no number is ever cut short."""
+    size = stdout.measure(table, options=stdout.options.update_width(10_000))
+    numbers = size.maximum - max(map(cell_len, map(str, table.columns[0].cells)), default=0)
+    table.width = min(size.maximum, max(stdout.width, numbers + _NARROWEST_NAMES))
     stdout.print(table, crop=False)
     say()
 
@@ -37,7 +43,9 @@ def make_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> Table:
     """A table with names down the left, and numbers to the right of them."""
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
     for index, title in enumerate(header):
-        table.add_column(title, justify="right" if index else "left")
+        table.add_column(
+            title, justify="right" if index else "left", no_wrap=index > 0, overflow="fold"
+        )
     for row in rows:
         table.add_row(*row)
     return table
@@ -61,7 +69,8 @@ class _Printer(logging.Handler):
         stamp = time.strftime("%Y-%m-%d %H:%M:%S", time.localtime(record.created))
         level = "" if record.levelno <= logging.INFO else f"{record.levelname.lower()}: "
         style = {logging.WARNING: "yellow", logging.ERROR: "bold red"}.get(record.levelno)
-        stderr.print(f"{stamp} {level}{record.getMessage()}", style=style, soft_wrap=True)
+        with drawing:
+            stderr.print(f"{stamp} {level}{record.getMessage()}", style=style, soft_wrap=True)
 
 
 def _brief(record: logging.LogRecord) -> bool:

@@ -13,7 +13,7 @@ from pydantic import Field, model_validator
 
 from mimoloop.controller import GAINS, Controller
 from mimoloop.errors import InputError
-from mimoloop.files import read_text, writing
+from mimoloop.files import read_text, syntax_error, writing
 from mimoloop.schema import (
     FORMAT,
     Format,
@@ -87,7 +87,7 @@ def parse_controller(data: Mapping[str, object], source: str = "controller") -> 
 
 def load_controller(path: str | os.PathLike[str]) -> Controller:
     """Read and validate a controller file."""
-    source = str(path)
+    source, text = str(path), read_text(Path(path))
 
     def table(pairs: list[tuple[str, object]]) -> dict[str, object]:
         entries: dict[str, object] = {}
@@ -98,13 +98,10 @@ def load_controller(path: str | os.PathLike[str]) -> Controller:
         return entries
 
     try:
-        data = json.loads(read_text(Path(path)), object_pairs_hook=table)
+        data = json.loads(text, object_pairs_hook=table)
     except (ValueError, RecursionError) as error:
-        remedy = (
-            "Correct it there. Text takes straight double quotes and decimals a point; "
-            "JSON has no comments, and no comma before a closing bracket."
-        )
-        raise InputError(source, "", f"is not valid JSON: {error}", remedy) from None
+        rules = "Decimals take a point; there are no comments, and no comma before ] or }."
+        raise syntax_error(source, text, "JSON", error, rules) from None
     return parse_controller(data, source)
 
 

@@ -3,8 +3,10 @@
 import codecs
 import logging
 import os
+import re
 import secrets
 import shutil
+import unicodedata
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -54,6 +56,17 @@ def _decode(data: bytes, path: Path) -> str:
             data.count(b"\n", 0, error.start) + 1,
         )
         return text
+
+
+def syntax_error(source: str, text: str, language: str, error: Exception, rules: str) -> InputError:
+    """A parser's complaint, naming the pasted look-alike character if that is what it met."""
+    remedy = f"Correct it there. {rules}"
+    if place := re.search(r"line (\d+),? column (\d+)", str(error)):
+        line = "".join(text.split("\n")[int(place[1]) - 1 :][:1])
+        if not (found := line[int(place[2]) - 1 :][:1]).isascii():
+            name = unicodedata.name(found, "character").lower()
+            remedy = f"Replace the {name} there with a plain one, or put the text in quotes."
+    return InputError(source, "", f"is not valid {language}: {error}", remedy)
 
 
 @contextmanager

@@ -53,7 +53,7 @@ class ControlLaw:
 
         signal = self._to_differentiate(setpoint, measurement)
         slope = (tau * self._slope + (signal - self._signal)) / (tau + h)
-        integral = self._integral + h * (gains.ki @ (setpoint - measurement))
+        integral: Array = self._integral + h * (gains.ki @ (setpoint - measurement))
         wanted = _finite(self._proportional(setpoint, measurement) + integral - gains.kd @ slope)
 
         output: Array = wanted

@@ -10,7 +10,7 @@ from typing import Annotated, Self
 from pydantic import Field, PrivateAttr, StrictInt, model_validator
 
 from mimoloop.errors import InputError
-from mimoloop.files import read_text
+from mimoloop.files import read_text, syntax_error
 from mimoloop.loop import Loop
 from mimoloop.loop_tables import (
     Actuator,
@@ -134,11 +134,8 @@ def load_loop(path: str | os.PathLike[str]) -> Loop:
     try:
         data = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
-        remedy = (
-            "Correct it there. Text takes straight quotes, decimals a point, "
-            "lists commas, and a comment starts with #."
-        )
-        raise InputError(source, "", f"is not valid TOML: {error}", remedy) from None
+        rules = "Text takes quotes, decimals a point, lists commas, and a comment starts with #."
+        raise syntax_error(source, text, "TOML", error, rules) from None
     _refuse_decimal_commas(text, source)
     return parse_loop(data, source)
 

@@ -66,6 +66,8 @@ def test_a_time_with_a_unit_is_converted(tmp_path):
         ("modbus://127", "modbus://me:secret@127", "devices.plc.url", "modbus://HOST:PORT"),
         (":5020", ":99999", "devices.plc.url", "modbus://HOST:PORT"),
         ("0.738", "0,738", "", "decimals a point"),
+        ("= 0.738", "=\u00a00.738", "", "no-break space"),
+        ("-18.9", "\u221218.9", "", "minus sign"),
     ],
 )
 def test_a_mistake_is_named_with_its_place_and_remedy(tmp_path, old, new, key, remedy):

@@ -123,6 +123,16 @@ def test_a_problem_that_cannot_be_solved_is_refused(plant, settings, key, words)
     assert caught.value.key == key
 
 
+def test_a_huge_q_max_means_no_limit_on_effort():
+    loop = make_loop(lags([[1, 0.5], [0.2, 1]], 3, 1), tune={"lmi": {"q_max": 1e6}})
+    assert tune(loop).peaks["S"] == pytest.approx(1.4, rel=1e-3)
+
+
+def test_a_continuous_problem_with_no_optimum_is_refused():
+    with pytest.raises(DesignError, match="continuous"):
+        tune(make_loop(lags([[2.0]], 0, 0), tune={"continuous": True}))
+
+
 def test_a_design_that_is_unstable_in_a_corner_is_refused():
     loop = make_loop(lags([[1.0]], 1.0, 0.1), uncertainty={"extra_delay": 3})
     with pytest.raises(DesignError, match=r"unstable in the case 'delay \+3 s'"):

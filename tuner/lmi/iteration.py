@@ -25,6 +25,7 @@ _PEAK_TOLERANCE = 5e-5
 _STALLED_TOLERANCE = 2e-3  # on the peaks, where the solver's precision allows no better
 _BINDING, _NEARLY_BINDING = 2e-3, 0.05
 _MAX_SOLVES = 40  # for one step
+_MAX_FREQUENCIES = 10_000
 
 _log = logging.getLogger(__name__)
 
@@ -49,7 +50,7 @@ def propose(loop: Loop, progress: Progress) -> Proposal:
             if iteration == 1:
                 raise DesignError(
                     "lmi could not solve its first step. Give each signal a `scale` near the size "
-                    "of its typical change, or ease the limits."
+                    "of its typical change, and keep the limits near their defaults."
                 )
             _log.warning("lmi could not solve step %d, and keeps the gains before it.", iteration)
             break
@@ -78,7 +79,7 @@ def slow_integrator(problem: Problem) -> Array:
         high, low = low, low / 4
         if low * problem.open_loop.slowest_time < 1e-5:
             reason = "not even the slowest integral control keeps these limits"
-            remedy = "Raise s_max, t_max or q_max, and give each signal a fitting `scale`."
+            remedy = "Give each signal a `scale` near its typical change, or raise the limits."
             raise InputError(problem.open_loop.loop.source, "tune.lmi", reason, remedy)
     for _ in range(4):
         middle = float(np.sqrt(low * high))
@@ -119,7 +120,9 @@ class _Steps:
             self._working["Q"] = np.union1d(self._working["Q"], self._anchors)
             working = {name: self._grid.searchsorted(at) for name, at in self._working.items()}
             candidate = self._solver(restriction, working)
-            if candidate is None:
+            if candidate is None:  # too few frequencies can leave the gains all but unbounded
+                if self._enforce(dict.fromkeys(self._working, self._grid[::20])):
+                    continue
                 return None
             violations = restriction.violations(candidate)
             if max(values.max() for values in violations.values()) > _GRID_TOLERANCE:
@@ -131,11 +134,14 @@ class _Steps:
                 self._keep_binding(violations)
                 return candidate
             if excess is None:  # the loop slipped round −1 between two frequencies
+                if len(self._grid) > _MAX_FREQUENCIES:
+                    return None
                 self._grid = np.union1d(self._grid, np.sqrt(self._grid[1:] * self._grid[:-1]))
             elif not self._enforce({name: np.array(at) for name, at in excess.items()}):
                 break
             restriction = self._restriction(gains)
-        assert candidate is not None
+        if candidate is None:
+            return None
         return (
             candidate if _excess_peaks(self._problem, candidate, _STALLED_TOLERANCE) == {} else None
         )
