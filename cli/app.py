@@ -3,6 +3,8 @@
 Commands import the tuner and the simulator when they run, so that `run` never loads a solver.
 """
 
+import errno
+import os
 import sys
 from importlib.metadata import version
 from typing import Annotated
@@ -11,7 +13,7 @@ import typer
 
 from mimoloop.cli import demo, design, field
 from mimoloop.cli.terminal import logging_to_stderr, stderr
-from mimoloop.errors import MimoloopError
+from mimoloop.errors import InputError, MimoloopError
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -54,7 +56,13 @@ def main() -> None:
     """Run the command in `sys.argv`, and exit."""
     try:
         with logging_to_stderr():
-            app(prog_name="mimoloop")
+            try:
+                app(prog_name="mimoloop")
+            except OSError as error:
+                if error.errno != errno.ENOSPC:
+                    raise
+                os.dup2(os.open(os.devnull, os.O_WRONLY), 1)  # or the exit would fail on it again
+                raise InputError("stdout", "", "the disk is full", "Make room.") from None
     except MimoloopError as error:
         stderr.print(f"error: {error}", style="red", soft_wrap=True)
         sys.exit(error.exit_code)

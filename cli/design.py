@@ -14,11 +14,12 @@ from mimoloop.cli.examples import example_path
 from mimoloop.cli.options import ControllerPath, Example, Json, LoopPath, check_output
 from mimoloop.cli.terminal import print_json, say
 from mimoloop.controller_file import controller_document, load_controller, save_controller
-from mimoloop.device import Quality, Sample
+from mimoloop.device import Sample
 from mimoloop.errors import DesignError, DeviceError, InputError
 from mimoloop.files import read_text, writing
 from mimoloop.loop import Loop
 from mimoloop.loop_file import load_loop
+from mimoloop.runtime.screening import faults
 
 _log = logging.getLogger(__name__)
 
@@ -69,9 +70,9 @@ def check(
         reports.show_loop(loop, steady)
         if sample is not None:
             reports.show_readings(loop, sample)
-    readings = sample.readings.values() if sample else ()
-    if causes := {r.cause: None for r in readings if r.quality is not Quality.GOOD}:
-        raise DeviceError(f"{'; '.join(causes)}. Check the url, unit and tags in {loop.source}.")
+    if sample is not None and (found := faults(loop, sample)):
+        causes = "; ".join(dict.fromkeys(found.values()))
+        raise DeviceError(f"{causes}. Check the url, unit, addresses and order in {loop.source}.")
 
 
 async def _read_once(loop: Loop) -> Sample:
@@ -159,6 +160,7 @@ def simulate(
                 "name": trace.scenario,
                 "iae": dict(zip(measurements, trace.iae, strict=True)),
                 "final": dict(zip(measurements, trace.measurements[-1], strict=True)),
+                "late_error": dict(zip(measurements, trace.late_error, strict=True)),
                 "trip_reason": trace.trip_reason,
             }
             for trace in traces

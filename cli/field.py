@@ -3,6 +3,7 @@
 import asyncio
 import logging
 import signal
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import asdict
@@ -25,8 +26,10 @@ def stopping_on_signals(stop: Callable[[], None]) -> Iterator[None]:
     """Call `stop` in the running event loop on Ctrl-C, SIGTERM, or the loss of the terminal."""
     event_loop = asyncio.get_running_loop()
     numbers = [signal.SIGINT, signal.SIGTERM]
-    if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # nohup
-        numbers.append(signal.SIGHUP)
+    if sys.platform != "win32":
+        numbers.append(signal.SIGQUIT)
+        if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # as it is under nohup
+            numbers.append(signal.SIGHUP)
     with ExitStack() as undo:
         for number in numbers:
             try:

@@ -5,12 +5,15 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from mimoloop.arrays import Array
 from mimoloop.cli.terminal import make_table, say, show
 from mimoloop.controller import GAINS
 from mimoloop.device import Quality, Sample
 from mimoloop.loop import Loop
 from mimoloop.loop_tables import Signal
+from mimoloop.runtime.screening import faults
 
 if TYPE_CHECKING:
     from mimoloop.sim import Trace
@@ -23,6 +26,8 @@ def label(signal: Signal) -> str:
 
 
 def _matrix(title: str, values: Array, rows: Sequence[Signal], columns: Sequence[Signal]) -> None:
+    sizes = np.abs(values)  # show as zero what is only rounding
+    values = np.where(sizes < 1e-13 * np.minimum.outer(sizes.max(1), sizes.max(0)), 0.0, values)
     lines = [[label(s), *(f"{x:.4g}" for x in row)] for s, row in zip(rows, values, strict=True)]
     show(make_table([title, *map(label, columns)], lines))
 
@@ -50,11 +55,13 @@ def show_loop(loop: Loop, steady: Conditioning | None) -> None:
 
 def show_readings(loop: Loop, sample: Sample) -> None:
     """What each tag holds."""
-    rows = []
+    rows, bad = [], faults(loop, sample)
     for signal in loop.signals:
         reading = sample.readings[signal.name]
         value = f"{reading.value:.7g}" if reading.quality is Quality.GOOD else "-"
-        rows.append([label(signal), str(signal.tag), value, reading.quality])
+        rows.append(
+            [label(signal), str(signal.tag), value, "BAD" if signal.name in bad else "good"]
+        )
     say()
     show(make_table(["Signal", "Tag", "Value", "Quality"], rows))
 
@@ -96,10 +103,10 @@ def show_verification(loop: Loop, verification: Verification) -> None:
 
 def show_trace(trace: Trace) -> None:
     """Where each measurement ended, and its integrated error."""
-    columns = (trace.setpoints[-1], trace.measurements[-1], trace.iae)
+    columns = (trace.setpoints[-1], trace.measurements[-1], trace.late_error, trace.iae)
     rows = [
         [label(signal), *(f"{column[index]:.5g}" for column in columns)]
         for index, signal in enumerate(trace.loop.measurements)
     ]
     say(f"Scenario '{trace.scenario}', {trace.time[-1]:g} {trace.loop.time_unit}")
-    show(make_table(["Measurement", "Set point", "At the end", "IAE"], rows))
+    show(make_table(["Measurement", "Set point", "At the end", "Error in last 10%", "IAE"], rows))

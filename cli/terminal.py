@@ -53,7 +53,7 @@ def make_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> Table:
 
 def print_json(document: object) -> None:
     """Print strict JSON, in which a number that is not finite is null."""
-    print(json.dumps(_plain(document), indent=2, allow_nan=False))
+    print(json.dumps(_plain(document), indent=2, allow_nan=False), flush=True)
 
 
 def _plain(value: object) -> object:

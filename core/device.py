@@ -30,6 +30,12 @@ class Sample:
     readings: Mapping[str, Reading]
     reconnected: bool = False  # over a new connection, so the device may have restarted
 
+    @property
+    def link_failure(self) -> str | None:
+        """Why the device did not answer; None if it did."""
+        lost = (r.cause for r in self.readings.values() if r.quality is Quality.NO_LINK)
+        return next(lost, None)
+
 
 class Device(Protocol):
     """Each call returns within a bounded time, and none repeats a request by itself."""

@@ -73,8 +73,9 @@ def syntax_error(source: str, text: str, language: str, error: Exception, rules:
 def writing(path: Path) -> Iterator[TextIO]:
     """A file that replaces `path` only once it is complete and on the disk."""
     try:
-        if path.exists() and not path.is_file():  # a pipe or a device is never replaced
-            with path.open("w", encoding="utf-8", newline="") as file:
+        stream = path.match("/dev/std*") or path.match("/dev/fd/*")
+        if stream or (path.exists() and not path.is_file()):  # these are never replaced
+            with path.open("a", encoding="utf-8", newline="") as file:
                 yield file
             return
         target = path.resolve()

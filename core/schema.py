@@ -149,7 +149,8 @@ def validate(table: type[TableT], data: object, source: str) -> TableT:
     try:
         return table.model_validate(data, context={"time_unit": time_unit})
     except ValidationError as failure:
-        error = failure.errors()[0]
+        # A key that is missing here may stand, unknown, under a later table's heading.
+        error = min(failure.errors(), key=lambda error: error["type"] == "missing")
         mistake = _explain(error)
         place = _place(data, (*error["loc"], *mistake.at))
         raise InputError(source, place, mistake.problem, mistake.remedy) from None

@@ -8,7 +8,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 from mimoloop.controller import Controller
-from mimoloop.device import Device, Quality
+from mimoloop.device import Device
 from mimoloop.errors import DeviceError, InputError
 from mimoloop.loop import Loop
 from mimoloop.runtime.cycle import Cycle, apply, run_cycle
@@ -57,6 +57,7 @@ class Runtime:
         self._period = loop.seconds(loop.sample_time) / speed
         self._stopping = asyncio.Event()
         self._cycles = self._skipped = 0
+        self._link_failure: str | None = "the device has not answered"
         _check_fit_to_run(loop, self._period)
         controller.warn_unless_verified(loop)
 
@@ -70,7 +71,8 @@ class Runtime:
         """Control until `stop`, or for `duration` seconds. `on_cycle` must not block.
 
         The safe values are written and the device is closed also after an exception or a
-        cancellation. Raises `DeviceError` if they cannot be written.
+        cancellation. Raises `DeviceError` if they cannot be written. Signals are the caller's to
+        handle, by calling `stop`.
         """
         control = asyncio.create_task(self._control(on_cycle))
         control.add_done_callback(lambda _: self.stop())
@@ -97,18 +99,18 @@ class Runtime:
         now = asyncio.get_running_loop().time
         schedule, warned = Schedule(now(), self._period), -math.inf
         while not self._stopping.is_set():
-            waiting = self.supervisor.mode is Mode.WAITING
             time = schedule.index * self._loop.sample_time
             cycle = await run_cycle(self.supervisor, self._device, time)
             self._cycles += 1
+            self._link_failure = cycle.sample.link_failure
             for event in cycle.events:
                 _log.log(event.level, "%s", event.message)
             if on_cycle is not None:
                 on_cycle(cycle)
 
-            if (missed := schedule.advance(now())) and not waiting:
+            if (missed := schedule.advance(now())) and cycle.mode is not Mode.WAITING:
                 self._skipped += missed
-                if now() > warned + _OVERRUN_WARNING_SECONDS:
+                if self._link_failure is None and now() > warned + _OVERRUN_WARNING_SECONDS:
                     warned = now()
                     _log.warning(
                         "a cycle overran the period of %g s; %d cycle(s) skipped so far. "
@@ -122,8 +124,8 @@ class Runtime:
 
     async def _write_safe(self) -> None:
         writes, cause = self.supervisor.safe_writes, "the device did not answer in time"
-        if not writes.outputs and self.supervisor.mode is Mode.WAITING:
-            raise DeviceError("the device never answered. Check its address and the network.")
+        if not writes.outputs and self._link_failure is not None:
+            raise DeviceError(f"the actuators' state is unknown: {self._link_failure}.")
         with suppress(TimeoutError):
             async with asyncio.timeout(_SAFE_WRITE_SECONDS):
                 while True:
@@ -135,10 +137,11 @@ class Runtime:
                         values = (f"{name} = {value:g}" for name, value in writes.outputs.items())
                         _log.info("safe outputs: %s", ", ".join(values) or "all hold")
                         return
-                    readings = (await self._device.read()).readings.values()  # reconnects
-                    cause = next((r.cause for r in readings if r.quality is Quality.NO_LINK), cause)
+                    cause = (await self._device.read()).link_failure or cause  # reconnects
                     await asyncio.sleep(_RETRY_SECONDS)
-        raise DeviceError(f"the safe outputs were NOT written: {cause}. Check the actuators now.")
+        if self.supervisor.mode is Mode.WAITING:
+            raise DeviceError(f"nothing was ever controlled: {cause}. Check its url and unit.")
+        raise DeviceError(f"a safe output was NOT written: {cause}. Check the actuators now.")
 
 
 def _check_fit_to_run(loop: Loop, period: float) -> None:

@@ -4,13 +4,15 @@ These hold at all times:
 
 - Nothing is written before the device has answered, except `safe` on the way out.
 - Every write is finite and within the magnitude limits. Only `safe` ignores the rate limits.
-- A move starts from the value that the device holds, never from a remembered one.
+- After a change of mode, an interruption or a move by something else, control starts from the
+  values that the device holds, never from remembered ones.
 - A bad cycle writes nothing and leaves the integrator alone. `max_bad_cycles` in a row trip.
 - Only a reset leaves the tripped mode.
 """
 
 import logging
 import math
+from collections import deque
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from enum import StrEnum
@@ -19,12 +21,16 @@ import numpy as np
 
 from mimoloop.arrays import Array
 from mimoloop.controller import Controller
-from mimoloop.device import Quality, Sample
+from mimoloop.device import Sample
 from mimoloop.errors import InputError
 from mimoloop.law import ControlLaw
 from mimoloop.loop import Loop
+from mimoloop.runtime.screening import faults
 from mimoloop.saturation import Limits
 from mimoloop.schema import suggestion
+
+_FOREIGN_MOVE = 0.01  # of an actuator's range: a jump by more than this was not our doing
+_RECENT_COMMANDS = 100  # how many cycles old a gateway's cached copy of a register may be
 
 
 class Mode(StrEnum):
@@ -82,12 +88,15 @@ class Supervisor:
         self._law, self._limits = ControlLaw(loop, controller), Limits.of(loop)
         self._measurements = [signal.name for signal in loop.measurements]
         self._actuators = [signal.name for signal in loop.actuators]
+        self._foreign_move = _FOREIGN_MOVE * (self._limits.highest - self._limits.lowest)
         self._events: list[Event] = []
         self._fault = ""  # of the cycle under way
         self._announced = ""  # the last fault that was reported
         self._bad_in_a_row = 0
         self._engaged = False
         self._output: Array = np.zeros(len(loop.actuators))  # the last command
+        self._recent: deque[Array] = deque(maxlen=_RECENT_COMMANDS)
+        self._held: Array = np.zeros(len(loop.actuators))  # what the device last showed
         self._manual: Array = np.zeros(len(loop.actuators))  # where the operator wants it
 
         self.mode = Mode.WAITING
@@ -136,14 +145,15 @@ class Supervisor:
 
     def decide(self, sample: Sample) -> Writes:
         """What to write in answer to this sample."""
-        self._fault = self._find_fault(sample)
+        self._fault = next(iter(faults(self._loop, sample).values()), "")
         if self.mode is Mode.WAITING:
-            if any(reading.quality is Quality.NO_LINK for reading in sample.readings.values()):
+            if sample.link_failure is not None:
                 return Writes()
             self._fire(Trigger.DEVICE_UP, Trigger.AUTO if self._start_in_auto else Trigger.MANUAL)
         if self.mode is not Mode.TRIPPED and not self._fault:
             try:
                 self._output = self._move(sample)
+                self._recent.append(self._output)
                 return Writes(dict(zip(self._actuators, self._output.tolist(), strict=True)))
             except FloatingPointError as error:
                 self._fault = str(error)
@@ -162,7 +172,8 @@ class Supervisor:
         elif write_failure:
             self._announce(f"a write failed: {write_failure}")
         elif self.mode is Mode.TRIPPED:
-            self._announce("the outputs are safe, and stay so until the trip is reset")
+            action = "the safe values are" if self.safe_writes.outputs else "nothing is"
+            self._announce(f"{action} written until the trip is reset")
         elif self._fault:
             self._announce(f"bad cycle: {self._fault}")
         elif self._announced:
@@ -173,46 +184,38 @@ class Supervisor:
 
     def _move(self, sample: Sample) -> Array:
         measured = np.array([sample.readings[name].value for name in self._measurements])
-        if not (self._engaged and self._undisturbed(sample)):
-            held = self._held(sample)
+        held = np.array([sample.readings[name].value for name in self._actuators])
+        carry_on = self._engaged and self._undisturbed(held, sample.reconnected)
+        self._held = held
+        if not carry_on:
             output = self._law.engage(self.setpoints, measured, held)
             self._engaged, self._manual = True, output.copy()
             for name, was, now in zip(self._actuators, held, output, strict=True):
                 if not math.isclose(was, now, rel_tol=1e-6):
-                    message = f"{name} was found at {was:g}, beyond its limits, and goes to {now:g}"
-                    self._events.append(Event(logging.WARNING, message))
+                    self._warn(
+                        f"{name} was found at {was:g}, beyond its limits; it goes to {now:g}"
+                    )
             return output
         if self.mode is Mode.AUTO:
             return self._law.step(self.setpoints, measured)
         return np.clip(self._manual, *self._limits.reachable_from(self._output))
 
-    def _undisturbed(self, sample: Sample) -> bool:
-        """Whether to carry on, rather than take over afresh from what the device holds.
-
-        Taking over costs a cycle of control. So one lost cycle is passed over if the device still
-        holds the last command: otherwise a link that failed every other cycle would never control.
-        """
-        if self._bad_in_a_row == 0 and not sample.reconnected:
+    def _undisturbed(self, held: Array, reconnected: bool) -> bool:
+        """Whether to carry on, rather than take over afresh from what the device holds."""
+        if self._bad_in_a_row or reconnected:
+            # Taking over costs a cycle of control, so one lost cycle is passed over: otherwise a
+            # link that failed every other cycle would never control.
+            return self._bad_in_a_row <= 1 and np.allclose(held, self._output, 1e-6, 1e-30)
+        if not (np.abs(held - self._output) > self._foreign_move).any():
             return True
-        unchanged = np.allclose(self._held(sample), self._output, rtol=1e-6, atol=1e-30)
-        return self._bad_in_a_row <= 1 and unchanged
-
-    def _held(self, sample: Sample) -> Array:
-        return np.array([sample.readings[name].value for name in self._actuators])
-
-    def _find_fault(self, sample: Sample) -> str:
-        for name in self._measurements + self._actuators:
-            reading = sample.readings.get(name)
-            if reading is None:
-                return f"the device gave no reading of {name}"
-            if reading.quality is not Quality.GOOD:
-                return reading.cause or f"{name} is flagged {reading.quality}"
-            if not math.isfinite(reading.value):
-                return f"{name} reads {reading.value}"
-        for signal in self._loop.measurements:
-            if not signal.admits(value := sample.readings[signal.name].value):
-                return f"{signal.name} reads {value:g}, outside its valid range"
-        return ""
+        # A device that clamps, rounds or lags stays between its last value and our recent commands.
+        known = np.array([self._held, *self._recent])
+        beyond = np.maximum(held - known.max(axis=0), known.min(axis=0) - held)
+        moved = np.flatnonzero(beyond > self._foreign_move)
+        for index in moved:
+            name = self._actuators[index]
+            self._warn(f"something else set {name} to {held[index]:g}; carrying on from there")
+        return len(moved) == 0
 
     def _trip_if_due(self) -> None:
         count = self._bad_in_a_row + 1
@@ -238,7 +241,10 @@ class Supervisor:
         """Report a fault, without filling the log when it lasts."""
         if message != self._announced:
             self._announced = message
-            self._events.append(Event(logging.WARNING, message))
+            self._warn(message)
+
+    def _warn(self, message: str) -> None:
+        self._events.append(Event(logging.WARNING, message))
 
 
 def _index(name: str, names: list[str]) -> int:

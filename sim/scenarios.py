@@ -12,7 +12,8 @@ def scenarios_of(loop: Loop) -> tuple[Scenario, ...]:
     """The loop's scenarios. Without any: a step of one `scale` in each set point."""
     if loop.scenarios:
         return loop.scenarios
-    duration = max(10 * loop.require_plant().slowest_time, 1000 * loop.sample_time)
+    samples = 10 * loop.require_plant().slowest_time / loop.sample_time
+    duration = loop.sample_time * min(max(samples, 2000), 50_000)
     return tuple(
         Scenario(
             name=f"{signal.name[:190]} step",

@@ -32,6 +32,12 @@ class Trace:
             total: Array = np.abs(self.setpoints - self.measurements)[:-1].sum(axis=0)
             return total * self.loop.sample_time
 
+    @property
+    def late_error(self) -> Array:
+        """Each measurement's largest error in the last tenth, which a lasting swing cannot hide."""
+        late = slice(9 * len(self.time) // 10, None)
+        return np.asarray(np.abs(self.setpoints[late] - self.measurements[late]).max(axis=0))
+
 
 def save_traces(traces: Sequence[Trace], path: str | os.PathLike[str]) -> None:
     """Write traces of one loop as CSV. With several, a last column names each row's scenario."""

@@ -64,7 +64,7 @@ def rows(lines):
         ("ABCD", signal.SIGTERM),
         ("CDAB", signal.SIGINT),
         ("BADC", signal.SIGHUP),
-        ("DCBA", signal.SIGTERM),
+        ("DCBA", signal.SIGQUIT),
     ],
 )
 def test_run_controls_a_plant_behind_libmodbus_and_leaves_it_safe(heaters, order, stop):
@@ -117,6 +117,15 @@ def test_check_connect_reads_every_tag_and_writes_none(heaters):
     readings = json.loads(result.stdout)["readings"]
     assert [readings[name]["value"] for name in ("y1", "y2", "u1", "u2")] == [40, 40, 30.25, 30.25]
     assert mimoloop("check", loop, "--connect").returncode == 3
+
+
+def test_check_connect_fails_on_a_reading_that_would_trip_the_loop(heaters):
+    with heaters() as (_, (loop, *_)):
+        text = loop.read_text().replace("ABCD", "DCBA")
+        loop.write_text(text.replace("setpoint = 45.3", "setpoint = 45.3, valid = [1, 90]"))
+        result = mimoloop("check", loop, "--connect")
+    assert result.returncode == 3
+    assert "outside its valid range" in result.stderr
 
 
 def test_run_waits_for_serve(tmp_path, tunnel_controller):

@@ -1,11 +1,12 @@
 import json
 import shutil
+import subprocess
 from pathlib import Path
 
 import numpy as np
 import pytest
 
-from support.commands import mimoloop
+from support.commands import PROGRAM, mimoloop
 from support.loops import LOOPS
 
 
@@ -94,6 +95,26 @@ def test_analyze_exits_1_on_an_unstable_controller():
     result = mimoloop("analyze", "windup.toml", "-c", "windup.json", "--json")
     assert result.returncode == 1
     assert json.loads(result.stdout)["passed"] is False
+
+
+def test_a_trace_sent_to_stdout_does_not_replace_the_file_behind_it():
+    Path("log").write_text("earlier\n")
+    with Path("log").open("a") as log:
+        arguments = ["simulate", "windup.toml", "-c", "windup.json", "-o", "/dev/stdout"]
+        subprocess.run([PROGRAM, *arguments], stdout=log, check=True)
+    assert Path("log").read_text().startswith("earlier\ntime,y1")
+
+
+@pytest.mark.skipif(not Path("/dev/full").exists(), reason="needs Linux")
+@pytest.mark.parametrize("flags", [[], ["--json"]])
+def test_a_full_disk_is_named(flags):
+    with Path("/dev/full").open("w") as full:
+        command = [PROGRAM, "check", "windup.toml", *flags]
+        result = subprocess.run(command, stdout=full, stderr=subprocess.PIPE, text=True)
+    assert (result.returncode, result.stderr) == (
+        2,
+        "error: stdout: the disk is full. Make room.\n",
+    )
 
 
 def test_a_name_is_never_taken_for_markup():

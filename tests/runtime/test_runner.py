@@ -90,6 +90,13 @@ def test_a_safe_write_that_keeps_failing_is_an_error_within_two_seconds():
     assert 1 < device.closed < 1 + 2
 
 
+@pytest.mark.parametrize(("safe", "words"), [("hold", "unknown"), (7, "nothing was ever")])
+def test_a_device_that_never_answered_is_an_error(safe, words):
+    device = TimedDevice(lambda count: 500.0, refusals=999)
+    with pytest.raises(DeviceError, match=words):
+        run_virtually(runtime(device, {"min": 0, "max": 9, "safe": safe}).run(duration=1))
+
+
 def test_a_crash_leaves_the_plant_safe():
     device = TimedDevice()
     with pytest.raises(ZeroDivisionError):

@@ -106,6 +106,32 @@ def test_a_restarted_device_is_not_kicked(auto, missed):
     assert bench.cycle(reconnected=True) == {"u1": 7, "u2": 8}
 
 
+@pytest.mark.parametrize("auto", [True, False])
+def test_a_move_by_someone_else_is_reported_and_not_undone_at_a_jump(auto):
+    bench = Bench(auto)
+    bench.cycle()
+    bench.device["u1"] = 80.0
+    assert [bench.cycle()["u1"], bench.cycle()["u1"]] == pytest.approx([80, 80 + 0.1 * auto])
+    assert sum("something else set u1 to 80" in message for message in bench.log) == 1
+
+
+@pytest.mark.parametrize("shown", [round, lambda u: min(u, 41.0), lambda u: (u + 40) / 2])
+def test_a_device_that_rounds_clamps_or_trails_does_not_disturb_the_law(shown):
+    exact, coarse = Bench(), Bench()
+    for _ in range(60):
+        assert coarse.cycle() == exact.cycle()
+        coarse.device["u1"] = shown(coarse.device["u1"])
+
+
+def test_a_gateways_old_copy_of_a_command_is_no_foreign_move():
+    exact, cached, copies = Bench(), Bench(), [40.0] * 3
+    for y in 5 * np.random.default_rng(0).normal(size=60):
+        exact.device["y1"] = cached.device["y1"] = y
+        assert cached.cycle() == exact.cycle()
+        copies.append(cached.device["u1"])
+        cached.device["u1"] = copies.pop(0)
+
+
 def test_an_actuator_found_beyond_its_limits_is_reported():
     bench = Bench()
     bench.device["u1"] = 120.0

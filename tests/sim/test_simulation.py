@@ -76,6 +76,12 @@ def test_a_corner_is_simulated_on_request():
         simulate(loop, controller, corner=3)
 
 
+def test_a_lasting_swing_shows_in_the_late_error():
+    # Integral control of a dead time, at the edge of stability.
+    loop = make_loop(lags([[1.0]], 0, 0.1), scenarios=steps(30, (0, {"y1": 1})))
+    assert simulate(loop, make_controller(loop, ki=[[10]])).late_error == pytest.approx([1])
+
+
 def test_a_loop_that_runs_away_trips():
     loop = make_loop(lags([[1.0]]), scenarios=steps(100, (0, {"y1": 1})))
     assert "bad cycle" in simulate(loop, make_controller(loop, kp=[[-1e4]])).trip_reason
