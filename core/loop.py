@@ -70,6 +70,11 @@ class Loop:
         return np.array([signal.scale for signal in self.actuators])
 
     @property
+    def gain_scales(self) -> Array:
+        """What a gain of one between the scaled signals is in engineering units, entry by entry."""
+        return self.actuator_scales[:, None] / self.measurement_scales
+
+    @property
     def actuator_limits(self) -> tuple[Array, Array]:
         """Each actuator's lowest and highest value; infinite where it has none."""
         return (

@@ -94,8 +94,7 @@ class Supervisor:
         self._announced = ""  # the last fault that was reported
         self._bad_in_a_row = 0
         self._engaged = False
-        self._output: Array = np.zeros(len(loop.actuators))  # the last command
-        self._recent: deque[Array] = deque(maxlen=_RECENT_COMMANDS)
+        self._commands: deque[Array] = deque(maxlen=_RECENT_COMMANDS)  # the newest last
         self._held: Array = np.zeros(len(loop.actuators))  # what the device last showed
         self._manual: Array = np.zeros(len(loop.actuators))  # where the operator wants it
 
@@ -152,9 +151,9 @@ class Supervisor:
             self._fire(Trigger.DEVICE_UP, Trigger.AUTO if self._start_in_auto else Trigger.MANUAL)
         if self.mode is not Mode.TRIPPED and not self._fault:
             try:
-                self._output = self._move(sample)
-                self._recent.append(self._output)
-                return Writes(dict(zip(self._actuators, self._output.tolist(), strict=True)))
+                command = self._move(sample)
+                self._commands.append(command)
+                return Writes(dict(zip(self._actuators, command.tolist(), strict=True)))
             except FloatingPointError as error:
                 self._fault = str(error)
         self._trip_if_due()
@@ -198,18 +197,19 @@ class Supervisor:
             return output
         if self.mode is Mode.AUTO:
             return self._law.step(self.setpoints, measured)
-        return np.clip(self._manual, *self._limits.reachable_from(self._output))
+        return np.clip(self._manual, *self._limits.reachable_from(self._commands[-1]))
 
     def _undisturbed(self, held: Array, reconnected: bool) -> bool:
         """Whether to carry on, rather than take over afresh from what the device holds."""
+        last = self._commands[-1]
         if self._bad_in_a_row or reconnected:
             # Taking over costs a cycle of control, so one lost cycle is passed over: otherwise a
             # link that failed every other cycle would never control.
-            return self._bad_in_a_row <= 1 and np.allclose(held, self._output, 1e-6, 1e-30)
-        if not (np.abs(held - self._output) > self._foreign_move).any():
+            return self._bad_in_a_row <= 1 and np.allclose(held, last, 1e-6, 1e-30)
+        if not (np.abs(held - last) > self._foreign_move).any():
             return True
         # A device that clamps, rounds or lags stays between its last value and our recent commands.
-        known = np.array([self._held, *self._recent])
+        known = np.array([self._held, *self._commands])
         beyond = np.maximum(held - known.max(axis=0), known.min(axis=0) - held)
         moved = np.flatnonzero(beyond > self._foreign_move)
         for index in moved:

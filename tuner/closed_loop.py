@@ -69,10 +69,9 @@ class ClosedLoop:
 
     def __init__(self, open_loop: OpenLoop, controller: Controller) -> None:
         self._open, self._gains = open_loop, controller
-        loop = open_loop.loop
-        self._to_scaled = loop.measurement_scales / loop.actuator_scales[:, None]
-        proportional = np.abs((controller.kp + controller.kp_feedback) * self._to_scaled).max(0)
-        integral = np.abs(controller.ki * self._to_scaled).max(0)
+        self._scales = open_loop.loop.gain_scales
+        proportional = np.abs((controller.kp + controller.kp_feedback) / self._scales).max(0)
+        integral = np.abs(controller.ki / self._scales).max(0)
         integral_time = np.max(proportional[integral > 0] / integral[integral > 0], initial=0.0)
         self._shift = 1e-6 / max(open_loop.slowest_time, integral_time, controller.filter_time)
         self._frequencies, self._turn = self._sweep()
@@ -107,7 +106,7 @@ class ClosedLoop:
 
     def _responses(self, frequencies: Array) -> tuple[ComplexArray, ComplexArray]:
         s = 1j * frequencies - self._shift
-        feedback = feedback_response(self._gains, s, self._open.continuous) * self._to_scaled
+        feedback = feedback_response(self._gains, s, self._open.continuous) / self._scales
         return self._open.response(s), feedback
 
     def _return_difference(self, frequencies: Array) -> ComplexArray:
@@ -127,7 +126,7 @@ class ClosedLoop:
             )
         turns = np.diff(grid) * self._open.longest_delay * matters
         parts = np.maximum(np.ceil(turns / _DELAY_STEP), 1).astype(int)
-        if parts.sum() * self._to_scaled.size > _MAX_NUMBERS:
+        if parts.sum() * self._scales.size > _MAX_NUMBERS:
             raise DesignError(
                 "the loop cannot be verified: it keeps its gain over too many turns of its dead "
                 "time. Lower the gains, or lengthen sample_time."

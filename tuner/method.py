@@ -27,7 +27,7 @@ Method: TypeAlias = Callable[[Loop, Progress], Proposal]
 
 def from_scaled(loop: Loop, kp: Array, ki: Array, kd: Array, filter_time: float) -> Controller:
     """A controller in engineering units, from gains between the scaled signals."""
-    to_units = loop.actuator_scales[:, None] / loop.measurement_scales
+    to_units = loop.gain_scales
     return Controller(
         measurements=tuple(signal.name for signal in loop.measurements),
         actuators=tuple(signal.name for signal in loop.actuators),

@@ -92,7 +92,7 @@ def verify(loop: Loop, controller: Controller) -> Verification:
     controller = controller.matched_to(loop)
     cases = loop.cases()
     steady = loop.scaled(loop.require_plant()).steady_gain
-    ki = controller.ki * loop.measurement_scales / loop.actuator_scales[:, None]
+    ki = controller.ki / loop.gain_scales
     results = tuple(_check(loop, case, controller) for case in cases)
     return Verification(
         cases=results,

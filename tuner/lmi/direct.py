@@ -11,7 +11,7 @@ from scipy import sparse
 from mimoloop.arrays import Array, ComplexArray, Indices
 from mimoloop.tuner.lmi.restriction import Restriction, WorkingSet
 
-_SOLVED = ("Solved", "AlmostSolved", "InsufficientProgress", "MaxIterations", "NumericalError")
+_USABLE = ("Solved", "AlmostSolved", "InsufficientProgress", "MaxIterations", "NumericalError")
 
 
 def solve(restriction: Restriction, working_set: WorkingSet) -> Array | None:
@@ -45,7 +45,7 @@ def solve(restriction: Restriction, working_set: WorkingSet) -> Array | None:
     ).solve()
     change = (np.array(solution.x) / sizes)[:-1].reshape(present.shape)
     # The caller checks the answer on the whole grid, so one that stopped short is worth having.
-    usable = str(solution.status) in _SOLVED and np.isfinite(change).all()
+    usable = str(solution.status) in _USABLE and np.isfinite(change).all()
     return present + change if usable else None
 
 

@@ -58,7 +58,7 @@ def pose(loop: Loop) -> Problem:
 
     return Problem(
         open_loop=OpenLoop(loop, plant, loop.tune.continuous),
-        steady_gain=steady.steady_gain * loop.actuator_scales / loop.measurement_scales[:, None],
+        steady_gain=steady.steady_gain * loop.gain_scales.T,
         limits={"S": settings.s_max, "T": settings.t_max, "Q": effort_limit(loop, steady)},
         terms=3 if settings.derivative else 2,
         filter_time=(settings.filter_time or _filter_time(loop)) if settings.derivative else 0.0,
