@@ -11,7 +11,6 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from mimoloop.cli import printing, tables
-from mimoloop.cli.field import until_signalled
 from mimoloop.cli.options import (
     ControllerPath,
     Json,
@@ -20,11 +19,15 @@ from mimoloop.cli.options import (
     ScenarioName,
     Speed,
     check_output,
+    protocol_of,
 )
+from mimoloop.cli.signals import until_signalled
 from mimoloop.cli.simulate import verdict_document
 from mimoloop.cli.terminal import print_json, say
 from mimoloop.controller import Controller
 from mimoloop.controller_file import load_controller
+from mimoloop.device_tables import FieldProtocol
+from mimoloop.drivers import connect
 from mimoloop.errors import DesignError, DeviceError, InputError
 from mimoloop.files import writing
 from mimoloop.loop import Loop
@@ -49,7 +52,7 @@ def accept(
     nominal: Annotated[bool, typer.Option("--nominal", help="Leave out the corners.")] = False,
     draws: Annotated[int, typer.Option(metavar="N", help="Add this many random cases.")] = 0,
     over: Annotated[
-        str | None, typer.Option(metavar="PROTOCOL", help="modbus: in real time, over sockets.")
+        str | None, typer.Option(metavar="PROTOCOL", help="modbus or opcua: in real time.")
     ] = None,
     speed: Speed = None,
     own_devices: Annotated[
@@ -65,11 +68,12 @@ def accept(
     outputs = [path for path in (junit, report) if path is not None]
     for index, path in enumerate(outputs):
         check_output(path, loop_path, controller_path, *outputs[:index])
+    protocol = None if over is None else protocol_of(over)
     _check_options(over, speed, own_devices, draws)
     if own_devices:
         result = _on_own_devices(loop, controller, scenario)
     else:
-        result = campaign(loop, controller, scenario, not nominal, draws, over is not None, speed)
+        result = campaign(loop, controller, scenario, not nominal, draws, protocol, speed)
 
     if json:
         runs = [
@@ -108,12 +112,11 @@ def campaign(
     scenario: str | None = None,
     corners: bool = True,
     draws: int = 0,
-    over_modbus: bool = False,
+    protocol: FieldProtocol | None = None,
     speed: float | None = None,
 ) -> "Acceptance":
     """`sim.accept` with its progress in the log, and each case's stability as one more check."""
     from mimoloop import sim
-    from mimoloop.drivers import ModbusDevice
 
     due = time.monotonic() + _PROGRESS_SECONDS
 
@@ -129,7 +132,8 @@ def campaign(
         scenario=scenario,
         corners=corners,
         draws=draws,
-        over=ModbusDevice if over_modbus else None,
+        over=None if protocol is None else connect,
+        protocol=protocol,
         speed=speed,
         progress=progress,
     )
@@ -171,11 +175,10 @@ def _with_stability(loop: Loop, controller: Controller, result: "Acceptance") ->
 
 
 def _on_own_devices(loop: Loop, controller: Controller, scenario: str | None) -> "Acceptance":
-    from mimoloop.drivers import ModbusDevice
     from mimoloop.sim import accept_on_device
 
-    device = ModbusDevice(loop)
-    _log.warning("this moves the actuators of %s; Ctrl-C writes safe", loop.require_tags()[1].url)
+    device, urls = connect(loop), ", ".join(loop.devices[name].url for name in loop.require_tags())
+    _log.warning("this moves the actuators of %s; Ctrl-C writes safe", urls)
     result = asyncio.run(
         until_signalled(accept_on_device(loop, controller, device, scenario=scenario))
     )
@@ -185,11 +188,9 @@ def _on_own_devices(loop: Loop, controller: Controller, scenario: str | None) ->
 
 
 def _check_options(over: str | None, speed: float | None, own_devices: bool, draws: int) -> None:
-    if over not in (None, "modbus"):
-        raise InputError("--over", "", f"this version does not speak {over!r}", "Use modbus.")
     for name, given in (("--speed", speed), ("--own-devices", own_devices)):
         if given and over is None:
-            raise InputError(name, "", "is for a run in real time", "Add --over modbus.")
+            raise InputError(name, "", "is for a run in real time", "Add --over modbus, or opcua.")
     if own_devices and (speed or draws):
         problem = "takes the plant as it is, in real time"
         raise InputError("--own-devices", "", problem, "Drop --speed and --draws.")

@@ -11,7 +11,7 @@ from typing import Annotated
 
 import typer
 
-from mimoloop.cli import accept, demo, desk, field, simulate, tuning
+from mimoloop.cli import accept, demo, desk, field, simulate, tuning, upkeep
 from mimoloop.cli.terminal import logging_to_stderr, stderr
 from mimoloop.errors import InputError, MimoloopError
 
@@ -32,6 +32,9 @@ for _command in (
     accept.accept,
     field.serve,
     field.run,
+    upkeep.export,
+    upkeep.reset,
+    upkeep.certificate,
 ):
     app.command()(_command)
 

@@ -1,16 +1,20 @@
-"""The whole path on a bundled example: tune, accept, then control it over Modbus TCP."""
+"""The whole path on a bundled example: tune, accept, then control it over a real socket."""
 
 import asyncio
 import logging
+from typing import Annotated
+
+import typer
 
 from mimoloop.cli import printing
 from mimoloop.cli.accept import campaign, conclude
 from mimoloop.cli.examples import example_path
-from mimoloop.cli.field import until_signalled
 from mimoloop.cli.live_view import LiveView
-from mimoloop.cli.options import Example
+from mimoloop.cli.options import PROTOCOL_NAMES, Example, protocol_of
+from mimoloop.cli.signals import until_signalled
 from mimoloop.cli.tables import TextTable, label
 from mimoloop.cli.terminal import say, show
+from mimoloop.drivers import connect
 from mimoloop.errors import DesignError
 from mimoloop.loop_file import load_loop
 
@@ -20,13 +24,15 @@ _TOLERANCE = 0.02  # of the largest step, on scaled signals
 _log = logging.getLogger(__name__)
 
 
-def demo(example: Example = "wind-tunnel") -> None:
-    """Tune an example, accept it, and control it live over Modbus TCP on loopback."""
-    from mimoloop.drivers import ModbusDevice
+def demo(
+    example: Example = "wind-tunnel",
+    over: Annotated[str, typer.Option(metavar="PROTOCOL", help="modbus or opcua.")] = "modbus",
+) -> None:
+    """Tune an example, accept it, and control it live through a virtual PLC on loopback."""
     from mimoloop.sim import play, simulate
     from mimoloop.tuner import tune
 
-    loop = load_loop(example_path(example))
+    loop, protocol = load_loop(example_path(example)), protocol_of(over)
     say(f"1. Tune: {loop.name}\n", "bold")
     design = tune(loop, progress=_log.info)
     printing.show_design(loop, design)
@@ -39,10 +45,18 @@ def demo(example: Example = "wind-tunnel") -> None:
     scenario = loop.scenarios[0]
     speed = max(1.0, loop.seconds(scenario.duration) / _LIVE_SECONDS)
     pace = "in real time" if speed == 1 else f"at {speed:.3g} times real time"
-    say(f"\n3. Control a virtual PLC over Modbus TCP, {pace}: {scenario.name}\n", "bold")
+    say(
+        f"\n3. Control a virtual PLC over {PROTOCOL_NAMES[protocol]}, {pace}: {scenario.name}\n",
+        "bold",
+    )
     with LiveView(loop, line_seconds=1) as view:
         playing = play(
-            loop, design.controller, over=ModbusDevice, speed=speed, on_cycle=view.update
+            loop,
+            design.controller,
+            over=connect,
+            protocol=protocol,
+            speed=speed,
+            on_cycle=view.update,
         )
         live = asyncio.run(until_signalled(playing))
     if live is None:
@@ -55,7 +69,7 @@ def demo(example: Example = "wind-tunnel") -> None:
         for signal, *numbers in zip(loop.measurements, *columns, strict=True)
     ]
     say()
-    show(TextTable(["At the end", "Set point", "Simulated", "Over Modbus"], rows))
+    show(TextTable(["At the end", "Set point", "Simulated", "Live"], rows))
     errors = abs(live.setpoints[-1] - live.measurements[[0, -1]]) / loop.measurement_scales
     if not errors[1].max() <= _TOLERANCE * errors[0].max():
         raise DesignError("the live loop did not reach its set points; the log above says why")

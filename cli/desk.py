@@ -1,6 +1,5 @@
 """The commands of the engineer's desk: init and check."""
 
-import asyncio
 import os
 from dataclasses import asdict
 from pathlib import Path
@@ -8,16 +7,13 @@ from typing import Annotated
 
 import typer
 
-from mimoloop.cli import printing
+from mimoloop.cli import connection, printing
 from mimoloop.cli.examples import example_path
 from mimoloop.cli.options import Example, Json, LoopPath
 from mimoloop.cli.terminal import print_json, say
-from mimoloop.device import Sample
-from mimoloop.errors import DeviceError, InputError
+from mimoloop.errors import InputError
 from mimoloop.files import read_text, writing
-from mimoloop.loop import Loop
 from mimoloop.loop_file import load_loop
-from mimoloop.runtime.screening import faults
 
 
 def init(
@@ -50,7 +46,7 @@ def check(
         from mimoloop.tuner.lmi.problem import pose
 
         pose(loop)  # refuses settings that no controller can meet
-    sample = asyncio.run(_read_once(loop)) if connect else None
+    findings = connection.inspect(loop) if connect else []
     if json:
         document: dict[str, object] = {
             "name": loop.name,
@@ -61,24 +57,9 @@ def check(
         }
         if steady is not None:
             document |= asdict(steady) | {"condition_number": steady.condition_number}
-        print_json(
-            document
-            | ({"readings": {n: r._asdict() for n, r in sample.readings.items()}} if sample else {})
-        )
+        print_json(document | ({"readings": connection.document(findings)} if connect else {}))
     else:
         printing.show_loop(loop, steady)
-        if sample is not None:
-            printing.show_readings(loop, sample)
-    if sample is not None and (found := faults(loop, sample)):
-        causes = "; ".join(dict.fromkeys(found.values()))
-        raise DeviceError(f"{causes}. Check the url, unit, addresses and order in {loop.source}.")
-
-
-async def _read_once(loop: Loop) -> Sample:
-    from mimoloop.drivers import ModbusDevice
-
-    device = ModbusDevice(loop)
-    try:
-        return await device.read()
-    finally:
-        await device.close()
+        if connect:
+            connection.show_findings(loop, findings)
+    connection.fail_on_problems(loop, findings)

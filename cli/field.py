@@ -2,64 +2,37 @@
 
 import asyncio
 import logging
-import signal
-import sys
-from collections.abc import Callable, Coroutine, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+import os
+from contextlib import suppress
 from dataclasses import asdict
-from typing import Annotated, Any, TypeVar
+from pathlib import Path
+from typing import Annotated
 
 import typer
 
 from mimoloop.cli.live_view import LiveView
-from mimoloop.cli.options import ControllerPath, Duration, Json, LoopPath
+from mimoloop.cli.options import ControllerPath, Duration, Json, LoopPath, StateDir, state_folder
+from mimoloop.cli.signals import on_user_signal, stopping_on_signals
 from mimoloop.cli.terminal import print_json, say
 from mimoloop.controller_file import load_controller
+from mimoloop.drivers import connect
+from mimoloop.errors import InputError
 from mimoloop.loop_file import load_loop
 from mimoloop.runtime import RunSummary, Runtime
 
-_T = TypeVar("_T")
-
 _log = logging.getLogger(__name__)
-
-
-@contextmanager
-def stopping_on_signals(stop: Callable[[], None]) -> Iterator[None]:
-    """Call `stop` in the running event loop on Ctrl-C, SIGTERM, or the loss of the terminal."""
-    event_loop = asyncio.get_running_loop()
-    numbers = [signal.SIGINT, signal.SIGTERM]
-    if sys.platform != "win32":
-        numbers.append(signal.SIGQUIT)
-        if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # as it is under nohup
-            numbers.append(signal.SIGHUP)
-    with ExitStack() as undo:
-        for number in numbers:
-            try:
-                event_loop.add_signal_handler(number, stop)
-                undo.callback(event_loop.remove_signal_handler, number)
-            except NotImplementedError:  # Windows
-                previous = signal.signal(number, lambda *_: event_loop.call_soon_threadsafe(stop))
-                undo.callback(signal.signal, number, previous)
-        yield
-
-
-async def until_signalled(work: Coroutine[Any, Any, _T]) -> _T | None:
-    """The result of a run, or None if a signal cancelled it, on which it writes `safe`."""
-    task = asyncio.create_task(work)
-
-    def stop() -> None:
-        if not task.cancelling():  # a second signal must not cut the safe write short
-            task.cancel()
-
-    with stopping_on_signals(stop):
-        await asyncio.wait([task])
-    return None if task.cancelled() else task.result()
 
 
 def serve(
     loop_path: LoopPath,
     host: Annotated[
         str | None, typer.Option(metavar="ADDRESS", help="Listen here, and not on loopback.")
+    ] = None,
+    serial: Annotated[
+        str | None, typer.Option(metavar="PORT", help="The other end of the loop's serial line.")
+    ] = None,
+    key: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="The pinned server certificate's key.")
     ] = None,
     duration: Duration = None,
 ) -> None:
@@ -71,9 +44,14 @@ def serve(
 
     async def until_stopped() -> None:
         stopped = asyncio.Event()
-        with stopping_on_signals(stopped.set):
-            async with plc.serving(host) as port:
-                _log.info("%s is served on %s:%d", loop.name, host or plc.default_host, port)
+        with stopping_on_signals(stopped.set), on_user_signal(plc.set_permit):
+            async with plc.serving(host, serial_port=serial, key=key) as served:
+                devices = (served.devices[name] for name in loop.require_tags())
+                places = dict.fromkeys(serial if d.scheme == "serial" else d.url for d in devices)
+                _log.info("%s is served on %s", loop.name, ", ".join(map(str, places)))
+                if loop.handover is not None:
+                    again = f"write 1 to its tag, or kill -USR1 {os.getpid()}"
+                    _log.info("the permit is set. To set it again: %s", again)
                 with suppress(TimeoutError):
                     await asyncio.wait_for(stopped.wait(), duration)
 
@@ -84,21 +62,41 @@ def run(
     loop_path: LoopPath,
     controller_path: ControllerPath,
     auto: Annotated[bool, typer.Option("--auto", help="Start in auto, and not in manual.")] = False,
+    shadow: Annotated[
+        bool, typer.Option("--shadow", help="Read and record; write no tag.")
+    ] = False,
     duration: Duration = None,
+    state_dir: StateDir = None,
     json: Json = False,
 ) -> None:
-    """Control the plant. Ctrl-C, SIGTERM and the end of --duration write the safe outputs."""
-    from mimoloop.drivers import ModbusDevice
+    """Control the plant. Ctrl-C, SIGTERM and the end of --duration write the safe outputs.
 
+    SIGUSR1 loads the controller file again, without a bump.
+    """
     loop, controller = load_loop(loop_path), load_controller(controller_path)
-    runtime = Runtime(loop, controller, ModbusDevice(loop), auto=auto)
-    _log.warning("the PLC cannot tell if this program is killed; the outputs then stay as they are")
-    if not auto:
+    folder = state_folder(loop_path, state_dir)
+    runtime = Runtime(loop, controller, connect(loop), auto=auto, shadow=shadow, state_dir=folder)
+    _log.info("process %d keeps its state and its recording in %s", os.getpid(), folder)
+    if shadow:
+        _log.info("with --shadow no tag is written")
+    elif loop.handover is None:
+        _log.warning("without [handover] the PLC cannot tell when this program is gone")
+    if not (auto or shadow):
         _log.info("without --auto the outputs are held where they are found")
 
+    async def swap_when(asked: asyncio.Event) -> None:
+        while await asked.wait():
+            asked.clear()
+            with suppress(InputError):  # which the runtime has reported
+                await runtime.swap(controller_path)
+
     async def until_stopped(view: LiveView) -> RunSummary:
-        with stopping_on_signals(runtime.stop):
-            return await runtime.run(duration, view.update)
+        swapping = asyncio.create_task(swap_when(asked := asyncio.Event()))
+        try:
+            with stopping_on_signals(runtime.stop), on_user_signal(asked.set):
+                return await runtime.run(duration, view.update)
+        finally:
+            swapping.cancel()
 
     with LiveView(loop, line_seconds=10) as view:
         summary = asyncio.run(until_stopped(view))
@@ -109,3 +107,4 @@ def run(
         say(f"Stopped in mode {summary.mode}: {cycles}.")
         if summary.trip_reason:
             say(f"It had tripped after {summary.trip_reason}.", "bold red")
+            say("The next run starts tripped too, unless `mimoloop reset` comes first.")

@@ -14,6 +14,7 @@ from rich.text import Text
 
 from mimoloop.cli.tables import label
 from mimoloop.cli.terminal import drawing, make_table, stderr
+from mimoloop.device import Quality
 from mimoloop.loop import Loop
 from mimoloop.loop_tables import Signal
 from mimoloop.runtime import Cycle, Mode
@@ -92,7 +93,9 @@ class LiveView:
         value = cycle.value(signal.name)
         setpoints = zip(self._loop.measurements, cycle.setpoints, strict=True)
         setpoint = next((f"{target:#.5g}" for each, target in setpoints if each is signal), "")
-        return label(signal), f"{value:#.5g}" if math.isfinite(value) else "BAD", setpoint
+        quality = cycle.sample.readings[signal.name].quality
+        shown = f"{value:#.5g}" if quality is Quality.GOOD else quality.upper()
+        return label(signal), shown, setpoint
 
 
 def _trend(values: Sequence[float], least_span: float) -> str:

@@ -7,10 +7,12 @@ from typing import Annotated
 
 import typer
 
+from mimoloop.device_tables import FieldProtocol
 from mimoloop.errors import InputError
 
 
-def _positive(value: float | None) -> float | None:
+def positive(value: float | None) -> float | None:
+    """Refuse an option's value unless it is above zero."""
     if value is not None and not 0 < value < math.inf:
         raise typer.BadParameter("give a finite number above 0.")
     return value
@@ -32,12 +34,38 @@ ScenarioName = Annotated[
 ]
 Speed = Annotated[
     float | None,
-    typer.Option(metavar="FACTOR", callback=_positive, help="Run this much faster than real time."),
+    typer.Option(metavar="FACTOR", callback=positive, help="Run this much faster than real time."),
 ]
 Duration = Annotated[
     float | None,
-    typer.Option(metavar="SECONDS", callback=_positive, help="Stop after this long."),
+    typer.Option(metavar="SECONDS", callback=positive, help="Stop after this long."),
 ]
+StateDir = Annotated[
+    Path | None,
+    typer.Option(metavar="DIR", help="For state and recording. Default: LOOP.state beside LOOP."),
+]
+
+PROTOCOL_NAMES: dict[FieldProtocol, str] = {"modbus": "Modbus TCP", "opcua": "OPC UA"}
+
+
+def protocol_of(over: str) -> FieldProtocol:
+    """What --over names."""
+    for protocol in PROTOCOL_NAMES:
+        if over == protocol:
+            return protocol
+    raise InputError("--over", "", f"{over!r:.40} is not a protocol", "Use modbus or opcua.")
+
+
+def state_folder(loop_path: Path, given: Path | None) -> Path:
+    """--state-dir, or its default. That follows a link, so that one loop has one folder."""
+    if given is not None:
+        return given
+    if not os.path.isfile(loop_path):  # noqa: PTH113, never raises
+        raise InputError(
+            str(loop_path), "", "is not a file", "Check the path, or give --state-dir."
+        )
+    path = loop_path.resolve() if loop_path.is_symlink() else loop_path
+    return path.with_name(f"{path.name.removesuffix('.toml')}.state")
 
 
 def check_output(output: Path, *inputs: Path) -> None:

@@ -8,9 +8,7 @@ from typing import TYPE_CHECKING
 from mimoloop.cli import tables
 from mimoloop.cli.tables import TextTable, label
 from mimoloop.cli.terminal import say, show
-from mimoloop.device import Quality, Sample
 from mimoloop.loop import Loop
-from mimoloop.runtime.screening import faults
 
 if TYPE_CHECKING:
     from mimoloop.sim import Acceptance, Trace, Verdict
@@ -36,19 +34,6 @@ def show_loop(loop: Loop, steady: Conditioning | None) -> None:
             "table, since small gain errors matter here.",
             "yellow",
         )
-
-
-def show_readings(loop: Loop, sample: Sample) -> None:
-    """What each tag holds."""
-    rows, bad = [], faults(loop, sample)
-    for signal in loop.signals:
-        reading = sample.readings[signal.name]
-        value = f"{reading.value:.7g}" if reading.quality is Quality.GOOD else "-"
-        rows.append(
-            [label(signal), str(signal.tag), value, "BAD" if signal.name in bad else "good"]
-        )
-    say()
-    show(TextTable(["Signal", "Tag", "Value", "Quality"], rows))
 
 
 def show_design(loop: Loop, design: Design) -> None:

@@ -77,9 +77,9 @@ class _Printer(logging.Handler):
 
 
 def _brief(record: logging.LogRecord) -> bool:
-    """Leave out pymodbus's own complaints, which the driver reports with the device and tag."""
-    cause = record.exc_info[1] if record.exc_info else None
-    return not (record.name.startswith("pymodbus") or type(cause).__module__.startswith("pymodbus"))
+    """Leave out the libraries' own complaints, which the drivers report with device and tag."""
+    cause, libraries = record.exc_info[1] if record.exc_info else None, ("pymodbus", "asyncua")
+    return not (record.name.startswith(libraries) or type(cause).__module__.startswith(libraries))
 
 
 @contextmanager

@@ -78,12 +78,15 @@ class Controller:
         gains = {key: getattr(self, key)[order] for key in GAINS}
         return replace(self, measurements=measurements, actuators=actuators, **gains)
 
-    def warn_unless_verified(self, loop: Loop) -> None:
-        """Log a warning if these gains were not verified on the loop's present model."""
+    def unverified_for(self, loop: Loop) -> str:
+        """Why these gains are not verified on the loop's present model; empty if they are."""
         if self.verification is None:
-            reason = "these gains were typed or edited by hand"
-        elif loop.model_fingerprint not in (None, self.model_fingerprint):
-            reason = f"the model in {loop.source} has changed since these gains were tuned"
-        else:
-            return
-        _log.warning("%s: %s. Verify them with `mimoloop analyze`.", self.source, reason)
+            return "these gains were typed or edited by hand"
+        if loop.model_fingerprint not in (None, self.model_fingerprint):
+            return f"the model in {loop.source} has changed since these gains were tuned"
+        return ""
+
+    def warn_unless_verified(self, loop: Loop) -> None:
+        """Log that reason, if there is one."""
+        if reason := self.unverified_for(loop):
+            _log.warning("%s: %s. Verify them with `mimoloop analyze`.", self.source, reason)

@@ -1,28 +1,40 @@
 """The one interface behind which a real or a simulated plant stands."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Iterable, Mapping
 from enum import StrEnum
 from typing import NamedTuple, Protocol
 
 
 class Quality(StrEnum):
-    """How far a reading can be trusted."""
+    """How far a reading can be trusted. Only a good one is acted on."""
 
     GOOD = "good"
+    UNCERTAIN = "uncertain"  # the device doubts it
     BAD = "bad"  # the device answered, but not with a usable value
+    OUT_OF_RANGE = "out of range"  # outside `valid`
+    FROZEN = "frozen"  # unchanged for longer than `frozen_after`
     NO_LINK = "no link"  # the device did not answer
 
 
 class Reading(NamedTuple):
-    """A value in engineering units. Unless its quality is good, `cause` says what went wrong."""
+    """A value in engineering units. Unless its quality is good, `cause` says what went wrong.
+
+    `resolution` is the step between the values that a tag of whole numbers can hold.
+    """
 
     value: float
     quality: Quality = Quality.GOOD
     cause: str = ""
+    resolution: float = 0.0
 
 
 class Sample(NamedTuple):
-    """A reading of every measurement and every actuator, by name."""
+    """A reading of every measurement and every actuator, by name.
+
+    Further tags of the loop file are named NAME.status, NAME.setpoint, NAME.readback,
+    handover.permit and handover.plc_heartbeat.
+    """
 
     readings: Mapping[str, Reading]
     reconnected: bool = False  # over a new connection, so the device may have restarted
@@ -34,8 +46,16 @@ class Sample(NamedTuple):
         return next(lost, None)
 
 
+def unanswered(names: Iterable[str], cause: str) -> Sample:
+    """The sample of a device that did not answer."""
+    return Sample(dict.fromkeys(names, Reading(math.nan, Quality.NO_LINK, cause)))
+
+
 class Device(Protocol):
-    """Each call returns within a bounded time, and none repeats a request by itself."""
+    """Each call returns within a bounded time, and none repeats a request by itself.
+
+    What is written goes by name: an actuator's, handover.heartbeat or handover.status.
+    """
 
     async def read(self) -> Sample:
         """Read all signals, connecting if need be. A failure shows in the readings' quality."""

@@ -8,7 +8,7 @@ import secrets
 import shutil
 import unicodedata
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TextIO
 
@@ -19,8 +19,8 @@ MAX_FILE_BYTES = 2_000_000
 _log = logging.getLogger(__name__)
 
 
-def read_text(path: Path) -> str:
-    """The file's text with plain newlines, from UTF-8, UTF-16, UTF-32 or Windows-1252."""
+def read_bytes(path: Path) -> bytes:
+    """The content of a file of a size that a person might write."""
     try:
         with path.open("rb") as file:
             data = file.read(MAX_FILE_BYTES + 1)
@@ -30,8 +30,13 @@ def read_text(path: Path) -> str:
     if len(data) > MAX_FILE_BYTES:
         problem = f"is larger than the limit of {MAX_FILE_BYTES // 10**6} MB"
         raise InputError(str(path), "", problem, "Check that this is the right file.")
+    return data
+
+
+def read_text(path: Path) -> str:
+    """The file's text with plain newlines, from UTF-8, UTF-16, UTF-32 or Windows-1252."""
     try:
-        text = _decode(data, path)
+        text = _decode(read_bytes(path), path)
     except UnicodeDecodeError:
         problem = "is not text in a known encoding"
         raise InputError(str(path), "", problem, "Save it as UTF-8.") from None
@@ -69,27 +74,45 @@ def syntax_error(source: str, text: str, language: str, error: Exception, rules:
     return InputError(source, "", f"is not valid {language}: {error}", remedy)
 
 
+def as_text(cell: str) -> str:
+    """A CSV cell that a spreadsheet will not take for a formula."""
+    return f"'{cell}" if cell.startswith(("=", "+", "-", "@")) else cell
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[TextIO]:
+    """A file that replaces `path` only once it is complete and on the disk."""
+    target = path.resolve()
+    draft = target.with_name(f".mimoloop-{secrets.token_hex(6)}.tmp")
+    try:
+        with draft.open("x", encoding="utf-8", newline="") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        if target.exists():
+            shutil.copymode(target, draft)
+        draft.replace(target)
+    finally:
+        draft.unlink(missing_ok=True)
+    with suppress(OSError):  # Windows cannot open a folder
+        folder = os.open(target.parent, os.O_RDONLY)
+        try:
+            os.fsync(folder)  # or a power cut could bring the old file back
+        finally:
+            os.close(folder)
+
+
 @contextmanager
 def writing(path: Path) -> Iterator[TextIO]:
-    """A file that replaces `path` only once it is complete and on the disk."""
+    """A command's output: replaced whole or not at all, with a failure as an `InputError`."""
     try:
         stream = path.match("/dev/std*") or path.match("/dev/fd/*")
         if stream or (path.exists() and not path.is_file()):  # these are never replaced
             with path.open("a", encoding="utf-8", newline="") as file:
                 yield file
             return
-        target = path.resolve()
-        draft = target.with_name(f".mimoloop-{secrets.token_hex(6)}.tmp")
-        try:
-            with draft.open("x", encoding="utf-8", newline="") as file:
-                yield file
-                file.flush()
-                os.fsync(file.fileno())
-            if target.exists():
-                shutil.copymode(target, draft)
-            draft.replace(target)
-        finally:
-            draft.unlink(missing_ok=True)
+        with replacing(path) as file:
+            yield file
     except OSError as error:
         problem = f"cannot be written ({error.strerror})"
         remedy = "Name a file in a folder that exists, is writable and has room."

@@ -89,6 +89,10 @@ class ControlLaw:
         self._smooth = smooth
         return output.copy()
 
+    def condition(self, shortfall: Array) -> None:
+        """Let the integral follow what was applied, which is the last command plus `shortfall`."""
+        self._integral = _finite(self._integral + self._tracking.dot(shortfall))
+
     def _proportional(self, error: Array, measurement: Array) -> Array:
         terms: Array = self._gains.kp.dot(error)
         if self._has_feedback:

@@ -10,19 +10,15 @@ from typing import TypeAlias, TypeVar, cast
 import numpy as np
 
 from mimoloop.arrays import Array
+from mimoloop.device_tables import DeviceSettings, HandoverSettings, RecordingSettings
 from mimoloop.errors import InputError
-from mimoloop.loop_tables import (
-    Actuator,
-    DeviceSettings,
-    Measurement,
-    Signal,
-    Tag,
-    Uncertainty,
-)
+from mimoloop.loop_tables import Actuator, Measurement, Signal, Uncertainty
 from mimoloop.measured_plant import MeasuredPlant
 from mimoloop.plant import Plant
+from mimoloop.points import Point, points_of
 from mimoloop.scenario_tables import Scenario, SimulationSettings
 from mimoloop.schema import SECONDS, TimeUnit
+from mimoloop.tag_tables import Tag
 from mimoloop.tune_tables import TuneSettings
 
 MAX_CORNERS = 256
@@ -56,6 +52,7 @@ class Loop:
     sample_time: float
     computing_delay: float
     max_bad_cycles: int
+    resume_after: float | None
     measurements: tuple[Measurement, ...]
     actuators: tuple[Actuator, ...]
     plant: AnyPlant | None
@@ -65,6 +62,8 @@ class Loop:
     simulation: SimulationSettings
     scenarios: tuple[Scenario, ...]
     devices: Mapping[str, DeviceSettings]
+    handover: HandoverSettings | None
+    recording: RecordingSettings
 
     @cached_property
     def signals(self) -> tuple[Signal, ...]:
@@ -89,10 +88,8 @@ class Loop:
     @property
     def actuator_limits(self) -> tuple[Array, Array]:
         """Each actuator's lowest and highest value; infinite where it has none."""
-        return (
-            np.array([-np.inf if a.min is None else a.min for a in self.actuators]),
-            np.array([np.inf if a.max is None else a.max for a in self.actuators]),
-        )
+        lowest, highest = zip(*(signal.limits for signal in self.actuators), strict=True)
+        return np.array(lowest), np.array(highest)
 
     def seconds(self, time: float) -> float:
         """A time in the loop's unit, in seconds."""
@@ -117,20 +114,40 @@ class Loop:
             raise InputError(self.source, "plant", problem, remedy)
         return plant
 
-    def require_tags(self) -> tuple[str, DeviceSettings, dict[str, Tag]]:
-        """The device's name and settings, and every signal's tag."""
-        if len(self.devices) != 1:
-            problem = f"names {len(self.devices)} devices, and this version needs exactly one"
-            remedy = 'Give one table [devices.plc] with url = "modbus://HOST:PORT".'
-            raise InputError(self.source, "devices", problem, remedy)
-        tags = {}
+    @cached_property
+    def points(self) -> Mapping[str, Point[Tag]]:
+        """Every tag that is given, by the name of its reading."""
+        found = points_of(self.measurements, self.actuators, self.handover, self.devices)
+        return {point.name: point for point in found}
+
+    def require_tags(self) -> dict[str, list[Point[Tag]]]:
+        """The tags of each device that has any, for the commands that need one on every signal."""
+        if not self.devices:
+            remedy = 'Add [devices.plc] with url = "modbus://HOST:PORT" or "opc.tcp://HOST:PORT".'
+            raise InputError(self.source, "devices", "is missing", remedy)
         for signal in self.signals:
             if signal.tag is None:
                 group = "actuators" if isinstance(signal, Actuator) else "measurements"
-                remedy = 'Add tag = { table = "holding", address = 0, type = "float32" }.'
+                remedy = 'Add tag = { table = "holding", address = 0, type = "float32" }, '
+                remedy += 'or tag = { node = "nsu=URI;s=NAME" }.'
                 raise InputError(self.source, f"{group}[{signal.name}].tag", "is missing", remedy)
-            tags[signal.name] = signal.tag
-        return *next(iter(self.devices.items())), tags
+        by_device: dict[str, list[Point[Tag]]] = {}
+        for point in self.points.values():
+            by_device.setdefault(point.device, []).append(point)
+        return by_device
+
+    def timeout_seconds(self, device: str) -> float:
+        """How long this device may take to answer a request."""
+        if (given := self.devices[device].timeout) is not None:
+            return self.seconds(given)
+        return min(max(self.seconds(self.sample_time), 0.25), 1.0)
+
+    @property
+    def watchdog_time(self) -> float:
+        """How long a heartbeat may stand still. By default bad cycles trip before it runs out."""
+        if self.handover is not None and self.handover.timeout is not None:
+            return self.handover.timeout
+        return max((self.max_bad_cycles + 1) * self.sample_time, 2 / SECONDS[self.time_unit])
 
     @property
     def case_count(self) -> int:

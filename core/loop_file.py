@@ -9,16 +9,13 @@ from typing import Annotated, Self
 
 from pydantic import Field, PrivateAttr, StrictInt, ValidationInfo, model_validator
 
+from mimoloop.device_tables import DeviceSettings, HandoverSettings, RecordingSettings
 from mimoloop.errors import InputError
 from mimoloop.files import read_text, syntax_error
 from mimoloop.loop import NOMINAL, AnyPlant, Loop
-from mimoloop.loop_tables import (
-    Actuator,
-    DeviceSettings,
-    Measurement,
-    Uncertainty,
-)
+from mimoloop.loop_tables import Actuator, Measurement, Uncertainty
 from mimoloop.plant_table import PlantTable
+from mimoloop.points import points_of
 from mimoloop.scenario_tables import Scenario, SimulationSettings
 from mimoloop.schema import (
     Format,
@@ -30,12 +27,13 @@ from mimoloop.schema import (
     Time,
     TimeUnit,
     check_unique,
-    suggestion,
     validate,
 )
 from mimoloop.tune_tables import TuneSettings
+from mimoloop.wiring import check_wiring
 
 MAX_SIGNALS = 50
+MAX_DEVICES = 100
 MAX_DELAY_SAMPLES = 100_000
 
 
@@ -46,9 +44,12 @@ class _LoopFile(Table):
     sample_time: Period
     computing_delay: Time | None = None
     max_bad_cycles: Annotated[StrictInt, Field(ge=1)] = 5
+    resume_after: Period | None = None
     measurements: Annotated[tuple[Measurement, ...], Field(min_length=1, max_length=MAX_SIGNALS)]
     actuators: Annotated[tuple[Actuator, ...], Field(min_length=1, max_length=MAX_SIGNALS)]
-    devices: dict[Name, DeviceSettings] = Field(default_factory=dict)
+    devices: dict[Name, DeviceSettings] = Field(default_factory=dict, max_length=MAX_DEVICES)
+    handover: HandoverSettings | None = None
+    recording: RecordingSettings = Field(default_factory=RecordingSettings)
     plant: PlantTable | None = None
     uncertainty: Uncertainty = Field(default_factory=Uncertainty)
     tune: TuneSettings = Field(default_factory=TuneSettings)
@@ -76,24 +77,12 @@ class _LoopFile(Table):
 
     @model_validator(mode="after")
     def _tags(self) -> Self:
-        owners: dict[tuple[str | None, str, int], str] = {}
-        for group in ("measurements", "actuators"):
-            for index, signal in enumerate(getattr(self, group)):
-                if (tag := signal.tag) is None:
-                    continue
-                at = (group, index, "tag")
-                if self.devices and tag.device is not None and tag.device not in self.devices:
-                    remedy = suggestion(tag.device, self.devices)
-                    raise Mistake(f"{tag.device!r} is not a device", remedy, *at, "device")
-                if len(self.devices) > 1 and tag.device is None:
-                    raise Mistake("is missing", "Say which device has this tag.", *at, "device")
-                device = tag.device if len(self.devices) > 1 else None
-                for address in range(tag.address, tag.end):
-                    owner = owners.setdefault((device, tag.table, address), signal.name)
-                    if owner != signal.name:
-                        problem = f"{tag.table} register {address} belongs to {owner!r} already"
-                        remedy = "A float32 takes two registers: leave room for both."
-                        raise Mistake(problem, remedy, *at, "address")
+        points = points_of(self.measurements, self.actuators, self.handover, self.devices)
+        check_wiring(list(points), self.devices)
+        timeout = None if self.handover is None else self.handover.timeout
+        if timeout is not None and timeout < 2 * self.sample_time:
+            remedy = "Give at least two sample times, as set in the PLC's watchdog."
+            raise Mistake("would run out between two heartbeats", remedy, "handover", "timeout")
         return self
 
     @model_validator(mode="after")
@@ -140,6 +129,7 @@ def parse_loop(data: Mapping[str, object], source: str = "loop") -> Loop:
         sample_time=file.sample_time,
         computing_delay=delay,
         max_bad_cycles=file.max_bad_cycles,
+        resume_after=file.resume_after,
         measurements=file.measurements,
         actuators=file.actuators,
         plant=file._models.get(NOMINAL),
@@ -149,6 +139,8 @@ def parse_loop(data: Mapping[str, object], source: str = "loop") -> Loop:
         simulation=file.simulation,
         scenarios=file.scenarios,
         devices=file.devices,
+        handover=file.handover,
+        recording=file.recording,
     )
 
 

@@ -1,34 +1,22 @@
-"""A loop file's tables for signals, devices and uncertainty. Each checks what it can alone."""
+"""A loop file's tables for signals and uncertainty. Each checks what it can alone."""
 
-import re
+import math
 from typing import Annotated, Literal, Self
-from urllib.parse import urlsplit
 
-from pydantic import Field, StrictInt, StrictStr, field_validator, model_validator
+from pydantic import Field, field_validator, model_validator
 
 from mimoloop.plant_table import NamedPlantTable
-from mimoloop.registers import FLOAT32_REGISTERS, ByteOrder
 from mimoloop.schema import Mistake, Name, Number, Period, Positive, Table, Text, Time, either
+from mimoloop.tag_tables import Tag
 
 MAX_OTHER_PLANTS = 50
 
+# Traces, recordings and samples use these names for their own columns and tags.
+_RESERVED = ("time", "scenario", "utc", "run", "mode")
+_RESERVED_STARTS = ("handover.", "cycle.")
+_RESERVED_ENDS = (".setpoint", ".reading", ".quality", ".status", ".readback")
 
-class Tag(Table):
-    """Where a signal lives in a Modbus device. The address is as on the wire, from 0."""
-
-    table: Literal["input", "holding"]
-    address: Annotated[StrictInt, Field(ge=0, le=65536 - FLOAT32_REGISTERS)]
-    type: Literal["float32"]
-    order: ByteOrder = "ABCD"
-    device: Name | None = None
-
-    @property
-    def end(self) -> int:
-        """The first address after the tag."""
-        return self.address + FLOAT32_REGISTERS
-
-    def __str__(self) -> str:
-        return f"{self.table} register {self.address}"
+_READBACK_TOLERANCE = 0.02  # of the actuator's range, or else of its scale
 
 
 class Signal(Table):
@@ -42,26 +30,58 @@ class Signal(Table):
 
     @field_validator("name")
     @classmethod
-    def _not_a_trace_column(cls, name: str) -> str:
-        if name in ("time", "scenario") or name.endswith((".setpoint", ".reading")):
-            raise Mistake(f"{name!r} names a column that traces have already", "Rename it.")
+    def _not_reserved(cls, name: str) -> str:
+        if name in _RESERVED or name.startswith(_RESERVED_STARTS) or name.endswith(_RESERVED_ENDS):
+            raise Mistake(f"{name!r} is kept for a column of traces and recordings", "Rename it.")
         return name
+
+
+class AlarmSettings(Table):
+    """An alarm comes on beyond its limit, and goes off `dead_band` within it."""
+
+    high: Number | None = None
+    low: Number | None = None
+    deviation: Positive | None = None
+    dead_band: Annotated[Number, Field(ge=0)] = 0.0
+    priority: Literal["low", "high"] = "low"
+
+    @model_validator(mode="after")
+    def _can_clear(self) -> Self:
+        span = math.inf if self.high is None or self.low is None else self.high - self.low
+        if not span > 0:
+            raise Mistake("is not above low", "Correct one of the two.", "high")
+        if self.dead_band >= min(span, self.deviation or math.inf):
+            remedy = "Keep it below `deviation`, and below high − low."
+            raise Mistake("is so wide that an alarm would not clear", remedy, "dead_band")
+        return self
 
 
 class Measurement(Signal):
     """A controlled variable."""
 
     setpoint: Number | None = None
+    setpoint_limits: tuple[Number, Number] | None = None
+    setpoint_rate: Positive | None = None
+    setpoint_tag: Tag | None = None
     priority: Annotated[Number, Field(ge=1e-3, le=1e3)] = 1.0
     valid: tuple[Number, Number] | None = None
+    status: Tag | None = None
+    status_good: Number | None = None
+    frozen_after: Period | None = None
+    alarms: AlarmSettings | None = None
 
     @model_validator(mode="after")
-    def _setpoint_is_valid(self) -> Self:
-        if self.valid and not self.valid[0] < self.valid[1]:
-            raise Mistake("is no range", "Write [lowest, highest].", "valid")
-        if not self.admits(self.initial_setpoint):
-            problem = f"{self.initial_setpoint:g} is outside the valid range"
-            raise Mistake(problem, "Move the set point, or widen `valid`.", "setpoint")
+    def _consistent(self) -> Self:
+        for key in ("valid", "setpoint_limits"):
+            if (ends := getattr(self, key)) and not ends[0] < ends[1]:
+                raise Mistake("is no range", "Write [lowest, highest].", key)
+        if self.setpoint_limits and not all(map(self.admits, self.setpoint_limits)):
+            remedy = "Narrow them, or widen `valid`."
+            raise Mistake("go outside the valid range", remedy, "setpoint_limits")
+        if problem := self.refuses_setpoint(self.initial_setpoint):
+            raise Mistake(problem, "Move the set point, or widen that range.", "setpoint")
+        if self.status_good is not None and self.status is None:
+            raise Mistake("is missing", "Give the tag that status_good is about.", "status")
         return self
 
     @property
@@ -73,6 +93,14 @@ class Measurement(Signal):
         """Whether the value lies in the valid range, if there is one."""
         return self.valid is None or self.valid[0] <= value <= self.valid[1]
 
+    def refuses_setpoint(self, value: float) -> str:
+        """Why this cannot be the set point; empty if it can."""
+        lowest, highest = self.setpoint_limits or self.valid or (-1e30, 1e30)
+        if lowest <= value <= highest:
+            return ""
+        which = "set-point limits" if self.setpoint_limits else "valid range"
+        return f"{value:g} is outside the {which}, {lowest:g} to {highest:g}"
+
 
 class Actuator(Signal):
     """A manipulated variable."""
@@ -83,6 +111,8 @@ class Actuator(Signal):
     safe: Annotated[Number | Literal["hold"], either('Give a finite number, or "hold".')] | None = (
         None
     )
+    readback: Tag | None = None
+    readback_tolerance: Annotated[Number, Field(ge=0)] | None = None
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -94,10 +124,25 @@ class Actuator(Signal):
             if key in self.model_fields_set and isinstance(value, float) and not self.admits(value):
                 remedy = "Move it between min and max, or widen those."
                 raise Mistake(f"{value:g} is outside the actuator's limits", remedy, key)
-        if self.tag and self.tag.table != "holding":
-            remedy = 'An actuator needs table = "holding".'
-            raise Mistake("input registers cannot be written", remedy, "tag", "table")
+        if self.readback_tolerance is not None and self.readback is None:
+            raise Mistake("is missing", "Give the tag that the tolerance is about.", "readback")
         return self
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        """The lowest and the highest value; infinite where there is none."""
+        return (
+            -math.inf if self.min is None else self.min,
+            math.inf if self.max is None else self.max,
+        )
+
+    @property
+    def allowed_shortfall(self) -> float:
+        """`readback_tolerance`, or its default."""
+        if self.readback_tolerance is not None:
+            return self.readback_tolerance
+        span = self.limits[1] - self.limits[0]
+        return _READBACK_TOLERANCE * (span if span < 1e30 else self.scale)
 
     @property
     def has_range(self) -> bool:
@@ -106,40 +151,7 @@ class Actuator(Signal):
 
     def admits(self, value: float) -> bool:
         """Whether the value lies within the magnitude limits."""
-        return (self.min is None or value >= self.min) and (self.max is None or value <= self.max)
-
-
-class DeviceSettings(Table):
-    """How to reach a Modbus TCP device."""
-
-    url: StrictStr
-    unit: Annotated[StrictInt, Field(ge=0, le=255)] = 1
-    timeout: Period | None = None
-
-    @field_validator("url")
-    @classmethod
-    def _modbus_url(cls, url: str) -> str:
-        try:
-            parts = urlsplit(url)
-            extras = parts.path.strip("/") or re.search(r"[\s@?#]", url) or not url.isprintable()
-            host = (parts.hostname or "").encode("idna")
-            if parts.scheme == "modbus" and host and parts.port != 0 and not extras:
-                return url
-        except ValueError:
-            pass
-        # The text is not repeated, since it may hold a password.
-        remedy = 'Write "modbus://HOST:PORT"; this version speaks Modbus TCP only.'
-        raise Mistake("is not a Modbus TCP address", remedy)
-
-    @property
-    def host(self) -> str:
-        """The host in the URL."""
-        return urlsplit(self.url).hostname or ""
-
-    @property
-    def port(self) -> int:
-        """The port in the URL, or Modbus's own."""
-        return urlsplit(self.url).port or 502
+        return self.limits[0] <= value <= self.limits[1]
 
 
 class Uncertainty(Table):

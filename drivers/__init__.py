@@ -1,5 +1,6 @@
-"""Devices that speak to a PLC."""
+"""Devices that speak to a PLC. A protocol's library is loaded only when a loop needs it."""
 
-from mimoloop.drivers.modbus import ModbusDevice
+from mimoloop.drivers.finding import Finding
+from mimoloop.drivers.group import connect, survey
 
-__all__ = ["ModbusDevice"]
+__all__ = ["Finding", "connect", "survey"]

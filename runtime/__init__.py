@@ -1,7 +1,20 @@
 """Running a controller against a device, in real time."""
 
 from mimoloop.runtime.cycle import Cycle
+from mimoloop.runtime.events import Event
+from mimoloop.runtime.modes import Mode
 from mimoloop.runtime.runner import RunSummary, Runtime
-from mimoloop.runtime.supervisor import Mode, Supervisor
+from mimoloop.runtime.storage.export import export_recording
+from mimoloop.runtime.storage.folder import reset_saved_trip
+from mimoloop.runtime.supervisor import Supervisor
 
-__all__ = ["Cycle", "Mode", "RunSummary", "Runtime", "Supervisor"]
+__all__ = [
+    "Cycle",
+    "Event",
+    "Mode",
+    "RunSummary",
+    "Runtime",
+    "Supervisor",
+    "export_recording",
+    "reset_saved_trip",
+]

@@ -6,11 +6,16 @@ from typing import NamedTuple
 from mimoloop.arrays import Array
 from mimoloop.device import Device, Sample
 from mimoloop.errors import DeviceError
-from mimoloop.runtime.supervisor import Event, Mode, Supervisor, Writes
+from mimoloop.runtime.events import Event
+from mimoloop.runtime.modes import Mode
+from mimoloop.runtime.supervisor import Supervisor, Writes
 
 
 class Cycle(NamedTuple):
-    """What happened in one cycle. The time is in the loop's unit, from the start of the run."""
+    """What happened in one cycle. The time is in the loop's unit, from the start of the run.
+
+    In real time it began `late_seconds` after it was due, and took `busy_seconds`.
+    """
 
     time: float
     mode: Mode
@@ -18,6 +23,8 @@ class Cycle(NamedTuple):
     sample: Sample
     written: Mapping[str, float]
     events: list[Event]
+    late_seconds: float = 0.0
+    busy_seconds: float = 0.0
 
     def value(self, name: str) -> float:
         """A measurement's reading; for an actuator, what was written, or else what it holds."""
@@ -26,19 +33,19 @@ class Cycle(NamedTuple):
 
 async def run_cycle(supervisor: Supervisor, device: Device, time: float) -> Cycle:
     """Take one sample, and act on it."""
-    sample = await device.read()
-    writes = supervisor.decide(sample)
-    written: Mapping[str, float]
+    writes = supervisor.decide(await device.read(), time)
+    setpoints, failure = supervisor.working_setpoints, await attempt(writes, device)
+    signals = supervisor.signal(failure)
+    events = supervisor.conclude(await attempt(signals, device) if signals.outputs else "")
+    written = {} if failure else writes.outputs
+    return Cycle(time, supervisor.mode, setpoints, supervisor.sample, written, events)
+
+
+async def attempt(writes: Writes, device: Device) -> str:
+    """Make the supervisor's writes, and return why they failed; empty if they did not."""
     try:
-        await apply(writes, device)
+        if writes.outputs:
+            await (device.write_in_order if writes.in_order else device.write)(writes.outputs)
     except DeviceError as error:
-        written, events = {}, supervisor.conclude(write_failure=str(error))
-    else:
-        written, events = writes.outputs, supervisor.conclude()
-    return Cycle(time, supervisor.mode, supervisor.setpoints, sample, written, events)
-
-
-async def apply(writes: Writes, device: Device) -> None:
-    """Make the supervisor's writes."""
-    if writes.outputs:
-        await (device.write_in_order if writes.in_order else device.write)(writes.outputs)
+        return str(error) or "the device refused"
+    return ""

@@ -3,26 +3,32 @@
 import asyncio
 import logging
 import math
-from collections.abc import Callable
-from contextlib import suppress
+import os
+import time
+from collections.abc import AsyncIterator, Callable
+from contextlib import asynccontextmanager, suppress
 from dataclasses import dataclass
+from pathlib import Path
 
 from mimoloop.controller import Controller
+from mimoloop.controller_file import gains_fingerprint, load_controller
 from mimoloop.device import Device
 from mimoloop.errors import DeviceError, InputError
 from mimoloop.loop import Loop
-from mimoloop.runtime.cycle import Cycle, apply, run_cycle
+from mimoloop.runtime.cycle import Cycle, run_cycle
+from mimoloop.runtime.events import Event
+from mimoloop.runtime.freshness import FreshOnly
+from mimoloop.runtime.leaving import leave
+from mimoloop.runtime.modes import Mode
 from mimoloop.runtime.schedule import Schedule
-from mimoloop.runtime.supervisor import Mode, Supervisor
+from mimoloop.runtime.storage.folder import StateFolder
+from mimoloop.runtime.supervisor import Supervisor
 
 SHORTEST_PERIOD_SECONDS = 0.002
 
-# Together these keep an exit within two seconds.
 _LAST_CYCLE_SECONDS = 0.3
-_SAFE_WRITE_SECONDS = 1.2
-
-_RETRY_SECONDS = 0.1
 _OVERRUN_WARNING_SECONDS = 60.0
+_CLOCK_STEP_SECONDS = 2.0
 
 _log = logging.getLogger(__name__)
 
@@ -38,8 +44,9 @@ class RunSummary:
 
 
 class Runtime:
-    """Controls a plant through a device. Give commands to `supervisor`, from the same event loop.
+    """Controls a plant through a device, once. Give commands to `supervisor`, in its event loop.
 
+    With a `state_dir`, set points and a trip outlast the run, and every cycle is recorded there.
     `speed` above one shortens the period, to keep pace with a virtual PLC at the same speed.
     """
 
@@ -50,16 +57,23 @@ class Runtime:
         device: Device,
         *,
         auto: bool = False,
+        shadow: bool = False,
+        state_dir: str | os.PathLike[str] | None = None,
         speed: float = 1.0,
     ) -> None:
-        self.supervisor = Supervisor(loop, controller, auto)
-        self._loop, self._device = loop, device
+        self.supervisor = Supervisor(loop, controller, auto, shadow)
+        self._loop, self._device = loop, FreshOnly(loop, device)
         self._period = loop.seconds(loop.sample_time) / speed
         self._stopping = asyncio.Event()
+        self._next: asyncio.Future[Cycle | None] | None = None
         self._cycles = self._skipped = 0
-        self._link_failure: str | None = "the device has not answered"
+        self._clock_offset: float | None = None
         _check_fit_to_run(loop, self._period)
         controller.warn_unless_verified(loop)
+        self._gains = f"{controller.source} ({gains_fingerprint(controller)})"
+        self._folder = None if state_dir is None else StateFolder(Path(state_dir), loop, shadow)
+        if self._folder is not None:
+            self._report(*self._folder.restore(self.supervisor))
 
     def stop(self) -> None:
         """Make `run` write the safe values and return."""
@@ -74,6 +88,9 @@ class Runtime:
         cancellation. Raises `DeviceError` if they cannot be written. Signals are the caller's to
         handle, by calling `stop`.
         """
+        if self._cycles:
+            raise InputError("Runtime", "", "has run already", "Make a new one.")
+        self._report(Event("system", logging.DEBUG, f"started {self._loop.name}: {self._gains}"))
         control = asyncio.create_task(self._control(on_cycle))
         control.add_done_callback(lambda _: self.stop())
         try:
@@ -82,66 +99,130 @@ class Runtime:
                     await self._stopping.wait()
         finally:
             self.stop()
-            try:
-                # A request under way gets time to finish, so that it cannot land after `safe`.
-                await asyncio.wait([control], timeout=_LAST_CYCLE_SECONDS)
-                control.cancel()
-                await asyncio.wait([control])
-                await self._write_safe()
-            finally:
-                await self._device.close()
+            await self._finish(control)
         if not control.cancelled():
             control.result()
         supervisor = self.supervisor
         return RunSummary(self._cycles, self._skipped, supervisor.mode, supervisor.trip_reason)
 
+    @asynccontextmanager
+    async def running(self) -> AsyncIterator[None]:
+        """Run in the background while the block does. If the run fails, so does the block."""
+        block = asyncio.current_task()
+        run = asyncio.create_task(self.run())
+        failed = False
+
+        def interrupt(_: object) -> None:
+            nonlocal failed
+            if block is not None and not run.cancelled() and run.exception() is not None:
+                failed = block.cancel()
+
+        run.add_done_callback(interrupt)
+        try:
+            yield
+        finally:
+            run.remove_done_callback(interrupt)
+            if block is not None and failed:
+                block.uncancel()
+            self.stop()
+            await run
+
+    async def cycles(self) -> AsyncIterator[Cycle]:
+        """Each cycle as it ends, until the run does. A slow reader misses some, and delays none."""
+        while not self._stopping.is_set():
+            self._next = self._next or asyncio.get_running_loop().create_future()
+            if (cycle := await asyncio.shield(self._next)) is not None:
+                yield cycle
+
+    async def swap(self, path: str | os.PathLike[str]) -> None:
+        """Carry on with the gains in this file. A bad one raises `InputError`, and is not used."""
+        try:
+            controller = await asyncio.to_thread(load_controller, path)
+            self.supervisor.swap(controller)
+        except InputError as error:
+            self._report(Event("operator", logging.ERROR, f"the old gains stay in use: {error}"))
+            raise
+        controller.warn_unless_verified(self._loop)
+
     async def _control(self, on_cycle: Callable[[Cycle], None] | None) -> None:
         now = asyncio.get_running_loop().time
         schedule, warned = Schedule(now(), self._period), -math.inf
         while not self._stopping.is_set():
-            time = schedule.index * self._loop.sample_time
-            cycle = await run_cycle(self.supervisor, self._device, time)
-            self._cycles += 1
-            self._link_failure = cycle.sample.link_failure
-            for event in cycle.events:
-                _log.log(event.level, "%s", event.message)
+            started, utc = now(), self._wall_clock()
+            cycle = await run_cycle(
+                self.supervisor, self._device, schedule.index * self._loop.sample_time
+            )
+            cycle = cycle._replace(
+                late_seconds=started - schedule.deadline, busy_seconds=now() - started
+            )
+            self._publish(cycle, utc)
             if on_cycle is not None:
                 on_cycle(cycle)
 
             if (missed := schedule.advance(now())) and cycle.mode is not Mode.WAITING:
                 self._skipped += missed
-                if self._link_failure is None and now() > warned + _OVERRUN_WARNING_SECONDS:
+                answered = cycle.sample.link_failure is None and not cycle.sample.reconnected
+                if answered and now() > warned + _OVERRUN_WARNING_SECONDS:
                     warned = now()
-                    _log.warning(
-                        "a cycle overran the period of %g s; %d cycle(s) skipped so far. "
-                        "If this goes on, tune for a longer sample_time.",
-                        self._period,
-                        self._skipped,
+                    message = (
+                        f"a cycle overran the period of {self._period:g} s; {self._skipped} "
+                        "skipped so far. If this goes on, tune for a longer sample_time."
                     )
+                    self._report(Event("system", logging.WARNING, message))
             with suppress(TimeoutError):
                 async with asyncio.timeout_at(schedule.deadline):
                     await self._stopping.wait()
 
-    async def _write_safe(self) -> None:
-        writes, cause = self.supervisor.safe_writes, "the device did not answer in time"
-        if not writes.outputs and self._link_failure is not None:
-            raise DeviceError(f"the actuators' state is unknown: {self._link_failure}.")
-        with suppress(TimeoutError):
-            async with asyncio.timeout(_SAFE_WRITE_SECONDS):
-                while True:
-                    try:
-                        await apply(writes, self._device)
-                    except DeviceError as error:
-                        cause = str(error)
-                    else:
-                        values = (f"{name} = {value:g}" for name, value in writes.outputs.items())
-                        _log.info("safe outputs: %s", ", ".join(values) or "all hold")
-                        return
-                    cause = (await self._device.read()).link_failure or cause  # reconnects
-                    await asyncio.sleep(_RETRY_SECONDS)
-        if self.supervisor.mode is Mode.WAITING:
-            raise DeviceError(f"nothing was ever controlled: {cause}. Check its url and unit.")
-        raise DeviceError(f"a safe output was NOT written: {cause}. Check the actuators now.")
+    def _wall_clock(self) -> float:
+        """The time for the recording. It never times the loop."""
+        utc = time.time()
+        before, self._clock_offset = self._clock_offset, utc - time.monotonic()
+        if before is not None and abs(step := self._clock_offset - before) > _CLOCK_STEP_SECONDS:
+            message = f"this PC's clock stepped by {step:+.0f} s; only time stamps are affected"
+            self._report(Event("system", logging.WARNING, message))
+        return utc
+
+    def _publish(self, cycle: Cycle, utc: float) -> None:
+        self._cycles += 1
+        if self._folder is not None:
+            self._folder.record(cycle, utc)
+            self._folder.save(self.supervisor)
+        if cycle.events:
+            self._report(*cycle.events)
+        self._wake_readers(cycle)
+
+    def _wake_readers(self, cycle: Cycle | None) -> None:
+        if self._next is not None:
+            self._next.set_result(cycle)
+        self._next = None
+
+    def _report(self, *events: Event) -> None:
+        for event in events:
+            _log.log(event.level, "%s", event.message)
+            if self._folder is not None:
+                self._folder.note(event)
+
+    async def _finish(self, control: asyncio.Task[None]) -> None:
+        try:
+            # A request under way gets time to finish, so that it cannot land after `safe`.
+            await asyncio.wait([control], timeout=_LAST_CYCLE_SECONDS)
+            control.cancel()
+            await asyncio.wait([control])
+            self._report(*self.supervisor.take_events())
+            outcome = await leave(self._loop, self.supervisor, self._device)
+            self._report(Event("system", logging.INFO, f"stopped; {outcome}"))
+        except DeviceError as error:
+            if self._folder is not None:
+                self._folder.note(Event("system", logging.ERROR, f"stopped; {error}"))
+            raise
+        finally:
+            self._wake_readers(None)
+            try:
+                await self._device.close()
+            finally:
+                if self._folder is not None:
+                    self._folder.save(self.supervisor)
+                    await asyncio.to_thread(self._folder.close)
 
 
 def _check_fit_to_run(loop: Loop, period: float) -> None:

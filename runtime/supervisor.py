@@ -2,21 +2,19 @@
 
 These hold at all times:
 
-- Nothing is written before the device has answered, except `safe` on the way out.
+- No actuator is written while the PLC withholds its permit, and no tag at all in shadow.
+- Nothing is written before the device has answered, except `safe`.
 - Every write is finite and within the magnitude limits. Only `safe` ignores the rate limits.
-- After a change of mode, an interruption or a move by something else, control starts from the
-  values that the device holds, never from remembered ones.
-- A bad cycle writes nothing and leaves the integrator alone. `max_bad_cycles` in a row trip.
-- Only a reset leaves the tripped mode.
+- After a change of mode or gains, an interruption or a move by something else, control starts from
+  the values that the device holds, never from remembered ones.
+- A bad cycle writes no command and no heartbeat, and leaves the integrator alone.
+  `max_bad_cycles` in a row trip, but not while waiting or tracking.
+- Only a reset leaves the tripped mode, or `resume_after` if the loop file asks for it.
 """
 
 import logging
 import math
-from collections import deque
 from collections.abc import Mapping
-from dataclasses import dataclass
-from enum import StrEnum
-from operator import le, sub
 from types import MappingProxyType
 from typing import NamedTuple
 
@@ -26,230 +24,296 @@ from mimoloop.arrays import Array
 from mimoloop.controller import Controller
 from mimoloop.device import Sample
 from mimoloop.errors import InputError
-from mimoloop.law import ControlLaw
 from mimoloop.loop import Loop
-from mimoloop.runtime.screening import faults
-from mimoloop.saturation import Limits
+from mimoloop.runtime.alarms import Alarms
+from mimoloop.runtime.events import Event, Journal
+from mimoloop.runtime.handover import Handover
+from mimoloop.runtime.modes import REMEDIES, TRANSITIONS, Mode, Trigger
+from mimoloop.runtime.screening import Fault, Screen
+from mimoloop.runtime.setpoints import Setpoints
+from mimoloop.runtime.steering import Steering
 from mimoloop.schema import suggestion
-
-_FOREIGN_MOVE = 0.01  # of an actuator's range: a jump by more than this was not our doing
-_RECENT_COMMANDS = 100  # how many cycles old a gateway's cached copy of a register may be
-
-
-class Mode(StrEnum):
-    """Who decides what the actuators get."""
-
-    WAITING = "waiting"  # nobody: the device has not answered yet
-    MANUAL = "manual"  # the operator
-    AUTO = "auto"  # the control law
-    TRIPPED = "tripped"  # the loop file's safe values
-
-
-class Trigger(StrEnum):
-    """What can change the mode."""
-
-    DEVICE_UP = "device up"
-    AUTO = "auto"
-    MANUAL = "manual"
-    TRIP = "trip"
-    RESET = "reset"
-
-
-TRANSITIONS = {
-    (Mode.WAITING, Trigger.DEVICE_UP): Mode.MANUAL,
-    (Mode.MANUAL, Trigger.AUTO): Mode.AUTO,
-    (Mode.MANUAL, Trigger.MANUAL): Mode.MANUAL,
-    (Mode.MANUAL, Trigger.TRIP): Mode.TRIPPED,
-    (Mode.AUTO, Trigger.AUTO): Mode.AUTO,
-    (Mode.AUTO, Trigger.MANUAL): Mode.MANUAL,
-    (Mode.AUTO, Trigger.TRIP): Mode.TRIPPED,
-    (Mode.TRIPPED, Trigger.RESET): Mode.MANUAL,
-}
-
-
-@dataclass(frozen=True, slots=True)
-class Event:
-    """Something that an operator should know, with its `logging` level."""
-
-    level: int
-    message: str
 
 
 class Writes(NamedTuple):
-    """Values for the actuators, by name."""
+    """Values for tags, by name."""
 
     outputs: Mapping[str, float] = MappingProxyType({})
     in_order: bool = False
 
 
-class Supervisor:
-    """Each cycle calls `decide`, makes the writes, then calls `conclude`."""
+_NOTHING = Writes()
+_IN_CONTROL = (Mode.AUTO, Mode.MANUAL)
 
-    def __init__(self, loop: Loop, controller: Controller, auto: bool = False) -> None:
-        self._loop, self._start_in_auto = loop, auto
-        self._law, self._limits = ControlLaw(loop, controller), Limits.of(loop)
+
+class Supervisor:
+    """Each cycle calls `decide`, `signal` and `conclude`, and makes the writes of the first two."""
+
+    def __init__(
+        self, loop: Loop, controller: Controller, auto: bool = False, shadow: bool = False
+    ) -> None:
+        self._loop, self._journal = loop, Journal()
+        self._alarms = Alarms(loop, self._journal)
+        self._screen, self._handover = Screen(loop), Handover(loop, shadow)
+        self._setpoints = Setpoints(loop, self._alarms)
+        self._steering = Steering(loop, controller, self._journal, self._alarms)
         self._measurements = [signal.name for signal in loop.measurements]
         self._actuators = [signal.name for signal in loop.actuators]
-        self._foreign_move = (_FOREIGN_MOVE * (self._limits.highest - self._limits.lowest)).tolist()
-        self._events: list[Event] = []
-        self._fault = ""  # of the cycle under way
-        self._announced = ""  # the last fault that was reported
+        self._safe = {a.name: a.safe for a in loop.actuators if isinstance(a.safe, float)}
+        self._started_in_auto = self._wants_auto = auto
+        self._device_up = self._entering_auto = False
+        self._fault: Fault | None = None  # of the cycle under way
         self._bad_in_a_row = 0
-        self._engaged = False
-        self._commands: deque[list[float]] = deque(maxlen=_RECENT_COMMANDS)  # the newest last
-        self._held = [0.0] * len(loop.actuators)  # what the device last showed
-        self._manual: Array = np.zeros(len(loop.actuators))  # where the operator wants it
+        self._time, self._good_since = 0.0, math.inf
 
         self.mode = Mode.WAITING
         self.trip_reason = ""
-        self.setpoints = np.array([signal.initial_setpoint for signal in loop.measurements])
-        self.safe_writes = Writes(
-            {a.name: a.safe for a in loop.actuators if isinstance(a.safe, float)}, in_order=True
-        )
+        self.sample = Sample({})  # the last one, with every quality set
+
+    @property
+    def setpoints(self) -> Array:
+        """The set points that were asked for."""
+        return self._setpoints.targets
+
+    @property
+    def working_setpoints(self) -> Array:
+        """What the law follows: the same, except along a ramp of `setpoint_rate`."""
+        return self._setpoints.working
+
+    @property
+    def alarms(self) -> tuple[str, ...]:
+        """The alarms that are on."""
+        return tuple(self._alarms.active.values())
+
+    @property
+    def permitted(self) -> bool:
+        """Whether the actuators may be written."""
+        return self._handover.permitted
+
+    @property
+    def in_manual(self) -> str | None:
+        """The actuator that is in manual by itself, if any."""
+        return self._steering.alone
 
     # Commands. One that is refused raises `InputError` and changes nothing.
 
     def switch_to_auto(self) -> None:
-        """Hand the actuators to the control law."""
-        self._fire(Trigger.AUTO)
+        """Hand all the actuators to the control law."""
+        self._command(Trigger.AUTO)
+        self._wants_auto = True
 
-    def switch_to_manual(self) -> None:
-        """Hold the actuators where they are."""
-        self._fire(Trigger.MANUAL)
+    def switch_to_manual(self, actuator: str | None = None) -> None:
+        """Hold the actuators where they are; or in auto just one, if that case was verified."""
+        if actuator is None:
+            self._command(Trigger.MANUAL)
+            self._wants_auto = False
+            return
+        _index(actuator, self._actuators)
+        if self.mode is not Mode.AUTO or self.in_manual not in (None, actuator):
+            remedy = "Switch to auto first, or the whole loop to manual."
+            raise InputError("command", actuator, "the others are not all in auto", remedy)
+        self._steering.configure(self._steering.controller, actuator)
+        self._journal.add("operator", f"{actuator} switched to manual")
 
     def reset(self) -> None:
         """Leave a trip, for manual."""
-        self._fire(Trigger.RESET)
-        self.trip_reason, self._bad_in_a_row = "", 0
+        self._command(Trigger.RESET)
+        self._wants_auto = False
+        self._leave_trip()
+
+    def trip(self, reason: str) -> None:
+        """Trip now, as bad cycles would. Before the first cycle, this restores a saved trip."""
+        if self.mode is not Mode.TRIPPED:
+            self.trip_reason, self._good_since = reason, math.inf
+            self._enter(self._after(Trigger.TRIP))
 
     def set_setpoint(self, name: str, value: float) -> None:
         """Move a measurement's set point."""
         index = _index(name, self._measurements)
-        if not (math.isfinite(value) and self._loop.measurements[index].admits(value)):
-            remedy = "Give a finite value within the measurement's valid range."
-            raise InputError("command", name, f"the set point {value:g} is refused", remedy)
-        self.setpoints = self.setpoints.copy()  # earlier snapshots keep the array they were given
-        self.setpoints[index] = value
+        before = self.setpoints[index]
+        self._setpoints.set(index, value)
+        self._journal.add("operator", f"set point of {name} from {before:g} to {value:g}")
 
     def set_output(self, name: str, value: float) -> None:
-        """In manual, move an actuator to a value, no faster than its rate limit."""
+        """Move an actuator that is in manual to a value, no faster than its rate limit."""
         index = _index(name, self._actuators)
-        if self.mode is not Mode.MANUAL or not self._engaged:
+        manual = self.mode is Mode.MANUAL or (self.mode is Mode.AUTO and self.in_manual == name)
+        if not (manual and self._steering.engaged):
             remedy = "Switch to manual, and wait for one good cycle."
             raise InputError("command", name, "the loop is not running in manual", remedy)
         if not (math.isfinite(value) and self._loop.actuators[index].admits(value)):
             remedy = "Give a value between the actuator's min and max."
             raise InputError("command", name, f"the output {value:g} is refused", remedy)
-        self._manual[index] = value
+        self._steering.aim(index, value)
+        self._journal.add("operator", f"output {name} to {value:g}")
+
+    def swap(self, controller: Controller) -> None:
+        """Carry on with other gains, without a bump."""
+        self._steering.configure(controller, self.in_manual)
+        self._journal.add("operator", f"gains swapped for those in {controller.source}")
 
     # The cycle.
 
-    def decide(self, sample: Sample) -> Writes:
-        """What to write in answer to this sample."""
-        self._fault = next(iter(faults(self._loop, sample).values()), "")
-        if self.mode is Mode.WAITING:
-            if sample.link_failure is not None:
-                return Writes()
-            self._fire(Trigger.DEVICE_UP, Trigger.AUTO if self._start_in_auto else Trigger.MANUAL)
-        if self.mode is not Mode.TRIPPED and not self._fault:
+    def decide(self, sample: Sample, time: float) -> Writes:
+        """What the actuators get in answer to this sample. The time is in the loop's unit."""
+        self.sample, self._fault = self._screen.apply(sample, time)
+        readings, self._time = self.sample.readings, time
+        self._handover.read_permit(readings)
+        not_ready = self._setpoints.read_tags(readings)
+        if stopped := self._handover.plc_fault(readings, time):
+            self._fault = self._fault or Fault(stopped, stopped)
+        if not_ready:
+            self._fault = self._fault or Fault(not_ready, "set point")
+        if not self._device_up:
+            answered = self.sample.link_failure is None
+            self._device_up = answered and self._handover.plc_seen_running and not not_ready
+        if self.mode not in _IN_CONTROL or not self._handover.permitted:
+            self._follow_permit(cautious=self._loop.handover is not None)
+
+        writes = _NOTHING
+        if self.mode in _IN_CONTROL and self._fault is None:
             try:
-                command = self._move(sample).tolist()
-                self._commands.append(command)
-                return Writes(dict(zip(self._actuators, command, strict=True)))
+                writes = Writes(self._move())
             except FloatingPointError as error:
-                self._fault = str(error)
-        self._trip_if_due()
-        return self.safe_writes if self.mode is Mode.TRIPPED else Writes()
+                self._fault = Fault(str(error), str(error))
+        if self.mode is not Mode.AUTO:
+            self._setpoints.skip_ramps()
+        self._alarms.check(readings, self._setpoints.working, self.mode is Mode.AUTO)
+        if self._fault is not None:
+            self._trip_if_due(self._fault)
+        return self.safe_writes() if self.mode is Mode.TRIPPED else writes
+
+    def signal(self, write_failure: str = "") -> Writes:
+        """The heartbeat and the status, once the actuators have been written or have failed."""
+        if write_failure:
+            self._write_failed(write_failure)
+        if self._loop.handover is None or self.mode is Mode.WAITING:
+            return _NOTHING
+        healthy = self._fault is None
+        # After a bad cycle the status goes out as `safe` does, however old the sample is.
+        return Writes(self._handover.signals(self.mode, healthy), in_order=not healthy)
 
     def conclude(self, write_failure: str = "") -> list[Event]:
         """End the cycle, and hand over the events since the last one."""
-        if write_failure and not self._fault:
-            self._fault = write_failure
-            self._trip_if_due()
-        self._bad_in_a_row = self._bad_in_a_row + 1 if self._fault else 0
-        if self.mode is Mode.WAITING:
-            self._bad_in_a_row = 0
-            self._announce(f"waiting for the device: {self._fault}")
-        elif write_failure:
-            self._announce(f"a write failed: {write_failure}")
-        elif self.mode is Mode.TRIPPED:
-            action = "the safe values are" if self.safe_writes.outputs else "nothing is"
-            self._announce(f"{action} written until the trip is reset")
-        elif self._fault:
-            self._announce(f"bad cycle: {self._fault}")
-        elif self._announced:
-            self._announced = ""
-            self._events.append(Event(logging.INFO, "all readings and writes are good"))
-        events, self._events = self._events, []
-        return events
+        if write_failure and self._fault is None:
+            self._write_failed(write_failure)
+        fault, counts = self._fault, self.mode in _IN_CONTROL
+        self._bad_in_a_row = self._bad_in_a_row + 1 if fault and counts else 0
+        if fault is None:
+            self._journal.no_fault()
+        elif self.mode is Mode.WAITING:
+            self._journal.fault(f"waiting for the device: {fault.cause}", fault.identity)
+        else:
+            self._journal.fault(f"bad cycle: {fault.cause}", fault.identity)
+        if self.mode is Mode.TRIPPED:
+            self._resume_if_due()
+        return self.take_events()
 
-    def _move(self, sample: Sample) -> Array:
-        measured = np.array([sample.readings[name].value for name in self._measurements])
-        held = [sample.readings[name].value for name in self._actuators]
-        carry_on = self._engaged and self._undisturbed(held, sample.reconnected)
-        self._held = held
-        if not carry_on:
-            output = self._law.engage(self.setpoints, measured, np.array(held))
-            self._engaged, self._manual = True, output.copy()
-            for name, was, now in zip(self._actuators, held, output, strict=True):
-                if not math.isclose(was, now, rel_tol=1e-6):
-                    self._warn(
-                        f"{name} was found at {was:g}, beyond its limits; it goes to {now:g}"
-                    )
-            return output
-        if self.mode is Mode.AUTO:
-            return self._law.step(self.setpoints, measured)
-        return np.clip(self._manual, *self._limits.reachable_from(np.array(self._commands[-1])))
+    def take_events(self) -> list[Event]:
+        """The events that have not been handed over yet."""
+        return self._journal.take()
 
-    def _undisturbed(self, held: list[float], reconnected: bool) -> bool:
-        """Whether to carry on, rather than take over afresh from what the device holds."""
-        last = self._commands[-1]
-        if self._bad_in_a_row or reconnected:
-            # Taking over costs a cycle of control, so one lost cycle is passed over: otherwise a
-            # link that failed every other cycle would never control.
-            return self._bad_in_a_row <= 1 and np.allclose(held, last, 1e-6, 1e-30)
-        if all(map(le, map(abs, map(sub, held, last)), self._foreign_move)):
-            return True
-        # A device that clamps, rounds or lags stays between its last value and our recent commands.
-        known = np.array([self._held, *self._commands])
-        beyond = np.maximum(held - known.max(axis=0), known.min(axis=0) - held)
-        moved = np.flatnonzero(beyond > self._foreign_move)
-        for index in moved:
-            name = self._actuators[index]
-            self._warn(f"something else set {name} to {held[index]:g}; carrying on from there")
-        return len(moved) == 0
+    def safe_writes(self, sample: Sample | None = None) -> Writes:
+        """The safe values, if the permit allows them: in this sample, or else in the last one."""
+        if sample is not None:
+            self._handover.read_permit(self._screen.apply(sample, self._time)[0].readings)
+        if not self.permitted or self.mode is Mode.TRACKING:
+            return _NOTHING
+        self._steering.note_safe(self._safe)
+        return Writes(self._safe, in_order=True)
 
-    def _trip_if_due(self) -> None:
-        count = self._bad_in_a_row + 1
-        if self._fault and self.mode is not Mode.TRIPPED and count >= self._loop.max_bad_cycles:
-            self.trip_reason = f"{count} bad cycle(s) in a row; the last: {self._fault}"
-            self._fire(Trigger.TRIP)
+    def farewell(self) -> Writes:
+        """What tells the PLC that the runtime has stopped."""
+        return Writes(self._handover.signals("stopped", healthy=False), in_order=True)
 
-    def _fire(self, *triggers: Trigger) -> None:
+    def _move(self) -> dict[str, float]:
+        readings, auto = self.sample.readings, self.mode is Mode.AUTO
+        measured = np.array([readings[name].value for name in self._measurements])
+        if self._entering_auto:
+            self._entering_auto = False
+            self._setpoints.start_from(measured)
+        elif auto:
+            self._setpoints.advance()
+        working, reconnected = self._setpoints.working, self.sample.reconnected
+        return self._steering.move(
+            readings, working, measured, auto, self._bad_in_a_row, reconnected
+        )
+
+    def _follow_permit(self, cautious: bool) -> None:
+        """Take or give up the actuators. If `cautious`, they are taken only in a good cycle."""
         mode = self.mode
-        for trigger in triggers:
-            if (mode, trigger) not in TRANSITIONS:
-                remedy = "Reset the trip first." if mode is Mode.TRIPPED else "Check the mode."
-                raise InputError("command", trigger, f"is refused in mode {mode}", remedy)
-            mode = TRANSITIONS[mode, trigger]
+        if mode is Mode.WAITING and self._device_up:
+            mode = TRANSITIONS[mode, Trigger.DEVICE_UP]
+        if not self.permitted:
+            self._steering.let_go()
+            if mode in _IN_CONTROL:
+                mode = TRANSITIONS[mode, Trigger.WITHHELD]
+                self._wants_auto &= self._started_in_auto
+        elif mode is Mode.TRACKING and not (cautious and self._fault):
+            mode = TRANSITIONS[mode, Trigger.PERMITTED]
+            mode = TRANSITIONS[mode, Trigger.AUTO if self._wants_auto else Trigger.MANUAL]
+        self._enter(mode)
+
+    def _write_failed(self, cause: str) -> None:
+        """It is told even beside a bad reading, since it may be `safe` that was not written."""
+        earlier = self._fault
+        if earlier is None:
+            self._fault = Fault(f"a write failed: {cause}", cause)
+            self._trip_if_due(self._fault)
+        else:
+            both = f"{earlier.cause}; and a write failed: {cause}"
+            self._fault = Fault(both, (earlier.identity, cause))
+
+    def _trip_if_due(self, fault: Fault) -> None:
+        count = self._bad_in_a_row + 1
+        if self.mode in _IN_CONTROL and count >= self._loop.max_bad_cycles:
+            self.trip(f"{count} bad cycle(s) in a row; the last: {fault.cause}")
+
+    def _resume_if_due(self) -> None:
+        self._good_since = math.inf if self._fault else min(self._good_since, self._time)
+        wait = self._loop.resume_after
+        if wait is not None and self._time - self._good_since >= wait * (1 - 1e-9):
+            self._journal.add(
+                "mode", f"resuming after {wait:g} {self._loop.time_unit} without fault"
+            )
+            self.mode = self._after(Trigger.RESET)
+            self._leave_trip()
+
+    def _leave_trip(self) -> None:
+        self.trip_reason = ""
+        self._follow_permit(cautious=False)
+
+    def _command(self, trigger: Trigger) -> None:
+        mode = self._after(trigger)
+        self._journal.add("operator", f"command: {trigger}")
+        if self.in_manual is not None:
+            self._steering.configure(self._steering.controller, None)
+        if trigger is Trigger.RESET:
+            self.mode = mode  # which is only passed through
+        else:
+            self._enter(mode)
+
+    def _after(self, trigger: Trigger) -> Mode:
+        if (self.mode, trigger) not in TRANSITIONS:
+            problem = f"is refused in mode {self.mode}"
+            raise InputError("command", trigger, problem, REMEDIES[self.mode])
+        return TRANSITIONS[self.mode, trigger]
+
+    def _enter(self, mode: Mode) -> None:
+        if mode is self.mode:
+            return
         if mode is Mode.TRIPPED:
-            self._events.append(Event(logging.ERROR, f"tripped after {self.trip_reason}"))
-        elif mode is not self.mode:
-            self._events.append(Event(logging.INFO, f"mode {mode}"))
-        self._engaged &= mode is self.mode
-        self.mode = mode
-
-    def _announce(self, message: str) -> None:
-        """Report a fault, without filling the log when it lasts."""
-        if message != self._announced:
-            self._announced = message
-            self._warn(message)
-
-    def _warn(self, message: str) -> None:
-        self._events.append(Event(logging.WARNING, message))
+            action = "the safe values are" if self._safe else "nothing is"
+            message = f"tripped after {self.trip_reason}. Until a reset, {action} written"
+            self._journal.add("mode", message, logging.ERROR)
+        elif mode is Mode.TRACKING and self.mode in _IN_CONTROL:
+            self._journal.add("mode", "mode tracking: the PLC withdrew its permit", logging.WARNING)
+        else:
+            self._journal.add("mode", f"mode {mode}")
+        self.mode, self._entering_auto, self._steering.engaged = mode, mode is Mode.AUTO, False
 
 
 def _index(name: str, names: list[str]) -> int:
     if name not in names:
-        raise InputError("command", repr(name), "is not known", suggestion(name, names))
+        raise InputError("command", repr(name), "is not known", suggestion(str(name), names))
     return names.index(name)

@@ -6,10 +6,10 @@ from mimoloop.sim.judging import judge
 from mimoloop.sim.junit import save_junit
 from mimoloop.sim.plants.column_a import column_a
 from mimoloop.sim.plants.nonlinear import NonlinearPlant
+from mimoloop.sim.plc import VirtualPlc
 from mimoloop.sim.simulation import simulate
 from mimoloop.sim.trace import Trace, save_traces
 from mimoloop.sim.verdict import Status, Verdict
-from mimoloop.sim.virtual_plc import VirtualPlc
 from mimoloop.sim.wire import play
 
 __all__ = [

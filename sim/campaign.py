@@ -9,12 +9,14 @@ from dataclasses import dataclass
 
 from mimoloop.controller import Controller
 from mimoloop.device import Device
+from mimoloop.device_tables import FieldProtocol
 from mimoloop.errors import InputError
 from mimoloop.loop import Loop
 from mimoloop.scenario_tables import Scenario
 from mimoloop.sim.acceptance import Acceptance, Run, Sketch
 from mimoloop.sim.judging import judge
 from mimoloop.sim.plants.nonlinear import NonlinearPlant
+from mimoloop.sim.rigging import rigged
 from mimoloop.sim.scenarios import find_scenario
 from mimoloop.sim.simulation import simulate
 from mimoloop.sim.trace import Trace
@@ -43,6 +45,7 @@ class _Job:
     draw: int
     model: NonlinearPlant | None
     over: Connect | None
+    protocol: FieldProtocol | None
     speed: float | None
 
 
@@ -55,14 +58,15 @@ def accept(
     draws: int = 0,
     model: NonlinearPlant | None = None,
     over: Connect | None = None,
+    protocol: FieldProtocol | None = None,
     speed: float | None = None,
     executor: Executor | None = None,
     progress: Callable[[int, int], None] | None = None,
 ) -> Acceptance:
     """Judge each scenario on the nominal plant, in every other case, and in random draws.
 
-    Runs are in virtual time or, with a driver as `over`, in real time against virtual PLCs. They go
-    to `executor`, by default local processes. `progress` gets the runs done, and their total.
+    Runs are in virtual time or, given `over` as for `play`, in real time against virtual PLCs. They
+    go to `executor`, by default local processes. `progress` gets the runs done, and the total.
     """
     controller, chosen = controller.matched_to(loop), _scenarios(loop, scenario)
     if not 0 <= draws <= MAX_DRAWS:
@@ -73,7 +77,7 @@ def accept(
     count = len(loop.cases()) if corners else 1
     cases = [(corner, 0) for corner in range(count)] + [(0, draw + 1) for draw in range(draws)]
     jobs = [
-        _Job(loop, controller, each.name, corner, draw, model, over, speed)
+        _Job(loop, controller, each.name, corner, draw, model, over, protocol, speed)
         for each in chosen
         for corner, draw in cases
     ]
@@ -149,9 +153,9 @@ def _local_processes() -> Executor:
 
 
 def _run(job: _Job) -> Run:
-    started, usual = time.perf_counter(), usual_speed(job.loop, job.model)
-    speeds = [job.speed or usual]
+    started, speeds = time.perf_counter(), [job.speed or 1.0]
     if job.over is not None and job.speed is None:
+        usual = usual_speed(rigged(job.loop, job.protocol), job.model)
         speeds = sorted({max(usual / factor, 1.0) for factor in _SLOWER}, reverse=True)
     for speed in speeds:
         verdict = judge(trace := _trace(job, speed))
@@ -167,5 +171,13 @@ def _trace(job: _Job, speed: float) -> Trace:
     if job.over is None:
         return simulate(*what, corner=job.corner, draw=job.draw, model=job.model)
     return asyncio.run(
-        play(*what, over=job.over, corner=job.corner, draw=job.draw, model=job.model, speed=speed)
+        play(
+            *what,
+            over=job.over,
+            protocol=job.protocol,
+            corner=job.corner,
+            draw=job.draw,
+            model=job.model,
+            speed=speed,
+        )
     )

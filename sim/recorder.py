@@ -7,7 +7,8 @@ import numpy as np
 
 from mimoloop.loop import Loop
 from mimoloop.runtime.cycle import Cycle
-from mimoloop.runtime.supervisor import Mode, Supervisor
+from mimoloop.runtime.modes import Mode
+from mimoloop.runtime.supervisor import Supervisor
 from mimoloop.sim.plants.device import SimulatedPlant
 from mimoloop.sim.trace import Trace
 
@@ -32,7 +33,8 @@ class Recorder:
             truth, commands = readings, [cycle.value(a.name) for a in self._loop.actuators]
         else:
             truth, commands = self._plant.truth, self._plant.commands
-        self._numbers.fromlist([time, *truth, *readings, *cycle.setpoints.tolist(), *commands])
+        asked = self._supervisor.setpoints.tolist()  # a run is judged by these, not by their ramps
+        self._numbers.fromlist([time, *truth, *readings, *asked, *commands])
         if cycle.mode is Mode.TRIPPED and self._trip[0] is None:
             self._trip = (time, self._supervisor.trip_reason)
 

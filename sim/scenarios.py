@@ -135,9 +135,11 @@ def _check(loop: Loop, scenario: Scenario) -> None:
             problem = f"the event at {episode.start:g} cuts into a ramp, which then cannot settle"
             raise mistake(".events", problem, "Move it, or judge by `iae` and `within` alone.")
         for measurement, target in zip(loop.measurements, episode.targets, strict=True):
-            if not measurement.admits(target):
-                problem = f"takes {measurement.name} to {target:g}, outside its valid range"
-                remedy = "A step is a change of the set point: make it smaller, or widen `valid`."
+            if refusal := measurement.refuses_setpoint(target):
+                problem = f"takes {measurement.name} too far: {refusal}"
+                remedy = (
+                    "A step is a change of the set point: make it smaller, or widen that range."
+                )
                 raise mistake("", problem, remedy)
     limited = [signal.name for signal in loop.actuators if signal.has_range]
     for name in scenario.expect.by_name("time_at_limits", limited or [loop.actuators[0].name]):

@@ -1,6 +1,7 @@
 """A scenario in virtual time, through the same cycle, supervisor and law as in the field."""
 
 from collections.abc import Coroutine
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from mimoloop.runtime.supervisor import Supervisor
 from mimoloop.sim.plants.device import SimulatedPlant
 from mimoloop.sim.plants.nonlinear import NonlinearPlant
 from mimoloop.sim.recorder import Recorder
+from mimoloop.sim.rigging import scripted
 from mimoloop.sim.scenarios import find_case, find_scenario, last_sample
 from mimoloop.sim.script import Script
 from mimoloop.sim.trace import Trace
@@ -33,7 +35,7 @@ def simulate(
     """
     chosen, case, h = find_scenario(loop, scenario), find_case(loop, corner, draw), loop.sample_time
     supervisor, plant = (
-        Supervisor(loop, controller, auto=True),
+        Supervisor(replace(scripted(loop), handover=None), controller, auto=True),
         SimulatedPlant(loop, case, h, model),
     )
     script = Script(loop, chosen)

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from mimoloop.arrays import Array
-from mimoloop.files import writing
+from mimoloop.files import as_text, writing
 from mimoloop.loop import Loop
 from mimoloop.sim import metrics
 
@@ -66,9 +66,9 @@ def save_traces(traces: Sequence[Trace], path: str | os.PathLike[str]) -> None:
     header += [f"{signal.name}.reading" for signal in loop.measurements] * flawed
     with writing(Path(path)) as file:
         writer = csv.writer(file, lineterminator="\n")
-        writer.writerow(map(_as_text, header + ["scenario"] * several))
+        writer.writerow(map(as_text, header + ["scenario"] * several))
         for trace in traces:
-            label = [_as_text(trace.scenario)] * several
+            label = [as_text(trace.scenario)] * several
             table = np.column_stack(
                 [trace.time, trace.measurements, trace.actuators, trace.setpoints]
                 + [trace.readings] * flawed
@@ -81,8 +81,3 @@ def _readings_differ(loop: Loop) -> bool:
     settings, events = loop.simulation, (e for each in loop.scenarios for e in each.events)
     flaws = settings.noise or settings.quantisation or settings.sensor_lag or settings.scan_time
     return bool(flaws) or any(event.actions & {"bad", "frozen", "link"} for event in events)
-
-
-def _as_text(name: str) -> str:
-    """Keep a spreadsheet from taking a name for a formula."""
-    return f"'{name}" if name.startswith(("=", "+", "-", "@")) else name

@@ -7,6 +7,8 @@ import pytest
 from hypothesis import settings
 
 from mimoloop.tuner import tune
+from support import node_server
+from support.commands import background, wait_for
 from support.loops import LOOPS, example
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
@@ -37,6 +39,30 @@ def libmodbus_server(tmp_path_factory):
     source = Path(__file__).parent / "support" / "libmodbus_plant.c"
     subprocess.run(["cc", "-o", program, source, "-lmodbus", "-lm"], check=True)
     return program
+
+
+@pytest.fixture(scope="session")
+def socat():
+    return shutil.which("socat") or _missing("socat")
+
+
+@pytest.fixture
+def serial_pair(socat, tmp_path):
+    """The two ends of a serial line."""
+    ends = [tmp_path / "ttyA", tmp_path / "ttyB"]
+    with background(socat, "-d", "-d", *(f"pty,raw,echo=0,link={end}" for end in ends)) as process:
+        wait_for(process.stderr, "starting data transfer loop")
+        yield ends
+
+
+@pytest.fixture(scope="session")
+def node_opcua(tmp_path_factory):
+    """An OPC UA server that shares no code with ours. Each test uses plants of its own."""
+    if not node_server.installed():
+        _missing("node-opcua (npm install, in tests/support/node_opcua)")
+    server = node_server.NodeServer(tmp_path_factory.mktemp("pki")).start()
+    yield server
+    server.kill()
 
 
 @pytest.fixture(scope="session")

@@ -2,6 +2,8 @@
 
 command ▶ PLC scan ▶ quantisation ▶ stiction ▶ gain error ▶ + load ▶ valve lag, dead time
 ▶ plant ▶ + load ▶ true measurement ▶ sensor lag ▶ noise ▶ quantisation ▶ PLC scan ▶ reading
+
+An actuator's read-back is taken after the stiction.
 """
 
 import math
@@ -11,7 +13,7 @@ from operator import add
 
 import numpy as np
 
-from mimoloop.device import Quality, Reading, Sample
+from mimoloop.device import Quality, Reading, Sample, unanswered
 from mimoloop.errors import DeviceError
 from mimoloop.loop import Case, Loop
 from mimoloop.sim.plants.dynamics import by_signal
@@ -58,6 +60,12 @@ class SimulatedPlant:
                 self._commands.items(), begin.gains.tolist(), strict=True
             )
         ]
+        self._read_back = [signal.name for signal in loop.actuators if signal.readback]
+        self._statuses = {
+            signal.name: 1.0 if signal.status_good is None else signal.status_good
+            for signal in loop.measurements
+            if signal.status
+        }
         self._noise = by_signal(settings.noise, loop.measurements)
         self._quanta = by_signal(settings.quantisation, loop.measurements).tolist()
         self._flawed = self._noise.any() or any(self._quanta)
@@ -94,28 +102,43 @@ class SimulatedPlant:
                 fresh = [old if ("frozen", name) in self.faults else new for name, old, new in kept]
             self._readings = fresh
 
-    async def read(self) -> Sample:
+    def sample(self) -> Sample:
         """Every measurement's reading, and the command that each actuator holds."""
         readings = dict(zip(self._measurements, map(Reading, self._readings), strict=True))
         for name, command in self._commands.items():
             readings[name] = Reading(command)
+        for name in self._read_back:
+            readings[f"{name}.readback"] = Reading(self._positions[name])
+        for name, good in self._statuses.items():
+            readings[f"{name}.status"] = Reading(
+                float(not good) if ("bad", name) in self.faults else good
+            )
         for kind, name in self.faults:
             if kind == "bad":
                 readings[name] = Reading(math.nan, Quality.BAD, f"the sensor of {name} is bad")
-        reconnected, self._link_was_lost = self._link_was_lost, LINK in self.faults
-        if self._link_was_lost:
-            readings = dict.fromkeys(readings, Reading(math.nan, Quality.NO_LINK, _NO_LINK))
-        return Sample(readings, reconnected)
+        return Sample(readings)
 
-    async def write(self, outputs: Mapping[str, float]) -> None:
+    def command(self, outputs: Mapping[str, float]) -> None:
         """Command the actuators, as far as their travel allows."""
-        if LINK in self.faults:
-            raise DeviceError(_NO_LINK)
         for name, value in outputs.items():
             lowest, highest = self._travel[name]
             self._commands[name] = (
                 lowest if value < lowest else highest if value > highest else value
             )
+
+    async def read(self) -> Sample:
+        """The sample, as far as the link lets it through."""
+        sample, reconnected = self.sample(), self._link_was_lost
+        self._link_was_lost = LINK in self.faults
+        if self._link_was_lost:
+            return unanswered(sample.readings, _NO_LINK)
+        return sample._replace(reconnected=True) if reconnected else sample
+
+    async def write(self, outputs: Mapping[str, float]) -> None:
+        """The command, unless the link is lost."""
+        if LINK in self.faults:
+            raise DeviceError(_NO_LINK)
+        self.command(outputs)
 
     write_in_order = write
 

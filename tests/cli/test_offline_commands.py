@@ -83,7 +83,7 @@ def test_a_failed_tune_says_why_and_keeps_the_old_controller(old, new, code, wor
         ("tune windup.toml -o c.json --report nowhere/r.html", "cannot be written"),
         ("tune windup.toml -o c.json --method lqpid", "Did you mean 'lq-pid'?"),
         ("analyze windup.toml -c windup.json --report windup.json", "is an input"),
-        ("accept windup.toml -c windup.json --over opcua", "Use modbus"),
+        ("accept windup.toml -c windup.json --over profibus", "Use modbus"),
         ("accept windup.toml -c windup.json --own-devices", "Add --over modbus"),
         ("accept windup.toml -c windup.json --over modbus --own-devices", "[devices.plc]"),
         ("accept windup.toml -c windup.json --draws 5", "all draws are alike"),

@@ -3,13 +3,9 @@ import math
 
 import pytest
 
-from mimoloop import DeviceError, Quality
-from mimoloop.drivers import ModbusDevice
-from mimoloop.drivers.spans import merge
-from mimoloop.loop_tables import Tag
-from mimoloop.registers import decode, encode
-from support.loops import tag, wired_loop
-from support.scripted_server import ScriptedServer
+from mimoloop import DeviceError, Quality, drivers
+from support.loops import heaters, make_loop, tag, wired_loop
+from support.scripted_server import ScriptedServer, replying
 
 
 @pytest.fixture
@@ -17,8 +13,7 @@ async def server():
     server = ScriptedServer()
     server.put(4, 0, 41.5, 42.5)
     server.put(3, 0, 10.0, 20.0)
-    await server.start()
-    yield server
+    yield await server.start()
     await server.stop()
 
 
@@ -26,8 +21,8 @@ async def server():
 async def connect(server):
     devices = []
 
-    async def connect(**keys):
-        devices.append(ModbusDevice(wired_loop(server.port, **{"timeout": 1.0} | keys)))
+    async def connect(loop=None, **keys):
+        devices.append(drivers.connect(loop or wired_loop(server.port, **{"timeout": 1.0} | keys)))
         await devices[-1].read()
         server.requests.clear()
         return devices[-1]
@@ -37,11 +32,8 @@ async def connect(server):
         await device.close()
 
 
-def replying(change):
-    async def tamper(request, reply):
-        return change(reply)
-
-    return tamper
+def plc(server, **keys):
+    return {"plc": {"url": f"modbus://127.0.0.1:{server.port}", "timeout": 5} | keys}
 
 
 async def values(device):
@@ -51,23 +43,47 @@ async def values(device):
 GOOD = {"y1": 41.5, "y2": 42.5, "u1": 10.0, "u2": 20.0}
 
 
-@pytest.mark.parametrize(
-    ("order", "words"),
-    [
-        ("ABCD", (0x47F1, 0x2000)),
-        ("CDAB", (0x2000, 0x47F1)),
-        ("BADC", (0xF147, 0x0020)),
-        ("DCBA", (0x0020, 0xF147)),
-    ],
-)
-def test_byte_orders(order, words):
-    assert encode(123456.0, order) == words
-    assert decode(words, order) == 123456.0
+async def test_requests_split_at_the_protocols_limits(server, connect):
+    def signals(table, **keys):
+        return [keys | {"tag": tag(table, 4 * n) | {"type": "float64"}} for n in range(50)]
+
+    loop = make_loop(
+        shape=(50, 50),
+        measurements=signals("input"),
+        actuators=signals("holding", min=0, max=99),
+        devices=plc(server),
+    )
+    device = await connect(loop)
+    await device.write(wanted := {f"u{n}": n + 0.1 for n in range(1, 51)})
+    assert (await values(device)).items() >= wanted.items()
+    assert server.requests[:4] == [(16, 0, 120), (16, 120, 80), (3, 0, 124), (3, 124, 76)]
 
 
-def test_spans_split_at_the_limit_and_at_gaps():
-    tags = {str(n): Tag(**tag("holding", n)) for n in [*range(0, 130, 2), 131]}
-    assert [(s.address, s.end) for s in merge(tags, 123)] == [(0, 122), (122, 130), (131, 133)]
+@pytest.mark.parametrize(("max_gap", "reads"), [(0, [(0, 2), (5, 2)]), (3, [(0, 7)])])
+async def test_a_gap_is_read_only_if_allowed_and_never_written(server, connect, max_gap, reads):
+    device = await connect(addresses=(0, 5), devices=plc(server, max_gap=max_gap))
+    await device.write({"u1": 1.0, "u2": 2.0})
+    assert await values(device) == GOOD | {"u1": 1, "u2": 2}
+    assert [request[1:] for request in server.requests if request[0] == 3] == reads
+    assert server.writes == [(0, 2), (5, 2)]
+
+
+@pytest.mark.parametrize(("single", "functions"), [(False, [15, 16]), (True, [5, 6])])
+async def test_counts_coils_and_references(server, connect, single, functions):
+    counts = {"raw": [0, 27648], "range": [0, 100]}
+    tags = [
+        {"reference": 30011, "type": "int16", "raw": [-1000, 1000], "range": [-100, 100]},
+        {"reference": 10010},
+        {"reference": 400021, "type": "uint16"} | counts,
+        {"table": "coil", "address": 9},
+    ]
+    loop = heaters(tags, actuators=({}, {"max": 1}), devices=plc(server, single_writes=single))
+    server.tables[4][10], server.tables[2][9] = 65536 - 125, 1
+    device = await connect(loop)
+    await device.write({"u1": 25.001, "u2": 0.9})
+    assert [function for function, *_ in server.requests] == functions
+    assert (server.tables[3][20], server.tables[1][9]) == (6912, 1)
+    assert await values(device) == {"y1": -12.5, "y2": 1, "u1": 25, "u2": 1}
 
 
 async def test_neighbours_share_a_request_in_whatever_order_they_are_listed(server, connect):
@@ -95,18 +111,6 @@ async def test_a_bad_value_stops_the_whole_move(server, connect, value):
     with pytest.raises(DeviceError, match="not sent"):
         await (await connect(addresses=(0, 10))).write({"u1": 5.0, "u2": value})
     assert server.writes == []
-
-
-async def test_rounding_to_float32_stays_within_the_limits(server, connect):
-    await (await connect(limits=(-0.1, 0.1))).write({"u1": 0.1, "u2": -0.1})
-    assert 0.1 - 1e-8 < server.holding(0) == -server.holding(2) <= 0.1
-
-
-async def test_nan_spoils_only_its_own_reading(server, connect):
-    server.put(4, 2, math.nan)
-    readings = (await (await connect()).read()).readings
-    assert (readings["y1"].quality, readings["y2"].quality) == (Quality.GOOD, Quality.BAD)
-    assert "input register 2" in readings["y2"].cause
 
 
 @pytest.mark.parametrize(
@@ -166,6 +170,22 @@ async def test_an_unanswered_write_is_sent_once_and_never_replayed(server, conne
         await device.write({"u1": 3.0, "u2": 4.0})
     assert (await device.read()).reconnected
     assert len(server.writes) == 1
+
+
+async def test_after_a_time_out_the_system_is_told_to_send_nothing_more(server, connect):
+    device, server.tamper = await connect(timeout=0.3), replying(lambda reply: None)
+    await device.read()
+    async with asyncio.timeout(20):
+        while not server.resets:
+            await asyncio.sleep(0.01)
+    assert server.resets == 1
+
+
+async def test_a_first_connection_that_fails_is_tried_again(server, connect):
+    await server.stop()
+    device = await connect()
+    await server.start()
+    assert await values(device) == GOOD
 
 
 async def test_a_restarted_server_is_found_again(server, connect):

@@ -2,14 +2,12 @@ import math
 
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
-from mimoloop import InputError, Quality, Reading, Sample
-from mimoloop.runtime import Mode, Supervisor
-from support.loops import make_controller, make_loop
+from mimoloop import InputError, Quality, Reading
+from mimoloop.runtime import Mode
+from support.bench import DOWN, GAINS, Bench, verified
+from support.loops import make_controller, make_loop, node
 
-DOWN = Reading(math.nan, Quality.NO_LINK, "the cable is out")
 FAULTS = {
     "nan": {"y1": Reading(math.nan)},
     "flagged": {"y1": Reading(1.0, Quality.BAD, "sensor fault")},
@@ -17,31 +15,6 @@ FAULTS = {
     "link": dict.fromkeys(("y1", "u1", "u2"), DOWN),
     "write": {"failure": "refused"},
 }
-
-
-class Bench:
-    """A supervisor, and the registers of its device."""
-
-    def __init__(self, auto=True):
-        limits = {"min": 0, "max": 100, "rate": 50}
-        loop = make_loop(
-            shape=(1, 2),
-            measurements=[{"setpoint": 2, "valid": [-50, 50]}],
-            actuators=[limits | {"safe": 3}, limits | {"safe": "hold"}],
-        )
-        gains = {"kp": [[2], [1]], "ki": [[1], [1]], "kd": [[0.1], [0]]}
-        self.supervisor = Supervisor(loop, make_controller(loop, **gains), auto)
-        self.device, self.log = {"y1": 1.0, "u1": 40.0, "u2": 60.0}, []
-
-    def cycle(self, failure="", reconnected=False, **faults):
-        readings = {name: Reading(value) for name, value in self.device.items()} | faults
-        outputs = self.supervisor.decide(Sample(readings, reconnected)).outputs
-        self.log += [
-            event.message for event in self.supervisor.conclude(failure if outputs else "")
-        ]
-        if not failure:
-            self.device |= outputs
-        return outputs
 
 
 def test_auto_starts_from_the_devices_values():
@@ -158,26 +131,103 @@ def test_a_bad_command_moves_nothing(command, name, value):
     assert bench.supervisor.setpoints == [2]
 
 
-actions = st.sampled_from([*FAULTS, "switch_to_auto", "switch_to_manual", "reset"]) | st.floats(
-    -60, 60
-)
-
-
-@given(st.lists(st.tuples(actions, st.integers(1, 6)), max_size=30))
-def test_whatever_happens_a_write_is_safe_or_within_the_limits(script):
+def test_a_whole_number_tag_that_fails_every_other_cycle_still_controls():
     bench = Bench()
-    for action in (action for action, times in script for _ in range(times)):
-        if isinstance(action, float):
-            bench.device["y1"] = action
-        elif action not in FAULTS:
-            if (action == "reset") == (
-                bench.supervisor.mode is Mode.TRIPPED
-            ) and bench.supervisor.mode is not Mode.WAITING:
-                getattr(bench.supervisor, action)()
-            continue
-        before, was_tripped = dict(bench.device), bench.supervisor.mode is Mode.TRIPPED
-        outputs = bench.cycle(**FAULTS.get(action, {}))
-        if was_tripped or outputs.keys() == {"u1"}:
-            assert (outputs, bench.supervisor.mode) == ({"u1": 3}, Mode.TRIPPED)
-        else:
-            assert all(0 <= u <= 100 and abs(u - before[n]) <= 5 + 1e-3 for n, u in outputs.items())
+    for _ in range(40):
+        counts = {name: Reading(round(bench.device[name]), resolution=1.0) for name in ("u1", "u2")}
+        last = bench.cycle(**counts)
+        bench.cycle(**FAULTS["nan"])
+    assert last["u1"] == pytest.approx(40 + 39 * 0.1)
+
+
+def test_a_fault_that_lasts_is_reported_once_whatever_it_reads():
+    bench = Bench()
+    for value in range(51, 90):
+        bench.cycle(y1=Reading(value))
+    assert bench.said("bad cycle: y1 reads") == 1
+
+
+@pytest.mark.parametrize(
+    ("good", "flags"), [(None, [1, 7, 0]), (192, [192, 192, 64]), (0, [0, 0, 1])]
+)
+def test_a_status_tag_marks_a_reading_as_bad(good, flags):
+    bench = Bench(y1={"status": node("ok"), "status_good": good})
+    assert [bool(bench.cycle(**{"y1.status": Reading(flag)})) for flag in flags] == [
+        True,
+        True,
+        False,
+    ]
+    assert bench.supervisor.sample.readings["y1"].quality is Quality.BAD
+    assert not bench.cycle(**{"y1.status": Reading(flags[0], Quality.UNCERTAIN)})
+
+
+def test_a_frozen_reading_is_bad_only_if_the_loop_file_asks():
+    assert all(Bench().cycles(50))
+    bench = Bench(y1={"frozen_after": 0.95})
+    assert [bool(outputs) for outputs in bench.cycles(12)] == [True] * 10 + [False] * 2
+    assert bench.said("has not changed for 0.95 s") == 1
+    bench.device["y1"] += 1e-6
+    assert bench.cycle()
+
+
+@pytest.mark.parametrize("auto", [True, False])
+def test_a_loop_file_can_opt_into_resuming(auto):
+    bench = Bench(auto, resume_after=1.0)
+    bench.cycles(5, **FAULTS["nan"])
+    for _ in range(3):
+        assert bench.cycles(9) == [{"u1": 3}] * 9
+        bench.cycle(**FAULTS["nan"])
+    bench.cycles(11)
+    assert (bench.mode, bench.supervisor.trip_reason) == ("auto" if auto else "manual", "")
+    assert bench.cycle() == {"u1": 3, "u2": 60}
+
+
+def test_new_gains_take_over_without_a_bump_and_foreign_ones_are_refused():
+    bench = Bench()
+    last = bench.cycles(5)[-1]
+    with pytest.raises(InputError, match="the controller has"):
+        bench.supervisor.swap(make_controller(make_loop(shape=(2, 2))))
+    last = bench.cycle()
+    assert last["u1"] == pytest.approx(40.5)
+    bench.supervisor.swap(make_controller(bench.loop, kp=[[30], [9]], ki=[[5], [0]]))
+    assert bench.cycle() == last
+    assert bench.cycle() == pytest.approx({"u1": last["u1"] + 0.5, "u2": last["u2"]})
+
+
+def test_one_actuator_goes_to_manual_while_the_other_keeps_its_gains():
+    bench = Bench(controller=verified("u2"))
+    bench.cycle()
+    bench.supervisor.switch_to_manual("u2")
+    bench.cycle()
+    bench.supervisor.set_output("u2", 70)
+    moves = [(each["u1"], each["u2"]) for each in bench.cycles(3)]
+    np.testing.assert_allclose(moves, [(40.1, 65), (40.2, 70), (40.3, 70)])
+    for refused in (
+        lambda: bench.supervisor.set_output("u1", 5),
+        lambda: bench.supervisor.switch_to_manual("u1"),
+        lambda: bench.supervisor.swap(make_controller(bench.loop, **GAINS)),
+    ):
+        with pytest.raises(InputError):
+            refused()
+    bench.supervisor.switch_to_auto()
+    assert [each["u2"] for each in bench.cycles(2)] == pytest.approx([70, 70.1])
+
+
+def test_at_a_limit_no_work_is_shifted_to_the_actuator_in_manual():
+    bench = Bench(controller=verified("u2"), u1={"max": 40.25})
+    bench.cycle()
+    bench.supervisor.switch_to_manual("u2")
+    assert bench.cycles(500)[-1] == {"u1": 40.25, "u2": 60}
+    bench.device["y1"] = 2.2
+    assert bench.cycle()["u1"] < 40  # nothing has wound up
+
+
+@pytest.mark.parametrize(
+    ("controller", "words"), [(verified("u1"), "not verified stable"), (None, "typed or edited")]
+)
+def test_only_a_verified_actuator_may_be_in_manual_by_itself(controller, words):
+    bench = Bench(controller=controller)
+    bench.cycle()
+    with pytest.raises(InputError, match=words):
+        bench.supervisor.switch_to_manual("u2")
+    assert bench.cycle() == pytest.approx({"u1": 40.1, "u2": 60.1})

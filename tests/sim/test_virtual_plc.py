@@ -5,13 +5,13 @@ import socket
 import pytest
 
 from mimoloop import DeviceError
-from mimoloop.drivers import ModbusDevice
+from mimoloop.drivers import connect
 from mimoloop.sim import VirtualPlc
 from support.loops import example, wired_loop
 
 
-async def poll(mbpoll, port, options, *values):
-    command = f"-1 -0 -p {port} {options} 127.0.0.1".split()
+async def poll(mbpoll, loop, options, *values):
+    command = f"-1 -0 -p {loop.devices['plc'].port} {options} 127.0.0.1".split()
     pipes = {"stdout": asyncio.subprocess.PIPE, "stderr": asyncio.subprocess.STDOUT}
     process = await asyncio.create_subprocess_exec(mbpoll, *command, *values, **pipes)
     text = (await process.communicate())[0].decode()
@@ -20,13 +20,13 @@ async def poll(mbpoll, port, options, *values):
 
 async def test_mbpoll_reads_the_plant_and_moves_it(mbpoll):
     loop = example("wind-tunnel")
-    async with VirtualPlc(loop, speed=10).serving(port=0) as port:
-        assert await poll(mbpoll, port, "-B -t 3:float -r 0 -c 2") == [10.36, 623]
-        assert await poll(mbpoll, port, "-B -t 4:float -r 0 -c 2") == [32.5, 32.5]
-        assert await poll(mbpoll, port, "-B -t 4:float -r 0", "42.5") == []
+    async with VirtualPlc(loop, speed=10).serving(free_ports=True) as served:
+        assert await poll(mbpoll, served, "-B -t 3:float -r 0 -c 2") == [10.36, 623]
+        assert await poll(mbpoll, served, "-B -t 4:float -r 0 -c 2") == [32.5, 32.5]
+        assert await poll(mbpoll, served, "-B -t 4:float -r 0", "42.5") == []
         expected = [10.36, 623] + 10 * loop.plant.steady_gain[:, 0]
         async with asyncio.timeout(20):
-            while await poll(mbpoll, port, "-B -t 3:float -r 0 -c 2") != pytest.approx(
+            while await poll(mbpoll, served, "-B -t 3:float -r 0 -c 2") != pytest.approx(
                 expected, rel=1e-4
             ):
                 pass
@@ -43,14 +43,14 @@ async def test_mbpoll_reads_the_plant_and_moves_it(mbpoll):
     ],
 )
 async def test_a_wrong_request_is_refused_and_moves_nothing(mbpoll, options, values, answer):
-    async with VirtualPlc(example("wind-tunnel")).serving(port=0) as port:
-        assert answer in await poll(mbpoll, port, options, *values)
-        assert await poll(mbpoll, port, "-B -t 4:float -r 0 -c 2") == [32.5, 32.5]
+    async with VirtualPlc(example("wind-tunnel")).serving(free_ports=True) as served:
+        assert answer in await poll(mbpoll, served, options, *values)
+        assert await poll(mbpoll, served, "-B -t 4:float -r 0 -c 2") == [32.5, 32.5]
 
 
 async def test_tags_with_gaps_come_back_as_written():
-    async with VirtualPlc(wired_loop(1, addresses=(300, 7))).serving(port=0) as port:
-        device = ModbusDevice(wired_loop(port, addresses=(300, 7), timeout=5))
+    async with VirtualPlc(wired_loop(1, (300, 7), timeout=5)).serving(free_ports=True) as loop:
+        device = connect(loop)
         await device.read()
         await device.write({"u1": 12.5, "u2": 80.0})
         readings = (await device.read()).readings
@@ -58,9 +58,10 @@ async def test_tags_with_gaps_come_back_as_written():
     assert (readings["u1"].value, readings["u2"].value) == (12.5, 80.0)
 
 
-def test_a_real_plcs_address_is_served_on_loopback():
+async def test_a_real_plcs_address_is_served_on_loopback():
     loop = example("wind-tunnel", devices={"plc": {"url": "modbus://plc.example:5020"}})
-    assert VirtualPlc(loop).default_host == "127.0.0.1"
+    async with VirtualPlc(loop).serving(free_ports=True) as served:
+        assert served.devices["plc"].host == "127.0.0.1"
 
 
 async def test_a_port_in_use_is_named():

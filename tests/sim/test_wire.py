@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from mimoloop.drivers import ModbusDevice
+from mimoloop.drivers import connect
 from mimoloop.sim import Status, VirtualPlc, accept_on_device, judge, play, simulate
 from support.loops import PAPER_GAINS, make_controller, scenario, stored, wired_loop
 
@@ -21,9 +21,7 @@ async def on_time(loop, controller, **options):
         def clock(cycle, lateness=lateness, period=period):
             lateness.append(time.monotonic() / period - cycle.time / loop.sample_time)
 
-        trace = await play(
-            loop, controller, over=ModbusDevice, speed=speed, on_cycle=clock, **options
-        )
+        trace = await play(loop, controller, over=connect, speed=speed, on_cycle=clock, **options)
         if np.ptp(lateness[1:]) < 1 / 6:  # the first cycle has to connect
             assert not trace.overruns
             return trace
@@ -61,7 +59,7 @@ async def test_overruns_are_not_blamed_on_the_controller():
     loop = wired_loop(1, timeout=5, scenarios=scenario(2, {"at": 0, "step": {"y1": 5}}, iae=0.001))
     controller = make_controller(loop, **HEATER_GAINS)
     trace = await play(
-        loop, controller, over=ModbusDevice, speed=10, on_cycle=lambda _: time.sleep(0.025)
+        loop, controller, over=connect, speed=10, on_cycle=lambda _: time.sleep(0.025)
     )
     verdict = judge(trace)
     assert verdict.status is Status.INCONCLUSIVE
@@ -75,11 +73,8 @@ async def test_a_real_plant_is_first_brought_to_rest_and_plays_only_set_point_sc
     keys = {"limits": (-50, 50), "timeout": 5, "sample_time": 0.04}
     keys["scenarios"] = [first, fault, first | {"name": "again"}]
     plc = VirtualPlc(wired_loop(1, **keys))
-    async with plc.serving(port=0) as port:
-        loop = wired_loop(port, **keys)
-        result = await accept_on_device(
-            loop, make_controller(loop, **HEATER_GAINS), ModbusDevice(loop)
-        )
+    async with plc.serving(free_ports=True) as loop:
+        result = await accept_on_device(loop, make_controller(loop, **HEATER_GAINS), connect(loop))
     result.assert_passed()
     assert [run.verdict.status for run in result.runs] == ["passed", "not judged", "passed"]
     assert result.runs[2].sketch.signals[0, :2] == pytest.approx([40, 40], abs=0.1)
@@ -88,10 +83,9 @@ async def test_a_real_plant_is_first_brought_to_rest_and_plays_only_set_point_sc
 
 async def test_a_real_plant_that_never_comes_to_rest_is_not_judged():
     keys = {"timeout": 5, "sample_time": 0.02, "scenarios": scenario(0.1, trips=False)}
-    async with VirtualPlc(wired_loop(1, **keys)).serving(port=0) as port:
-        loop = wired_loop(port, **keys)
+    async with VirtualPlc(wired_loop(1, **keys)).serving(free_ports=True) as loop:
         far = tuple(signal.model_copy(update={"setpoint": 45.0}) for signal in loop.measurements)
         result = await accept_on_device(
-            replace(loop, measurements=far), make_controller(loop), ModbusDevice(loop)
+            replace(loop, measurements=far), make_controller(loop), connect(loop)
         )
     assert result.status is Status.INCONCLUSIVE

@@ -87,13 +87,29 @@ def tag(table, address, order="ABCD"):
     return {"table": table, "address": address, "type": "float32", "order": order}
 
 
-def wired_loop(port, addresses=(0, 2), timeout=0.2, limits=(0, 100), **keys):
+def wired_loop(port, addresses=(0, 2), timeout=0.2, limits=(0, 100), scheme="modbus", **keys):
     """Two heaters on a Modbus device, with the actuators at the given addresses."""
+    device = {"url": f"{scheme}://127.0.0.1:{port}", "timeout": timeout}
+    tags = [tag("input", 0), tag("input", 2), *(tag("holding", each) for each in addresses)]
+    return heaters(tags, limits, **{"devices": {"plc": device}} | keys)
+
+
+def node(name, **keys):
+    return {"node": f"nsu=urn:plant;s={name}"} | keys
+
+
+def opcua_loop(port, plant=0, timeout=5, device=(), tags=None, **keys):
+    """Two heaters on an OPC UA server."""
+    device = {"url": f"opc.tcp://127.0.0.1:{port}", "timeout": timeout} | dict(device)
+    tags = tags or [node(f"{plant}.{name}") for name in ("y1", "y2", "u1", "u2")]
+    return heaters(tags, devices={"plc": device}, **keys)
+
+
+def heaters(tags, limits=(0, 100), measurements=({}, {}), actuators=({}, {}), **keys):
     limits = {"min": limits[0], "max": limits[1], "safe": limits[0]}
     return make_loop(
         lags([[1.0, 0.3], [0.2, 0.8]], 0.3),
-        measurements=[{"nominal": 40, "tag": tag("input", address)} for address in (0, 2)],
-        actuators=[limits | {"tag": tag("holding", address)} for address in addresses],
-        devices={"plc": {"url": f"modbus://127.0.0.1:{port}", "timeout": timeout}},
+        measurements=[{"nominal": 40, "tag": tags[n]} | measurements[n] for n in (0, 1)],
+        actuators=[limits | {"tag": tags[2 + n]} | actuators[n] for n in (0, 1)],
         **keys,
     )

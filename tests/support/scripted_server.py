@@ -1,4 +1,4 @@
-"""A Modbus TCP server on a bare socket, which misbehaves on request."""
+"""A Modbus server on a bare socket, which misbehaves on request."""
 
 import asyncio
 import struct
@@ -6,14 +6,29 @@ from collections import defaultdict
 from contextlib import suppress
 
 
-class ScriptedServer:
-    """`tamper(request, reply)` is awaited for each PDU, and returns the PDU to send, or None."""
+def crc(frame):
+    value = 0xFFFF
+    for byte in frame:
+        value ^= byte
+        for _ in range(8):
+            value = value >> 1 ^ (0xA001 if value & 1 else 0)
+    return struct.pack("<H", value)
 
-    def __init__(self):
-        self.tables = {3: defaultdict(int), 4: defaultdict(int)}
-        self.requests, self.connections, self.port = [], 0, 0
-        self.tamper, self.read_only, self.transaction_id = None, set(), None
-        self._tasks = set()
+
+class ScriptedServer:
+    """`tamper(request, reply)` is awaited for each PDU, and returns the PDU to send, or None.
+
+    With `rtu` it is a gateway to one serial line: it takes a request at a time, and passes each
+    reply to whoever is connected by then.
+    """
+
+    def __init__(self, rtu=False):
+        self.tables = {function: defaultdict(int) for function in (1, 2, 3, 4)}
+        self.requests, self.units, self.connections, self.resets, self.port = [], [], 0, 0, 0
+        self.tamper, self.transaction_id, self.noise = None, None, b""
+        self.read_only, self.missing, self.silent_units = set(), set(), set()
+        self.on_write = lambda: None
+        self._rtu, self._line, self._tasks = rtu, asyncio.Lock(), set()
 
     def put(self, function, address, *values):
         words = struct.unpack(f">{2 * len(values)}H", struct.pack(f">{len(values)}f", *values))
@@ -25,11 +40,12 @@ class ScriptedServer:
 
     @property
     def writes(self):
-        return [(address, count) for function, address, count in self.requests if function == 16]
+        return [(address, count) for function, address, count in self.requests if function > 4]
 
     async def start(self):
         self._server = await asyncio.start_server(self._serve, "127.0.0.1", self.port)
         self.port = self._server.sockets[0].getsockname()[1]
+        return self
 
     async def stop(self):
         self._server.close()
@@ -39,28 +55,64 @@ class ScriptedServer:
 
     async def _serve(self, reader, writer):
         self.connections += 1
-        self._tasks.add(asyncio.current_task())
-        with suppress(asyncio.IncompleteReadError, ConnectionError, asyncio.CancelledError):
-            while True:
-                transaction, _, length, unit = struct.unpack(">HHHB", await reader.readexactly(7))
-                request = await reader.readexactly(length - 1)
-                reply = self._answer(request)
-                if self.tamper:
-                    reply = await self.tamper(request, reply)
-                if reply is not None:
-                    if self.transaction_id is not None:
-                        transaction = self.transaction_id
-                    writer.write(struct.pack(">HHHB", transaction, 0, len(reply) + 1, unit) + reply)
+        self._tasks.add(task := asyncio.current_task())
+        self._newest = writer
+        with suppress(asyncio.IncompleteReadError, BrokenPipeError, asyncio.CancelledError):
+            try:
+                while True:
+                    await (self._rtu_frame(reader) if self._rtu else self._frame(reader, writer))
+            except ConnectionResetError:
+                self.resets += 1
         writer.close()
+        self._tasks.discard(task)
+
+    async def _frame(self, reader, writer):
+        transaction, _, length, unit = struct.unpack(">HHHB", await reader.readexactly(7))
+        if (reply := await self._reply(unit, await reader.readexactly(length - 1))) is not None:
+            number = transaction if self.transaction_id is None else self.transaction_id
+            writer.write(self.noise + struct.pack(">HHHB", number, 0, len(reply) + 1, unit) + reply)
+
+    async def _rtu_frame(self, reader):
+        frame = await reader.readexactly(8)
+        if frame[1] in (15, 16):
+            frame += await reader.readexactly(frame[6] + 1)
+        assert crc(frame[:-2]) == frame[-2:]
+        async with self._line:
+            if (reply := await self._reply(frame[0], frame[1:-2])) is not None:
+                self._newest.write(frame[:1] + reply + (self.noise or crc(frame[:1] + reply)))
+
+    async def _reply(self, unit, request):
+        self.units.append(unit)
+        if unit in self.silent_units:
+            return None
+        reply = self._answer(request)
+        return await self.tamper(request, reply) if self.tamper else reply
 
     def _answer(self, request):
         function, address, count = struct.unpack(">BHH", request[:5])
+        single, count = count, 1 if function in (5, 6) else count
         self.requests.append((function, address, count))
         addresses = range(address, address + count)
-        if function != 16:
+        if (self.missing | (self.read_only if function > 4 else set())).intersection(addresses):
+            return bytes([function | 0x80, 2])
+        if function in (1, 2):
+            bits = sum(self.tables[function][each] << n for n, each in enumerate(addresses))
+            return bytes([function, size := (count + 7) // 8]) + bits.to_bytes(size, "little")
+        if function in (3, 4):
             words = [self.tables[function][each] for each in addresses]
             return struct.pack(f">BB{count}H", function, 2 * count, *words)
-        if self.read_only.intersection(addresses):
-            return bytes([0x90, 2])
-        self.tables[3].update(enumerate(struct.unpack(f">{count}H", request[6:]), address))
+        if function in (5, 15):
+            bits = single >> 15 if function == 5 else int.from_bytes(request[6:], "little")
+            self.tables[1].update((each, bits >> n & 1) for n, each in enumerate(addresses))
+        else:
+            words = [single] if function == 6 else struct.unpack(f">{count}H", request[6:])
+            self.tables[3].update(enumerate(words, address))
+        self.on_write()
         return request[:5]
+
+
+def replying(change):
+    async def tamper(request, reply):
+        return change(reply)
+
+    return tamper

@@ -1,0 +1,52 @@
+"""The operating system's signals, in the event loop."""
+
+import asyncio
+import signal
+import sys
+from collections.abc import Callable, Coroutine, Iterator, Sequence
+from contextlib import AbstractContextManager, ExitStack, contextmanager
+from typing import Any, TypeVar
+
+_T = TypeVar("_T")
+
+
+def stopping_on_signals(stop: Callable[[], None]) -> AbstractContextManager[None]:
+    """Call `stop` in the running event loop on Ctrl-C, SIGTERM, or the loss of the terminal."""
+    numbers = [signal.SIGINT, signal.SIGTERM]
+    if sys.platform != "win32":
+        numbers.append(signal.SIGQUIT)
+        if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # as it is under nohup
+            numbers.append(signal.SIGHUP)
+    return _handling(numbers, stop)
+
+
+def on_user_signal(action: Callable[[], None]) -> AbstractContextManager[None]:
+    """Call `action` on SIGUSR1, which Windows does not have."""
+    return _handling([] if sys.platform == "win32" else [signal.SIGUSR1], action)
+
+
+async def until_signalled(work: Coroutine[Any, Any, _T]) -> _T | None:
+    """The result of a run, or None if a signal cancelled it, on which it writes `safe`."""
+    task = asyncio.create_task(work)
+
+    def stop() -> None:
+        if not task.cancelling():  # a second signal must not cut the safe write short
+            task.cancel()
+
+    with stopping_on_signals(stop):
+        await asyncio.wait([task])
+    return None if task.cancelled() else task.result()
+
+
+@contextmanager
+def _handling(numbers: Sequence[signal.Signals], action: Callable[[], None]) -> Iterator[None]:
+    event_loop = asyncio.get_running_loop()
+    with ExitStack() as undo:
+        for number in numbers:
+            try:
+                event_loop.add_signal_handler(number, action)
+                undo.callback(event_loop.remove_signal_handler, number)
+            except NotImplementedError:  # Windows
+                previous = signal.signal(number, lambda *_: event_loop.call_soon_threadsafe(action))
+                undo.callback(signal.signal, number, previous)
+        yield

@@ -1,0 +1,94 @@
+"""Finding the mistake in a Modbus tag: read it as it may have been meant, and see what fits."""
+
+import math
+from collections.abc import Awaitable, Callable, Iterator, Sequence
+from dataclasses import replace
+from typing import TypeAlias, get_args
+
+from mimoloop.device import Quality, Reading, Sample
+from mimoloop.drivers.finding import Finding, plausible
+from mimoloop.drivers.link import LinkError
+from mimoloop.drivers.modbus.spans import ONE_TAG_EACH, Span, merge
+from mimoloop.errors import DeviceError
+from mimoloop.points import Access, Point
+from mimoloop.registers import ByteOrder, decode
+from mimoloop.tag_tables import ADDRESSES, ModbusTag
+
+Fetch: TypeAlias = Callable[[Span], Awaitable[Sequence[int]]]
+
+_MOST_HINTS = 3
+_OTHER_TABLE = {"input": "holding", "holding": "input", "coil": "discrete", "discrete": "coil"}
+_FIRST_REFERENCE = {"discrete": 10001, "input": 30001, "holding": 40001}
+
+
+async def diagnose(
+    points: Sequence[Point[ModbusTag]], as_in_a_run: Sample, fetch: Fetch
+) -> list[Finding]:
+    """`as_in_a_run` comes from merged requests, which can fail where each tag alone reads well."""
+    findings = []
+    for point in points:
+        if (failure := as_in_a_run.link_failure) is None:
+            raw, reading = await _read(point, fetch)
+        else:
+            raw, reading = math.nan, Reading(math.nan, Quality.NO_LINK, failure)
+        suspect = reading.quality is not Quality.NO_LINK and not plausible(point, reading.value)
+        hints = await _hints(point, reading, fetch) if suspect else ()
+        findings.append(Finding(point.name, point.device, str(point.tag), raw, reading, hints))
+    if all(finding.reading.quality is Quality.GOOD for finding in findings):
+        for index, finding in enumerate(findings):
+            if cause := as_in_a_run.readings.get(finding.name, finding.reading).cause:
+                hint = "it reads by itself, but not with its neighbours: lower max_gap"
+                findings[index] = replace(finding, defect=cause, hints=(hint,))
+    return findings
+
+
+async def _read(point: Point[ModbusTag], fetch: Fetch) -> tuple[float, Reading]:
+    tag = point.tag
+    try:
+        words = await fetch(merge([point], ONE_TAG_EACH)[0])
+    except DeviceError as error:
+        quality = Quality.NO_LINK if isinstance(error, LinkError) else Quality.BAD
+        return math.nan, Reading(math.nan, quality, str(error))
+    raw = decode(words[: tag.kind.size], tag.kind, tag.order)
+    return raw, point.reading(raw, tag.kind)
+
+
+async def _hints(point: Point[ModbusTag], reading: Reading, fetch: Fetch) -> tuple[str, ...]:
+    """The readings that would be believable, those near the operating point first."""
+    nominal, scale = (point.signal.nominal, point.signal.scale) if point.signal else (0.0, 1.0)
+    found = []
+    for mistake, changes in _alternatives(point):
+        other = replace(point, tag=point.tag.model_copy(update=changes))
+        if not 0 <= other.tag.address <= ADDRESSES - other.tag.kind.size:
+            continue
+        raw, (value, quality, *_) = await _read(other, fetch)
+        if quality is Quality.NO_LINK:
+            break
+        # Unused registers hold zero, so that is evidence only against a tag that is not there.
+        if plausible(point, value) and (raw != 0 or reading.quality is Quality.BAD):
+            keys = ", ".join(f"{key} = {new!r}".replace("'", '"') for key, new in changes.items())
+            decades = round(math.log10(1 + abs(value - nominal) / (abs(nominal) or scale)), 1)
+            found.append((decades, f"{mistake}: with {keys} it reads {value:.6g}"))
+    hints = tuple(hint for _, hint in sorted(found, key=lambda each: each[0])[:_MOST_HINTS])
+    if hints or reading.quality is not Quality.GOOD or math.isnan(reading.value):
+        return hints
+    return ("the value is hard to believe: check the address, type, raw and range",)
+
+
+def _alternatives(point: Point[ModbusTag]) -> Iterator[tuple[str, dict[str, object]]]:
+    tag = point.tag
+    orders = get_args(ByteOrder) if tag.kind.size > 1 else ("ABCD", "BADC")
+    for order in orders if tag.type != "bool" else ():
+        if order != tag.order:
+            yield "the byte order may be wrong", {"order": order}
+    for shift in (-1, 1):
+        yield "the address may be off by one", {"address": tag.address + shift}
+    if tag.table in _FIRST_REFERENCE:
+        meant = tag.address - _FIRST_REFERENCE[tag.table]
+        yield "the address may be a manual's reference", {"address": meant}
+    if point.access is Access.READ:
+        yield "the table may be wrong", {"table": _OTHER_TABLE[tag.table]}
+    if tag.type in ("uint16", "uint32"):
+        yield "the number may be signed", {"type": tag.type[1:]}
+    if tag.kind.size == 2:
+        yield "the type may be wrong", {"type": "int32" if tag.type == "float32" else "float32"}

@@ -1,0 +1,64 @@
+"""Modbus TCP: a connection for each unit, closed at any doubt about a reply."""
+
+import asyncio
+from collections.abc import Callable
+
+from pymodbus.client import AsyncModbusTcpClient
+from pymodbus.exceptions import ModbusException
+from pymodbus.pdu import ModbusPDU
+
+from mimoloop.device_tables import ModbusSettings
+from mimoloop.drivers.link import LinkError, discard_unsent
+
+
+class TcpLine:
+    """Some devices number every reply 0, so only a new connection is free of late ones."""
+
+    def __init__(self, settings: ModbusSettings, timeout: float) -> None:
+        self._settings, self._timeout = settings, timeout
+        self._client: AsyncModbusTcpClient | None = None
+
+    def ready(self, unit: int) -> bool:
+        """Whether a request may go out without `open`."""
+        return self._client is not None and self._client.connected
+
+    async def open(self, unit: int) -> None:
+        """Connect anew."""
+        self.close()
+        host, port = self._settings.host, self._settings.port
+        self._client = AsyncModbusTcpClient(
+            host, port=port, timeout=self._timeout, retries=0, reconnect_delay=0
+        )
+        if not await self._client.connect():
+            raise LinkError("accepts no connection")
+
+    async def ask(self, request: ModbusPDU, fits: Callable[[ModbusPDU], bool]) -> ModbusPDU:
+        """Send the request once, and return a reply that fits it."""
+        client = self._client
+        if client is None or not client.connected:
+            raise LinkError("is not connected for")
+        try:
+            reply: ModbusPDU = await client.execute(False, request)
+        except (ModbusException, OSError):
+            silent = f"gave no answer within {self._timeout:g} s to"
+            failure = silent if client.connected else "lost its connection during"
+        except asyncio.CancelledError:
+            self._reset()
+            raise
+        else:
+            if fits(reply):
+                return reply
+            failure = "gave a reply that does not fit"
+        self._reset()
+        raise LinkError(failure)
+
+    def close(self) -> None:
+        """Close the connection."""
+        if self._client is not None:
+            self._client.close()
+        self._client = None
+
+    def _reset(self) -> None:
+        if self._client is not None:
+            discard_unsent(self._client.ctx.transport)
+        self.close()

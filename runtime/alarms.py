@@ -1,0 +1,51 @@
+"""Alarms tell the operator; they never move the plant."""
+
+import logging
+from collections.abc import Mapping
+
+from mimoloop.arrays import Array
+from mimoloop.device import Quality, Reading
+from mimoloop.loop import Loop
+from mimoloop.runtime.events import Journal
+
+_LEVELS = {"low": logging.WARNING, "high": logging.ERROR}
+
+
+class Alarms:
+    """`active` holds the text of each alarm that is on, by its signal and its kind."""
+
+    def __init__(self, loop: Loop, journal: Journal) -> None:
+        self._journal = journal
+        self._limited = [(n, m.name, m.alarms) for n, m in enumerate(loop.measurements) if m.alarms]
+        self.active: dict[tuple[str, str], str] = {}
+
+    def check(self, readings: Mapping[str, Reading], setpoints: Array, in_auto: bool) -> None:
+        """A reading that is not good leaves its alarms as they are. Deviation counts in auto."""
+        for index, name, limits in self._limited:
+            if not in_auto:
+                self.switch_off(name, "deviation")
+            value, quality, *_ = readings[name]
+            if quality is not Quality.GOOD:
+                continue
+            deviation = limits.deviation if in_auto else None
+            for kind, limit, sign, seen in (
+                ("high", limits.high, +1, value),
+                ("low", limits.low, -1, value),
+                ("deviation", deviation, +1, abs(value - setpoints[index])),
+            ):
+                if limit is not None and sign * (seen - limit) > 0:
+                    text = f"{seen:g} is {'above' if sign > 0 else 'below'} {limit:g}"
+                    self.switch_on(name, kind, text, _LEVELS[limits.priority])
+                elif limit is not None and sign * (seen - limit) <= -limits.dead_band:
+                    self.switch_off(name, kind)
+
+    def switch_on(self, name: str, kind: str, text: str, level: int = logging.WARNING) -> None:
+        """Raise an alarm, unless it is on already."""
+        if (name, kind) not in self.active:
+            self.active[name, kind] = f"{name} {kind}: {text}"
+            self._journal.add("alarm", f"alarm on {self.active[name, kind]}", level)
+
+    def switch_off(self, name: str, kind: str) -> None:
+        """Clear an alarm, if it is on."""
+        if self.active.pop((name, kind), None) is not None:
+            self._journal.add("alarm", f"cleared: {name} {kind}")

@@ -1,0 +1,52 @@
+"""The modes, and the only ways from one to another."""
+
+from enum import StrEnum
+
+
+class Mode(StrEnum):
+    """Who decides what the actuators get."""
+
+    WAITING = "waiting"  # nobody: the device is not up yet
+    TRACKING = "tracking"  # the PLC
+    MANUAL = "manual"  # the operator
+    AUTO = "auto"  # the control law
+    TRIPPED = "tripped"  # the loop file's safe values, for as long as the PLC permits
+
+
+class Trigger(StrEnum):
+    """What can change the mode."""
+
+    DEVICE_UP = "device up"
+    PERMITTED = "permitted"
+    WITHHELD = "withheld"
+    AUTO = "auto"
+    MANUAL = "manual"
+    TRIP = "trip"
+    RESET = "reset"
+
+
+TRANSITIONS = {
+    (Mode.WAITING, Trigger.DEVICE_UP): Mode.TRACKING,
+    (Mode.WAITING, Trigger.MANUAL): Mode.WAITING,
+    (Mode.WAITING, Trigger.TRIP): Mode.TRIPPED,  # saved by an earlier run
+    (Mode.TRACKING, Trigger.PERMITTED): Mode.MANUAL,
+    (Mode.TRACKING, Trigger.MANUAL): Mode.TRACKING,
+    (Mode.MANUAL, Trigger.AUTO): Mode.AUTO,
+    (Mode.MANUAL, Trigger.MANUAL): Mode.MANUAL,
+    (Mode.MANUAL, Trigger.WITHHELD): Mode.TRACKING,
+    (Mode.MANUAL, Trigger.TRIP): Mode.TRIPPED,
+    (Mode.AUTO, Trigger.AUTO): Mode.AUTO,
+    (Mode.AUTO, Trigger.MANUAL): Mode.MANUAL,
+    (Mode.AUTO, Trigger.WITHHELD): Mode.TRACKING,
+    (Mode.AUTO, Trigger.TRIP): Mode.TRIPPED,
+    (Mode.TRIPPED, Trigger.RESET): Mode.WAITING,  # and on from there, as at a start
+}
+
+# What to do about a command that the table has no entry for.
+REMEDIES = {
+    Mode.WAITING: "Wait until the device is up.",
+    Mode.TRACKING: "The PLC has the actuators.",
+    Mode.MANUAL: "The loop has not tripped.",
+    Mode.AUTO: "The loop has not tripped.",
+    Mode.TRIPPED: "Reset the trip first.",
+}

@@ -1,0 +1,81 @@
+"""Set points: from the loop file, an operator or a PLC's tag, within limits and along ramps."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from mimoloop.arrays import Array
+from mimoloop.device import Quality, Reading
+from mimoloop.errors import InputError
+from mimoloop.loop import Loop
+from mimoloop.runtime.alarms import Alarms
+
+
+class Setpoints:
+    """`targets` are what was asked for, and `working` is how far each ramp has got.
+
+    Neither array is ever changed in place, so a cycle can keep the ones that it was given.
+    """
+
+    def __init__(self, loop: Loop, alarms: Alarms) -> None:
+        self._signals, self._alarms = loop.measurements, alarms
+        self._tagged = [n for n, signal in enumerate(self._signals) if signal.setpoint_tag]
+        self._unread = dict.fromkeys(
+            self._tagged, ""
+        )  # tags that have had no usable value, and why
+        rates = np.array([signal.setpoint_rate or np.inf for signal in self._signals])
+        self._moves, self._ramped = rates * loop.sample_time, bool(np.isfinite(rates).any())
+        self.targets = self.working = np.array([s.initial_setpoint for s in self._signals])
+
+    def set(self, index: int, value: float) -> None:
+        """Take an operator's set point, or refuse it."""
+        signal = self._signals[index]
+        if signal.setpoint_tag is not None:
+            remedy = f"Change it in the PLC, at {signal.setpoint_tag}."
+            raise InputError("command", signal.name, "takes its set point from a tag", remedy)
+        if problem := signal.refuses_setpoint(value):
+            remedy = "Give a value within that range."
+            raise InputError("command", signal.name, f"the set point {problem}", remedy)
+        self._aim(index, value)
+
+    def read_tags(self, readings: Mapping[str, Reading]) -> str:
+        """Follow the PLC's set points, and keep the last good one in place of one that is not.
+
+        Returns what is wrong with a tag that has never given a usable one.
+        """
+        for index in self._tagged:
+            signal = self._signals[index]
+            value, quality, cause, _ = readings[f"{signal.name}.setpoint"]
+            problem = signal.refuses_setpoint(value) if quality is Quality.GOOD else cause
+            if not problem:
+                self._alarms.switch_off(signal.name, "set point")
+                self._unread.pop(index, None)
+                if value != self.targets[index]:
+                    self._aim(index, value)
+            elif index in self._unread:
+                self._unread[index] = f"the set point of {signal.name} cannot be used: {problem}"
+            elif quality is not Quality.NO_LINK:
+                text = f"{problem}; it stays at {self.targets[index]:g}"
+                self._alarms.switch_on(signal.name, "set point", text)
+        return next(iter(self._unread.values()), "")
+
+    def start_from(self, measured: Array) -> None:
+        """On entering auto, a ramp starts where the plant is."""
+        self.working = np.where(np.isfinite(self._moves), measured, self.targets)
+
+    def advance(self) -> None:
+        """Move one sample along the ramps."""
+        if self._ramped:
+            self.working = np.clip(
+                self.targets, self.working - self._moves, self.working + self._moves
+            )
+
+    def skip_ramps(self) -> None:
+        """Outside auto there is nothing to ramp."""
+        self.working = self.targets
+
+    def _aim(self, index: int, value: float) -> None:
+        self.targets = self.targets.copy()
+        self.targets[index] = value
+        if not self._ramped:
+            self.working = self.targets

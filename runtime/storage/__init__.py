@@ -1,0 +1,7 @@
+"""The state folder: what outlasts a run. Threads do the writing, so a cycle never waits for a disk.
+
+lock                            held by the one runtime that uses the folder
+state.json                      set points and a latched trip
+recording/000007-cycles.csv     a row for each cycle
+recording/000007-events.csv     a row for each event
+"""

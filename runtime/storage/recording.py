@@ -1,0 +1,128 @@
+"""Cycles and events as rows of the recording."""
+
+import datetime
+import logging
+import math
+import time
+from collections import deque
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Generic, TypeVar
+
+from mimoloop.files import as_text
+from mimoloop.loop import Loop
+from mimoloop.runtime.cycle import Cycle
+from mimoloop.runtime.events import Event
+from mimoloop.runtime.storage.segments import Part, Segments
+from mimoloop.runtime.storage.writer import Writer
+
+EVENT_COLUMNS = ("utc", "run", "level", "kind", "message")
+MAX_WAITING_VALUES = 40_000  # readings that wait in memory for the disk
+
+_FLUSH_SECONDS = 0.2
+_ROWS_AT_ONCE = 25  # few enough not to keep the interpreter from the next cycle
+
+_T = TypeVar("_T")
+
+_log = logging.getLogger(__name__)
+
+
+def event_row(event: Event, utc: float, run: int) -> list[object]:
+    """On one line, so that only a file's last line can be incomplete."""
+    level = logging.getLevelName(max(event.level, logging.INFO)).lower()
+    return [_stamp(utc), run, level, event.kind, as_text(" ".join(event.message.split()))]
+
+
+def _stamp(utc: float) -> str:
+    return datetime.datetime.fromtimestamp(utc, datetime.UTC).isoformat(timespec="milliseconds")
+
+
+def _cell(number: float) -> str:
+    return f"{number:.10g}" if math.isfinite(number) else ""
+
+
+class _Backlog(Generic[_T]):
+    """What waits for the disk. When it is full, new entries are counted and dropped."""
+
+    def __init__(self, room: int) -> None:
+        self.entries: deque[tuple[_T, float]] = deque()
+        self.room, self.dropped, self.reported = room, 0, 0
+
+    def add(self, entry: _T, utc: float) -> None:
+        if len(self.entries) < self.room:
+            self.entries.append((entry, utc))
+        else:
+            self.dropped += 1
+
+
+class Recording:
+    """`record` and `note` return at once. The run's number is that of its first pair of files."""
+
+    def __init__(self, folder: Path, loop: Loop) -> None:
+        self._signals = [signal.name for signal in loop.signals]
+        self._readbacks = [f"{a.name}.readback" for a in loop.actuators if a.readback]
+        self._read = self._signals + self._readbacks
+        columns = ["time", "utc", "run", "mode", *self._read]
+        columns += [f"{signal.name}.setpoint" for signal in loop.measurements]
+        columns += [f"{name}.quality" for name in self._read]
+        columns += ["cycle.wrote", "cycle.late_ms", "cycle.busy_ms"]
+        headers: dict[Part, Sequence[str]] = {
+            "cycles": list(map(as_text, columns)),
+            "events": EVENT_COLUMNS,
+        }
+        self._segments = Segments(folder, headers, loop.recording)
+        self._run = self._segments.number
+        self._cycles = _Backlog[Cycle](MAX_WAITING_VALUES // len(self._read))
+        self._events = _Backlog[Event](MAX_WAITING_VALUES // 4)
+        self._closing = False
+        self.writer = Writer(f"the recording in {folder}", self._flush, _FLUSH_SECONDS)
+
+    def record(self, cycle: Cycle, utc: float) -> None:
+        """Add a cycle."""
+        self._cycles.add(cycle, utc)
+        if self._cycles.dropped == self._cycles.reported + 1:
+            _log.error("the disk is not keeping up, so cycles are now left out of the recording")
+
+    def note(self, event: Event) -> None:
+        """Add an event."""
+        self._events.add(event, time.time())
+
+    def finish(self) -> None:
+        """Have the rest written."""
+        self._closing = True
+        self.writer.finish()
+
+    def _flush(self) -> None:
+        closing = self._closing
+        self._drain("events", self._events, lambda event, utc: event_row(event, utc, self._run))
+        self._drain("cycles", self._cycles, self._cycle_row)
+        self._segments.close() if closing else self._segments.sync_if_due()
+
+    def _drain(
+        self, part: Part, backlog: _Backlog[_T], row: Callable[[_T, float], list[object]]
+    ) -> None:
+        while count := min(len(backlog.entries), _ROWS_AT_ONCE):
+            self._segments.append(part, [row(*backlog.entries[n]) for n in range(count)])
+            for _ in range(count):
+                backlog.entries.popleft()
+        if (dropped := backlog.dropped) > backlog.reported:
+            gap = (
+                f"{dropped - backlog.reported} {part} were not recorded: the disk was slow or full"
+            )
+            event = Event("system", logging.ERROR, gap)
+            self._segments.append("events", [event_row(event, time.time(), self._run)])
+            backlog.reported = dropped
+
+    def _cycle_row(self, cycle: Cycle, utc: float) -> list[object]:
+        numbers = [*map(cycle.value, self._read), *cycle.setpoints.tolist()]
+        return [
+            f"{cycle.time:.12g}",
+            _stamp(utc),
+            self._run,
+            cycle.mode,
+            *map(_cell, numbers),
+            *(cycle.sample.readings[name].quality for name in self._read),
+            int(bool(cycle.written)),
+            f"{1000 * cycle.late_seconds:.3f}",
+            f"{1000 * cycle.busy_seconds:.3f}",
+        ]

@@ -1,0 +1,75 @@
+"""state.json: the set points that an operator gave, and a latched trip."""
+
+import json
+import os
+from contextlib import suppress
+from itertools import count
+from pathlib import Path
+
+from pydantic import Field, StrictStr
+
+from mimoloop.errors import InputError
+from mimoloop.files import read_text, replacing
+from mimoloop.schema import FORMAT, Format, Name, Number, Table, Text, validate
+
+_RESERVE_BYTES = 32_768
+
+
+class SavedSetpoint(Table):
+    """`in_loop_file` is the set point that this one replaced."""
+
+    value: Number
+    unit: Text
+    in_loop_file: Number
+
+
+class State(Table):
+    """`trip` is the reason for it, or empty."""
+
+    format: Format
+    trip: StrictStr
+    setpoints: dict[Name, SavedSetpoint] = Field(default_factory=dict)
+
+
+FRESH = State.model_construct(format=FORMAT, trip="", setpoints={})
+
+
+def load_state(path: Path) -> tuple[State, str]:
+    """The state; or a fresh one and what was wrong, with a copy of the damaged file kept."""
+    if not os.path.lexists(path):
+        return FRESH, ""
+    try:
+        data = json.loads(read_text(path))
+        return validate(State, data, str(path)), ""
+    except (ValueError, RecursionError) as error:
+        damage = f"{path} is not valid JSON ({error})"
+    except InputError as error:
+        if error.key == "format" and "not known" in error.problem:  # a later version's: no damage
+            raise
+        damage = f"{error.source}: {error.key} {error.problem}".replace(":  ", " ")
+    names = (path.with_name(f"{path.name}.damaged-{number}") for number in count(1))
+    kept = next(name for name in names if not os.path.lexists(name))
+    try:
+        path.rename(kept)
+    except OSError as error:
+        problem = f"is damaged, and cannot be moved aside ({error.strerror})"
+        raise InputError(str(path), "", problem, "Move it yourself.") from None
+    return FRESH, f"{damage}; it is kept as {kept.name}"
+
+
+def save_state(path: Path, state: State) -> None:
+    """Replace the file. Room is kept in reserve, so that a trip is saved on a full disk too."""
+    reserve = path.with_name("reserve")
+
+    def write() -> None:
+        with replacing(path) as file:
+            file.write(json.dumps(state.model_dump(), indent=2) + "\n")
+
+    try:
+        write()
+    except OSError:
+        reserve.unlink(missing_ok=True)
+        write()
+    with suppress(OSError):
+        if not reserve.exists() or reserve.stat().st_size < _RESERVE_BYTES:
+            reserve.write_bytes(os.urandom(_RESERVE_BYTES))  # which no file system can compress

@@ -1,0 +1,51 @@
+"""A thread that keeps trying to write, and reports when it cannot."""
+
+import logging
+import threading
+from collections.abc import Callable
+
+_log = logging.getLogger(__name__)
+
+
+class Writer:
+    """Calls `flush` every `period` seconds, when woken, and once more at the end."""
+
+    def __init__(self, what: str, flush: Callable[[], None], period: float) -> None:
+        self._what, self._flush, self._period = what, flush, period
+        self._due, self._closing, self._failing = threading.Event(), False, False
+        self._thread = threading.Thread(target=self._work, name=what, daemon=True)
+        self._thread.start()
+
+    def wake(self) -> None:
+        """Flush soon."""
+        self._due.set()
+
+    def finish(self) -> None:
+        """Ask for the last flush."""
+        self._closing = True
+        self.wake()
+
+    def wait(self, seconds: float) -> bool:
+        """Whether the last flush ended in time. A hung disk must not hold up the exit."""
+        self._thread.join(max(seconds, 0))
+        if self._thread.is_alive():
+            _log.error("%s is incomplete: the disk did not answer in time", self._what)
+        return not self._thread.is_alive()
+
+    def _work(self) -> None:
+        last = False
+        while not last:
+            self._due.wait(self._period)
+            self._due.clear()
+            last = self._closing
+            try:
+                self._flush()
+            except OSError as error:
+                if last or not self._failing:
+                    sequel = "" if last else "; control goes on, and so do the attempts"
+                    _log.error("%s cannot be written (%s)%s", self._what, error.strerror, sequel)
+                self._failing = True
+            else:
+                if self._failing:
+                    _log.info("%s is being written again", self._what)
+                self._failing = False

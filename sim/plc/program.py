@@ -1,0 +1,123 @@
+"""The virtual PLC's program: the plant kept in step with the clock, its tags, and the watchdog."""
+
+import asyncio
+import logging
+import math
+from collections.abc import Mapping
+
+import numpy as np
+
+from mimoloop.device import Reading
+from mimoloop.loop import Case, Loop
+from mimoloop.points import HEARTBEAT, PERMIT, PLC_HEARTBEAT, STATUS, Access, Point
+from mimoloop.registers import NumberType
+from mimoloop.sim.plants.device import LINK, SimulatedPlant
+from mimoloop.sim.plants.nonlinear import NonlinearPlant
+from mimoloop.sim.plc.watchdog import Watchdog
+from mimoloop.sim.script import Script
+from mimoloop.tag_tables import Tag
+
+_STEPS_PER_SAMPLE = 5  # odd, so that a heartbeat on a coil differs from one sample to the next
+_LONGEST_BURST_SECONDS = 0.05  # of catching up, after which requests get their turn
+
+_log = logging.getLogger(__name__)
+
+
+class Program:
+    """What the servers read and write, by the names of the loop's tags, in engineering units."""
+
+    def __init__(
+        self, loop: Loop, speed: float, model: NonlinearPlant | None, case: Case | None
+    ) -> None:
+        step = loop.sample_time / _STEPS_PER_SAMPLE
+        self.step_seconds = loop.seconds(step) / speed
+        self.plant = SimulatedPlant(loop, case or loop.cases()[0], step, model, case is not None)
+        self._actuators = {signal.name: signal for signal in loop.actuators}
+        self._memory = {f"{m.name}.setpoint": m.initial_setpoint for m in loop.measurements}
+        self._memory[STATUS] = 0.0
+        self._watchdog = Watchdog(loop.seconds(loop.watchdog_time))
+        self._script: Script | None = None
+        self._origin, self._steps = math.inf, 0  # when step 0 is, and how far the plant has got
+
+    @property
+    def link_lost(self) -> bool:
+        """Whether a scenario has cut the link."""
+        return LINK in self.plant.faults
+
+    def start(self) -> None:
+        """Let the plant's time run from now."""
+        self._origin = asyncio.get_running_loop().time() - self._steps * self.step_seconds
+
+    def follow(self, script: Script) -> None:
+        """Play a scenario's loads and faults, with its time 0 at the next sample.
+
+        Call it just after a cycle. Later ones then arrive in the first step of each sample.
+        """
+        script.upset(self.plant)
+        self._script, self._steps = script, -_STEPS_PER_SAMPLE
+        now = asyncio.get_running_loop().time()
+        self._origin = now + (_STEPS_PER_SAMPLE - 0.75) * self.step_seconds
+
+    @np.errstate(over="ignore", invalid="ignore")  # a plant that runs away reads as not finite
+    def catch_up(self) -> float:
+        """Bring the plant to the present, and return the seconds that it is still behind."""
+        clock = asyncio.get_running_loop().time
+        self._watch(now := clock())
+        while (behind := now - self._origin - (self._steps + 1) * self.step_seconds) >= 0:
+            if clock() > now + _LONGEST_BURST_SECONDS:
+                return behind
+            self.plant.advance()
+            self._steps += 1
+            if self._script is not None:
+                self._script.play_until(self._steps / _STEPS_PER_SAMPLE)
+        return 0.0
+
+    def read(self) -> dict[str, Reading]:
+        """Every tag, as it is now."""
+        self.catch_up()
+        watchdog = self._watchdog
+        own = {HEARTBEAT: watchdog.heartbeat, PERMIT: watchdog.permit, PLC_HEARTBEAT: self._steps}
+        readings = {name: Reading(float(value)) for name, value in (self._memory | own).items()}
+        return readings | dict(self.plant.sample().readings)
+
+    def write(self, values: Mapping[str, float]) -> None:
+        """Once the watchdog has taken the actuators, it overrides what is written to them."""
+        self.catch_up()
+        for name, value in values.items():
+            if name == HEARTBEAT:
+                self._watchdog.heartbeat = value
+            elif name == PERMIT:
+                self._watchdog.permit = bool(value)
+                _log.info("the permit is %s", "set" if value else "cleared")
+            elif name not in self._actuators:
+                self._memory[name] = value
+        self._watch(asyncio.get_running_loop().time())
+        if not self._watchdog.timed_out:
+            self.plant.command({n: value for n, value in values.items() if n in self._actuators})
+
+    def _watch(self, now: float) -> None:
+        timed_out = self._watchdog.timed_out
+        self._watchdog.scan(now)
+        if self._watchdog.timed_out and not timed_out:
+            actuators = self._actuators.values()
+            self.plant.command({a.name: a.safe for a in actuators if isinstance(a.safe, float)})
+            _log.warning(
+                "the heartbeat has stopped: the actuators go to safe, and the permit is off"
+            )
+
+
+def accepts_writes(point: Point[Tag]) -> bool:
+    """The runtime's tags do, and so do those that an operator would set on the PLC's own panel."""
+    return (
+        point.access is not Access.READ or point.name == PERMIT or point.key[-1] == "setpoint_tag"
+    )
+
+
+def as_held(point: Point[Tag], value: float, kind: NumberType) -> float:
+    """A value as a tag of this type has it. Counters wrap, and an analogue input saturates."""
+    raw = point.tag.to_raw(value)
+    if not kind.whole:
+        return raw if abs(raw) <= kind.highest else math.nan
+    if point.name == PLC_HEARTBEAT:
+        return int(raw) % (int(kind.highest) + 1)
+    return round(min(max(raw, kind.lowest), kind.highest)) if math.isfinite(raw) else 0

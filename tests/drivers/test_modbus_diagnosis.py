@@ -1,0 +1,57 @@
+"""The likely mistake in a tag."""
+
+import pytest
+
+from mimoloop import Quality
+from mimoloop.drivers import survey
+from support.loops import heaters, tag
+from support.scripted_server import ScriptedServer
+
+OTHERS = [tag("input", 2), tag("holding", 0), tag("holding", 2)]
+
+
+@pytest.fixture
+async def look():
+    server = await ScriptedServer().start()
+    server.put(4, 2, 42.5)
+    server.put(4, 10, 41.37)
+    server.tables[4][20] = 65536 - 55
+    server.missing = {5, 30011, 30012}
+
+    async def look(first, **device):
+        plc = {"url": f"modbus://127.0.0.1:{server.port}", "timeout": 5} | device
+        return await survey(heaters([first, *OTHERS], devices={"plc": plc}))
+
+    yield look
+    assert server.writes == []
+    await server.stop()
+
+
+@pytest.mark.parametrize(
+    ("given", "hint"),
+    [
+        (tag("input", 10, "CDAB"), 'byte order may be wrong: with order = "ABCD" it reads 41.37'),
+        (tag("input", 10, "DCBA"), 'with order = "ABCD" it reads 41.37'),
+        (tag("input", 11), "off by one: with address = 10 it reads 41.37"),
+        (tag("input", 30011), "a manual's reference: with address = 10 it reads 41.37"),
+        (tag("input", 10) | {"type": "int32"}, 'with type = "float32" it reads 41.37'),
+        (tag("input", 20) | {"type": "uint16"}, 'signed: with type = "int16" it reads -55'),
+    ],
+)
+async def test_the_likely_mistake_comes_first(look, given, hint):
+    first, *others = await look(given)
+    assert hint in first.hints[0]
+    assert not any(each.hints or each.reading.quality is not Quality.GOOD for each in others)
+
+
+async def test_a_right_tag_gets_no_hint_and_shows_raw_and_scaled(look):
+    scaled = {"type": "int16", "raw": [0, 10], "range": [0, 1]}
+    first, *_ = await look(tag("input", 20) | scaled)
+    assert (first.raw, first.reading.value, first.hints) == (-55, -5.5, ())
+    assert first.tag == "input 20 = 30021"
+
+
+async def test_an_unreadable_gap_is_found(look):
+    first, *_ = await look(tag("input", 10), max_gap=8)
+    assert "exception 2" in first.defect
+    assert "lower max_gap" in first.hints[0]

@@ -1,0 +1,139 @@
+"""Random commands and faults against the supervisor, judged by a model of its rules."""
+
+import math
+from contextlib import suppress
+
+from hypothesis import settings
+from hypothesis import strategies as st
+from hypothesis.stateful import RuleBasedStateMachine, initialize, rule
+
+from mimoloop import InputError, Quality, Reading
+from support.bench import GAINS, HANDOVER, HEARTBEAT, PERMIT, Bench, verified
+from support.loops import make_controller
+
+SENSOR_FAULTS = {
+    "nan": Reading(math.nan),
+    "infinite": Reading(math.inf),
+    "out of range": Reading(1e30),
+    "uncertain": Reading(1.0, Quality.UNCERTAIN),
+}
+FAULTS = st.sampled_from([*SENSOR_FAULTS, "link", "write", "heartbeat"])
+NUMBERS = st.floats(-120, 120) | st.floats()
+ACTUATORS = st.sampled_from(["u1", "u2"])
+
+
+class Plant(RuleBasedStateMachine):
+    @initialize(
+        auto=st.booleans(),
+        handover=st.booleans(),
+        shadow=st.sampled_from([0, 0, 0, 1]),
+        ramp=st.booleans(),
+    )
+    def start(self, auto, handover, shadow, ramp):
+        self.bench = Bench(
+            auto,
+            bool(shadow),
+            y1={"setpoint_rate": 3} if ramp else {},
+            controller=verified("u1", "u2"),
+            **{"handover": HANDOVER} if handover else {},
+        )
+        self.handover, self.shadow, self.supervisor = handover, shadow, self.bench.supervisor
+        self.bad_in_a_row, self.permit, self.restarted = 0, not handover, False
+        self.must_hold = True  # whether the next command has to be what the device holds
+
+    @rule(count=st.integers(1, 4), reading=st.floats(-50, 50))
+    def good_cycles(self, count, reading):
+        self.bench.device["y1"] = reading
+        for _ in range(count):
+            self.cycle(None)
+
+    @rule(count=st.integers(1, 6), fault=FAULTS)
+    def bad_cycles(self, count, fault):
+        for _ in range(count):
+            self.cycle(fault)
+
+    @rule(permit=st.sampled_from([0, 1, 1]))
+    def the_plc_decides(self, permit):
+        self.bench.device[PERMIT] = permit
+
+    @rule(u1=st.integers(1, 99), u2=st.integers(1, 99))
+    def the_device_restarts(self, u1, u2):
+        self.bench.device |= {"u1": u1 + 0.123, "u2": u2 + 0.123}
+        self.must_hold = self.restarted = True
+
+    @rule(command=st.sampled_from(["switch_to_auto", "switch_to_manual", "reset"]))
+    def switch(self, command):
+        before = self.bench.mode
+        with suppress(InputError):
+            getattr(self.supervisor, command)()
+        self.must_hold |= self.bench.mode != before
+        assert before != "tripped" or (self.bench.mode != "tripped") == (command == "reset")
+        assert command != "reset" or before != "tripped" or self.bench.mode != "auto"
+        if command == "reset" and before == "tripped":
+            self.bad_in_a_row = 0
+
+    @rule(name=ACTUATORS)
+    def one_to_manual(self, name):
+        with suppress(InputError):
+            self.supervisor.switch_to_manual(name)
+            self.must_hold = True
+
+    @rule(name=ACTUATORS, value=NUMBERS, setpoint=NUMBERS)
+    def operate(self, name, value, setpoint):
+        with suppress(InputError):
+            self.supervisor.set_output(name, value)
+        with suppress(InputError):
+            self.supervisor.set_setpoint("y1", setpoint)
+        assert -50 <= self.supervisor.setpoints[0] <= 50
+
+    @rule(kp=st.floats(-1e3, 1e3), ki=st.floats(0.01, 1e3))
+    def swap(self, kp, ki):
+        gains = GAINS | {"kp": [[kp], [1]], "ki": [[ki], [1]]}
+        with suppress(InputError):
+            self.supervisor.swap(make_controller(self.bench.loop, **gains))
+            self.must_hold = True
+
+    def cycle(self, fault):
+        bench, held, mode_before = self.bench, dict(self.bench.device), self.bench.mode
+        faults = {
+            "link": bench.link_down(),
+            "write": {"failure": "refused"},
+            "heartbeat": {"signal_failure": "refused"},
+            None: {},
+        }.get(fault) or ({"y1": SENSOR_FAULTS[fault]} if fault else {})
+        outputs = bench.cycle(reconnected=self.restarted, **faults)
+        unread = fault == "link" or fault in SENSOR_FAULTS
+        if fault != "link" and self.handover:
+            self.permit = bool(held[PERMIT])
+        failed = (fault == "write" and outputs) or (fault == "heartbeat" and bench.signals)
+
+        if self.shadow:
+            assert not bench.signals
+        if self.shadow or not self.permit:
+            assert not outputs
+            assert bench.mode in ("waiting", "tracking", "tripped")
+        if unread or (fault == "write" and outputs):
+            assert HEARTBEAT not in bench.signals
+        if mode_before == "tripped":
+            assert bench.mode == "tripped"
+            assert outputs == ({"u1": 3} if self.permit else {})
+
+        in_control = bench.mode in ("manual", "auto") or mode_before != bench.mode == "tripped"
+        self.bad_in_a_row = self.bad_in_a_row + 1 if in_control and (unread or failed) else 0
+        if mode_before != "tripped":
+            assert (bench.mode == "tripped") == (self.bad_in_a_row == 5)
+
+        if outputs.keys() == {"u1", "u2"}:
+            assert not unread
+            assert all(0 <= u <= 100 for u in outputs.values())
+            most = 0 if self.must_hold or mode_before == "tracking" else 5.001
+            assert all(abs(u - held[name]) <= most for name, u in outputs.items())
+            self.must_hold = self.restarted = False
+        elif bench.mode in ("manual", "auto"):
+            assert unread
+            assert not outputs
+        self.must_hold |= self.bad_in_a_row > 1 or bench.mode not in ("manual", "auto")
+
+
+Plant.TestCase.settings = settings(max_examples=150, stateful_step_count=40)
+TestInvariants = Plant.TestCase
