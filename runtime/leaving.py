@@ -1,14 +1,14 @@
 """The way out: write the safe values if the PLC permits it, and say that the runtime has gone."""
 
 import asyncio
-from contextlib import suppress
 
-from mimoloop.device import Device
+from mimoloop.device import Device, Sample
 from mimoloop.errors import DeviceError
 from mimoloop.loop import Loop
 from mimoloop.runtime.cycle import attempt
 from mimoloop.runtime.modes import Mode
 from mimoloop.runtime.supervisor import Supervisor
+from mimoloop.tasks import end_within
 
 # With the last cycle and the closing of files and links, these keep an exit within two seconds.
 _SAFE_SECONDS = 1.0
@@ -16,44 +16,46 @@ _PERMIT_SECONDS = 0.4  # of those
 _FAREWELL_SECONDS = 0.1
 
 _RETRY_SECONDS = 0.05
+_LEFT_ALONE = "the PLC has the actuators, so they were left alone"
 
 
 async def leave(loop: Loop, supervisor: Supervisor, device: Device) -> str:
     """Tell how the actuators were left. Raises `DeviceError` if that is not as it should be."""
-    try:
-        return await _make_safe(loop, supervisor, device)
-    finally:
-        if supervisor.mode is not Mode.WAITING:
-            with suppress(TimeoutError):
-                async with asyncio.timeout(_FAREWELL_SECONDS):
-                    await attempt(supervisor.farewell(), device)
+    waiting, last = supervisor.mode is Mode.WAITING, supervisor.sample
+    lost = last.link_failure if last.readings else "the device has not answered"
+    cause = lost or "the device did not answer in time"
 
+    async def make_safe() -> str:
+        nonlocal lost, cause
+        if supervisor.mode is Mode.TRACKING:
+            return _LEFT_ALONE
+        sample = None if loop.handover is None or waiting else await _fresh_permit(device)
+        while (writes := supervisor.safe_writes(sample)).outputs:
+            if not (failure := await attempt(writes, device)):
+                values = (f"{name} = {value:g}" for name, value in writes.outputs.items())
+                return f"safe outputs: {', '.join(values)}"
+            cause = lost or failure
+            await asyncio.sleep(_RETRY_SECONDS)
+            sample = await device.read()  # reconnects
+            lost = sample.link_failure
+        if not supervisor.permitted:
+            return "" if waiting and lost else _LEFT_ALONE
+        if lost:
+            raise DeviceError(f"the actuators' state is unknown: {lost}.")
+        return "safe outputs: all hold"
 
-async def _make_safe(loop: Loop, supervisor: Supervisor, device: Device) -> str:
-    silence = "the device has not answered"
-    lost = supervisor.sample.link_failure if supervisor.sample.readings else silence
-    waiting, sample, cause = supervisor.mode is Mode.WAITING, None, lost or "no answer in time"
-    if supervisor.mode is Mode.TRACKING:
-        return "the PLC has the actuators, so they were left alone"
-    with suppress(TimeoutError):
-        async with asyncio.timeout(_SAFE_SECONDS):
-            if loop.handover is not None and not waiting:  # the last permit may be a period old
-                with suppress(TimeoutError):
-                    sample = await asyncio.wait_for(device.read(), _PERMIT_SECONDS)
-            while (writes := supervisor.safe_writes(sample)).outputs:
-                if not (failure := await attempt(writes, device)):
-                    values = (f"{name} = {value:g}" for name, value in writes.outputs.items())
-                    return f"safe outputs: {', '.join(values)}"
-                cause = lost or failure
-                await asyncio.sleep(_RETRY_SECONDS)
-                sample = await device.read()  # reconnects
-                lost = sample.link_failure
-            if not supervisor.permitted and not (waiting and lost):
-                return "the PLC has the actuators, so they were left alone"
-            if lost is None:
-                return "safe outputs: all hold"
-            if supervisor.permitted:
-                raise DeviceError(f"the actuators' state is unknown: {lost}.")
+    ended = await end_within(safe := asyncio.create_task(make_safe()), _SAFE_SECONDS)
+    if not waiting:
+        farewell = asyncio.create_task(attempt(supervisor.farewell(), device))
+        await end_within(farewell, _FAREWELL_SECONDS)
+    if ended and safe.result():
+        return safe.result()
     if waiting:
         raise DeviceError(f"nothing was ever controlled: {cause}. Check the device's settings.")
     raise DeviceError(f"a safe output was NOT written: {cause}. Check the actuators now.")
+
+
+async def _fresh_permit(device: Device) -> Sample | None:
+    """The last sample may be a whole period old."""
+    reading = asyncio.create_task(device.read())
+    return reading.result() if await end_within(reading, _PERMIT_SECONDS) else None

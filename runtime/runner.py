@@ -23,6 +23,7 @@ from mimoloop.runtime.modes import Mode
 from mimoloop.runtime.schedule import Schedule
 from mimoloop.runtime.storage.folder import StateFolder
 from mimoloop.runtime.supervisor import Supervisor
+from mimoloop.tasks import end_within
 
 SHORTEST_PERIOD_SECONDS = 0.002
 
@@ -205,9 +206,7 @@ class Runtime:
     async def _finish(self, control: asyncio.Task[None]) -> None:
         try:
             # A request under way gets time to finish, so that it cannot land after `safe`.
-            await asyncio.wait([control], timeout=_LAST_CYCLE_SECONDS)
-            control.cancel()
-            await asyncio.wait([control])
+            await end_within(control, _LAST_CYCLE_SECONDS)
             self._report(*self.supervisor.take_events())
             outcome = await leave(self._loop, self.supervisor, self._device)
             self._report(Event("system", logging.INFO, f"stopped; {outcome}"))

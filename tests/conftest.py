@@ -1,3 +1,4 @@
+import logging
 import os
 import shutil
 import subprocess
@@ -13,6 +14,9 @@ from support.loops import LOOPS, example
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
 settings.load_profile("seeded")
+
+# It logs garbled replies as they are, which pytest's workers cannot pass on.
+logging.getLogger("asyncua").setLevel(logging.CRITICAL)
 
 
 def _missing(peer):

@@ -52,7 +52,9 @@ def test_the_wheel_holds_every_file_under_one_import_name(source, wheel):
         assert {name for name in archive.namelist() if ".dist-info/" not in name} == expected
 
 
-@pytest.mark.parametrize(("origin", "example"), [("wheel", ()), ("git", ("wood-berry",))])
+@pytest.mark.parametrize(
+    ("origin", "example"), [("wheel", ()), ("git", ("wood-berry", "--over", "opcua"))]
+)
 def test_the_installed_demo_reaches_its_set_point(source, wheel, tmp_path, origin, example):
     # To need no network, it borrows our dependencies, though not our editable install.
     venv.create(tmp_path / "env")

@@ -18,6 +18,7 @@ from mimoloop.errors import DeviceError
 from mimoloop.loop import Loop
 from mimoloop.points import Access, Point
 from mimoloop.tag_tables import NodeTag
+from mimoloop.tasks import end_within
 
 _RETRY_SECONDS = 1.0  # between handshakes that keep failing, each of which costs the PLC dearly
 
@@ -106,8 +107,7 @@ class OpcUaDevice:
     async def close(self) -> None:
         """Close the session. The next `read` opens a new one."""
         if self._connecting is not None:
-            self._connecting.cancel()
-            await asyncio.wait([self._connecting])
+            await end_within(self._connecting, 0)
         self._connecting, self._answering = None, False
         await self._session.close()
 

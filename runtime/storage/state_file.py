@@ -38,15 +38,17 @@ def load_state(path: Path) -> tuple[State, str]:
     """The state; or a fresh one and what was wrong, with a copy of the damaged file kept."""
     if not os.path.lexists(path):
         return FRESH, ""
+    data = None
     try:
         data = json.loads(read_text(path))
         return validate(State, data, str(path)), ""
     except (ValueError, RecursionError) as error:
         damage = f"{path} is not valid JSON ({error})"
     except InputError as error:
-        if error.key == "format" and "not known" in error.problem:  # a later version's: no damage
-            raise
-        damage = f"{error.source}: {error.key} {error.problem}".replace(":  ", " ")
+        damage = str(error).removesuffix(f". {error.remedy}")
+    if isinstance(data, dict) and isinstance(later := data.get("format"), int) and later > FORMAT:
+        remedy = "It needs a newer mimoloop, or another --state-dir."
+        raise InputError(str(path), "format", f"format {later} is not known", remedy)
     names = (path.with_name(f"{path.name}.damaged-{number}") for number in count(1))
     kept = next(name for name in names if not os.path.lexists(name))
     try:

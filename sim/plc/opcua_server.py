@@ -1,5 +1,6 @@
 """The virtual PLC's OPC UA server, on asyncua."""
 
+import gc
 import math
 from collections.abc import Sequence
 from pathlib import Path
@@ -36,7 +37,7 @@ class OpcUaServer:
         self, loop: Loop, names: Sequence[str], program: Program, key: Path | None
     ) -> None:
         self._program, self._settings = program, cast(OpcUaSettings, loop.devices[names[0]])
-        tags = loop.require_tags()
+        self._source, tags = loop.source, loop.require_tags()
         self._points = cast(list[Point[NodeTag]], [p for name in names for p in tags[name]])
         for point in self._points:
             index = point.tag.namespace if isinstance(point.tag.namespace, int) else 0
@@ -73,6 +74,7 @@ class OpcUaServer:
         server.iserver.attribute_service = _Attributes(server.iserver.aspace, nodes, self._program)
         await server.start()
         self._ready = True
+        gc.freeze()  # each sweep over the standard's address space would stall several cycles
         return server.bserver.port if server.bserver else port
 
     async def pause(self) -> None:
@@ -83,6 +85,7 @@ class OpcUaServer:
     async def stop(self) -> None:
         """End the server."""
         if self._ready:
+            gc.unfreeze()
             await self._server.stop()
         self._ready = False
 
@@ -96,6 +99,9 @@ class OpcUaServer:
             nodes.setdefault(ua.NodeId(point.tag.identifier, index), []).append(point)
         readings = self._program.read()
         for node_id, points in nodes.items():
+            if node_id.has_null_identifier() or node_id in server.iserver.aspace:
+                problem, remedy = "has a node id that is reserved", "Use one of your own."
+                raise InputError(self._source, points[0].name, problem, remedy)
             name = ua.QualifiedName(points[0].name, node_id.NamespaceIndex)
             node = await server.nodes.objects.add_variable(node_id, name, _value(points, readings))
             await node.set_writable(any(map(accepts_writes, points)))

@@ -5,51 +5,20 @@ import os
 import signal
 from contextlib import contextmanager
 
-import numpy as np
 import pytest
 
 from mimoloop import save_controller
 from mimoloop.cli.examples import example_path
 from support.commands import PROGRAM, background, free_port, mimoloop, wait_for
-
-LOOP = """
-format = 1
-time_unit = "s"
-sample_time = 0.02
-devices.plc = {{ url = "modbus://127.0.0.1:{port}", timeout = 2 }}
-measurements = [
-  {{ name = "y1", setpoint = 45.3, tag = {{ table = "input", address = 0, {kind} }} }},
-  {{ name = "y2", setpoint = 38.7, tag = {{ table = "input", address = 2, {kind} }} }},
-]
-actuators = [
-  {{ name = "u1", {limits}, safe = 1.5, tag = {{ table = "holding", address = 0, {kind} }} }},
-  {{ name = "u2", {limits}, safe = 2.5, tag = {{ table = "holding", address = 2, {kind} }} }},
-]
-"""
-CONTROLLER = {"format": 1, "time_unit": "s", "sample_time": 0.02}
-CONTROLLER |= {"measurements": ["y1", "y2"], "actuators": ["u1", "u2"]}
-CONTROLLER |= {"kp": [[1, -0.4], [-0.3, 1.3]], "ki": [[10, -4], [-3, 13]]}
+from support.field import floats, rows, write_files
 
 
 @pytest.fixture
-def files(tmp_path):
-    def write(port, order="ABCD"):
-        kind = f'type = "float32", order = "{order}"'
-        (tmp_path / "loop.toml").write_text(
-            LOOP.format(port=port, kind=kind, limits="min = 0, max = 100")
-        )
-        (tmp_path / "c.json").write_text(json.dumps(CONTROLLER))
-        return tmp_path / "loop.toml", "-c", tmp_path / "c.json"
-
-    return write
-
-
-@pytest.fixture
-def heaters(libmodbus_server, files):
+def heaters(libmodbus_server, tmp_path):
     @contextmanager
     def start(order="ABCD"):
         with background(libmodbus_server, order) as plant:
-            yield plant, files(int(plant.stdout.readline()), order)
+            yield plant, write_files(tmp_path, int(plant.stdout.readline()), floats(order))
 
     return start
 
@@ -71,10 +40,6 @@ def test_accept_moves_a_plant_behind_libmodbus_only_with_its_flag(heaters):
     assert result.returncode == 0, result.stdout + result.stderr
     assert "on the loop's own devices" in result.stdout
     assert history[-1, -2:].tolist() == [1.5, 2.5]
-
-
-def rows(lines):
-    return np.array([line.split() for line in lines], dtype=float)
 
 
 @pytest.mark.parametrize(
@@ -101,6 +66,31 @@ def test_run_controls_a_plant_behind_libmodbus_and_leaves_it_safe(heaters, order
     assert last[2:].tolist() == [1.5, 2.5]
 
 
+def test_run_controls_counts_on_a_serial_line(libmodbus_server, serial_pair, tmp_path):
+    tags = [
+        f'reference = {n}, type = "int16", raw = [0, 100], range = [0, 1]' for n in (30011, 30012)
+    ]
+    counts = 'type = "int16", raw = [0, 27648], range = [0, 100]'
+    tags += [f"reference = {n}, {counts}" for n in (40011, 40012)]
+    line = ', unit = 7, baud = 115200, parity = "none", single_writes = true'
+    handover = 'handover.heartbeat = { reference = 40021, type = "uint16" }\n'
+    handover += "handover.permit = { reference = 1 }"
+    arguments = write_files(tmp_path, f"serial://{serial_pair[0]}", tags, line, handover)
+    with background(libmodbus_server, "ABCD", serial_pair[1]) as plant:
+        plant.stdout.readline()
+        with background(PROGRAM, "run", *arguments, "--auto") as run:
+            history = rows(plant.stdout.readline() for _ in range(70))
+            run.terminate()
+            assert run.wait(timeout=20) == 0
+        readings = json.loads(mimoloop("check", arguments[0], "--connect", "--json").stdout)[
+            "readings"
+        ]
+    assert history[0] == pytest.approx([40, 40, 30.25, 30.25], abs=0.002)
+    assert history[-1, :2] == pytest.approx([45.3, 38.7], abs=0.02)
+    assert [readings[name]["raw"] for name in ("u1", "u2")] == [415, 691]  # safe
+    assert readings["handover.heartbeat"]["value"] >= 69
+
+
 def test_without_auto_run_holds_the_outputs_and_loads_no_solver(heaters):
     environment = os.environ | {"PYTHONPROFILEIMPORTTIME": "1"}
     with heaters() as (plant, arguments):
@@ -114,7 +104,9 @@ def test_without_auto_run_holds_the_outputs_and_loads_no_solver(heaters):
     assert (outputs[:-1] == 30.25).all()
     assert outputs[-1].tolist() == [1.5, 2.5]
     assert " pymodbus" in err
-    assert not [name for name in ("scipy", "cvxpy", "clarabel", "matplotlib") if f" {name}" in err]
+    assert "the PLC cannot tell when this program is gone" in err
+    unwanted = ("scipy", "cvxpy", "clarabel", "matplotlib", "asyncua", "cryptography")
+    assert not [name for name in unwanted if f" {name}" in err]
 
 
 def test_a_killed_device_trips_the_loop_and_the_exit_code_says_so(heaters):
@@ -145,6 +137,8 @@ def test_check_connect_fails_on_a_reading_that_would_trip_the_loop(heaters):
         result = mimoloop("check", loop, "--connect")
     assert result.returncode == 3
     assert "outside its valid range" in result.stderr
+    assert 'y1: the byte order may be wrong: with order = "ABCD" it reads 40' in result.stdout
+    assert "input 0 = 30001" in result.stdout
 
 
 def test_run_waits_for_serve(tmp_path, tunnel_controller):

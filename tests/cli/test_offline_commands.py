@@ -133,3 +133,12 @@ def test_a_full_disk_is_named(flags):
 def test_a_name_is_never_taken_for_markup():
     edit("wood-berry.toml", '"top"', '"[/red]:smile:"')
     assert "[/red]:smile:" in mimoloop("check", "wood-berry.toml").stdout
+
+
+def test_a_certificate_never_replaces_a_key_and_its_key_is_private(tmp_path):
+    assert "thumbprint" in mimoloop("certificate", "-o", tmp_path / "edge").stdout
+    key = (tmp_path / "edge.key").read_bytes()
+    assert (tmp_path / "edge.key").stat().st_mode & 0o077 == 0
+    (tmp_path / "edge.der").unlink()
+    assert "exists already" in mimoloop("certificate", "-o", tmp_path / "edge").stderr
+    assert (tmp_path / "edge.key").read_bytes() == key

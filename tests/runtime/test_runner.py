@@ -1,12 +1,15 @@
 """Timing and shutdown, on a virtual clock."""
 
 import asyncio
+from contextlib import suppress
 
 import numpy as np
 import pytest
 
 from mimoloop import DeviceError, InputError, Reading, Sample
 from mimoloop.runtime import Runtime
+from mimoloop.runtime.freshness import FreshOnly
+from support.bench import HANDOVER, PERMIT, STATUS
 from support.loops import make_controller, make_loop
 from support.virtual_clock import run_virtually
 
@@ -17,14 +20,16 @@ class TimedDevice:
     def __init__(self, delays=lambda count: 0.0, refusals=0):
         self.delays, self.refusals = delays, refusals
         self.reads, self.writes, self.closed = [], [], False
+        self.permit, self.status = 1, None
 
     async def read(self):
         self.reads.append(now())
         await asyncio.sleep(self.delays(len(self.reads)))
-        return Sample({"y1": Reading(0.0), "u1": Reading(50.0)})
+        return Sample({"y1": Reading(0.0), "u1": Reading(50.0), PERMIT: Reading(self.permit)})
 
     async def write(self, outputs):
-        self.writes.append(outputs["u1"])
+        self.writes += [outputs["u1"]] if "u1" in outputs else []
+        self.status = outputs.get(STATUS, self.status)
 
     async def write_in_order(self, outputs):
         if self.refusals:
@@ -97,6 +102,19 @@ def test_a_device_that_never_answered_is_an_error(safe, words):
         run_virtually(runtime(device, {"min": 0, "max": 9, "safe": safe}).run(duration=1))
 
 
+def test_the_exit_is_in_time_also_if_a_library_swallows_a_cancellation():
+    class Stubborn(TimedDevice):
+        async def read(self):
+            with suppress(asyncio.CancelledError):
+                await super().read()
+            return await super().read()
+
+    device = Stubborn(lambda count: 0.0 if now() < 1 else 500.0, refusals=999)
+    with pytest.raises(DeviceError, match="NOT written"):
+        run_virtually(runtime(device).run(duration=1.05))
+    assert device.closed < 1.05 + 2
+
+
 def test_a_crash_leaves_the_plant_safe():
     device = TimedDevice()
     with pytest.raises(ZeroDivisionError):
@@ -109,6 +127,68 @@ def test_a_cancellation_leaves_the_plant_safe():
     with pytest.raises(TimeoutError):
         run_virtually(asyncio.wait_for(runtime(device).run(), 0.15))
     assert device.writes == [50, 50, 7]
+
+
+def test_a_command_is_never_based_on_an_old_sample(caplog):
+    device = TimedDevice(lambda count: 1.05 if count == 2 else 0.0)
+    run_virtually(runtime(device).run(duration=1.25))
+    assert (len(device.reads), device.writes) == (3, [50, 50, 7])
+    assert "the sample was over 1 s old" in caplog.text
+
+
+def test_nor_is_one_sent_after_the_pc_has_stalled():
+    async def stalled():
+        fresh = FreshOnly(make_loop(shape=(1, 1)), TimedDevice())
+        await fresh.read()
+        await asyncio.sleep(1.05)
+        await fresh.write({"u1": 1})
+
+    with pytest.raises(DeviceError, match="over 1 s old"):
+        run_virtually(stalled())
+
+
+def test_a_device_of_ones_own_that_hangs_trips_the_loop():
+    device = TimedDevice(lambda count: 0.0 if count == 1 else 1e9)
+    summary = run_virtually(runtime(device).run(duration=60))
+    assert "the device hung for 10 s" in summary.trip_reason
+    assert device.writes[:2] == [50, 7]
+
+
+@pytest.mark.parametrize(("permit", "writes"), [(1, [50, 7]), (0, [50])])
+def test_the_permit_is_read_once_more_before_safe(permit, writes):
+    device = TimedDevice()
+    slow = runtime(device, handover=HANDOVER, sample_time=60)
+    run_virtually(slow.run(duration=30, on_cycle=lambda _: setattr(device, "permit", permit)))
+    assert (device.writes, device.status) == (writes, 0)
+
+
+def test_embedding_gives_cycles_and_takes_commands():
+    device = TimedDevice()
+
+    async def host(runtime):
+        async with runtime.running():
+            async for cycle in runtime.cycles():
+                if cycle.time > 0.55:
+                    break
+                runtime.supervisor.set_setpoint("y1", 3)
+                await asyncio.sleep(0.25)  # a slow reader
+        return cycle
+
+    cycle = run_virtually(host(runtime(device)))
+    assert (cycle.time, cycle.setpoints[0]) == (pytest.approx(0.6), 3)
+    assert device.writes == [50] * 7 + [7]
+
+
+def test_a_run_that_fails_ends_the_block_that_embeds_it():
+    device = TimedDevice(lambda count: 1 / (3 - count) * 0)
+
+    async def host():
+        async with runtime(device).running():
+            await asyncio.sleep(1e6)
+
+    with pytest.raises(ZeroDivisionError):
+        run_virtually(host())
+    assert (device.writes, device.closed) == ([50, 50, 7], pytest.approx(0.2))
 
 
 @pytest.mark.parametrize("key", ["min", "max", "safe"])

@@ -4,10 +4,12 @@ import socket
 
 import pytest
 
-from mimoloop import DeviceError
+from mimoloop import DeviceError, InputError
 from mimoloop.drivers import connect
 from mimoloop.sim import VirtualPlc
-from support.loops import example, wired_loop
+from support.commands import mimoloop
+from support.devices import answered, connected, good_values
+from support.loops import example, heaters, node, tag, wired_loop
 
 
 async def poll(mbpoll, loop, options, *values):
@@ -70,3 +72,81 @@ async def test_a_port_in_use_is_named():
         with pytest.raises(DeviceError, match=f"cannot listen on 127.0.0.1:{port}"):
             async with VirtualPlc(wired_loop(port)).serving():
                 pass
+
+
+COUNTS = {"type": "int16", "raw": [0, 27648], "range": [0, 100]}
+
+
+async def test_every_kind_of_tag_on_three_devices(serial_pair, tmp_path):
+    for name in ("client", "server"):
+        assert mimoloop("certificate", "-o", tmp_path / name).returncode == 0
+    files = {"certificate": "client.der", "private_key": "client.key"}
+    files = {
+        key: str(tmp_path / name)
+        for key, name in (files | {"server_certificate": "server.der"}).items()
+    }
+    line = {"url": f"serial://{serial_pair[0]}", "parity": "none", "timeout": 5}
+    devices = {
+        "scada": {"url": "opc.tcp://plc", "security": "Basic256Sha256", "timeout": 5} | files,
+        "meter": line | {"unit": 3},
+        "drive": line | {"unit": 4, "single_writes": True},
+    }
+    tags = [node("y", index=2, device="scada"), tag("input", 5, "DCBA") | {"device": "meter"}]
+    tags += [node("u", device="scada"), {"reference": 40001, "device": "drive"} | COUNTS]
+    further = {"status": {"reference": 10018, "device": "meter"}, "setpoint": 41}
+    further["setpoint_tag"] = {"node": "ns=3;i=7", "device": "scada"}
+    readback = {"readback": {"reference": 30001, "device": "drive"} | COUNTS}
+    loop = heaters(tags, measurements=[further, {}], actuators=[{}, readback], devices=devices)
+    serving = VirtualPlc(loop, speed=5).serving(
+        free_ports=True, serial_port=str(serial_pair[1]), key=tmp_path / "server.key"
+    )
+    async with serving as served, connected(served) as device:
+        await answered(device)
+        await device.write({"u1": 10.0, "u2": 25.0})
+        expected = {"y1": 57.5, "y2": 62, "y1.status": 1, "y1.setpoint": 41, "u1": 10, "u2": 25}
+        async with asyncio.timeout(30):
+            while await good_values(device) != pytest.approx(
+                expected | {"u2.readback": 25}, rel=1e-4
+            ):
+                pass
+
+
+@pytest.mark.parametrize(
+    ("device", "words"),
+    [
+        ({"url": "serial:///dev/ttyS9"}, "other end"),
+        (
+            {
+                "url": "opc.tcp://plc",
+                "security": "Basic256Sha256",
+                "trust": "t",
+                "certificate": "c",
+                "private_key": "k",
+            },
+            "--key",
+        ),
+    ],
+)
+async def test_what_cannot_be_served_as_it_is_says_what_it_needs(device, words):
+    tags = [node(str(n)) if "opc" in device["url"] else tag("holding", 2 * n) for n in range(4)]
+    with pytest.raises(InputError, match=words):
+        async with VirtualPlc(heaters(tags, devices={"plc": device})).serving(free_ports=True):
+            pass
+
+
+async def test_an_operator_sets_the_permit_and_until_then_commands_are_overridden(mbpoll):
+    handover = {"heartbeat": {"reference": 40021, "type": "uint16"}, "permit": {"reference": 2}}
+    loop = wired_loop(
+        1, timeout=5, actuators=[{"safe": 3}] * 2, handover=handover | {"timeout": 0.2}
+    )
+    async with VirtualPlc(loop).serving(free_ports=True) as served, connected(served) as device:
+        await device.read()
+        await device.write({"u1": 50.0, "u2": 50.0, "handover.heartbeat": 1})
+        async with asyncio.timeout(20):
+            while await poll(mbpoll, served, "-t 0 -r 1") != [0]:
+                pass
+        await device.write({"u1": 60.0})
+        assert (await good_values(device))["u1"] == 3
+        await poll(mbpoll, served, "-t 0 -r 1", "1")
+        await device.write({"u1": 60.0})
+        assert (await good_values(device))["u1"] == 60

@@ -55,6 +55,17 @@ async def test_a_fault_over_the_wire_trips_when_it_does_in_virtual_time(fault):
     assert wire.actuators[-1].tolist() == [-50, -50]  # safe, once the link is back
 
 
+async def test_faults_reach_the_runtime_over_opc_ua_too():
+    events = {"at": 0.5, "duration": 3, "bad": "y1"}, {"at": 4, "duration": 1, "link": "lost"}
+    loop = wired_loop(1, limits=(-50, 50), scenarios=scenario(6, *events, trips=True))
+    controller, lost = make_controller(loop, **HEATER_GAINS), set()
+    options = {"protocol": "opcua", "on_cycle": lambda cycle: lost.add(cycle.sample.link_failure)}
+    wire = await play(loop, controller, over=connect, **options)
+    assert "BadSensorFailure for y1" in wire.trip_reason
+    assert any("accepts no connection" in str(cause) for cause in lost)
+    assert wire.actuators[-1].tolist() == [-50, -50]
+
+
 async def test_overruns_are_not_blamed_on_the_controller():
     loop = wired_loop(1, timeout=5, scenarios=scenario(2, {"at": 0, "step": {"y1": 5}}, iae=0.001))
     controller = make_controller(loop, **HEATER_GAINS)

@@ -4,6 +4,7 @@ import io
 import socket
 import subprocess
 import sys
+import threading
 from contextlib import contextmanager, redirect_stderr, redirect_stdout
 from pathlib import Path
 
@@ -29,9 +30,12 @@ def mimoloop(*arguments):
 def background(*command, **options):
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
     with subprocess.Popen([*map(str, command)], text=True, **pipes, **options) as process:
+        watchdog = threading.Timer(90, process.kill)  # so that a test that waits for it fails
+        watchdog.start()
         try:
             yield process
         finally:
+            watchdog.cancel()
             process.kill()
 
 

@@ -18,6 +18,11 @@ class _VirtualLoop(asyncio.SelectorEventLoop):
         super().__init__(selector := _JumpingSelector())
         self.time = lambda: selector.now
 
+    def run_in_executor(self, executor, function, *arguments):
+        """Work for a thread is done at once, since no time can pass here while it is awaited."""
+        (result := self.create_future()).set_result(function(*arguments))
+        return result
+
 
 def run_virtually(coroutine):
     with asyncio.Runner(loop_factory=_VirtualLoop) as runner:
