@@ -6,7 +6,7 @@ SOURCES := $(sort $(shell find core tuner drivers runtime sim cli -type f -not -
 INSTALLED := .venv/installed-$(firstword $(shell echo $(SOURCES) | cksum))
 INSTALL := $(BIN)/python -m pip install --quiet --config-settings editable_mode=strict --editable
 
-.PHONY: demo test lint bench clean
+.PHONY: demo test lint bench soak clean
 
 demo: $(INSTALLED)
 	$(BIN)/mimoloop demo
@@ -24,6 +24,9 @@ bench: $(INSTALLED)-dev
 	$(BIN)/python bench/tuning.py
 	PYTHONPATH=tests $(BIN)/python bench/simulation.py
 	PYTHONPATH=tests $(BIN)/python bench/methods.py
+
+soak: $(INSTALLED)-dev
+	PYTHONPATH=tests $(BIN)/python bench/soak.py
 
 clean:
 	rm -rf .venv build *.egg-info

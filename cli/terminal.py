@@ -25,6 +25,7 @@ stderr = Console(markup=False, emoji=False, highlight=False, stderr=True)
 drawing = threading.Lock()  # keeps a log line from cutting into a frame of the live view
 
 _NARROWEST_NAMES = 20
+_MOST_WAITING_LINES = 10_000  # of the log, while the terminal is stalled
 
 
 def say(text: str = "", style: str | None = None) -> None:
@@ -90,7 +91,7 @@ def logging_to_stderr() -> Iterator[None]:
             stream.reconfigure(errors="backslashreplace")
     records: queue.SimpleQueue[logging.LogRecord] = queue.SimpleQueue()
     handler, listener = QueueHandler(records), QueueListener(records, _Printer())
-    handler.addFilter(_brief)
+    handler.addFilter(lambda record: _brief(record) and records.qsize() < _MOST_WAITING_LINES)
     logging.getLogger().addHandler(handler)
     logging.getLogger("mimoloop").setLevel(logging.INFO)
     listener.start()

@@ -1,14 +1,12 @@
 import logging
 import os
 import shutil
-import subprocess
-from pathlib import Path
 
 import pytest
 from hypothesis import settings
 
 from mimoloop.tuner import tune
-from support import node_server
+from support import libmodbus, node_server
 from support.commands import background, wait_for
 from support.loops import LOOPS, example
 
@@ -36,13 +34,9 @@ def mbpoll():
 
 @pytest.fixture(scope="session")
 def libmodbus_server(tmp_path_factory):
-    """A plant behind a Modbus server that shares no code with ours."""
-    if not (shutil.which("cc") and Path("/usr/include/modbus/modbus.h").exists()):
+    if not libmodbus.installed():
         _missing("libmodbus-dev with a C compiler")
-    program = tmp_path_factory.mktemp("libmodbus") / "plant"
-    source = Path(__file__).parent / "support" / "libmodbus_plant.c"
-    subprocess.run(["cc", "-o", program, source, "-lmodbus", "-lm"], check=True)
-    return program
+    return libmodbus.compiled(tmp_path_factory.mktemp("libmodbus"))
 
 
 @pytest.fixture(scope="session")
