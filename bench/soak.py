@@ -90,6 +90,7 @@ async def soak(field: Connection, folder: Path) -> list[str]:
             async for cycle in runtime.cycles():
                 if (count := count - condition(cycle)) == 0:
                     return
+        raise AssertionError(f"the run has ended by itself: {await running}")
 
     def controlling(cycle: Cycle) -> bool:
         return cycle.mode is Mode.AUTO and bool(cycle.written)

@@ -99,8 +99,11 @@ class Runtime:
                 async with asyncio.timeout(duration):
                     await self._stopping.wait()
         finally:
+            interrupted = control.cancelled()
             self.stop()
             await self._finish(control)
+        if interrupted:
+            raise DeviceError("the run has ended, as a call to the device was cancelled in it.")
         if not control.cancelled():
             control.result()
         supervisor = self.supervisor

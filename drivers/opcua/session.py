@@ -11,6 +11,7 @@ from asyncua import Client, ua
 from mimoloop.device_tables import OpcUaSettings
 from mimoloop.drivers.link import LinkError, discard_unsent
 from mimoloop.drivers.opcua.credentials import Credentials
+from mimoloop.tasks import time_limit
 
 SESSION_SECONDS = 10.0  # after which the server drops the session of a runtime that was killed
 CHANNEL_SECONDS = 3600.0
@@ -59,7 +60,7 @@ class Session:
         """Connect, and take up the last session if the server still has it."""
         self.abort()
         try:
-            async with asyncio.timeout(max(CONNECT_SECONDS, self._timeout)):
+            async with time_limit(max(CONNECT_SECONDS, self._timeout)):
                 client = await self._resumed() or await self._created()
         except Exception as error:  # asyncua passes on whatever its parsers and ciphers raise
             await self.close()
@@ -102,7 +103,7 @@ class Session:
         try:
             if client is not None and (protocol := client.uaclient.protocol) and protocol.transport:
                 with suppress(Exception):
-                    async with asyncio.timeout(_CLOSE_SECONDS):
+                    async with time_limit(_CLOSE_SECONDS):
                         await client.disconnect()
         finally:
             self.abort()
@@ -118,7 +119,7 @@ class Session:
         await client.connect_socket()
         await client.send_hello()
         try:
-            async with asyncio.timeout(CONNECT_SECONDS / 2):
+            async with time_limit(CONNECT_SECONDS / 2):
                 await client.open_secure_channel()
                 client.uaclient.session.restore_authentication_token(token)
                 await client.activate_session(self._credentials.user, self._credentials.password)
@@ -175,7 +176,7 @@ class Session:
         timeout = max(CONNECT_SECONDS * patient, self._timeout)
         try:
             for first in range(0, len(items), most or len(items) or 1):
-                async with asyncio.timeout(timeout):
+                async with time_limit(timeout):
                     batch = list(items[first : first + (most or len(items))])
                     results += await send(self._client, batch) or []
             if len(results) != len(items):

@@ -3,9 +3,11 @@
 import asyncio
 import os
 import signal
+import time
 
 import pytest
 
+from mimoloop import Quality
 from mimoloop.drivers.opcua import session
 from support.devices import answered, connected, good_values
 from support.drill import LOOP_KEYS, TIMEOUT, drill_on, side_by_side
@@ -80,6 +82,21 @@ async def test_spoilt_replies(node_opcua, monkeypatch):
 @pytest.mark.parametrize(("plant", "fault"), list(enumerate(IN_THE_SERVER, 14)), ids=str)
 async def test_bad_values_and_refusals(node_opcua, plant, fault):
     await server_drill(node_opcua, plant, *fault)
+
+
+async def test_a_reply_in_the_very_instant_of_the_time_out_is_one_bad_cycle(node_opcua):
+    async def stalling_the_event_loop(data):
+        time.sleep(1.1 * TIMEOUT)  # noqa: ASYNC251
+        return data
+
+    relay = await Relay(node_opcua.port).start()
+    async with connected(opcua_loop(relay.port, 19, TIMEOUT)) as device:
+        await answered(device)
+        relay.spoil = stalling_the_event_loop
+        assert (await device.read()).readings["y1"].quality is Quality.NO_LINK
+        relay.spoil = None
+        await answered(device)
+    await relay.stop()
 
 
 async def test_frozen_then_killed_and_restarted_with_its_namespaces_reordered(node_opcua):

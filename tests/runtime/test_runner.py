@@ -52,6 +52,18 @@ def runtime(device, actuator=None, **keys):
     return Runtime(loop, make_controller(loop), device, auto=True)
 
 
+def test_a_stray_cancellation_from_the_device_does_not_end_the_run_in_silence():
+    def delays(count):
+        if count == 5:
+            raise asyncio.CancelledError
+        return 0.0
+
+    device = TimedDevice(delays)
+    with pytest.raises(DeviceError, match="was cancelled"):
+        run_virtually(runtime(device).run(duration=9))
+    assert device.writes == [50, 50, 50, 50, 7]
+
+
 def test_cycles_do_not_drift():
     device = TimedDevice(lambda count: 0.01 * (count % 7))
     summary = run_virtually(runtime(device).run(duration=99.95))
