@@ -24,9 +24,19 @@ def inspect(loop: Loop) -> list[Finding]:
         if (tag := sample.readings.get(f"{signal.name}.setpoint")) and tag.quality is Quality.GOOD
         if (problem := signal.refuses_setpoint(tag.value))
     }
+    values = {name: reading.value for name, reading in sample.readings.items()}
+    gaps = {
+        name: (f"{gap}; a run would send it there at once, so check raw and range",)
+        for signal in loop.actuators
+        if (name := f"{signal.name}.readback") in values
+        if (gap := signal.readback_gap(values[signal.name], values[name]))
+    }
     return [
         replace(
-            each, reading=sample.readings[each.name], defect=refusals.get(each.name, each.defect)
+            each,
+            reading=sample.readings[each.name],
+            hints=each.hints + gaps.get(each.name, ()),
+            defect=refusals.get(each.name, each.defect),
         )
         for each in findings
     ]
@@ -60,7 +70,8 @@ def show_findings(loop: Loop, findings: Sequence[Finding]) -> None:
             for number in (each.raw, each.reading.value)
         )
         quality = "UNUSABLE" if each.defect else each.reading.quality
-        rows.append([name, place, raw, value, quality.upper() if _problem(each) else quality])
+        shown = quality.upper() if _problem(each) else "SUSPECT" if each.hints else quality
+        rows.append([name, place, raw, value, shown])
     say()
     show(TextTable(["Signal", "Tag", "Raw", "Value", "Quality"], rows))
     for each in findings:

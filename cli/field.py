@@ -49,6 +49,8 @@ def serve(
                 devices = (served.devices[name] for name in loop.require_tags())
                 places = dict.fromkeys(serial if d.scheme == "serial" else d.url for d in devices)
                 _log.info("%s is served on %s", loop.name, ", ".join(map(str, places)))
+                if any(device.protocol == "opcua" for device in loop.devices.values()):
+                    _log.info("any user, password and client certificate are accepted")
                 if loop.handover is not None:
                     again = f"write 1 to its tag, or kill -USR1 {os.getpid()}"
                     _log.info("the permit is set. To set it again: %s", again)

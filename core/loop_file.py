@@ -83,6 +83,10 @@ class _LoopFile(Table):
         if timeout is not None and timeout < 2 * self.sample_time:
             remedy = "Give at least two sample times, as set in the PLC's watchdog."
             raise Mistake("would run out between two heartbeats", remedy, "handover", "timeout")
+        for index, signal in enumerate(self.measurements):
+            if signal.frozen_after is not None and signal.frozen_after < 2 * self.sample_time:
+                remedy = "Give longer than a healthy reading ever stands still."
+                raise Mistake("is under two samples", remedy, "measurements", index, "frozen_after")
         return self
 
     @model_validator(mode="after")

@@ -80,6 +80,12 @@ class Measurement(Signal):
             raise Mistake("go outside the valid range", remedy, "setpoint_limits")
         if problem := self.refuses_setpoint(self.initial_setpoint):
             raise Mistake(problem, "Move the set point, or widen that range.", "setpoint")
+        for key in ("high", "low"):
+            if (limit := getattr(self.alarms, key, None)) is not None and not self.admits(limit):
+                remedy = (
+                    "Move it within `valid`: a reading beyond that is bad, and raises no alarm."
+                )
+                raise Mistake("can never be reached", remedy, "alarms", key)
         if self.status_good is not None and self.status is None:
             raise Mistake("is missing", "Give the tag that status_good is about.", "status")
         return self
@@ -143,6 +149,12 @@ class Actuator(Signal):
             return self.readback_tolerance
         span = self.limits[1] - self.limits[0]
         return _READBACK_TOLERANCE * (span if span < 1e30 else self.scale)
+
+    def readback_gap(self, held: float, applied: float) -> str:
+        """How the read-back disagrees with the actuator's tag; empty if it does not."""
+        if abs(applied - held) > self.allowed_shortfall:
+            return f"{self.name} is told {held:g}, but reads back {applied:g}"
+        return ""
 
     @property
     def has_range(self) -> bool:

@@ -21,7 +21,10 @@ _LEFT_ALONE = "the PLC has the actuators, so they were left alone"
 
 async def leave(loop: Loop, supervisor: Supervisor, device: Device) -> str:
     """Tell how the actuators were left. Raises `DeviceError` if that is not as it should be."""
-    waiting, last = supervisor.mode is Mode.WAITING, supervisor.sample
+    if supervisor.mode is Mode.WAITING:
+        cause = supervisor.fault or "the device has not answered"
+        raise DeviceError(f"nothing was ever controlled or written: {cause}. Check the devices.")
+    last = supervisor.sample
     lost = last.link_failure if last.readings else "the device has not answered"
     cause = lost or "the device did not answer in time"
 
@@ -29,7 +32,7 @@ async def leave(loop: Loop, supervisor: Supervisor, device: Device) -> str:
         nonlocal lost, cause
         if supervisor.mode is Mode.TRACKING:
             return _LEFT_ALONE
-        sample = None if loop.handover is None or waiting else await _fresh_permit(device)
+        sample = None if loop.handover is None else await _fresh_permit(device)
         while (writes := supervisor.safe_writes(sample)).outputs:
             if not (failure := await attempt(writes, device)):
                 values = (f"{name} = {value:g}" for name, value in writes.outputs.items())
@@ -39,20 +42,16 @@ async def leave(loop: Loop, supervisor: Supervisor, device: Device) -> str:
             sample = await device.read()  # reconnects
             lost = sample.link_failure
         if not supervisor.permitted:
-            return "" if waiting and lost else _LEFT_ALONE
+            return _LEFT_ALONE
         if lost:
             raise DeviceError(f"the actuators' state is unknown: {lost}.")
         return "safe outputs: all hold"
 
     ended = await end_within(safe := asyncio.create_task(make_safe()), _SAFE_SECONDS)
-    if not waiting:
-        farewell = asyncio.create_task(attempt(supervisor.farewell(), device))
-        await end_within(farewell, _FAREWELL_SECONDS)
-    if ended and safe.result():
-        return safe.result()
-    if waiting:
-        raise DeviceError(f"nothing was ever controlled: {cause}. Check the device's settings.")
-    raise DeviceError(f"a safe output was NOT written: {cause}. Check the actuators now.")
+    await end_within(asyncio.create_task(attempt(supervisor.farewell(), device)), _FAREWELL_SECONDS)
+    if not ended:
+        raise DeviceError(f"a safe output was NOT written: {cause}. Check the actuators now.")
+    return safe.result()
 
 
 async def _fresh_permit(device: Device) -> Sample | None:

@@ -30,6 +30,7 @@ SHORTEST_PERIOD_SECONDS = 0.002
 _LAST_CYCLE_SECONDS = 0.3
 _OVERRUN_WARNING_SECONDS = 60.0
 _CLOCK_STEP_SECONDS = 2.0
+_LONG_SECONDS = 5.0  # for a time-out, which may then have been meant in milliseconds
 
 _log = logging.getLogger(__name__)
 
@@ -70,6 +71,7 @@ class Runtime:
         self._cycles = self._skipped = 0
         self._clock_offset: float | None = None
         _check_fit_to_run(loop, self._period)
+        _check_device(loop, device)
         controller.warn_unless_verified(loop)
         self._gains = f"{controller.source} ({gains_fingerprint(controller)})"
         self._folder = None if state_dir is None else StateFolder(Path(state_dir), loop, shadow)
@@ -153,6 +155,7 @@ class Runtime:
         schedule, warned = Schedule(now(), self._period), -math.inf
         while not self._stopping.is_set():
             started, utc = now(), self._wall_clock()
+            overslept = schedule.catch_up(started)
             cycle = await run_cycle(
                 self.supervisor, self._device, schedule.index * self._loop.sample_time
             )
@@ -163,7 +166,7 @@ class Runtime:
             if on_cycle is not None:
                 on_cycle(cycle)
 
-            if (missed := schedule.advance(now())) and cycle.mode is not Mode.WAITING:
+            if (missed := overslept + schedule.advance(now())) and cycle.mode is not Mode.WAITING:
                 self._skipped += missed
                 answered = cycle.sample.link_failure is None and not cycle.sample.reconnected
                 if answered and now() > warned + _OVERRUN_WARNING_SECONDS:
@@ -225,6 +228,18 @@ class Runtime:
                 if self._folder is not None:
                     self._folder.save(self.supervisor)
                     await asyncio.to_thread(self._folder.close)
+
+
+def _check_device(loop: Loop, device: Device) -> None:
+    """One that cannot write the safe values must not get as far as controlling."""
+    for method in ("read", "write", "write_in_order", "close"):
+        if not callable(getattr(device, method, None)):
+            raise InputError("device", "", f"has no method {method}", "See `mimoloop.Device`.")
+    for name in loop.devices:
+        if (wait := loop.timeout_seconds(name)) > max(
+            _LONG_SECONDS, loop.seconds(loop.sample_time)
+        ):
+            _log.warning("device %s may be silent for %g s before that is noticed", name, wait)
 
 
 def _check_fit_to_run(loop: Loop, period: float) -> None:

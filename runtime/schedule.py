@@ -16,6 +16,12 @@ class Schedule:
         missed, self.index = following - self.index - 1, following
         return missed
 
+    def catch_up(self, now: float) -> int:
+        """After waking a period late or more: take the last deadline, and return those missed."""
+        missed = max(math.floor((now - self._start) / self._period) - self.index, 0)
+        self.index += missed
+        return missed
+
     @property
     def deadline(self) -> float:
         """When the present cycle is due."""

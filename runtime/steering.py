@@ -119,7 +119,10 @@ class Steering:
         found, ours = list(self._held), self._still_ours(readings)
         for index in self._straggling:
             if not ours[index]:
-                found[index] = readings[f"{self._names[index]}.readback"].value
+                signal = self._loop.actuators[index]
+                found[index] = readings[f"{signal.name}.readback"].value
+                if gap := signal.readback_gap(self._held[index], found[index]):
+                    self._warn(f"{gap}; control starts from the read-back")
         output = self._limits.clip(np.array(found))
         self._law.engage(setpoints, measured, output[self._rows])
         if not (self.engaged and all(ours)):  # or else the operator's move goes on

@@ -3,17 +3,18 @@
 These hold at all times:
 
 - No actuator is written while the PLC withholds its permit, and no tag at all in shadow.
-- Nothing is written before the device has answered, except `safe`.
+- Nothing is written while waiting for the devices.
 - Every write is finite and within the magnitude limits. Only `safe` ignores the rate limits.
 - After a change of mode or gains, an interruption or a move by something else, control starts from
   the values that the device holds, never from remembered ones.
 - A bad cycle writes no command and no heartbeat, and leaves the integrator alone.
   `max_bad_cycles` in a row trip, but not while waiting or tracking.
-- Only a reset leaves the tripped mode, or `resume_after` if the loop file asks for it.
+- Only a reset leaves the tripped mode, or `resume_after` if bad cycles caused the trip.
 """
 
 import logging
 import math
+import numbers
 from collections.abc import Mapping
 from types import MappingProxyType
 from typing import NamedTuple
@@ -67,7 +68,7 @@ class Supervisor:
         self._time, self._good_since = 0.0, math.inf
 
         self.mode = Mode.WAITING
-        self.trip_reason = ""
+        self.trip_reason, self.trip_may_end = "", False  # by `resume_after`
         self.sample = Sample({})  # the last one, with every quality set
 
     @property
@@ -84,6 +85,11 @@ class Supervisor:
     def alarms(self) -> tuple[str, ...]:
         """The alarms that are on."""
         return tuple(self._alarms.active.values())
+
+    @property
+    def fault(self) -> str:
+        """Why the last cycle was bad; empty if it was not."""
+        return "" if self._fault is None else self._fault.cause
 
     @property
     def permitted(self) -> bool:
@@ -121,17 +127,21 @@ class Supervisor:
         self._wants_auto = False
         self._leave_trip()
 
-    def trip(self, reason: str) -> None:
-        """Trip now, as bad cycles would. Before the first cycle, this restores a saved trip."""
-        if self.mode is not Mode.TRIPPED:
-            self.trip_reason, self._good_since = reason, math.inf
-            self._enter(self._after(Trigger.TRIP))
+    def trip(self, reason: str = "", *, may_end: bool = False) -> None:
+        """Trip now, until a reset or, if it `may_end`, until `resume_after`."""
+        if self.mode is Mode.TRIPPED:
+            self.trip_may_end &= may_end
+            return
+        mode = self._after(Trigger.TRIP)
+        self.trip_reason, self.trip_may_end = str(reason) or "a command", may_end
+        self._good_since = math.inf
+        self._enter(mode)
 
     def set_setpoint(self, name: str, value: float) -> None:
         """Move a measurement's set point."""
         index = _index(name, self._measurements)
         before = self.setpoints[index]
-        self._setpoints.set(index, value)
+        self._setpoints.set(index, _number(name, value))
         self._journal.add("operator", f"set point of {name} from {before:g} to {value:g}")
 
     def set_output(self, name: str, value: float) -> None:
@@ -141,7 +151,7 @@ class Supervisor:
         if not (manual and self._steering.engaged):
             remedy = "Switch to manual, and wait for one good cycle."
             raise InputError("command", name, "the loop is not running in manual", remedy)
-        if not (math.isfinite(value) and self._loop.actuators[index].admits(value)):
+        if not (math.isfinite(_number(name, value)) and self._loop.actuators[index].admits(value)):
             remedy = "Give a value between the actuator's min and max."
             raise InputError("command", name, f"the output {value:g} is refused", remedy)
         self._steering.aim(index, value)
@@ -217,7 +227,7 @@ class Supervisor:
         """The safe values, if the permit allows them: in this sample, or else in the last one."""
         if sample is not None:
             self._handover.read_permit(self._screen.apply(sample, self._time)[0].readings)
-        if not self.permitted or self.mode is Mode.TRACKING:
+        if not self.permitted or self.mode in (Mode.WAITING, Mode.TRACKING):
             return _NOTHING
         self._steering.note_safe(self._safe)
         return Writes(self._safe, in_order=True)
@@ -267,11 +277,11 @@ class Supervisor:
     def _trip_if_due(self, fault: Fault) -> None:
         count = self._bad_in_a_row + 1
         if self.mode in _IN_CONTROL and count >= self._loop.max_bad_cycles:
-            self.trip(f"{count} bad cycle(s) in a row; the last: {fault.cause}")
+            self.trip(f"{count} bad cycle(s) in a row; the last: {fault.cause}", may_end=True)
 
     def _resume_if_due(self) -> None:
         self._good_since = math.inf if self._fault else min(self._good_since, self._time)
-        wait = self._loop.resume_after
+        wait = self._loop.resume_after if self.trip_may_end else None
         if wait is not None and self._time - self._good_since >= wait * (1 - 1e-9):
             self._journal.add(
                 "mode", f"resuming after {wait:g} {self._loop.time_unit} without fault"
@@ -304,13 +314,20 @@ class Supervisor:
             return
         if mode is Mode.TRIPPED:
             action = "the safe values are" if self._safe else "nothing is"
-            message = f"tripped after {self.trip_reason}. Until a reset, {action} written"
+            end = " or `resume_after`" if self._loop.resume_after and self.trip_may_end else ""
+            message = f"tripped after {self.trip_reason}. Until a reset{end}, {action} written"
             self._journal.add("mode", message, logging.ERROR)
         elif mode is Mode.TRACKING and self.mode in _IN_CONTROL:
             self._journal.add("mode", "mode tracking: the PLC withdrew its permit", logging.WARNING)
         else:
             self._journal.add("mode", f"mode {mode}")
         self.mode, self._entering_auto, self._steering.engaged = mode, mode is Mode.AUTO, False
+
+
+def _number(name: str, value: object) -> float:
+    if not isinstance(value, numbers.Real):
+        raise InputError("command", name, f"{value!r:.40} is not a number", "Give one.")
+    return float(value)
 
 
 def _index(name: str, names: list[str]) -> int:

@@ -11,7 +11,7 @@ from mimoloop.drivers.link import LinkError
 from mimoloop.drivers.modbus.spans import ONE_TAG_EACH, Span, merge
 from mimoloop.errors import DeviceError
 from mimoloop.points import Access, Point
-from mimoloop.registers import ByteOrder, decode
+from mimoloop.registers import ByteOrder, decode, encode
 from mimoloop.tag_tables import ADDRESSES, ModbusTag
 
 Fetch: TypeAlias = Callable[[Span], Awaitable[Sequence[int]]]
@@ -32,6 +32,7 @@ async def diagnose(
         else:
             raw, reading = math.nan, Reading(math.nan, Quality.NO_LINK, failure)
         suspect = reading.quality is not Quality.NO_LINK and not plausible(point, reading.value)
+        suspect = suspect or _nearer_in_another_order(point, raw)
         hints = await _hints(point, reading, fetch) if suspect else ()
         findings.append(Finding(point.name, point.device, str(point.tag), raw, reading, hints))
     if all(finding.reading.quality is Quality.GOOD for finding in findings):
@@ -40,6 +41,20 @@ async def diagnose(
                 hint = "it reads by itself, but not with its neighbours: lower max_gap"
                 findings[index] = replace(finding, defect=cause, hints=(hint,))
     return findings
+
+
+def _nearer_in_another_order(point: Point[ModbusTag], raw: float) -> bool:
+    """Whether a float is far from the operating point, though its bytes could be near it."""
+    tag, nominal = point.tag, point.signal.nominal if point.signal else 0.0
+    if tag.kind.whole or not math.isfinite(raw):
+        return False
+    words = encode(raw, tag.kind, tag.order)
+    near = [
+        order
+        for order in get_args(ByteOrder)
+        if abs(tag.from_raw(decode(words, tag.kind, order)) - nominal) < abs(nominal) / 4
+    ]
+    return bool(near) and abs(tag.from_raw(raw) - nominal) > abs(nominal) / 2
 
 
 async def _read(point: Point[ModbusTag], fetch: Fetch) -> tuple[float, Reading]:

@@ -36,7 +36,7 @@ class StateFolder:
             raise
         self._wanted: State | None = None
         self._written: State | None = None
-        self._seen: tuple[object, str] = (None, "")
+        self._seen: tuple[object, object] = (None, None)
         self._recording = Recording(path / RECORDING, loop)
         self._writer = Writer(str(path / STATE), self._flush, _RETRY_SECONDS)
         self.record, self.note = self._recording.record, self._recording.note
@@ -55,7 +55,7 @@ class StateFolder:
             else:
                 notes.append((logging.INFO, f"{what} replaces the loop file's"))
         if self._saved.trip and not self._shadow:
-            supervisor.trip(self._saved.trip)
+            supervisor.trip(self._saved.trip, may_end=self._saved.trip_may_end)
             still = f"the loop is still tripped from an earlier run, after {self._saved.trip}"
             notes.append((logging.ERROR, f"{still}. To clear it: stop, and `mimoloop reset`."))
         supervisor.take_events()  # no operator gave those commands now
@@ -63,7 +63,7 @@ class StateFolder:
 
     def save(self, supervisor: Supervisor) -> None:
         """Have the state written if it has changed, and return at once."""
-        setpoints, trip = supervisor.setpoints, supervisor.trip_reason
+        setpoints, trip = supervisor.setpoints, (supervisor.trip_reason, supervisor.trip_may_end)
         if self._shadow or (setpoints is self._seen[0] and trip == self._seen[1]):
             return
         self._seen = (setpoints, trip)
@@ -72,7 +72,9 @@ class StateFolder:
             for signal, value in zip(self._loop.measurements, setpoints.tolist(), strict=True)
             if value != (initial := signal.initial_setpoint) and signal.setpoint_tag is None
         }
-        state = FRESH.model_copy(update={"trip": trip, "setpoints": given})
+        state = FRESH.model_copy(
+            update={"trip": trip[0], "trip_may_end": trip[1], "setpoints": given}
+        )
         if state != self._wanted:
             self._wanted = state
             self._writer.wake()
@@ -136,7 +138,7 @@ def _lock(path: Path) -> FileLock:
         path.mkdir(parents=True, exist_ok=True)
         lock.acquire()
     except Timeout:
-        remedy = "Stop that one first, or give this one another --state-dir."
+        remedy = "Stop that one first. A run in --shadow can take another --state-dir."
         raise InputError(str(path), "", "is in use by a running mimoloop", remedy) from None
     except OSError as error:
         raise _unusable(path, error) from None

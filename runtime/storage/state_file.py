@@ -10,7 +10,7 @@ from pydantic import Field, StrictStr
 
 from mimoloop.errors import InputError
 from mimoloop.files import read_text, replacing
-from mimoloop.schema import FORMAT, Format, Name, Number, Table, Text, validate
+from mimoloop.schema import FORMAT, Flag, Format, Name, Number, Table, Text, validate
 
 _RESERVE_BYTES = 32_768
 
@@ -28,6 +28,7 @@ class State(Table):
 
     format: Format
     trip: StrictStr
+    trip_may_end: Flag = False  # by `resume_after`
     setpoints: dict[Name, SavedSetpoint] = Field(default_factory=dict)
 
 

@@ -13,6 +13,7 @@ from pymodbus.server import ModbusSerialServer, ModbusTcpServer
 from pymodbus.simulator import SimData, SimDevice
 
 from mimoloop.device_tables import ModbusSettings
+from mimoloop.errors import DeviceError
 from mimoloop.loop import Loop
 from mimoloop.points import Point
 from mimoloop.registers import decode, encode
@@ -52,7 +53,12 @@ class ModbusServer:
             framer = FramerType.RTU if settings.rtu else FramerType.SOCKET
             self._server = ModbusTcpServer(placeholder, framer=framer, address=(host, port))
         self._server.context = self  # type: ignore[assignment]  # its own tables hold bits by 16
-        if not await self._server.listen():
+        try:
+            listening = await self._server.listen()
+        except Exception as error:  # termios has an error of its own, which is no OSError
+            self._server, remedy = None, 'A pseudo-terminal takes only parity = "none".'
+            raise DeviceError(f"{host} refuses the line's settings: {error}. {remedy}") from None
+        if not listening:
             raise OSError
         sockets = getattr(cast(asyncio.Server, self._server.transport), "sockets", None)
         return int(sockets[0].getsockname()[1]) if sockets else 0

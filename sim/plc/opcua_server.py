@@ -70,8 +70,8 @@ class OpcUaServer:
             policy = ua.SecurityPolicyType[f"Basic256Sha256_{self._settings.security_mode}"]
             await server.set_application_uri(next(iter(names_in(certificate)[0]), "urn:mimoloop"))
         server.set_security_policy([policy])
-        login = ua.UserNameIdentityToken if self._settings.user else ua.AnonymousIdentityToken
-        server.set_identity_tokens([login])
+        login = [ua.UserNameIdentityToken] if self._settings.user else []
+        server.set_identity_tokens([ua.AnonymousIdentityToken, *login])
         nodes = await self._add_nodes()
         server.iserver.attribute_service = _Attributes(server.iserver.aspace, nodes, self._program)
         await server.start()

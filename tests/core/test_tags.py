@@ -160,6 +160,8 @@ def secure(**keys):
         (measurement(setpoint_limits=[0, 90], valid=[0, 80]), "setpoint_limits", "valid range"),
         (measurement(status_good=0), "[y1].status", "is missing"),
         (measurement(alarms={"high": 1, "low": 2}), "alarms.high", "not above low"),
+        (measurement(alarms={"high": 99}, valid=[0, 50]), "alarms.high", "never be reached"),
+        (measurement(frozen_after=0.1), "frozen_after", "under two samples"),
         (measurement(alarms={"deviation": 1, "dead_band": 1}), "dead_band", "would not clear"),
         (measurement(name="mode"), "name", "Rename"),
     ],

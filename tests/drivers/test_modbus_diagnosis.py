@@ -15,6 +15,7 @@ async def look():
     server = await ScriptedServer().start()
     server.put(4, 2, 42.5)
     server.put(4, 10, 41.37)
+    server.put(4, 14, 40.0625)  # with its words swapped it is 2.004
     server.tables[4][20] = 65536 - 55
     server.missing = {5, 30011, 30012}
 
@@ -32,6 +33,7 @@ async def look():
     [
         (tag("input", 10, "CDAB"), 'byte order may be wrong: with order = "ABCD" it reads 41.37'),
         (tag("input", 10, "DCBA"), 'with order = "ABCD" it reads 41.37'),
+        (tag("input", 14, "CDAB"), 'with order = "ABCD" it reads 40.0625'),
         (tag("input", 11), "off by one: with address = 10 it reads 41.37"),
         (tag("input", 30011), "a manual's reference: with address = 10 it reads 41.37"),
         (tag("input", 10) | {"type": "int32"}, 'with type = "float32" it reads 41.37'),

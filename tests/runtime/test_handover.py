@@ -106,3 +106,13 @@ def test_a_plc_that_answers_but_has_stopped_is_waited_for_and_later_trips():
     bench.device[PLC_HEARTBEAT] = 10
     assert [len(outputs) for outputs in bench.cycles(10)] == [2] * 5 + [0] * 4 + [1]
     assert "its program seems to be stopped" in bench.supervisor.trip_reason
+
+
+@pytest.mark.parametrize("reason", ["the operator pressed stop", ""])
+def test_a_commanded_trip_does_not_end_by_itself(reason):
+    bench = Bench(resume_after=0.2)
+    bench.cycle()
+    bench.supervisor.trip(reason)
+    bench.cycles(9)
+    assert bench.mode is Mode.TRIPPED
+    assert bench.supervisor.trip_reason

@@ -18,6 +18,7 @@ def test_after_tracking_control_starts_from_the_read_back_and_not_from_an_old_co
     bench.cycle()
     bench.device[PERMIT] = 1
     assert [each["u1"] for each in bench.cycles(2)] == pytest.approx([71.5, 71.6])
+    assert bench.said("but reads back 71.5; control starts from the read-back") == 1
 
 
 def test_a_change_of_mode_does_not_pull_a_moving_valve_back():

@@ -107,11 +107,31 @@ def test_a_safe_write_that_keeps_failing_is_an_error_within_two_seconds():
     assert 1 < device.closed < 1 + 2
 
 
-@pytest.mark.parametrize(("safe", "words"), [("hold", "unknown"), (7, "nothing was ever")])
-def test_a_device_that_never_answered_is_an_error(safe, words):
-    device = TimedDevice(lambda count: 500.0, refusals=999)
-    with pytest.raises(DeviceError, match=words):
+@pytest.mark.parametrize("safe", ["hold", 7])
+def test_a_run_that_never_took_over_is_an_error_and_leaves_the_plant_alone(safe):
+    device = TimedDevice(lambda count: 500.0)
+    with pytest.raises(DeviceError, match="nothing was ever"):
         run_virtually(runtime(device, {"min": 0, "max": 9, "safe": safe}).run(duration=1))
+    assert device.writes == []
+
+
+def test_a_device_that_cannot_write_the_safe_values_is_refused():
+    device = TimedDevice()
+    device.write_in_order = None
+    with pytest.raises(InputError, match="has no method write_in_order"):
+        runtime(device)
+
+
+def test_after_a_stall_of_the_pc_the_time_is_right_and_there_is_no_burst():
+    async def stalled():
+        event_loop, cycles = asyncio.get_running_loop(), []
+        event_loop.call_later(0.15, event_loop._selector.select, 0.31)
+        summary = await runtime(TimedDevice()).run(0.65, cycles.append)
+        return summary, [cycle.time for cycle in cycles]
+
+    summary, times = run_virtually(stalled())
+    assert times == pytest.approx([0, 0.1, 0.4, 0.5, 0.6])
+    assert summary.skipped_cycles == 2
 
 
 def test_the_exit_is_in_time_also_if_a_library_swallows_a_cancellation():
