@@ -38,7 +38,7 @@ def simulate(
 ) -> None:
     """Run the scenarios in virtual time, in one case."""
     from mimoloop import sim
-    from mimoloop.sim.scenarios import scenarios_of
+    from mimoloop.scenarios import scenarios_of
 
     loop, controller = load_loop(loop_path), load_controller(controller_path)
     if output is not None:

@@ -23,6 +23,8 @@ from mimoloop.schema import (
 
 MethodName = Literal["lmi", "lqr-pi", "ltr-pi", "pi-p", "lq-pid", "spec"]
 
+_MAX_RESTRICTED = 100  # measurements times actuators; the conic solves grow steeply with it
+
 _Size = Annotated[Number, Field(ge=0)]
 _EACH = either("Give one number above 0 for all, or a list with one for each: [1.0, 2.5].")
 _Weights = Annotated[Positive | tuple[Positive, ...], _EACH]
@@ -82,7 +84,18 @@ class LmiSettings(Table):
     size_penalty: _Size = 0.0
     sparsity_penalty: _Size = 0.0
     max_iterations: Annotated[StrictInt, Field(ge=1, le=1000)] = 100
-    formulation: Literal["direct", "cvxpy"] = "direct"
+    starts: Annotated[StrictInt, Field(ge=1, le=100)] | None = None
+    formulation: Literal["barrier", "direct", "cvxpy"] | None = None
+
+    @property
+    def penalised(self) -> bool:
+        """Whether the objective has a penalty."""
+        return bool(self.size_penalty or self.sparsity_penalty) and self.objective != "effort"
+
+    @property
+    def by_restrictions(self) -> bool:
+        """Whether the paper's own iteration is used."""
+        return self.penalised or self.formulation in ("direct", "cvxpy")
 
     @model_validator(mode="after")
     def _can_be_met(self) -> Self:
@@ -98,6 +111,8 @@ class LmiSettings(Table):
                     "frequency and T to 1 at low frequency"
                 )
                 raise Mistake(problem, "Give a limit above 1 there; 1.2 to 2 is usual.", key)
+        if self.penalised and self.formulation == "barrier":
+            raise Mistake("cannot take a penalty", 'Leave it out, or use "direct".', "formulation")
         if (self.objective == "effort") != (self.integrated_error is not None):
             problem = 'goes together with objective = "effort"'
             raise Mistake(problem, "Give both, or neither.", "integrated_error")
@@ -185,6 +200,9 @@ class TuneSettings(Table):
                 problem = f"has {len(values)} value(s), not {count}"
                 remedy = f"Give one per {kind}. Decimals take a point."
                 raise Mistake(problem, remedy, "tune", *at)
+        if self.lmi.by_restrictions and measurements * actuators > _MAX_RESTRICTED:
+            problem = f"a penalty or this formulation takes at most {_MAX_RESTRICTED} elements"
+            raise Mistake(problem, "Leave that out.", "tune", "lmi")
         if self.lmi.structure == "diagonal" and measurements != actuators:
             problem = '"diagonal" needs as many actuators as measurements'
             raise Mistake(problem, "Give a matrix of 0 and 1.", "tune", "lmi", "structure")

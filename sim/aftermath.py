@@ -7,9 +7,9 @@ import numpy as np
 
 from mimoloop.arrays import Array
 from mimoloop.scenario_tables import Scenario
+from mimoloop.scenarios import episodes, sample_at
 from mimoloop.sim import metrics
 from mimoloop.sim.plants.dynamics import by_signal
-from mimoloop.sim.scenarios import episodes, sample_at
 from mimoloop.sim.trace import Trace
 from mimoloop.sim.verdict import NO_DIVERGENCE, Check, flag
 

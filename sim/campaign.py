@@ -13,11 +13,11 @@ from mimoloop.device_tables import FieldProtocol
 from mimoloop.errors import InputError
 from mimoloop.loop import Loop
 from mimoloop.scenario_tables import Scenario
+from mimoloop.scenarios import find_scenario
 from mimoloop.sim.acceptance import Acceptance, Run, Sketch
 from mimoloop.sim.judging import judge
 from mimoloop.sim.plants.nonlinear import NonlinearPlant
 from mimoloop.sim.rigging import rigged
-from mimoloop.sim.scenarios import find_scenario
 from mimoloop.sim.simulation import simulate
 from mimoloop.sim.trace import Trace
 from mimoloop.sim.verdict import Status, Verdict

@@ -7,9 +7,9 @@ import numpy as np
 
 from mimoloop.arrays import Array
 from mimoloop.scenario_tables import Scenario
+from mimoloop.scenarios import Episode, episodes, find_scenario, sample_at
 from mimoloop.sim import metrics
 from mimoloop.sim.aftermath import SWING, aftermath
-from mimoloop.sim.scenarios import Episode, episodes, find_scenario, sample_at
 from mimoloop.sim.trace import Trace
 from mimoloop.sim.verdict import NO_TRIP, Check, Verdict, flag
 

@@ -10,9 +10,9 @@ from mimoloop.errors import InputError
 from mimoloop.loop import Loop
 from mimoloop.runtime.supervisor import Supervisor
 from mimoloop.scenario_tables import Scenario, ScenarioEvent
+from mimoloop.scenarios import sample_at
 from mimoloop.schema import suggestion
 from mimoloop.sim.plants.device import SimulatedPlant
-from mimoloop.sim.scenarios import sample_at
 
 _Process: TypeAlias = Generator[simpy.Event, None, None]
 

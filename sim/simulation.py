@@ -10,11 +10,11 @@ from mimoloop.controller import Controller
 from mimoloop.loop import Loop
 from mimoloop.runtime.cycle import run_cycle
 from mimoloop.runtime.supervisor import Supervisor
+from mimoloop.scenarios import find_case, find_scenario, last_sample
 from mimoloop.sim.plants.device import SimulatedPlant
 from mimoloop.sim.plants.nonlinear import NonlinearPlant
 from mimoloop.sim.recorder import Recorder
 from mimoloop.sim.rigging import scripted
-from mimoloop.sim.scenarios import find_case, find_scenario, last_sample
 from mimoloop.sim.script import Script
 from mimoloop.sim.trace import Trace
 

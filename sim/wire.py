@@ -18,12 +18,12 @@ from mimoloop.loop import Loop
 from mimoloop.runtime import Cycle, Mode, Runtime, Supervisor
 from mimoloop.runtime.runner import SHORTEST_PERIOD_SECONDS
 from mimoloop.scenario_tables import Scenario
+from mimoloop.scenarios import episodes, find_case, find_scenario, last_sample
 from mimoloop.sim.plants.device import SimulatedPlant
 from mimoloop.sim.plants.nonlinear import NonlinearPlant
 from mimoloop.sim.plc import VirtualPlc
 from mimoloop.sim.recorder import Recorder
 from mimoloop.sim.rigging import rigged, scripted
-from mimoloop.sim.scenarios import episodes, find_case, find_scenario, last_sample
 from mimoloop.sim.script import Script
 from mimoloop.sim.trace import Trace
 

@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize import linear_sum_assignment
 
 from mimoloop.arrays import Array, rank
 from mimoloop.errors import InputError
@@ -66,6 +65,8 @@ def badly_scaled(gain: Array) -> bool:
 
 def pairing(gain: Array, allowed: Array | None = None) -> Array:
     """Ones, with a row per actuator, on the pairs whose relative gains are positive and near 1."""
+    from scipy.optimize import linear_sum_assignment  # slow to import, and seldom needed
+
     rga = relative_gains(gain).T
     cost = np.where(rga > 1e-9, np.abs(np.log(np.maximum(rga, 1e-9))), 1e3) + 1e6 * (gain.T == 0)
     pairs = np.zeros(rga.shape)

@@ -12,7 +12,6 @@ serves as well as a model. The actuators' limits play no part: `mimoloop.sim` sh
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import sici
 
 from mimoloop.arrays import Array
 from mimoloop.controller import Controller
@@ -86,6 +85,8 @@ class Stepper:
         )
 
     def _at(self, times: Array) -> StepResponses:
+        from scipy.special import sici  # slow to import, and `tune` can do without
+
         samples = np.unique(np.round(times / self._h))
         rate = samples[:, None] + 0.5
         turn = rate * self._angles

@@ -12,10 +12,10 @@ from mimoloop.cli.report.page import render
 from mimoloop.controller import Controller
 from mimoloop.loop import Loop
 from mimoloop.scenario_tables import Scenario
+from mimoloop.scenarios import episodes, find_scenario
 from mimoloop.sim import Acceptance
 from mimoloop.sim.acceptance import Sketch
 from mimoloop.sim.campaign import MAX_SKETCHED
-from mimoloop.sim.scenarios import episodes, find_scenario
 
 
 def render_acceptance(loop: Loop, controller: Controller, acceptance: Acceptance) -> str:

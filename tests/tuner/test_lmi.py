@@ -7,9 +7,10 @@ from mimoloop import DesignError, InputError
 from mimoloop.tuner import design, tune
 from mimoloop.tuner.limit import Limit
 from mimoloop.tuner.lmi import direct, readable
-from mimoloop.tuner.lmi.iteration import first_gains
-from mimoloop.tuner.lmi.problem import pose
-from mimoloop.tuner.lmi.restriction import Aim, Restriction
+from mimoloop.tuner.lmi.barrier import Barrier
+from mimoloop.tuner.lmi.points import Points
+from mimoloop.tuner.lmi.problem import Aim, pose
+from mimoloop.tuner.lmi.restriction import Restriction
 from mimoloop.tuner.method import Proposal
 from support import oracle
 from support.loops import PAPER_GAINS, keys_of, lags, make_controller, make_loop, stored, tuned_as
@@ -19,24 +20,34 @@ DENSE = np.union1d(np.geomspace(1e-5, 1e3, 20_000), np.linspace(1e-3, 40, 40_000
 
 def test_wood_berry_gives_the_papers_objective_and_gains():
     messages = []
-    result = tune(stored("wood-berry"), progress=messages.append)
+    paper = tuned_as("wood-berry", "lmi", formulation="direct", starts=1)
+    result = tune(paper, progress=messages.append)
     assert result.verification.low_frequency_sensitivity == pytest.approx(2.246, abs=0.002)
     for key, printed in PAPER_GAINS.items():
         np.testing.assert_allclose(getattr(result.controller, key), printed, atol=0.001)
     assert len(messages) == result.figures["iterations"].value == 7
 
+    # The barrier goes on to the optimum itself, along a valley in which the paper stops.
+    polished = tune(stored("wood-berry"))
+    assert 2.2455 < polished.figures["objective"].value < result.figures["objective"].value
+    for key in PAPER_GAINS:
+        gains = (getattr(each.controller, key) for each in (polished, result))
+        np.testing.assert_allclose(*gains, atol=0.001)
+
 
 @pytest.mark.parametrize(
     ("name", "reference"),
-    [("quadruple-tank", 3.995), ("ogunnaike-ray", 61.95), ("shell", 24.95), ("hvac", 21.55)],
+    [("quadruple-tank", 3.99), ("ogunnaike-ray", 58.2), ("shell", 18.4), ("hvac", 21.4)],
 )
-def test_other_plants_reach_their_objectives_and_keep_the_limits_everywhere(name, reference):
+def test_other_plants_reach_the_best_known_objectives_and_keep_the_limits_everywhere(
+    name, reference
+):
     loop = stored(name)
     controller, steady = tune(loop).controller, loop.plant.steady_gain
     assert np.linalg.norm(np.linalg.inv(steady @ controller.ki), 2) <= reference
     limits = {"S": 1.4, "T": 1.4, "Q": 3 / np.linalg.norm(steady, -2)}
     for key, peak in oracle.continuous_peaks(keys_of(name)["plant"], controller, DENSE).items():
-        assert peak <= 1.005 * limits[key]
+        assert peak <= 1.0002 * limits[key]
 
 
 WIDE = make_loop(lags([[1, 0.5, 0.2], [0.3, -1, 0.6]], 2.0, [[0.3, 1, 0.5]]))
@@ -56,7 +67,7 @@ EXTENDED = {"structure": [[1, 0], [1, 1]], "gain_bounds": {"kp": 0.08}, "r_max":
 )
 def test_the_direct_restriction_is_the_readable_one(loop, elastic):
     problem, at = pose(loop), np.geomspace(0.01, 30, 6)
-    gains, case = first_gains(problem), problem.cases[0]
+    gains, case = problem.start, problem.cases[0]
     data = case.response(1j * at), problem.form.terms(at, case.continuous)
     limits = {name: limit.at(at) for name, limit in problem.limits.items()}
     everywhere = dict.fromkeys(limits, np.arange(len(at)))
@@ -75,17 +86,49 @@ def test_the_direct_restriction_is_the_readable_one(loop, elastic):
         gains = solutions[0].gains
 
 
-def test_both_formulations_reach_the_same_design():
-    direct_gains, readable_gains = (
+@pytest.mark.parametrize(
+    ("loop", "elastic"),
+    [
+        (WIDE, "I"),
+        (TALL, "STQR"),
+        (
+            tuned_as("wood-berry", "lmi", **EXTENDED | {"r_max": 90, "gain_bounds": {"ki": 1e-3}}),
+            "Q",
+        ),
+    ],
+    ids=["wide", "tall, for a start", "with extensions"],
+)
+def test_the_barriers_derivatives_are_those_of_its_merit(loop, elastic):
+    problem, random = pose(loop), np.random.default_rng(0)
+    points, basis, size = Points(problem), problem.freedom.basis, np.abs(problem.start).max()
+    points.add_grid(0, stride=5)
+    gains = 0.4 * problem.start + 0.02 * size * np.tensordot(
+        random.normal(size=len(basis)), basis, 1
+    )
+    aim = Aim(frozenset(elastic), 2 * problem.action.error(gains))
+    barrier = Barrier(problem, points, problem.limits, aim, mu=0.01)
+    gradient, hessian, metric = barrier.at(gains).model()
+    assert np.linalg.eigvalsh(metric)[0] > 0
+    for x in 3e-5 * size * random.normal(size=(3, len(basis))):
+        back, here, on = (
+            barrier.at(gains + n * np.tensordot(x, basis, 1)).merit for n in (-1, 0, 1)
+        )
+        assert (on - back) / 2 == pytest.approx(gradient @ x, rel=1e-3)
+        assert on + back - 2 * here == pytest.approx(x @ hessian @ x, rel=1e-3)
+
+
+def test_all_formulations_reach_the_same_design():
+    barrier_gains, direct_gains, readable_gains = (
         tune(
             make_loop(
                 lags([[2.0]], 5.0, 1.0), tune={"lmi": {"formulation": name, "derivative": False}}
             )
         ).controller
-        for name in ("direct", "cvxpy")
+        for name in ("barrier", "direct", "cvxpy")
     )
     for key in ("kp", "ki"):
         assert getattr(direct_gains, key) == pytest.approx(getattr(readable_gains, key), rel=0.01)
+        assert getattr(direct_gains, key) == pytest.approx(getattr(barrier_gains, key), rel=0.01)
 
 
 def test_the_default_design_keeps_its_limits_on_the_sampled_loop():
@@ -139,7 +182,7 @@ def test_units_do_not_change_the_design(time, size):
             "tune.lmi.objective",
             "integrates",
         ),
-        (lags(np.eye(11)), {}, "plant", "at most"),
+        (lags(np.eye(21)), {}, "plant", "at most"),
     ],
 )
 def test_a_problem_that_cannot_be_solved_is_refused(plant, settings, key, words):

@@ -48,7 +48,7 @@ def matrices(controller):
 def test_the_diagonal_design_betters_the_printed_13_36():
     controller = wood_berry(structure="diagonal")
     assert not (matrices(controller) * (1 - np.eye(2))).any()
-    assert objective(controller) == pytest.approx(12.80, abs=0.005)
+    assert objective(controller) == pytest.approx(12.793, abs=0.005)
 
 
 def test_any_pattern_lies_between_the_diagonal_and_the_full_design():

@@ -87,7 +87,7 @@ AT = np.geomspace(0.01, 10, 30)
             "needs a model",
             "lmi or pi-p",
         ),
-        (lags(np.eye(11)), "lmi", "at most 100 elements", "lqr-pi or ltr-pi"),
+        (lags(np.eye(11)), "pi-p", "at most 100 elements", "lmi or lqr-pi or ltr-pi"),
     ],
 )
 def test_a_method_that_does_not_apply_names_those_that_do(plant, method, why, others):

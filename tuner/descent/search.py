@@ -6,7 +6,6 @@ from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
-from scipy.optimize import minimize
 
 from mimoloop.arrays import Array
 from mimoloop.tuner.closed_loop import ClosedLoop, Peak
@@ -89,6 +88,8 @@ class _Round:
 
     def solve(self, radius: float) -> tuple[Array, float]:
         """The gains that SLSQP reaches, and the merit that it believes them to have."""
+        from scipy.optimize import minimize  # slow to import, which other methods are spared
+
         size, levels = len(self._steps), len(self._levels)
         excess = max(self._start.s_peak / self._problem.guard.s_max - 1, 0.0)
         constraints = lru_cache(1)(lambda x: self._constraints(np.frombuffer(x)))

@@ -5,12 +5,15 @@ Equation and section numbers in this package are the paper's. Its problem (1) is
 
     minimise ‖(P(0) Ki)⁻¹‖  subject to  ‖S‖∞ ≤ s_max, ‖T‖∞ ≤ t_max, ‖Q‖∞ ≤ q_max.
 
-`problem` sets it up for a loop, with the extensions of section 7. `restriction` holds one convex
-step, and `readable` and `direct` are two ways to solve that. `steps` chooses the frequencies at
-which a step is enforced, and `iteration` repeats it.
+`problem` sets it up for a loop, with the extensions of section 7, and `search` leads from a start
+to the design. It has two ways to get on, both of which enforce the limits at `points`:
+
+- The paper's. `restriction` holds one convex step, `readable` and `direct` are two ways to solve
+  that, and `steps` chooses where it is enforced.
+- A quicker one, `interior`, which takes Newton steps on the `barrier` of the same inequalities.
 """
 
-from mimoloop.tuner.lmi.iteration import propose
+from mimoloop.tuner.lmi.search import propose
 from mimoloop.tuner.method import Method
 
 METHOD = Method(
@@ -18,5 +21,4 @@ METHOD = Method(
     propose,
     caution="Lower s_max or q_max for a more cautious design",
     needs_enough_actuators=False,
-    max_elements=100,  # the conic solves grow steeply with it
 )

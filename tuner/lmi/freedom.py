@@ -54,6 +54,13 @@ class Freedom:
         shares = np.abs(gains) / np.where(self.bounds > 0, self.bounds, 1.0)
         return np.asarray(gains / np.maximum(shares.max(axis=(1, 2), keepdims=True), 1.0))
 
+    def along(self, derivative: Array) -> Array:
+        """A gradient or a Hessian with respect to every gain, as one along the basis."""
+        if len(self.basis) == self.bounds.size:  # the basis is then the identity
+            return derivative
+        rows = self.basis.reshape(len(self.basis), -1)
+        return np.asarray(rows @ derivative @ rows.T if derivative.ndim == 2 else rows @ derivative)
+
     def penalty(self, gains: Array) -> float:
         """The paper's two terms. It prints the second without the absolute values that it needs."""
         size, spread = np.sum(gains**2), np.abs(gains).max(axis=0).sum()

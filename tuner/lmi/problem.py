@@ -7,12 +7,15 @@ import numpy as np
 from mimoloop.arrays import Array
 from mimoloop.errors import InputError
 from mimoloop.loop import Loop
+from mimoloop.tune_tables import LmiSettings
 from mimoloop.tuner import plant_scales
 from mimoloop.tuner.conditioning import integrates, low_frequency_gain
 from mimoloop.tuner.limit import Limit
 from mimoloop.tuner.lmi.freedom import Freedom
 from mimoloop.tuner.method import Form
 from mimoloop.tuner.open_loop import OpenLoop, open_loops
+from mimoloop.tuner.speed import Caution
+from mimoloop.tuner.start import stabilising_start
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +34,19 @@ class IntegralAction:
         return float(1 / np.linalg.svd(self.matrix(gains[1]), compute_uv=False)[-1])
 
 
+@dataclass(frozen=True)
+class Aim:
+    """Minimise g + `penalty_weight` · penalty, with g no lower than `floor`.
+
+    The limits that are `elastic` are multiplied by √g. "I" is the limit on the integrated error.
+    """
+
+    elastic: frozenset[str]
+    error_limit: float
+    floor: float = 0.0
+    penalty_weight: float = 0.0
+
+
 @dataclass(frozen=True, eq=False)
 class Problem:
     """Everything is scaled. The limits hold in every case; the objective is the nominal plant's."""
@@ -42,6 +58,13 @@ class Problem:
     of_disturbance: bool  # whether that step is a load on the actuators, not a set point
     limits: dict[str, Limit]
     defaults: frozenset[str]  # the limits that the loop file left open
+    start: Array  # stable gains
+    lowest: float  # the frequency below which nothing changes
+
+    @property
+    def settings(self) -> LmiSettings:
+        """The loop's [tune.lmi]."""
+        return self.form.loop.tune.lmi
 
 
 def pose(loop: Loop) -> Problem:
@@ -77,7 +100,15 @@ def pose(loop: Loop) -> Problem:
         raise InputError(loop.source, "tune.lmi.q_max", problem, remedy)
     defaults = frozenset(name for name in usual if given[name] is None)
     action = _integral_action(low_frequency_gain(loop), of_disturbance)
-    return Problem(form, cases, Freedom.of(form), action, of_disturbance, limits, defaults)
+    freedom = Freedom.of(form)
+
+    # Section 6.1: Ki = ε P(0)⁺ with about the largest ε that keeps the limits, where that works.
+    # It heeds only the top of each limit, since slowness alone cannot meet the rest.
+    tops = {name: max(limits[name].values) for name in "STQ"}
+    start = stabilising_start(form, Caution(cases, tops, tops), freedom.admit)
+    times = [cases[0].plant.slowest_time, *plant_scales.main_paths(loop).lags, loop.sample_time]
+    lowest = 0.01 / max(*times, 0.0 if of_disturbance else action.error(start))
+    return Problem(form, cases, freedom, action, of_disturbance, limits, defaults, start, lowest)
 
 
 def _least_effort(cases: list[OpenLoop]) -> float:

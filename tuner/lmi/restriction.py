@@ -24,19 +24,9 @@ import numpy as np
 
 from mimoloop.arrays import Array, ComplexArray, Indices
 from mimoloop.tuner.lmi.freedom import Freedom
-from mimoloop.tuner.lmi.problem import IntegralAction
+from mimoloop.tuner.lmi.problem import Aim, IntegralAction
 
 WorkingSet: TypeAlias = Mapping[str, Indices]  # for each limit: the points that are enforced
-
-
-@dataclass(frozen=True)
-class Aim:
-    """Minimise g + `penalty_weight` · penalty, with g no lower than `floor`."""
-
-    elastic: frozenset[str]
-    error_limit: float  # the limit "I"
-    floor: float = 0.0
-    penalty_weight: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)

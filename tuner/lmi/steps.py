@@ -6,52 +6,37 @@ of the closed loop wherever they fall between its points.
 """
 
 from collections.abc import Mapping
-from typing import TypeAlias
 
 import numpy as np
 
 from mimoloop.arrays import Array, Indices
-from mimoloop.tuner.closed_loop import Peak, local_maxima, stable_loop
+from mimoloop.tuner.closed_loop import local_maxima
 from mimoloop.tuner.limit import Limit
-from mimoloop.tuner.lmi.problem import Problem
-from mimoloop.tuner.lmi.restriction import Aim, Restriction, Solver, Step
-
-Peaks: TypeAlias = dict[str, list[tuple[int, Peak]]]  # by limit: (case, its share of the limit)
+from mimoloop.tuner.lmi.points import Peaks, Points, true_peaks
+from mimoloop.tuner.lmi.problem import Aim, Problem
+from mimoloop.tuner.lmi.restriction import Restriction, Solver, Step
 
 _GRID_TOLERANCE = 1e-4  # on a restriction's eigenvalue; a peak is then over by half as much
 _PEAK_TOLERANCE = 5e-5
 _STALLED_TOLERANCE = 2e-3  # on the peaks, where the solver's precision allows no better
 _BINDING, _NEARLY_BINDING = 2e-3, 0.05
 _MAX_SOLVES = 40  # for one step
-_MAX_FREQUENCIES = 10_000  # in one case
-_UNMEASURED_T = 0.3  # the limit on T beyond a measured response, which keeps the loop gain low
-
-
-def true_peaks(problem: Problem, gains: Array, limits: Mapping[str, Limit]) -> Peaks | None:
-    """The peaks on the exact response; None if the loop is unstable in any case."""
-    peaks: Peaks = {name: [] for name in limits}
-    controller = problem.form.controller(gains)
-    for number, case in enumerate(problem.cases):
-        if (closed := stable_loop(case, controller)) is None:
-            return None
-        for name, limit in limits.items():
-            peaks[name] += [(number, peak) for peak in closed.peaks(name, limit)]
-    return peaks
 
 
 class Steps:
     """Solves one restriction after another, and remembers which points mattered."""
 
-    def __init__(self, problem: Problem, solver: Solver, lowest: float) -> None:
-        self._problem, self._solver = problem, solver
-        self._case, self._frequency = np.zeros(0, np.intp), np.zeros(0)
-        self._plant = np.zeros((0, *problem.cases[0].plant.shape), complex)
-        corners = [f for top in problem.limits.values() if top.values[1:] for f in top.frequencies]
-        for number, case in enumerate(problem.cases):
-            grid = case.frequencies(min([lowest, *corners]), problem.form.filter_time)
-            self._add(number, np.union1d(grid, [f for f in corners if f < grid[-1]]))
+    def __init__(self, problem: Problem) -> None:
+        if problem.settings.formulation == "cvxpy":  # each takes long to import
+            from mimoloop.tuner.lmi.readable import solve
+        else:
+            from mimoloop.tuner.lmi.direct import solve
+        self._solver: Solver = solve
+        self._problem, self._points = problem, Points(problem)
+        for case in range(len(problem.cases)):
+            self._points.add_grid(case)
         # Q bounds the gains themselves, so a few of its frequencies keep every solve bounded.
-        self._anchors = np.linspace(0, np.sum(self._case == 0) - 1, 5).astype(np.intp)
+        self._anchors = np.linspace(0, np.sum(self._points.case == 0) - 1, 5).astype(np.intp)
         self._working = {name: np.zeros(0, np.intp) for name in problem.limits}
 
     def improve(self, gains: Array, limits: Mapping[str, Limit], aim: Aim) -> Step | None:
@@ -61,7 +46,7 @@ class Steps:
             self._enforce({"Q": self._anchors})
             step = self._solver(restriction, self._working)
             if step is None or step.g <= 0:  # too few points can leave the gains all but unbounded
-                some = np.flatnonzero(self._case == 0)[::20]
+                some = np.flatnonzero(self._points.case == 0)[::20]
                 if self._enforce(dict.fromkeys(self._working, some)):
                     continue
                 return None
@@ -82,13 +67,9 @@ class Steps:
         return step if self._excess(step, limits, aim, _STALLED_TOLERANCE) == {} else None
 
     def _restriction(self, gains: Array, limits: Mapping[str, Limit], aim: Aim) -> Restriction:
-        problem = self._problem
-        terms = problem.form.terms(self._frequency, problem.cases[0].continuous)
-        tops = {name: limit.at(self._frequency) for name, limit in limits.items()}
-        ends = np.array([max(case.measured_at, default=np.inf) for case in problem.cases])
-        unmeasured = self._frequency >= ends[self._case]
-        tops["T"][unmeasured] = np.minimum(tops["T"][unmeasured], _UNMEASURED_T)
-        return Restriction(self._plant, terms, tops, problem.action, problem.freedom, aim, gains)
+        problem, points = self._problem, self._points
+        data = points.plant, points.terms(), points.tops(limits)
+        return Restriction(*data, problem.action, problem.freedom, aim, gains)
 
     def _excess(
         self, step: Step, limits: Mapping[str, Limit], aim: Aim, tolerance: float
@@ -100,38 +81,25 @@ class Steps:
         excess = {n: [p for p in found if p[1].value > 1 + tolerance] for n, found in peaks.items()}
         return {name: found for name, found in excess.items() if found}
 
-    def _add(self, case: int, frequencies: Array) -> Indices:
-        """Put points on the grid, and give their indices."""
-        first = len(self._case)
-        self._case = np.append(self._case, np.full(len(frequencies), case))
-        self._frequency = np.append(self._frequency, frequencies)
-        response = self._problem.cases[case].response(1j * frequencies)
-        self._plant = np.concatenate([self._plant, response])
-        return np.arange(first, len(self._case))
-
     def _refine(self) -> bool:
-        """The loop slipped round −1 between two frequencies: double them, if there is room."""
-        if len(self._case) > _MAX_FREQUENCIES * len(self._problem.cases):
-            return False
-        for number in range(len(self._problem.cases)):
-            grid = np.sort(self._frequency[self._case == number])
-            self._add(number, np.sqrt(grid[1:] * grid[:-1]))
-        return True
+        return all(map(self._points.refine, range(len(self._problem.cases))))
 
     def _enforce_peaks(self, excess: Peaks) -> bool:
         new = False
         for name, found in excess.items():
             for case, peak in sorted(found, key=lambda entry: -entry[1].value)[:12]:
-                frequency = max(peak.frequency, self._frequency[0] / 1000)
-                same = np.flatnonzero((self._case == case) & (self._frequency == frequency))
+                frequency = max(peak.frequency, self._points.frequency[0] / 1000)
+                same = np.flatnonzero(
+                    (self._points.case == case) & (self._points.frequency == frequency)
+                )
                 new |= self._enforce(
-                    {name: same if len(same) else self._add(case, np.array([frequency]))}
+                    {name: same if len(same) else self._points.add(case, np.array([frequency]))}
                 )
         return new
 
     def _worst(self, violations: Array, above: float) -> Indices:
         """The few highest local maxima."""
-        order = np.lexsort((self._frequency, self._case))
+        order = np.lexsort((self._points.frequency, self._points.case))
         tops = order[local_maxima(violations[order])]
         tops = tops[violations[tops] > above]
         return tops[np.argsort(-violations[tops])[: min(5 + len(self._problem.cases), 12)]]
