@@ -73,7 +73,7 @@ def method(loop: Loop, design: Design) -> TextTable:
     rows = [[found.label, str(found)] for found in design.figures.values()]
     for name, limit in design.limits.items():
         rows.append([f"Share used of the limit {name} <= {limit}", f"{design.reached[name]:.1%}"])
-    problem = "with continuous = true" if loop.tune.continuous else "for the sampled loop"
+    problem = "with continuous = true" if design.continuous else "for the sampled loop"
     return TextTable([f"Tuned by {design.controller.method}, {problem}", ""], rows)
 
 

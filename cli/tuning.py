@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from mimoloop.cli import printing
+from mimoloop.cli.accept import campaign, conclude
 from mimoloop.cli.options import ControllerPath, Json, LoopPath, Report, check_output
 from mimoloop.cli.terminal import print_json, say
 from mimoloop.controller import Controller
@@ -16,6 +17,7 @@ from mimoloop.errors import DesignError
 from mimoloop.files import writing
 from mimoloop.loop import Loop
 from mimoloop.loop_file import load_loop
+from mimoloop.rehearsal import Rehearsal
 
 if TYPE_CHECKING:
     from mimoloop.tuner import Design, Entry, Verification
@@ -31,7 +33,7 @@ def tune(
     method: Annotated[
         str | None,
         typer.Option(
-            metavar="M", help="lmi, lq-pid, lqr-pi, ltr-pi or pi-p. Default: the loop file's."
+            metavar="M", help="lmi, lq-pid, lqr-pi, ltr-pi, pi-p or spec. Default: the file's."
         ),
     ] = None,
     report: Report = None,
@@ -44,7 +46,10 @@ def tune(
     check_output(output, loop_path)
     if report is not None:
         check_output(report, loop_path, output)
-    design = tuner.tune(loop, method, progress=_log.info)
+    design = tuner.tune(loop, method, progress=_log.info, rehearse=_rehearse)
+    accepted = campaign(loop, design.controller) if design.controller.method == "spec" else None
+    if accepted is not None:
+        conclude(accepted, quiet=True)
     save_controller(design.controller, output)
     if json:
         objective = design.verification.low_frequency_sensitivity
@@ -53,6 +58,10 @@ def tune(
         )
     else:
         printing.show_design(loop, design)
+        if accepted is not None:
+            say()
+            printing.show_acceptance(accepted)
+            conclude(accepted)
         say(f"Wrote {output}.")
     if report is not None:
         _write_report(report, loop, design)
@@ -83,13 +92,19 @@ def compare(loop_path: LoopPath, json: Json = False) -> None:
     from mimoloop import tuner
 
     loop = load_loop(loop_path)
-    entries = tuner.compare(loop, progress=_log.info)
+    entries = tuner.compare(loop, progress=_log.info, rehearse=_rehearse)
     if json:
         print_json({"methods": {entry.method: _entry_document(entry) for entry in entries}})
     else:
         printing.show_comparison(loop, entries)
     if not any(entry.design for entry in entries):
         raise DesignError("no method gave a design for this loop.")
+
+
+def _rehearse(loop: Loop, controller: Controller, scenario: str, corner: int) -> Rehearsal:
+    from mimoloop.sim import rehearse  # which the other methods need not wait for
+
+    return rehearse(loop, controller, scenario, corner)
 
 
 def _entry_document(entry: "Entry") -> dict[str, object]:

@@ -117,6 +117,11 @@ class Expectations(Table):
         return self
 
     @property
+    def any(self) -> bool:
+        """Whether anything is expected."""
+        return any(value not in (None, {}) for key, value in self if key != "band")
+
+    @property
     def a_trip(self) -> bool:
         """Whether the loop should trip."""
         return bool(self.trips) or self.trips_within is not None

@@ -170,6 +170,17 @@ class LqPidSettings(Table):
     s_max: _Peak | None = None
 
 
+class SpecSettings(Table):
+    """[tune.spec]."""
+
+    s_max: _Peak | None = None
+    derivative: Flag = True
+    feedback: Flag = True
+    filter_time: Period | None = None
+    seconds: Positive = 180.0
+    seed: Annotated[StrictInt, Field(ge=0)] = 0
+
+
 class TuneSettings(Table):
     """[tune]."""
 
@@ -181,6 +192,7 @@ class TuneSettings(Table):
     ltr_pi: LtrPiSettings = Field(default_factory=LtrPiSettings, alias="ltr-pi")
     pi_p: PiPSettings = Field(default_factory=PiPSettings, alias="pi-p")
     lq_pid: LqPidSettings = Field(default_factory=LqPidSettings, alias="lq-pid")
+    spec: SpecSettings = Field(default_factory=SpecSettings)
 
     def check_sizes(self, measurements: int, actuators: int) -> None:
         """Require every list and matrix to fit the loop."""

@@ -7,6 +7,7 @@ from mimoloop.sim.junit import save_junit
 from mimoloop.sim.plants.column_a import column_a
 from mimoloop.sim.plants.nonlinear import NonlinearPlant
 from mimoloop.sim.plc import VirtualPlc
+from mimoloop.sim.rehearsing import rehearse
 from mimoloop.sim.simulation import simulate
 from mimoloop.sim.trace import Trace, save_traces
 from mimoloop.sim.verdict import Status, Verdict
@@ -24,6 +25,7 @@ __all__ = [
     "column_a",
     "judge",
     "play",
+    "rehearse",
     "save_junit",
     "save_traces",
     "simulate",

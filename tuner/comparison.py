@@ -4,9 +4,10 @@ from dataclasses import dataclass
 
 from mimoloop.errors import DesignError, InputError
 from mimoloop.loop import Loop
-from mimoloop.tuner import blt
+from mimoloop.rehearsal import Rehearse
+from mimoloop.tuner import blt, spec
 from mimoloop.tuner.conditioning import conditioning
-from mimoloop.tuner.design import METHODS, Design, design_by
+from mimoloop.tuner.design import METHODS, STARTS_FOR_SPEC, Design, design_by
 from mimoloop.tuner.method import Method, Progress
 from mimoloop.tuner.open_loop import open_loops
 from mimoloop.tuner.step_response import Stepper
@@ -39,10 +40,20 @@ class Entry:
     refusal: str | None = None
 
 
-def compare(loop: Loop, progress: Progress | None = None) -> list[Entry]:
-    """Tune by each method with the loop's own settings, and last by single PI loops."""
+def compare(
+    loop: Loop, progress: Progress | None = None, *, rehearse: Rehearse | None = None
+) -> list[Entry]:
+    """Tune by each method with the loop's own settings, and last by single PI loops.
+
+    `spec` is among them if `rehearse` is given, as for `tune`, and the loop has scenarios.
+    """
     conditioning(loop)  # no method can help a singular plant
-    return [_entry(loop, method, progress) for method in (*METHODS.values(), blt.METHOD)]
+    entries = [_entry(loop, method, progress) for method in METHODS.values()]
+    if rehearse is not None and loop.scenarios:
+        designs = {entry.method: entry.design for entry in entries}
+        starts = [(name, d.controller) for name in STARTS_FOR_SPEC if (d := designs[name])]
+        entries.append(_entry(loop, spec.method(rehearse, lambda _: starts), progress))
+    return [*entries, _entry(loop, blt.METHOD, progress)]
 
 
 def _entry(loop: Loop, method: Method, progress: Progress | None) -> Entry:

@@ -1,13 +1,16 @@
 """Tuning: run a method, then verify what it proposes."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 
 from mimoloop.controller import Controller
 from mimoloop.errors import DesignError, InputError
 from mimoloop.loop import Loop
+from mimoloop.rehearsal import Rehearse
 from mimoloop.schema import suggestion
-from mimoloop.tuner import lmi, lq_pid, lqr_pi, ltr_pi, pi_p
+from mimoloop.tuner import lmi, lq_pid, lqr_pi, ltr_pi, pi_p, spec
 from mimoloop.tuner.closed_loop import ClosedLoop
 from mimoloop.tuner.conditioning import conditioning
 from mimoloop.tuner.limit import Limit
@@ -19,6 +22,7 @@ METHODS = {
     m.name: m for m in (lmi.METHOD, lq_pid.METHOD, lqr_pi.METHOD, ltr_pi.METHOD, pi_p.METHOD)
 }
 LIMIT_TOLERANCE = 0.005
+STARTS_FOR_SPEC = ("lq-pid", "lqr-pi", "ltr-pi", "lmi", "pi-p")  # the slow ones last
 
 
 @dataclass(frozen=True)
@@ -26,7 +30,7 @@ class Design:
     """A controller that has passed verification, and what its method has to say.
 
     `limits` are those that the method kept on S, T, Q or R. `reached` is the largest share of each
-    that any case uses, in the problem that was solved: the sampled one, unless `continuous` is set.
+    that any case uses, in the problem that was solved: the sampled one, unless `continuous`.
     """
 
     controller: Controller
@@ -35,24 +39,45 @@ class Design:
     reached: Mapping[str, float]
     figures: Mapping[str, Figure]
     warnings: tuple[str, ...]  # the method's own; `verification` has more
+    continuous: bool = False
 
 
-def tune(loop: Loop, method: str | None = None, progress: Progress | None = None) -> Design:
+def tune(
+    loop: Loop,
+    method: str | None = None,
+    progress: Progress | None = None,
+    *,
+    rehearse: Rehearse | None = None,
+) -> Design:
     """Design a controller by `method`, or by the loop's own, and verify it.
 
-    Raises `InputError` if the method does not apply, and `DesignError` if its result fails.
+    `spec` plays the scenarios, and so needs `rehearse=mimoloop.sim.rehearse`. Raises `InputError`
+    if the method does not apply, and `DesignError` if its result fails.
     """
-    return design_by(_applicable(loop, method), loop, progress)
+    methods = dict(METHODS)
+    if rehearse is not None:
+        methods[spec.NAME] = spec.method(rehearse, partial(_starts_for_spec, loop))
+    elif (method or loop.tune.method) == spec.NAME:
+        raise InputError("tune", "rehearse", "is missing", "For spec, give mimoloop.sim.rehearse.")
+    return design_by(_applicable(loop, method, methods), loop, progress)
+
+
+def _starts_for_spec(loop: Loop, progress: Progress) -> Iterator[tuple[str, Controller]]:
+    for name in STARTS_FOR_SPEC:
+        if METHODS[name].obstacle(loop) is None:
+            with suppress(DesignError):
+                yield name, METHODS[name].propose(loop, progress).controller
 
 
 def design_by(chosen: Method, loop: Loop, progress: Progress | None) -> Design:
     """The verified design of a method that applies."""
     proposal = chosen.propose(loop, progress or (lambda _: None))
+    continuous = loop.tune.continuous and not chosen.always_sampled
 
     verification = verify(loop, proposal.controller)
     if not verification.passed:
         remedy = chosen.caution
-        if loop.tune.continuous:
+        if continuous:
             remedy += ", or drop `continuous = true` to design for the sampled loop"
         lines = [*verification.failures, *proposal.warnings, f"{remedy}."]
         raise DesignError("\n  ".join(["the design is refused:", *lines]))
@@ -63,30 +88,35 @@ def design_by(chosen: Method, loop: Loop, progress: Progress | None) -> Design:
         model_fingerprint=loop.model_fingerprint,
         verification=_record(verification, proposal),
     )
-    limits, reached = proposal.limits, _reached(loop, proposal)
-    return Design(controller, verification, limits, reached, proposal.figures, proposal.warnings)
+    return Design(
+        controller,
+        verification,
+        proposal.limits,
+        _reached(loop, proposal, continuous),
+        proposal.figures,
+        proposal.warnings,
+        continuous,
+    )
 
 
-def _applicable(loop: Loop, method: str | None) -> Method:
+def _applicable(loop: Loop, method: str | None, methods: Mapping[str, Method]) -> Method:
     name = method or loop.tune.method
-    if name not in METHODS:
-        source, key = ("--method", "") if method else (loop.source, "tune.method")
-        problem = f"this version has no method {name!r}"
-        raise InputError(source, key, problem, suggestion(name, METHODS))
+    if name not in methods:
+        raise InputError("--method", "", f"there is no method {name!r}", suggestion(name, methods))
     conditioning(loop)  # no method can help a singular plant
-    if (obstacle := METHODS[name].obstacle(loop)) is not None:
-        others = [other for other in METHODS if METHODS[other].obstacle(loop) is None]
+    if (obstacle := methods[name].obstacle(loop)) is not None:
+        others = [other for other in methods if methods[other].obstacle(loop) is None]
         remedy = (
             f"Use --method {' or '.join(others)}." if others else "Split it into smaller loops."
         )
         raise InputError(loop.source, "plant", f"{name} {obstacle}", remedy)
-    return METHODS[name]
+    return methods[name]
 
 
-def _reached(loop: Loop, proposal: Proposal) -> dict[str, float]:
+def _reached(loop: Loop, proposal: Proposal, continuous: bool) -> dict[str, float]:
     """A method is not believed about its limits."""
     reached = dict.fromkeys(proposal.limits, 0.0)
-    for case in open_loops(loop, loop.tune.continuous) if reached else ():
+    for case in open_loops(loop, continuous) if reached else ():
         closed = ClosedLoop(case, proposal.controller)
         for name, limit in proposal.limits.items():
             share = closed.peaks(name, limit)[0].value

@@ -48,7 +48,9 @@ class Method:
     caution: str  # how to ask it for a more cautious design
     needs_equations: bool = False
     needs_stable_plant: bool = False
+    needs_scenarios: bool = False
     needs_enough_actuators: bool = True
+    always_sampled: bool = False  # whatever `continuous` says
     max_elements: int = 400  # measurements times actuators
 
     def obstacle(self, loop: Loop) -> str | None:
@@ -61,6 +63,8 @@ class Method:
             return "needs a plant that settles by itself, and this one integrates or is unstable"
         if self.needs_enough_actuators and rows > columns:
             return f"cannot hold {rows} measurements with {columns} actuator(s)"
+        if self.needs_scenarios and not any(each.expect.any for each in loop.scenarios):
+            return "needs [[scenarios]] that expect something"
         if rows * columns > self.max_elements:
             return f"takes at most {self.max_elements} elements, and this has {rows}×{columns}"
         return None
@@ -101,5 +105,9 @@ class Form:
 
     def terms(self, frequencies: Array, continuous: bool) -> ComplexArray:
         """What multiplies each matrix in the feedback, with shape (frequencies, matrices)."""
-        terms = term_responses(self.controller(self.stack()), 1j * frequencies, continuous)
+        return self.terms_at(1j * frequencies, continuous)
+
+    def terms_at(self, s: ComplexArray, continuous: bool) -> ComplexArray:
+        """The same, anywhere in the plane."""
+        terms = term_responses(self.controller(self.stack()), s, continuous)
         return terms[:, [GAINS.index(name) for name in self.names]]

@@ -54,7 +54,7 @@ def test_a_trace_has_the_documented_columns_and_the_printed_iae():
         ("[6.6, -19.4]", "[25.6, -37.8]", 2, "wood-berry.toml: plant: the steady gain is singular"),
         ("0.738", "0.2", 2, "wood-berry.toml: tune.lmi.q_max: no controller"),
         ("12.8", "nan", 2, "wood-berry.toml: plant.gain[row 1][entry 1]"),
-        ('"lmi"', '"spec"', 2, "tune.method: this version has no method 'spec'. Use one of: lmi"),
+        ('"lmi"', '"lmii"', 2, "tune.method: 'lmii' is not allowed"),
         ("sample_time = 0.03", "sample_time = 10", 1, "unstable in the case 'nominal'"),
     ],
 )

@@ -8,16 +8,15 @@ from typing import Any
 import numpy as np
 
 from mimoloop.arrays import Array
-from mimoloop.tuner.closed_loop import ClosedLoop, Peak
 from mimoloop.tuner.descent.linearised import Point, gain_matrix, sensitivity
 from mimoloop.tuner.descent.problem import Problem, Trial
+from mimoloop.tuner.descent.region import even_steps, guard_points, telling
 from mimoloop.tuner.method import Progress
 from mimoloop.tuner.plant_scales import usual_limits
 from mimoloop.tuner.speed import Caution
 from mimoloop.tuner.start import stabilising_start
 
 _MAX_ROUNDS = 30  # in each stage
-_MAX_GUARDS = 200  # points at which S is limited in one round
 
 # A peak of S moves between the frequencies at which it was held, and so overshoots its limit a
 # little. Each stage forgives a share of that, and ends when a round gains less than its figure.
@@ -68,7 +67,7 @@ class _Round:
         for index, (_, shapes) in enumerate(problem.cost.peaks):
             values = problem.measure(shapes, gains)(nominal.swept)
             earlier = [peak for trial in seen for peak in trial.cost_peaks[index]]
-            at = _telling(nominal, values / values.max(), start.cost_peaks[index], earlier)
+            at = telling(nominal, values / values.max(), start.cost_peaks[index], earlier)
             self._peaks.append(problem.point(problem.above_zero(at), gains))
             weights = np.full(len(at), values.max() ** -2 / len(at))
             metrics += [shape(self._peaks[-1]).metric(weights) for shape in shapes]
@@ -76,14 +75,11 @@ class _Round:
             at, self._weights = problem.quadrature(nominal)
             self._energy = problem.point(at, gains)
             metrics.append(problem.cost.energy(self._energy).metric(self._weights / start.cost))
-        self._guards = self._guard_points(seen)
+        self._guards = guard_points(problem, start, seen)
         count = len(self._guards.frequencies)
         metrics.append(sensitivity(self._guards).metric(np.full(count, start.s_peak**-2 / count)))
 
-        metric = np.sum(metrics, axis=0)
-        sizes = np.sqrt(np.diag(metric)) + 1e-300
-        values, vectors = np.linalg.eigh(metric / np.outer(sizes, sizes))
-        self._steps = vectors / np.sqrt(np.maximum(values, 1e-9)) / sizes[:, None]
+        self._steps = even_steps(np.sum(metrics, axis=0))
         self._levels = np.array([peaks[0].value for peaks in start.cost_peaks])
 
     def solve(self, radius: float) -> tuple[Array, float]:
@@ -150,35 +146,3 @@ class _Round:
             rooms.append(constant + ceiling @ x - values / unit)
             gradients.append(ceiling - slopes @ self._steps @ units[:size] / unit)
         return np.concatenate(rooms), np.vstack(gradients)
-
-    def _guard_points(self, seen: Sequence[Trial]) -> Point:
-        """Where S is highest, over all cases."""
-        problem, start, points = self._problem, self._start, []
-        for index, (case, closed) in enumerate(zip(problem.cases, start.closed, strict=True)):
-            earlier = [peak for trial in seen for peak in trial.s_peaks[index]]
-            shares = closed.swept.gain("S") / start.s_peak
-            at = problem.above_zero(_telling(closed, shares, start.s_peaks[index], earlier))
-            heights = closed.at(at).gain("S").copy()
-            for peak in earlier:
-                heights[at == peak.frequency] = max(peak.value, *heights[at == peak.frequency], 0)
-            points.append((heights, at, case.response(1j * at)))
-        heights, frequencies, plant = map(np.concatenate, zip(*points, strict=True))
-        top = np.argsort(-heights)[:_MAX_GUARDS]
-        terms = problem.form.terms(frequencies[top], problem.cases[0].continuous)
-        return Point(frequencies[top], plant[top], terms, start.gains)
-
-
-def _telling(closed: ClosedLoop, shares: Array, peaks: list[Peak], earlier: list[Peak]) -> Array:
-    """The peaks and their surroundings, then the highest point of each band of frequencies.
-
-    The bands are narrow where the response is near its top, and begin where S starts to rise.
-    """
-    frequencies = closed.swept.frequencies
-    rising = np.flatnonzero(np.maximum.accumulate(closed.swept.gain("S")) > 0.03)[1:]
-    rising = rising[np.argsort(-shares[rising])]
-    decades = np.log10(frequencies[rising])
-    bands = np.where(shares[rising] > 0.75, np.floor(8 * decades) + 0.5, np.floor(2 * decades))
-    around = np.outer([peak.frequency for peak in peaks[:4]], [0.94, 0.98, 1.0, 1.02, 1.06])
-    chosen = frequencies[rising[np.unique(bands, return_index=True)[1]]]
-    found = np.concatenate([chosen, around.ravel(), [peak.frequency for peak in earlier]])
-    return np.unique(np.minimum(found, frequencies[-1]))

@@ -77,10 +77,10 @@ class Interior:
             return
         metric = middle.model().metric
         sizes = np.sqrt(np.diag(metric))
-        values, axes = np.linalg.eigh(metric / np.outer(sizes, sizes))
-        evenly = axes / np.sqrt(np.maximum(values, 1e-9)) @ axes.T / sizes[:, None]
+        root = np.linalg.cholesky(metric / np.outer(sizes, sizes) + 1e-9 * np.eye(len(sizes)))
+        steps = np.linalg.inv(root).T / sizes[:, None]  # of even effect
         while True:
-            ray = np.tensordot(evenly @ random.normal(size=len(sizes)), problem.freedom.basis, 1)
+            ray = np.tensordot(steps @ random.normal(size=len(steps)), problem.freedom.basis, 1)
             along = (centre + length * ray for length in 8 * 0.7 ** np.arange(30))
             yield next(
                 (each for each in along if barrier.at(each) and self._clear(each, 0.999)), centre

@@ -1,0 +1,80 @@
+"""Why no gains were found: what the nearest miss, and what holds them back."""
+
+import math
+from contextlib import suppress
+
+from mimoloop.loop import Loop
+from mimoloop.rehearsal import Miss
+from mimoloop.tuner.spec.playing import OutOfTimeError, Played, Player
+from mimoloop.tuner.spec.rounds import Expectation, Outlook
+
+_AT_ITS_LIMIT = -0.11  # the search stops at −0.1
+_MOST_LINES = 12
+_BISECTIONS = 5
+
+
+def soonest_settled(player: Player, best: Played) -> Played:
+    """The gains that meet the rest, with the settling times stretched as little as will do.
+
+    Gains that strive for a settling time far out of reach tell nothing, as they may never settle.
+    """
+    loop, nearest = player.problem.form.loop, best
+    stretches = [s.duration / time for s in loop.scenarios if (time := s.expect.settling_time)]
+    if not _lateness(best):
+        return best
+    low, high, trial = 1.0, max(*stretches, 1.0), best.standing.trial
+    with suppress(OutOfTimeError):
+        runs = player.without_limits(trial.gains)
+        predictions = player.linear(trial.gains, runs)
+        for _ in range(_BISECTIONS):
+            patience = math.sqrt(low * high)
+            outlook = Outlook(player.problem, player.demands(runs, True, patience), predictions)
+            found = outlook.descend(trial, lambda _: player.check_time())
+            if found.worst <= 0 and found.trial.s_peak <= found.s_max:
+                high, trial = patience, found.trial
+                nearest = min(nearest, player.judge(trial), key=_lateness)
+            else:
+                low = patience
+    return nearest
+
+
+def _lateness(played: Played) -> float:
+    misses = (each for run in played.runs.values() for each in run.misses.items())
+    return max((miss.excess for what, miss in misses if what.startswith("settling")), default=0.0)
+
+
+def conflict(loop: Loop, played: Played, in_time: bool) -> str:
+    """The message. Each expectation is given in its worst case."""
+    nearest, runs = played.standing, played.runs
+    cases, missed = loop.cases(), dict[Expectation, tuple[Miss, int]]()
+    for (scenario, case), run in runs.items():
+        for what, miss in run.misses.items():
+            if (scenario, what) not in missed or miss.excess > missed[scenario, what][0].excess:
+                missed[scenario, what] = miss, case
+    misses = [
+        f"'{scenario}', {miss.text}, in the case '{cases[case].name}'"
+        for (scenario, _), (miss, case) in missed.items()
+    ]
+    binding = [
+        f"'{scenario}', {label}"
+        for (scenario, label), excess in nearest.excesses.items()
+        if _AT_ITS_LIMIT < excess <= 0 and (scenario, label) not in missed
+    ]
+    peak = f"the peak of S: {nearest.trial.s_peak:.4g} (tune.spec.s_max is {nearest.s_max:.3g})"
+    if nearest.trial.s_peak > nearest.s_max:
+        misses.insert(0, peak)
+    elif nearest.trial.s_peak > 0.97 * nearest.s_max:
+        binding.insert(0, peak)
+
+    lines = ["spec found no gains that meet every expectation. The nearest miss:", *_listed(misses)]
+    if binding:
+        lines += ["They conflict with these, which are at or near their limits:", *_listed(binding)]
+    remedy = "Relax some of these. The search is local, so gains in [tune.start] may also help."
+    if not in_time:
+        remedy = f"It was cut off at tune.spec.seconds = {loop.tune.spec.seconds:g}. {remedy}"
+    return "\n".join([*lines, remedy])
+
+
+def _listed(items: list[str]) -> list[str]:
+    rest = [f"and {len(items) - _MOST_LINES} more"] if len(items) > _MOST_LINES else []
+    return [f"  {item}" for item in items[:_MOST_LINES] + rest]
