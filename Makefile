@@ -20,13 +20,13 @@ lint: $(INSTALLED)-dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-bench: $(INSTALLED)-dev
-	$(BIN)/python bench/tuning.py
-	PYTHONPATH=tests $(BIN)/python bench/simulation.py
-	PYTHONPATH=tests $(BIN)/python bench/methods.py
+# Each is also a target of its own, such as bench-law. They want an idle machine, so no -j.
+bench: bench-tuning bench-law bench-cycle bench-simulation bench-methods
 
-soak: $(INSTALLED)-dev
-	PYTHONPATH=tests $(BIN)/python bench/soak.py
+bench-%: $(INSTALLED)-dev
+	PYTHONPATH=tests $(BIN)/python bench/$*.py
+
+soak: bench-soak
 
 clean:
 	rm -rf .venv build *.egg-info

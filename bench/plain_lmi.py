@@ -10,7 +10,6 @@ LAG = np.array([[16.7, 21.0], [10.9, 14.4]])
 DELAY = np.array([[1, 3], [7, 3]])
 S_MAX, T_MAX, Q_MAX, TAU = 1.4, 1.4, 0.738, 0.3
 FREQUENCIES = np.logspace(-3, 3, 300)
-ITERATIONS = 7  # that the paper needs
 
 
 def seconds_for_one_iteration() -> float:
@@ -33,3 +32,7 @@ def seconds_for_one_iteration() -> float:
     cp.Problem(cp.Maximize(t), constraints).solve(solver=cp.CLARABEL)
     assert t.value > 0.01, "the iteration improves on the start"
     return time.perf_counter() - start
+
+
+if __name__ == "__main__":
+    print(seconds_for_one_iteration())

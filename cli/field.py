@@ -1,6 +1,7 @@
 """The commands that work in real time: serve and run."""
 
 import asyncio
+import gc
 import logging
 import os
 from contextlib import suppress
@@ -12,6 +13,7 @@ import typer
 
 from mimoloop.cli.live_view import LiveView
 from mimoloop.cli.options import ControllerPath, Duration, Json, LoopPath, StateDir, state_folder
+from mimoloop.cli.realtime import claim_cpu, claim_priority
 from mimoloop.cli.signals import on_user_signal, stopping_on_signals
 from mimoloop.cli.terminal import print_json, say
 from mimoloop.controller_file import load_controller
@@ -69,6 +71,12 @@ def run(
     ] = False,
     duration: Duration = None,
     state_dir: StateDir = None,
+    priority: Annotated[
+        int | None, typer.Option(min=1, max=99, metavar="N", help="A real-time priority.")
+    ] = None,
+    cpu: Annotated[
+        int | None, typer.Option(min=0, max=4095, metavar="N", help="Stay on this processor.")
+    ] = None,
     json: Json = False,
 ) -> None:
     """Control the plant. Ctrl-C, SIGTERM and the end of --duration write the safe outputs.
@@ -76,6 +84,10 @@ def run(
     SIGUSR1 loads the controller file again, without a bump.
     """
     loop, controller = load_loop(loop_path), load_controller(controller_path)
+    if priority is not None:
+        claim_priority(priority)
+    if cpu is not None:
+        claim_cpu(cpu)
     folder = state_folder(loop_path, state_dir)
     runtime = Runtime(loop, controller, connect(loop), auto=auto, shadow=shadow, state_dir=folder)
     _log.info("process %d keeps its state and its recording in %s", os.getpid(), folder)
@@ -100,6 +112,7 @@ def run(
         finally:
             swapping.cancel()
 
+    gc.freeze()  # a sweep over all that has been imported would delay a cycle
     with LiveView(loop, line_seconds=10) as view:
         summary = asyncio.run(until_stopped(view))
     if json:

@@ -4,50 +4,58 @@ import numpy as np
 
 from mimoloop.arrays import Array
 
+_GUESSES = 8
+_KEPT_NUMBERS = 200_000  # in the solutions that are remembered
+
 
 class NearestCommand:
-    """`nearest_feasible`, made quick while the same actuators stay at the same limits."""
+    """`nearest_feasible`, made quick by guessing which actuators are at which limits.
+
+    The first guess is the last answer. Each next one puts right all that the last got wrong.
+    """
 
     def __init__(self, metric: Array) -> None:
-        self._metric = metric
+        self._metric, sizes = metric, np.sqrt(np.diag(metric))
+        self._unit, self._identity = metric / np.outer(sizes, sizes), np.eye(len(metric))
+        self._unscale = sizes / sizes[:, None]
         self._sides = [0] * len(metric)  # −1 at the lowest, +1 at the highest, 0 in between
-        self._effect: Array | None = None
+        self._effects: dict[tuple[bool, ...], Array] = {}
 
     def to(self, wanted: Array, lowest: Array, highest: Array) -> Array:
-        """The same answer as `nearest_feasible`, to rounding."""
-        quick = (
-            None if self._effect is None else self._as_before(self._effect, wanted, lowest, highest)
-        )
-        if quick is not None:
-            return quick
+        """The same answer as `nearest_feasible`, to rounding. Plain floats are quicker here."""
+        ranges = list(zip(wanted.tolist(), lowest.tolist(), highest.tolist(), strict=True))
+        sides = self._sides
+        for _ in range(_GUESSES):
+            shortfalls = [
+                (high - value if side > 0 else low - value) if side else 0.0
+                for side, (value, low, high) in zip(sides, ranges, strict=True)
+            ]
+            change = self._effect(tuple(map(bool, sides))).dot(shortfalls)
+            each = zip(
+                sides, change.tolist(), self._metric.dot(change).tolist(), ranges, strict=True
+            )
+            # One at a limit stays while that pushes back; a free one is caught by one it passes.
+            better = [
+                side * (side * push <= 0) if side else (value + by > high) - (value + by < low)
+                for side, by, push, (value, low, high) in each
+            ]
+            if better == sides:
+                self._sides = sides
+                found = zip(sides, change.tolist(), ranges, strict=True)
+                return np.array([r[2] if s > 0 else r[1] if s else r[0] + by for s, by, r in found])
+            sides = better
         command = nearest_feasible(wanted, lowest, highest, self._metric)
-        sides = (command == highest).astype(int) - (command == lowest)
-        self._effect = self._effect_of(sides) if sides.tolist() == self._sides else None
-        self._sides = sides.tolist()
+        self._sides = ((command == highest).astype(int) - (command == lowest)).tolist()
         return command
 
-    def _effect_of(self, sides: Array) -> Array:
-        """From the shortfalls at the limits to u − v, and below that to H (u − v)."""
-        free, change = sides == 0, np.diag(1.0 * (sides != 0))
-        change[free] = -np.linalg.solve(self._metric[free][:, free], self._metric[free] @ change)
-        return np.vstack([change, self._metric @ change])
-
-    def _as_before(
-        self, effect: Array, wanted: Array, lowest: Array, highest: Array
-    ) -> Array | None:
-        """The best command at those limits, if it is feasible and each limit still pushes back."""
-        ranges = list(
-            zip(self._sides, wanted.tolist(), lowest.tolist(), highest.tolist(), strict=True)
-        )
-        command = [
-            high if side > 0 else low if side else value for side, value, low, high in ranges
-        ]
-        results = effect.dot(command - wanted).tolist()
-        for n, (side, value, low, high) in enumerate(ranges):
-            command[n] = command[n] if side else value + results[n]
-            if not (low <= command[n] <= high and side * results[len(ranges) + n] <= 0):
-                return None
-        return np.array(command)
+    def _effect(self, limited: tuple[bool, ...]) -> Array:
+        """From the shortfalls at the limits to u − v, which leaves no push on the others."""
+        if limited not in self._effects:
+            if len(self._effects) * self._unit.size > _KEPT_NUMBERS:
+                del self._effects[next(iter(self._effects))]
+            equations = np.where(np.array(limited)[:, None], self._identity, self._unit)
+            self._effects[limited] = np.linalg.inv(equations) * self._unscale
+        return self._effects[limited]
 
 
 def nearest_feasible(wanted: Array, lowest: Array, highest: Array, metric: Array) -> Array:

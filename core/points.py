@@ -1,6 +1,7 @@
 """Every number that a loop exchanges with its devices, under the name that a `Sample` gives it."""
 
 import math
+import struct
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from enum import Enum
@@ -9,7 +10,7 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
-from mimoloop.device import Reading
+from mimoloop.device import Quality, Reading
 from mimoloop.device_tables import DeviceSettings, HandoverSettings
 from mimoloop.errors import DeviceError
 from mimoloop.loop_tables import Actuator, Measurement, Signal
@@ -20,6 +21,7 @@ HEARTBEAT, PERMIT = "handover.heartbeat", "handover.permit"
 PLC_HEARTBEAT, STATUS = "handover.plc_heartbeat", "handover.status"
 STATUS_CODES = {"stopped": 0, "tracking": 1, "manual": 2, "auto": 3, "tripped": 4}
 
+_SINGLE = struct.Struct("f")
 _ROUNDING = 1e-6  # of a count: what scaling may add to a limit that is a whole number of them
 
 TagT = TypeVar("TagT", bound=ModbusTag | NodeTag, covariant=True)
@@ -50,7 +52,7 @@ class Point(Generic[TagT]):
 
     def reading(self, raw: float, kind: NumberType) -> Reading:
         """A raw value in engineering units."""
-        return Reading(self.tag.from_raw(raw), resolution=self._count if kind.whole else 0.0)
+        return Reading(self.tag.from_raw(raw), Quality.GOOD, "", self._count if kind.whole else 0.0)
 
     def raw_value(self, value: float, kind: NumberType) -> float:
         """The nearest value of this type within the limits. Only the heartbeat ever wraps."""
@@ -63,11 +65,10 @@ class Point(Generic[TagT]):
             lowest, highest, raw = lowest - _ROUNDING, highest + _ROUNDING, round(raw)
             raw += (raw < lowest) - (raw > highest)
         elif kind.name == "float32" and abs(raw) <= kind.highest:
-            single = np.float32(raw)
-            if not lowest <= float(single) <= highest:
-                inward = np.float32(np.inf if float(single) < lowest else -np.inf)
-                single = np.nextafter(single, inward)
-            raw = float(single)
+            (raw,) = _SINGLE.unpack(_SINGLE.pack(raw))
+            if not lowest <= raw <= highest:
+                inward = np.float32(np.inf if raw < lowest else -np.inf)
+                raw = float(np.nextafter(np.float32(raw), inward))
         if not max(lowest, kind.lowest) <= raw <= min(highest, kind.highest):
             raise DeviceError(f"{self} is of type {kind.name}, which cannot hold {value:g}")
         return raw

@@ -4,6 +4,7 @@ import struct
 import sys
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cache
 from typing import Literal
 
 ByteOrder = Literal["ABCD", "CDAB", "BADC", "DCBA"]  # on the wire; A is the most significant byte
@@ -50,18 +51,19 @@ TYPES = {
 
 def encode(raw: float, kind: NumberType, order: ByteOrder) -> tuple[int, ...]:
     """The registers of a number that the type can hold."""
-    data = struct.pack(f">{kind.code}", raw)
-    words = struct.unpack(f"{_endian(order)}{len(data) // 2}H", data)
-    return words if order in ("ABCD", "BADC") else words[::-1]
+    number, registers = _layouts(kind.code, order)
+    return registers.unpack(number.pack(raw))
 
 
-def decode(registers: Sequence[int], kind: NumberType, order: ByteOrder) -> float:
+def decode(words: Sequence[int], kind: NumberType, order: ByteOrder) -> float:
     """The number in these registers."""
-    words = registers if order in ("ABCD", "BADC") else registers[::-1]
-    data = struct.pack(f"{_endian(order)}{len(words)}H", *words)
-    return float(struct.unpack(f">{kind.code}", data)[0])
+    number, registers = _layouts(kind.code, order)
+    return float(number.unpack(registers.pack(*words))[0])
 
 
-def _endian(order: ByteOrder) -> str:
-    """Of the two bytes within a register."""
-    return ">" if order in ("ABCD", "CDAB") else "<"
+@cache
+def _layouts(code: str, order: ByteOrder) -> tuple[struct.Struct, struct.Struct]:
+    """CDAB is a little-endian number, cut into little-endian registers; and so on."""
+    number = struct.Struct((">" if order in ("ABCD", "BADC") else "<") + code)
+    within = ">" if order in ("ABCD", "DCBA") else "<"
+    return number, struct.Struct(f"{within}{number.size // 2}H")

@@ -39,16 +39,14 @@ class _Tag(Table):
 
     def from_raw(self, raw: float) -> float:
         """In engineering units."""
-        return _along(raw, self.raw, self.range)
+        return _along(raw, self.raw, self.range) if self.raw and self.range else raw
 
     def to_raw(self, value: float) -> float:
         """In the device's units, before any rounding."""
-        return _along(value, self.range, self.raw)
+        return _along(value, self.range, self.raw) if self.raw and self.range else value
 
 
-def _along(x: float, given: tuple[float, float] | None, to: tuple[float, float] | None) -> float:
-    if given is None or to is None:
-        return x
+def _along(x: float, given: tuple[float, float], to: tuple[float, float]) -> float:
     return to[0] + (x - given[0]) * (to[1] - to[0]) / (given[1] - given[0])
 
 

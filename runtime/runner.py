@@ -23,6 +23,7 @@ from mimoloop.runtime.modes import Mode
 from mimoloop.runtime.schedule import Schedule
 from mimoloop.runtime.storage.folder import StateFolder
 from mimoloop.runtime.supervisor import Supervisor
+from mimoloop.runtime.waking import Waker
 from mimoloop.tasks import end_within
 
 SHORTEST_PERIOD_SECONDS = 0.002
@@ -67,6 +68,7 @@ class Runtime:
         self._loop, self._device = loop, FreshOnly(loop, device)
         self._period = loop.seconds(loop.sample_time) / speed
         self._stopping = asyncio.Event()
+        self._waker: Waker | None = None
         self._next: asyncio.Future[Cycle | None] | None = None
         self._cycles = self._skipped = 0
         self._clock_offset: float | None = None
@@ -81,6 +83,8 @@ class Runtime:
     def stop(self) -> None:
         """Make `run` write the safe values and return."""
         self._stopping.set()
+        if self._waker is not None:
+            self._waker.wake()
 
     async def run(
         self, duration: float | None = None, on_cycle: Callable[[Cycle], None] | None = None
@@ -94,7 +98,9 @@ class Runtime:
         if self._cycles:
             raise InputError("Runtime", "", "has run already", "Make a new one.")
         self._report(Event("system", logging.DEBUG, f"started {self._loop.name}: {self._gains}"))
-        control = asyncio.create_task(self._control(on_cycle))
+        waker = self._waker = Waker()
+        control = asyncio.create_task(self._control(waker, on_cycle))
+        control.add_done_callback(lambda _: waker.close())
         control.add_done_callback(lambda _: self.stop())
         try:
             with suppress(TimeoutError):
@@ -150,7 +156,7 @@ class Runtime:
             raise
         controller.warn_unless_verified(self._loop)
 
-    async def _control(self, on_cycle: Callable[[Cycle], None] | None) -> None:
+    async def _control(self, waker: Waker, on_cycle: Callable[[Cycle], None] | None) -> None:
         now = asyncio.get_running_loop().time
         schedule, warned = Schedule(now(), self._period), -math.inf
         while not self._stopping.is_set():
@@ -176,9 +182,8 @@ class Runtime:
                         "skipped so far. If this goes on, tune for a longer sample_time."
                     )
                     self._report(Event("system", logging.WARNING, message))
-            with suppress(TimeoutError):
-                async with asyncio.timeout_at(schedule.deadline):
-                    await self._stopping.wait()
+            if not self._stopping.is_set():
+                await waker.sleep_until(schedule.deadline)
 
     def _wall_clock(self) -> float:
         """The time for the recording. It never times the loop."""

@@ -73,7 +73,9 @@ class ClosedLoop:
         """The highest local maxima of a measure, found between the grid points. Highest first."""
         frequencies, values = self._frequencies, measure(self.swept)
         tops = local_maxima(values)
-        tops = tops[np.argsort(-values[tops])[:12]]
+        # By how high they may be between the points, or rounding on a plateau would crowd them out.
+        sides = np.pad(values, 1, mode="edge")
+        tops = tops[np.argsort(sides[tops] + sides[tops + 2] - 6 * values[tops])[:12]]
         tops = tops[values[tops] >= 0.7 * values.max()]
         left = frequencies[np.maximum(tops - 1, 0)]
         right = frequencies[np.minimum(tops + 1, len(frequencies) - 1)]

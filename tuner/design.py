@@ -5,6 +5,8 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 
+from threadpoolctl import threadpool_limits
+
 from mimoloop.controller import Controller
 from mimoloop.errors import DesignError, InputError
 from mimoloop.loop import Loop
@@ -71,7 +73,8 @@ def _starts_for_spec(loop: Loop, progress: Progress) -> Iterator[tuple[str, Cont
 
 def design_by(chosen: Method, loop: Loop, progress: Progress | None) -> Design:
     """The verified design of a method that applies."""
-    proposal = chosen.propose(loop, progress or (lambda _: None))
+    with threadpool_limits(1):  # the matrices are small, and threads double the time
+        proposal = chosen.propose(loop, progress or (lambda _: None))
     continuous = loop.tune.continuous and not chosen.always_sampled
 
     verification = verify(loop, proposal.controller)

@@ -149,13 +149,10 @@ class ModbusDevice:
             raise
         except DeviceError as error:
             return {point.name: Reading(math.nan, Quality.BAD, str(error)) for point in span.points}
-        readings = {}
-        for point in span.points:
-            tag, kind = point.tag, point.tag.kind
-            first = tag.address - span.address
-            raw = decode(words[first : first + kind.size], kind, tag.order)
-            readings[point.name] = point.reading(raw, kind)
-        return readings
+        return {
+            point.name: point.reading(decode(words[part], kind, order), kind)
+            for point, part, kind, order in span.layout
+        }
 
     def _spans_of(self, outputs: Mapping[str, float], keep_order: bool) -> list[Span]:
         if (key := (tuple(outputs), keep_order)) not in self._writes:

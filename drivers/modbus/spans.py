@@ -2,8 +2,10 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cached_property
 
 from mimoloop.points import Point
+from mimoloop.registers import ByteOrder, NumberType
 from mimoloop.tag_tables import BIT_TABLES, ModbusTable, ModbusTag
 
 # The most registers, and the most bits, that one request carries.
@@ -25,6 +27,19 @@ class Span:
     def count(self) -> int:
         """How many registers or bits it has."""
         return self.end - self.address
+
+    @cached_property
+    def layout(self) -> list[tuple[Point[ModbusTag], slice, NumberType, ByteOrder]]:
+        """Each tag, and how to take it from the span's registers."""
+        return [
+            (
+                p,
+                slice(p.tag.address - self.address, p.tag.end - self.address),
+                p.tag.kind,
+                p.tag.order,
+            )
+            for p in self.points
+        ]
 
     def __str__(self) -> str:
         if len(self.points) == 1:

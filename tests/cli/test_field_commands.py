@@ -4,6 +4,7 @@ import json
 import os
 import signal
 from contextlib import contextmanager
+from pathlib import Path
 
 import pytest
 
@@ -155,3 +156,24 @@ def test_run_waits_for_serve(tmp_path, tunnel_controller):
             assert (readings["air"]["value"], readings["fuel"]["value"]) == (0, 0)
             serve.terminate()
             assert serve.wait(timeout=20) == 0
+
+
+def test_run_takes_a_processor_or_says_that_the_system_refuses(heaters):
+    cpu = max(os.sched_getaffinity(0))
+    with heaters() as (plant, arguments):
+        refused = mimoloop("run", *arguments, "--cpu", 4000)
+        with background(PROGRAM, "run", *arguments, "--cpu", cpu) as run:
+            plant.stdout.readline()
+            threads = [int(each.name) for each in Path(f"/proc/{run.pid}/task").iterdir()]
+            assert all(os.sched_getaffinity(thread) == {cpu} for thread in threads)
+    assert refused.returncode == 2
+    assert "--cpu: the system refuses it" in refused.stderr
+
+
+def test_a_real_time_priority_that_is_not_allowed_stops_the_start(heaters):
+    unprivileged = ["setpriv", "--bounding-set=-sys_nice"] if os.geteuid() == 0 else []
+    with heaters() as (_, arguments):
+        command = ["prlimit", "--rtprio=0", *unprivileged, PROGRAM, "run", *arguments]
+        with background(*command, "--priority", 50, "--duration", 1) as run:
+            assert "ulimit -r 50" in run.stderr.read()
+            assert run.wait() == 2

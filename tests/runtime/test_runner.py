@@ -2,6 +2,7 @@
 
 import asyncio
 from contextlib import suppress
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ import pytest
 from mimoloop import DeviceError, InputError, Reading, Sample
 from mimoloop.runtime import Runtime
 from mimoloop.runtime.freshness import FreshOnly
+from mimoloop.runtime.waking import Waker
 from support.bench import HANDOVER, PERMIT, STATUS
 from support.loops import make_controller, make_loop
 from support.virtual_clock import run_virtually
@@ -230,3 +232,19 @@ def test_running_needs_limits_and_a_safe_value(key):
     }
     with pytest.raises(InputError, match=rf"actuators\[u1\].{key}: is missing"):
         runtime(TimedDevice(), actuator)
+
+
+def open_files():
+    return len(list(Path("/dev/fd").iterdir()))
+
+
+async def test_on_the_real_clock_a_sleep_never_ends_early_and_leaves_no_timer_open():
+    clock, before, waker = asyncio.get_running_loop().time, open_files(), Waker()
+    for _ in range(100):
+        await waker.sleep_until(deadline := clock() + 0.001)
+        assert clock() >= deadline
+    await waker.sleep_until(clock() - 5)
+    asyncio.get_running_loop().call_soon(waker.wake)
+    await waker.sleep_until(clock() + 3600)
+    waker.close()
+    assert open_files() <= before

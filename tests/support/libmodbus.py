@@ -4,12 +4,13 @@ import shutil
 import subprocess
 from pathlib import Path
 
+PLANT = Path(__file__).with_name("libmodbus_plant.c")
+
 
 def installed():
     return shutil.which("cc") and Path("/usr/include/modbus/modbus.h").exists()
 
 
-def compiled(folder):
-    source = Path(__file__).with_name("libmodbus_plant.c")
+def compiled(folder, source=PLANT):
     subprocess.run(["cc", "-o", folder / "plant", source, "-lmodbus", "-lm"], check=True)
     return folder / "plant"

@@ -184,7 +184,7 @@ class _Search:
     def _try_other_starts(self, cautious: Array, goal: _Goal, cost: _Cost) -> None:
         """By default few for a small plant, which has few optima, and for a large one."""
         problem, elements = self._problem, cautious[0].size
-        usual = min(2 if elements <= 4 else 8, max(300 // (elements * len(problem.cases)), 1))
+        usual = min(2 if elements <= 4 else 8, max(160 // (elements * len(problem.cases)), 1))
         count, (limits, aim) = self._settings.starts or usual, goal()
         starts = Interior(problem, limits, aim).scattered(cautious)
         for number, start in enumerate(islice(starts, count - 1), 2):
