@@ -50,6 +50,17 @@ def test_other_plants_reach_the_best_known_objectives_and_keep_the_limits_everyw
         assert peak <= 1.0002 * limits[key]
 
 
+def test_a_plant_with_108_gains_is_tuned_to_its_limits():
+    random = np.random.default_rng(0)
+    gain = np.eye(6) + 0.2 * random.normal(size=(6, 6))
+    plant = lags(gain, random.uniform(5, 20, (6, 6)), random.uniform(1, 5, (6, 6)))
+    design = tune(make_loop(plant, tune={"continuous": True, "lmi": {"starts": 1}}))
+    peaks = oracle.continuous_peaks(plant, design.controller, np.geomspace(1e-3, 30, 4000))
+    assert peaks["S"] == pytest.approx(1.4, rel=2e-4)
+    assert peaks["T"] <= 1.4002
+    assert not design.warnings
+
+
 WIDE = make_loop(lags([[1, 0.5, 0.2], [0.3, -1, 0.6]], 2.0, [[0.3, 1, 0.5]]))
 TALL = make_loop(lags([[1.0], [2.0]], 2.0, 0.5), tune={"lmi": {"r_max": 3}})
 EXTENDED = {"structure": [[1, 0], [1, 1]], "gain_bounds": {"kp": 0.08}, "r_max": 25}

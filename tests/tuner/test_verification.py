@@ -7,6 +7,8 @@ from hypothesis import strategies as st
 from mimoloop import InputError
 from mimoloop.sim import simulate
 from mimoloop.tuner import conditioning, verify
+from mimoloop.tuner.closed_loop import ClosedLoop
+from mimoloop.tuner.open_loop import open_loops
 from support import oracle
 from support.loops import (
     COLUMN_GAINS,
@@ -199,3 +201,17 @@ def test_a_singular_gain_is_refused_but_odd_units_are_not():
     assert conditioning(make_loop(lags([[1e-7, 2e-7], [3e5, 1e5]]))).rga[0, 0] == pytest.approx(
         -0.2
     )
+
+
+def test_a_peak_between_the_points_is_found_beside_a_rough_plateau_of_nearly_its_height():
+    loop = make_loop(lags([[1.0]], 1.0, 0.1))
+    closed = ClosedLoop(open_loops(loop)[0], make_controller(loop, ki=[[0.2]]))
+    grid = closed.swept.frequencies
+    centre = np.sqrt(grid[-40] * grid[-41])
+
+    def measure(response):
+        w = response.frequencies
+        plateau = (1 + 1e-9 * np.sin(1e12 * w)) * (w < 0.01)
+        return plateau + 1.001 / (1 + (10 * (w / centre - 1)) ** 2) * (w >= 0.01)
+
+    assert closed.maxima(measure)[0].value == pytest.approx(1.001, abs=1e-4)

@@ -188,10 +188,8 @@ class _Round:
             prediction = self._outlook.predictions[run]
             signals = prediction.at(gains)
             nudged = signals + nudge * prediction.slopes(gains, self._directions)
-            found = self._outlook.demands[run].excess(np.concatenate([signals[None], nudged]))[
-                :, held
-            ]
-            rows.append((found[1:] - found[0]).T / nudge)
+            found = self._outlook.demands[run].excess(np.concatenate([signals[None], nudged]))
+            rows.append((found[1:, held] - found[0, held]).T / nudge)
         along = self._directions.reshape(len(x), -1).T
         return np.vstack([*rows, *rows, self._s_shares(gains)[1] @ along])
 
