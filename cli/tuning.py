@@ -10,6 +10,7 @@ import typer
 from mimoloop.cli import printing
 from mimoloop.cli.accept import campaign, conclude
 from mimoloop.cli.options import ControllerPath, Json, LoopPath, Report, check_output
+from mimoloop.cli.simulate import verdict_document
 from mimoloop.cli.terminal import print_json, say
 from mimoloop.controller import Controller
 from mimoloop.controller_file import controller_document, load_controller, save_controller
@@ -53,9 +54,9 @@ def tune(
     save_controller(design.controller, output)
     if json:
         objective = design.verification.low_frequency_sensitivity
-        print_json(
-            controller_document(design.controller) | {"objective": objective} | _figures(design)
-        )
+        document = controller_document(design.controller) | {"objective": objective}
+        runs = [] if accepted is None else [verdict_document(run.verdict) for run in accepted.runs]
+        print_json(document | _figures(design) | ({"runs": runs} if runs else {}))
     else:
         printing.show_design(loop, design)
         if accepted is not None:

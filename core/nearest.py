@@ -24,37 +24,36 @@ class NearestCommand:
     def to(self, wanted: Array, lowest: Array, highest: Array) -> Array:
         """The same answer as `nearest_feasible`, to rounding. Plain floats are quicker here."""
         ranges = list(zip(wanted.tolist(), lowest.tolist(), highest.tolist(), strict=True))
-        sides = self._sides
+        sides, count = self._sides, len(ranges)
         for _ in range(_GUESSES):
-            shortfalls = [
-                (high - value if side > 0 else low - value) if side else 0.0
+            command = [
+                high if side > 0 else low if side else value
                 for side, (value, low, high) in zip(sides, ranges, strict=True)
             ]
-            change = self._effect(tuple(map(bool, sides))).dot(shortfalls)
-            each = zip(
-                sides, change.tolist(), self._metric.dot(change).tolist(), ranges, strict=True
-            )
-            # One at a limit stays while that pushes back; a free one is caught by one it passes.
-            better = [
-                side * (side * push <= 0) if side else (value + by > high) - (value + by < low)
-                for side, by, push, (value, low, high) in each
-            ]
+            effects = self._effect(tuple(map(bool, sides))).dot(command - wanted).tolist()
+            better = list(sides)
+            for n, (value, low, high) in enumerate(ranges):
+                if not sides[n]:  # it is caught by a limit that it passes
+                    value = command[n] = value + effects[n]
+                    better[n] = (value > high) - (value < low)
+                elif sides[n] * effects[count + n] > 0:  # the limit no longer pushes back
+                    better[n] = 0
             if better == sides:
                 self._sides = sides
-                found = zip(sides, change.tolist(), ranges, strict=True)
-                return np.array([r[2] if s > 0 else r[1] if s else r[0] + by for s, by, r in found])
+                return np.array(command)
             sides = better
-        command = nearest_feasible(wanted, lowest, highest, self._metric)
-        self._sides = ((command == highest).astype(int) - (command == lowest)).tolist()
-        return command
+        nearest = nearest_feasible(wanted, lowest, highest, self._metric)
+        self._sides = ((nearest == highest).astype(int) - (nearest == lowest)).tolist()
+        return nearest
 
     def _effect(self, limited: tuple[bool, ...]) -> Array:
-        """From the shortfalls at the limits to u − v, which leaves no push on the others."""
+        """From the shortfalls at the limits to u − v, and below that to H (u − v)."""
         if limited not in self._effects:
-            if len(self._effects) * self._unit.size > _KEPT_NUMBERS:
+            if 2 * len(self._effects) * self._unit.size > _KEPT_NUMBERS:
                 del self._effects[next(iter(self._effects))]
             equations = np.where(np.array(limited)[:, None], self._identity, self._unit)
-            self._effects[limited] = np.linalg.inv(equations) * self._unscale
+            change = np.linalg.inv(equations) * self._unscale
+            self._effects[limited] = np.vstack([change, self._metric @ change])
         return self._effects[limited]
 
 

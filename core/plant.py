@@ -117,9 +117,10 @@ class Plant:
             )
         return replace(self, blocks=tuple(blocks))
 
-    def delayed(self, extra: float) -> Self:
-        """The plant with more dead time on every actuator."""
-        blocks = tuple(replace(block, delay=block.delay + extra) for block in self.blocks)
+    def delayed(self, extra: float | Array) -> Self:
+        """The plant with more dead time: the same on every actuator, or one for each."""
+        each = np.broadcast_to(extra, self.shape[1])
+        blocks = tuple(replace(b, delay=b.delay + each[b.columns]) for b in self.blocks)
         return replace(self, blocks=blocks)
 
 

@@ -24,7 +24,6 @@ class Script:
         self._loop, self._scenario = loop, scenario
         self._environment = simpy.Environment(initial_time=-1)
         self._setpoints = {signal.name: signal.initial_setpoint for signal in loop.measurements}
-        self._due = -1.0
         self.refusals: list[str] = []  # commands that the supervisor would not take
 
     def operate(self, supervisor: Supervisor) -> None:
@@ -52,9 +51,8 @@ class Script:
 
     def play_until(self, sample: float) -> None:
         """Let everything happen that is due by then."""
-        if sample >= self._due:
-            self._environment.run(until=sample + 1e-6)
-            self._due = self._environment.peek() - 1e-6
+        while self._environment.peek() <= sample + 1e-6:
+            self._environment.step()
 
     def _wait_for(self, sample: float) -> simpy.Event:
         return self._environment.timeout(max(sample - self._environment.now, 0))

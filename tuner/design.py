@@ -112,7 +112,12 @@ def _applicable(loop: Loop, method: str | None, methods: Mapping[str, Method]) -
         remedy = (
             f"Use --method {' or '.join(others)}." if others else "Split it into smaller loops."
         )
-        raise InputError(loop.source, "plant", f"{name} {obstacle}", remedy)
+        raise InputError(
+            loop.source,
+            "scenarios" if "scenarios" in obstacle else "plant",
+            f"{name} {obstacle}",
+            remedy,
+        )
     return methods[name]
 
 

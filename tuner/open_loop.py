@@ -16,10 +16,14 @@ _POINTS_PER_DECADE = 50
 class OpenLoop:
     """One case between the scaled signals: sampled and late, or in continuous time."""
 
-    def __init__(self, loop: Loop, case: Case, continuous: bool = False) -> None:
+    def __init__(
+        self, loop: Loop, case: Case, continuous: bool = False, extra_delays: Array | None = None
+    ) -> None:
         self.loop, self.name, self.continuous = loop, case.name, continuous
         late = 0.0 if continuous else loop.computing_delay
         self.plant = loop.scaled(loop.plant_of(case)).delayed(late)
+        if extra_delays is not None:
+            self.plant = loop.require_equations(self.plant).delayed(extra_delays)
         self.longest_delay = float(self.plant.delays.max())
         self.slowest_time = max(self.plant.slowest_time, 100 * loop.sample_time)
         self.response: Callable[[ComplexArray], ComplexArray] = self.plant.response

@@ -155,12 +155,12 @@ def verify(loop: Loop, controller: Controller) -> Verification:
     steady = loop.scaled(loop.require_plant()).steady_gain
     ki = controller.ki / loop.gain_scales
     results = tuple(_check(case, controller) for case in cases)
-    stable = results[0].stable
+    several = results[0].stable and len(loop.actuators) > 1
     return Verification(
         cases=results,
         corners_left_out=loop.case_count - len(cases),
-        held=_held(cases, controller) if stable and len(loop.actuators) > 1 else (),
-        unstable_at_limit=_unstable_at_limit(cases[0], controller) if stable else (),
+        held=_held(cases, controller) if several else (),
+        unstable_at_limit=_unstable_at_limit(cases[0], controller) if several else (),
         low_frequency_sensitivity=None if steady is None else low_frequency_sensitivity(steady, ki),
         leaves_offset=rank(ki) < len(loop.measurements),
         badly_scaled=steady is not None and badly_scaled(steady),

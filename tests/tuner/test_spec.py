@@ -118,6 +118,15 @@ def test_expectations_that_its_start_misses_are_met(name):
     assert design.verification.worst.peaks["S"].value <= (2.6 if name == "unstable" else 2)
 
 
+@pytest.mark.parametrize("delay", [20, 40])
+def test_dead_time_in_the_simulation_is_heeded_and_the_integral_stays(delay):
+    keys = {"sample_time": 1, "simulation": {"extra_delay": {"u1": delay}}}
+    plant, step = lags([[2.0]], 30, 5), each_stepped(["y1"], 600, settling_time=250, overshoot=0.1)
+    controller = spec(make_loop(plant, scenarios=step, **keys)).controller
+    loaded = make_loop(plant, scenarios=scenario(1500, {"at": 0, "load": {"u1": 1}}), **keys)
+    assert abs(simulate(loaded, controller).measurements[-1, 0]) < 0.01
+
+
 def test_the_settings_hold_and_the_result_repeats():
     keys = {"derivative": False, "feedback": False, "s_max": 1.5}
     loop = make_loop(SINGLE, tune={"spec": keys}, scenarios=each_stepped(["y1"], 60, rise_time=5.5))

@@ -99,7 +99,7 @@ def pose(loop: Loop) -> Problem:
         remedy = f"Raise it; the default is {usual['Q']:.4g}."
         raise InputError(loop.source, "tune.lmi.q_max", problem, remedy)
     defaults = frozenset(name for name in usual if given[name] is None)
-    action = _integral_action(low_frequency_gain(loop), of_disturbance)
+    action = integral_action(low_frequency_gain(loop), of_disturbance)
     freedom = Freedom.of(form)
 
     # Section 6.1: Ki = ε P(0)⁺ with about the largest ε that keeps the limits, where that works.
@@ -118,7 +118,7 @@ def _least_effort(cases: list[OpenLoop]) -> float:
     return float(1 / max(weakest, 1e-300))
 
 
-def _integral_action(gain: Array, of_disturbance: bool) -> IntegralAction:
+def integral_action(gain: Array, of_disturbance: bool) -> IntegralAction:
     """At low frequency S ≈ s (P(0) Ki)⁻¹, and R ≈ s (P(0) Ki)⁻¹ P(0), which is s Ki⁻¹ if square.
 
     Where P(0) is not square, only the directions in which it acts count.

@@ -3,6 +3,8 @@
 import math
 from contextlib import suppress
 
+import numpy as np
+
 from mimoloop.loop import Loop
 from mimoloop.rehearsal import Miss
 from mimoloop.tuner.spec.playing import OutOfTimeError, Played, Player
@@ -60,11 +62,21 @@ def conflict(loop: Loop, played: Played, in_time: bool) -> str:
         for (scenario, label), excess in nearest.excesses.items()
         if _AT_ITS_LIMIT < excess <= 0 and (scenario, label) not in missed
     ]
-    peak = f"the peak of S: {nearest.trial.s_peak:.4g} (tune.spec.s_max is {nearest.s_max:.3g})"
+    peak = f"the peak of S: {nearest.trial.s_peak:.4g} (tune.spec.s_max is {nearest.s_max:.4g})"
     if nearest.trial.s_peak > nearest.s_max:
         misses.insert(0, peak)
     elif nearest.trial.s_peak > 0.97 * nearest.s_max:
         binding.insert(0, peak)
+
+    commands = np.vstack([run.signals[:, len(loop.measurements) :] for run in runs.values()])
+    binding += [
+        f"the actuator {signal.name}, which reaches {limit:g}"
+        for signal, values in zip(loop.actuators, commands.T, strict=True)
+        for limit in signal.limits
+        if limit in values and not all(scenario.expect.a_trip for scenario in loop.scenarios)
+    ]
+    if any(what == "time to trip" for _, what in missed):
+        binding = [f"max_bad_cycles = {loop.max_bad_cycles}, which no gains change", *binding]
 
     lines = ["spec found no gains that meet every expectation. The nearest miss:", *_listed(misses)]
     if binding:

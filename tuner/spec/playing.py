@@ -13,9 +13,10 @@ from mimoloop.loop import Loop
 from mimoloop.rehearsal import Rehearsal, Rehearse
 from mimoloop.scenario_tables import Expectations
 from mimoloop.scenarios import find_scenario, last_sample
-from mimoloop.tuner.descent.problem import Problem, Trial
+from mimoloop.tuner.descent.problem import Trial
 from mimoloop.tuner.spec.demands import Demands
 from mimoloop.tuner.spec.prediction import Linear, Prediction, Tangent
+from mimoloop.tuner.spec.problem import SpecProblem
 from mimoloop.tuner.spec.rounds import Outlook, Run, Standing, directions
 
 MAX_VALUES = 20_000_000  # samples times signals, over all scenarios and cases
@@ -49,12 +50,14 @@ class Played:
 class Player:
     """Plays until `deadline`, on the monotonic clock."""
 
-    def __init__(self, problem: Problem, rehearse: Rehearse, deadline: float) -> None:
+    def __init__(self, problem: SpecProblem, rehearse: Rehearse, deadline: float) -> None:
         self.problem, self._rehearse, self.deadline = problem, rehearse, deadline
         loop = self._loop = problem.form.loop
         self._scenarios = {each.name: find_scenario(loop, each.name) for each in loop.scenarios}
-        self._runs = [(name, n) for name in self._scenarios for n in range(len(problem.cases))]
-        samples = sum(last_sample(loop, each) for each in loop.scenarios) * len(problem.cases)
+        self._runs = [(name, n) for name in self._scenarios for n in range(len(loop.cases()))]
+        self.samples = samples = sum(last_sample(loop, each) for each in loop.scenarios) * len(
+            loop.cases()
+        )
         if samples > (most := MAX_VALUES // len(loop.signals)):
             excess = (
                 f"spec takes at most {most:,} samples over all cases, and these have {samples:,}"
@@ -72,7 +75,7 @@ class Player:
         runs = {run: self._play(self._loop, run, trial.gains) for run in self._runs}
         demands = self.demands(runs)
         rows = {run: demands[run].excess(runs[run].signals.T[None])[0] for run in runs}
-        return Played(Standing(trial, rows, demands, self.problem.guard.s_max), runs)
+        return Played(Standing(trial, rows, demands, self.problem), runs)
 
     def without_limits(self, gains: Array) -> dict[Run, Rehearsal]:
         """Play it with nothing that would clip a command, or trip on a reading's size."""

@@ -1,6 +1,6 @@
 """Rounds of SLSQP on the predicted runs, each within a trust region.
 
-    merit = the largest excess + a share of every expectation's own + a price on ‖S‖∞ over its limit
+    merit = the largest excess + a share of every expectation's own + a price on breaking a guard
 
 The second term keeps what can be met from giving way to what cannot. Excesses below −`MARGIN`
 earn nothing, so the gains change no more than they must.
@@ -15,10 +15,11 @@ import numpy as np
 
 from mimoloop.arrays import Array
 from mimoloop.tuner.descent.linearised import Linearised, sensitivity
-from mimoloop.tuner.descent.problem import Problem, Trial
+from mimoloop.tuner.descent.problem import Trial
 from mimoloop.tuner.descent.region import even_steps, guard_points
 from mimoloop.tuner.spec.demands import Demands
 from mimoloop.tuner.spec.prediction import Prediction
+from mimoloop.tuner.spec.problem import SpecProblem
 
 Run: TypeAlias = tuple[str, int]  # a scenario, and the number of a case
 Expectation: TypeAlias = tuple[str, str]  # a scenario, and a label
@@ -27,18 +28,24 @@ MARGIN = 0.1
 
 _OWN_SHARE, _OWN_MARGIN = 0.2, 0.01
 _S_PRICE, _S_AIM = 30.0, 0.99  # a peak moves between the points at which it is held
+_FLOOR_AIM = 0.97
 _MAX_ROUNDS, _MAX_ROWS, _MAX_RUNS = 25, 250, 20
 _LEAST_GAIN = 0.003
 
 
 @dataclass(frozen=True, eq=False)
 class Standing:
-    """How stable gains do: each run's rows, and the limit on S."""
+    """How stable gains do: each run's rows."""
 
     trial: Trial
     rows: Mapping[Run, Array]
     demands: Mapping[Run, Demands]
-    s_max: float
+    problem: SpecProblem
+
+    @property
+    def s_max(self) -> float:
+        """The limit on S."""
+        return self.problem.guard.s_max
 
     @cached_property
     def excesses(self) -> dict[Expectation, float]:
@@ -58,21 +65,22 @@ class Standing:
     def merit(self) -> float:
         """What is minimised."""
         own = sum(max(value + _OWN_MARGIN, 0.0) for value in self.excesses.values())
-        return self.worst + _OWN_SHARE * own + _S_PRICE * max(self.trial.s_peak / self.s_max - 1, 0)
+        over = max(self.trial.s_peak / self.s_max - 1, self.problem.slowness(self.trial.gains), 0)
+        return self.worst + _OWN_SHARE * own + _S_PRICE * over
 
 
 @dataclass(frozen=True, eq=False)
 class Outlook:
     """What is demanded of each run, and how it is predicted."""
 
-    problem: Problem
+    problem: SpecProblem
     demands: Mapping[Run, Demands]
     predictions: Mapping[Run, Prediction]
 
     def standing(self, trial: Trial) -> Standing:
         """As predicted."""
         rows = {run: self.rows(run, trial.gains) for run in self.predictions}
-        return Standing(trial, rows, self.demands, self.problem.guard.s_max)
+        return Standing(trial, rows, self.demands, self.problem)
 
     def rows(self, run: Run, gains: Array) -> Array:
         """One run's excesses."""
@@ -103,7 +111,7 @@ class Outlook:
         return self.problem.trial(gains) if np.isfinite(gains).all() else None, promised
 
 
-def directions(problem: Problem, trial: Trial) -> Array:
+def directions(problem: SpecProblem, trial: Trial) -> Array:
     """Changes of the gains that each alter S, or the response to the set points, about alike."""
     point = guard_points(problem, trial, [])
     s, names = sensitivity(point), problem.form.names
@@ -117,7 +125,7 @@ def directions(problem: Problem, trial: Trial) -> Array:
 
 
 class _Round:
-    """The unknowns are a step, each expectation's excess, the largest of those, and that of S."""
+    """The unknowns are a step, each expectation's excess, the largest of those, and the guards'."""
 
     def __init__(self, outlook: Outlook, start: Standing, seen: Sequence[Trial]) -> None:
         self._outlook, self._start = outlook, start
@@ -141,7 +149,7 @@ class _Round:
 
         start, size, count = self._start, len(self._directions), len(self._expectations)
         own = [max(start.excesses[each], -_OWN_MARGIN) for each in self._expectations]
-        over = max(start.trial.s_peak / (_S_AIM * start.s_max) - 1, 0.0)
+        over = max(self._guarded(start.trial.gains)[0].max(), 0.0)
         prices = np.concatenate([np.zeros(size), np.full(count, _OWN_SHARE), [1.0, _S_PRICE]])
         values = lru_cache(1)(lambda x: self._values(np.frombuffer(x)))
         rooms: Any = {
@@ -168,7 +176,7 @@ class _Round:
 
     @cached_property
     def _ceilings(self) -> Array:
-        """Each row stays below its expectation's excess, and the largest; and S below its own."""
+        """A row stays below its expectation's excess and the largest; a guard, below theirs."""
         rows, count = self._owners.shape
         units = np.eye(count + 2)
         peaks = len(self._values(np.zeros(len(self._directions)))) - 2 * rows
@@ -180,7 +188,7 @@ class _Round:
     def _values(self, x: Array) -> Array:
         gains = self._gains(x)
         rows = [self._outlook.rows(run, gains)[held] for run, held in self._held.items()]
-        return np.concatenate([*rows, *rows, self._s_shares(gains)[0] - 1])
+        return np.concatenate([*rows, *rows, self._guarded(gains)[0]])
 
     def _slopes(self, x: Array) -> Array:
         gains, rows, nudge = self._gains(x), [], 1e-6
@@ -191,8 +199,25 @@ class _Round:
             found = self._outlook.demands[run].excess(np.concatenate([signals[None], nudged]))
             rows.append((found[1:, held] - found[0, held]).T / nudge)
         along = self._directions.reshape(len(x), -1).T
-        return np.vstack([*rows, *rows, self._s_shares(gains)[1] @ along])
+        return np.vstack([*rows, *rows, self._guarded(gains)[1] @ along])
 
-    def _s_shares(self, gains: Array) -> tuple[Array, Array]:
+    def _guarded(self, gains: Array) -> tuple[Array, Array]:
+        """The excess of S at each point, then that of the floor; and their gradients."""
+        problem, top = self._outlook.problem, _S_AIM * self._start.s_max
         values, slopes = sensitivity(replace(self._guards, gains=gains)).singular_values(1)
-        return values / (_S_AIM * self._start.s_max), slopes / (_S_AIM * self._start.s_max)
+        action, only_ki = problem.action, np.eye(len(gains))[1, :, None, None, None]
+        integral = Linearised(
+            *(
+                each + 0j
+                for each in (
+                    action.matrix(gains[1])[None],
+                    action.left[None],
+                    only_ki * action.right,
+                )
+            )
+        )
+        sizes, growth = integral.singular_values(gains.shape[2])
+        limit = _FLOOR_AIM * problem.error_limit
+        return np.append(values / top - 1, 1 - limit * sizes), np.vstack(
+            [slopes / top, -limit * growth]
+        )

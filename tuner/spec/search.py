@@ -4,7 +4,6 @@ import math
 import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
-from dataclasses import replace
 from typing import TypeAlias
 
 import numpy as np
@@ -13,14 +12,13 @@ from mimoloop.controller import GAINS, Controller
 from mimoloop.errors import DesignError
 from mimoloop.loop import Loop
 from mimoloop.rehearsal import Rehearse
-from mimoloop.tuner import plant_scales
-from mimoloop.tuner.descent.problem import Cost, Guard, Problem, Trial
+from mimoloop.tuner.descent.problem import Trial
 from mimoloop.tuner.descent.search import cautious_start
 from mimoloop.tuner.limit import Limit, out_of_reach
-from mimoloop.tuner.method import Figure, Form, Progress, Proposal
-from mimoloop.tuner.open_loop import open_loops
+from mimoloop.tuner.method import Figure, Progress, Proposal
 from mimoloop.tuner.spec.conflict import conflict, soonest_settled
 from mimoloop.tuner.spec.playing import OutOfTimeError, Played, Player
+from mimoloop.tuner.spec.problem import SpecProblem
 from mimoloop.tuner.spec.rounds import MARGIN, Outlook, Standing, directions
 from mimoloop.tuner.speed import CORNER_PEAK
 
@@ -34,7 +32,7 @@ _MAX_CORRECTIONS = 12
 def propose(loop: Loop, progress: Progress, rehearse: Rehearse, designs: Designs) -> Proposal:
     """Gains with which every scenario passes in every case."""
     settings, began, in_time = loop.tune.spec, time.monotonic(), False
-    player = Player(_pose(loop), rehearse, began + _SEARCH_SHARE * settings.seconds)
+    player = Player(SpecProblem.of(loop), rehearse, began + _SEARCH_SHARE * settings.seconds)
     search = _Search(player, progress)
     with suppress(OutOfTimeError):
         for name, start in search.starts(designs):
@@ -43,7 +41,8 @@ def propose(loop: Loop, progress: Progress, rehearse: Rehearse, designs: Designs
         in_time = True
     if (best := search.best) is None:
         raise DesignError(
-            f"spec tried no gains in {settings.seconds:g} s. Raise tune.spec.seconds."
+            f"spec could try no gains in {settings.seconds:g} s, with {player.samples:,} samples "
+            "to simulate for each. Raise tune.spec.seconds, or shorten the scenarios."
         )
     if not best.passed:
         progress("spec has found nothing that passes, and looks for the nearest")
@@ -61,14 +60,6 @@ def propose(loop: Loop, progress: Progress, rehearse: Rehearse, designs: Designs
     return Proposal(controller, {"S": limit}, figures, tuple(warnings))
 
 
-def _pose(loop: Loop) -> Problem:
-    settings = loop.tune.spec
-    wanted = {"kp": True, "ki": True, "kd": settings.derivative, "kp_feedback": settings.feedback}
-    filter_time = (settings.filter_time or plant_scales.filter_time(loop)) * settings.derivative
-    form = Form(loop, tuple(name for name in GAINS if wanted[name]), filter_time)
-    return Problem(form, open_loops(loop), Cost(), Guard(settings.s_max or CORNER_PEAK, firm=True))
-
-
 class _Search:
     """`best` is the best that the simulator has seen, and `origin` the name of its start."""
 
@@ -76,6 +67,7 @@ class _Search:
         self._player, self._progress, self._loop = player, progress, player.problem.form.loop
         self.best: Played | None = None
         self.origin = self._following = ""
+        self._told = time.monotonic()
 
     def starts(self, designs: Designs) -> Iterator[tuple[str, Trial]]:
         """Those that are stable in every case. The last are seeded draws around the best."""
@@ -104,7 +96,8 @@ class _Search:
         """
         player, self._following = self._player, name
         if self.best is None:
-            self._allow_for_instability(start)
+            player.problem = player.problem.fitted_to(start)
+        self._progress(f"spec from {name}")
         runs = player.without_limits(start.gains)
         predictions, played = player.linear(start.gains, runs), []
         limited = any(signal.has_range or signal.rate for signal in self._loop.actuators)
@@ -119,13 +112,6 @@ class _Search:
         if played and (found.worst < 0 or abs(played[-1].standing.merit - found.merit) > 0.01):
             self._correct(min(played, key=lambda each: each.rank))
         return self.best is not None and self.best.passed
-
-    def _allow_for_instability(self, start: Trial) -> None:
-        """An unstable plant can put the default limit on S out of reach."""
-        problem = self._player.problem
-        unstable = any(case.plant.unstable_poles for case in problem.cases)
-        if unstable and self._loop.tune.spec.s_max is None and start.s_peak > 1.05 * CORNER_PEAK:
-            self._player.problem = replace(problem, guard=Guard(1.1 * start.s_peak, firm=True))
 
     def _correct(self, now: Played) -> None:
         """Where the simulator disagrees, predict anew from its runs, and take short steps."""
@@ -150,7 +136,7 @@ class _Search:
         if self.best is None or played.rank < self.best.rank:
             self.best, self.origin = played, self._following
         passing = sum(not run.misses for run in played.runs.values())
-        self._progress(f"spec from {self._following}: {passing} of {len(played.runs)} runs pass")
+        self._tell(f"{passing} of {len(played.runs)} simulated runs pass", played.passed)
         return played
 
     def _report(self, standing: Standing) -> None:
@@ -162,4 +148,9 @@ class _Search:
         worst = math.sinh(standing.worst)
         outlook = f"{worst:.0%} over its limit" if worst > 0 else f"{-worst:.0%} within its limit"
         peak = f"S {standing.trial.s_peak:.3g}"
-        self._progress(f"spec from {self._following}: the worst expectation is {outlook}, {peak}")
+        self._tell(f"the worst expectation is predicted {outlook}, {peak}")
+
+    def _tell(self, news: str, important: bool = False) -> None:
+        if important or time.monotonic() > self._told + 1:
+            self._told = time.monotonic()
+            self._progress(f"  {news}")
