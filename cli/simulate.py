@@ -18,6 +18,7 @@ from mimoloop.cli.terminal import print_json
 from mimoloop.controller_file import load_controller
 from mimoloop.errors import DesignError
 from mimoloop.loop_file import load_loop
+from mimoloop.scenarios import scenarios_of
 
 if TYPE_CHECKING:
     from mimoloop.sim import Verdict
@@ -38,7 +39,6 @@ def simulate(
 ) -> None:
     """Run the scenarios in virtual time, in one case."""
     from mimoloop import sim
-    from mimoloop.scenarios import scenarios_of
 
     loop, controller = load_loop(loop_path), load_controller(controller_path)
     if output is not None:

@@ -1,10 +1,13 @@
 """A loop file's tables for signals and uncertainty. Each checks what it can alone."""
 
 import math
+from collections.abc import Mapping, Sequence
 from typing import Annotated, Literal, Self
 
+import numpy as np
 from pydantic import Field, field_validator, model_validator
 
+from mimoloop.arrays import Array
 from mimoloop.plant_table import NamedPlantTable
 from mimoloop.schema import Mistake, Name, Number, Period, Positive, Table, Text, Time, either
 from mimoloop.tag_tables import Tag
@@ -34,6 +37,11 @@ class Signal(Table):
         if name in _RESERVED or name.startswith(_RESERVED_STARTS) or name.endswith(_RESERVED_ENDS):
             raise Mistake(f"{name!r} is kept for a column of traces and recordings", "Rename it.")
         return name
+
+
+def by_signal(table: Mapping[str, float], signals: Sequence[Signal]) -> Array:
+    """A table's values in the signals' order, with zero for those that it leaves out."""
+    return np.array([table.get(signal.name, 0.0) for signal in signals])
 
 
 class AlarmSettings(Table):

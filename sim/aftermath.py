@@ -6,10 +6,10 @@ from itertools import pairwise
 import numpy as np
 
 from mimoloop.arrays import Array
+from mimoloop.loop_tables import by_signal
 from mimoloop.scenario_tables import Scenario
 from mimoloop.scenarios import episodes, sample_at
 from mimoloop.sim import metrics
-from mimoloop.sim.plants.dynamics import by_signal
 from mimoloop.sim.trace import Trace
 from mimoloop.sim.verdict import NO_DIVERGENCE, Check, flag
 

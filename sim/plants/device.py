@@ -16,7 +16,7 @@ import numpy as np
 from mimoloop.device import Quality, Reading, Sample, unanswered
 from mimoloop.errors import DeviceError
 from mimoloop.loop import Case, Loop
-from mimoloop.sim.plants.dynamics import by_signal
+from mimoloop.loop_tables import by_signal
 from mimoloop.sim.plants.nonlinear import NonlinearPlant
 from mimoloop.sim.plants.start import start
 

@@ -1,14 +1,12 @@
 """What the linear and the nonlinear dynamics have in common."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Protocol, Self
 
-import numpy as np
-
 from mimoloop.arrays import Array
 from mimoloop.loop import Case, Loop
-from mimoloop.loop_tables import Signal
+from mimoloop.loop_tables import by_signal
 
 
 class Dynamics(Protocol):
@@ -48,8 +46,3 @@ class Lateness:
             by_signal(settings.valve_lag, loop.actuators),
             by_signal(settings.sensor_lag, loop.measurements),
         )
-
-
-def by_signal(table: Mapping[str, float], signals: Sequence[Signal]) -> Array:
-    """A table's values in the signals' order, with zero for those that it leaves out."""
-    return np.array([table.get(signal.name, 0.0) for signal in signals])

@@ -10,8 +10,9 @@ import numpy as np
 from mimoloop.arrays import Array
 from mimoloop.errors import InputError
 from mimoloop.loop import NOMINAL, Case, Loop
+from mimoloop.loop_tables import by_signal
 from mimoloop.sim.plants.column_a import column_a
-from mimoloop.sim.plants.dynamics import Dynamics, Lateness, Rest, by_signal
+from mimoloop.sim.plants.dynamics import Dynamics, Lateness, Rest
 from mimoloop.sim.plants.linear import LinearDynamics, instrumented, rest_at_setpoints
 from mimoloop.sim.plants.nonlinear import NonlinearPlant
 

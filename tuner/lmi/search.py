@@ -93,7 +93,7 @@ class _Search:
             return action.error(gains) + weight * self._problem.freedom.penalty(gains)
 
         cautious = self.gains
-        self._descend("objective", goal, cost, target)
+        self._descend("objective", goal, cost, target, relieving=False)
         if not (target or self._settings.penalised):
             self._try_other_starts(cautious, goal, cost)
 
@@ -121,12 +121,14 @@ class _Search:
             return limits, Aim(names, error, floor=(0.98 * target / now) ** 2)
 
         what = "peaks over limits" if target else "share of the effort limit"
-        return self._descend(what, goal, share, target)
+        return self._descend(what, goal, share, target, relieving=bool(target))
 
-    def _descend(self, what: str, goal: _Goal, cost: _Cost, target: float) -> float:
+    def _descend(
+        self, what: str, goal: _Goal, cost: _Cost, target: float, relieving: bool
+    ) -> float:
         """Take what is proposed if it is better, until the target is reached; return the cost."""
         value, first, most = cost(self.gains), self.iterations, self._settings.max_iterations
-        proposals = self._proposals(goal, cost, target)
+        proposals = self._proposals(goal, cost, target, relieving)
         while value > target and (gains := next(proposals, None)) is not None:
             if (reached := cost(gains)) < value:
                 self.gains, value = gains, reached
@@ -137,8 +139,9 @@ class _Search:
                 break
         return value
 
-    def _proposals(self, goal: _Goal, cost: _Cost, target: float) -> Iterator[Array]:
-        relieving = len(goal()[1].elastic) > 1
+    def _proposals(
+        self, goal: _Goal, cost: _Cost, target: float, relieving: bool
+    ) -> Iterator[Array]:
         if self._steps is not None:
             yield from self._restricted(self._steps, goal, cost, relieving)
         if self._settings.penalised and not target:

@@ -5,8 +5,6 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 
-import numpy as np
-
 from mimoloop.arrays import Array
 from mimoloop.errors import InputError
 from mimoloop.loop import Loop
@@ -55,9 +53,8 @@ class Player:
         loop = self._loop = problem.form.loop
         self._scenarios = {each.name: find_scenario(loop, each.name) for each in loop.scenarios}
         self._runs = [(name, n) for name in self._scenarios for n in range(len(loop.cases()))]
-        self.samples = samples = sum(last_sample(loop, each) for each in loop.scenarios) * len(
-            loop.cases()
-        )
+        samples = sum(last_sample(loop, self._scenarios[name]) for name, _ in self._runs)
+        self.samples = samples
         if samples > (most := MAX_VALUES // len(loop.signals)):
             excess = (
                 f"spec takes at most {most:,} samples over all cases, and these have {samples:,}"
@@ -106,12 +103,13 @@ class Player:
 
     def outlook(self, played: Played, tangents: bool) -> Outlook:
         """From these runs; with `tangents`, the worst of them are played on all sides too."""
-        trial, rows = played.standing.trial, played.standing.rows
-        predictions, along = self.linear(trial.gains, played.runs), directions(self.problem, trial)
-        worst = sorted(rows, key=lambda run: -rows[run].max(initial=-np.inf))
-        for run in worst[: _TANGENT_RUNS * tangents]:
-            play = partial(self._play, self._loop, run)
-            predictions[run] = Tangent(trial.gains, played.runs[run], along, play)
+        trial = played.standing.trial
+        predictions = self.linear(trial.gains, played.runs)
+        if tangents:
+            along = directions(self.problem, trial)
+            for run in played.standing.worst_runs[:_TANGENT_RUNS]:
+                play = partial(self._play, self._loop, run)
+                predictions[run] = Tangent(trial.gains, played.runs[run], along, play)
         return Outlook(self.problem, played.standing.demands, predictions)
 
     def _play(self, loop: Loop, run: Run, gains: Array) -> Rehearsal:

@@ -13,6 +13,7 @@ import numpy as np
 from mimoloop.arrays import Array, ComplexArray
 from mimoloop.controller import GAINS
 from mimoloop.loop import Case, Loop
+from mimoloop.loop_tables import by_signal
 from mimoloop.tuner import plant_scales
 from mimoloop.tuner.conditioning import integrates, low_frequency_gain
 from mimoloop.tuner.descent.problem import Cost, Guard, Problem, Trial
@@ -71,12 +72,10 @@ class _AsSimulated(OpenLoop):
     def __init__(self, loop: Loop, case: Case) -> None:
         flaws, h = loop.simulation, loop.sample_time
         delays, valves, errors = (
-            np.array([table.get(signal.name, 0.0) for signal in loop.actuators])
+            by_signal(table, loop.actuators)
             for table in (flaws.extra_delay, flaws.valve_lag, flaws.gain_error)
         )
-        sensors = np.array(
-            [[flaws.sensor_lag.get(signal.name, 0.0)] for signal in loop.measurements]
-        )
+        sensors = by_signal(flaws.sensor_lag, loop.measurements)[:, None]
         super().__init__(loop, case, extra_delays=delays)
         plain = self.response
 

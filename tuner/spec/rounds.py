@@ -57,6 +57,11 @@ class Standing:
         return worst
 
     @property
+    def worst_runs(self) -> list[Run]:
+        """All runs, the one with the largest excess first."""
+        return sorted(self.rows, key=lambda run: -self.rows[run].max(initial=-np.inf))
+
+    @property
     def worst(self) -> float:
         """The largest excess."""
         return max([-MARGIN, *self.excesses.values()])
@@ -131,7 +136,7 @@ class _Round:
         self._outlook, self._start = outlook, start
         self._directions = directions(outlook.problem, start.trial)
         self._guards = guard_points(outlook.problem, start.trial, seen)
-        runs = sorted(start.rows, key=lambda run: -start.rows[run].max(initial=-np.inf))[:_MAX_RUNS]
+        runs = start.worst_runs[:_MAX_RUNS]
         rows = [
             (-value, run, n) for run in runs for n, value in enumerate(start.rows[run].tolist())
         ]
