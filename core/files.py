@@ -9,6 +9,7 @@ import shutil
 import unicodedata
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from itertools import count
 from pathlib import Path
 from typing import TextIO
 
@@ -19,24 +20,30 @@ MAX_FILE_BYTES = 2_000_000
 _log = logging.getLogger(__name__)
 
 
-def read_bytes(path: Path) -> bytes:
-    """The content of a file of a size that a person might write."""
+def read_bytes(path: Path, limit: int = MAX_FILE_BYTES) -> bytes:
+    """The content of a file; by default of a size that a person might write."""
     try:
         with path.open("rb") as file:
-            data = file.read(MAX_FILE_BYTES + 1)
+            size = os.fstat(file.fileno()).st_size  # zero for a pipe
+            data = b"" if size > limit else file.read(size or limit + 1)
     except OSError as error:
         problem = f"cannot be read ({error.strerror})"
         raise InputError(str(path), "", problem, "Check the path.") from None
-    if len(data) > MAX_FILE_BYTES:
-        problem = f"is larger than the limit of {MAX_FILE_BYTES // 10**6} MB"
+    if max(size, len(data)) > limit:
+        problem = f"is larger than the limit of {limit // 10**6} MB"
         raise InputError(str(path), "", problem, "Check that this is the right file.")
     return data
 
 
 def read_text(path: Path) -> str:
     """The file's text with plain newlines, from UTF-8, UTF-16, UTF-32 or Windows-1252."""
+    return decoded(read_bytes(path), path)
+
+
+def decoded(data: bytes, path: Path) -> str:
+    """The same, from the file's content."""
     try:
-        text = _decode(read_bytes(path), path)
+        text = _decode(data, path)
     except UnicodeDecodeError:
         problem = "is not text in a known encoding"
         raise InputError(str(path), "", problem, "Save it as UTF-8.") from None
@@ -48,7 +55,7 @@ def _decode(data: bytes, path: Path) -> str:
         return data.decode("utf-32")
     if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         return data.decode("utf-16")
-    if b"\0" in data[:2]:  # both formats open with an ASCII character
+    if b"\0" in data[:2]:  # without a mark, the first character is taken to be ASCII
         return data.decode("utf-16-be" if data[0] == 0 else "utf-16-le")
     try:
         return data.decode("utf-8")
@@ -77,6 +84,20 @@ def syntax_error(source: str, text: str, language: str, error: Exception, rules:
 def as_text(cell: str) -> str:
     """A CSV cell that a spreadsheet will not take for a formula."""
     return f"'{cell}" if cell.startswith(("=", "+", "-", "@")) else cell
+
+
+def keep_copy(path: Path) -> Path | None:
+    """Copy a file that is about to be replaced to NAME.1.bak, or the next free number."""
+    if not os.path.isfile(path):  # noqa: PTH113, never raises
+        return None
+    names = (path.with_name(f"{path.name}.{number}.bak") for number in count(1))
+    copy = next(name for name in names if not os.path.lexists(name))
+    try:
+        shutil.copy2(path, copy)
+    except OSError as error:
+        problem = f"exists, and no copy of it can be kept ({error.strerror})"
+        raise InputError(str(path), "", problem, "Name another file.") from None
+    return copy
 
 
 @contextmanager

@@ -18,6 +18,7 @@ from mimoloop.plant import Plant
 from mimoloop.points import Point, points_of
 from mimoloop.scenario_tables import Scenario, SimulationSettings
 from mimoloop.schema import SECONDS, TimeUnit
+from mimoloop.step_test_table import StepTestSettings
 from mimoloop.tag_tables import Tag
 from mimoloop.tune_tables import TuneSettings
 
@@ -58,6 +59,7 @@ class Loop:
     plant: AnyPlant | None
     other_plants: Mapping[str, AnyPlant]
     uncertainty: Uncertainty
+    step_test: StepTestSettings
     tune: TuneSettings
     simulation: SimulationSettings
     scenarios: tuple[Scenario, ...]

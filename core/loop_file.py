@@ -29,6 +29,7 @@ from mimoloop.schema import (
     check_unique,
     validate,
 )
+from mimoloop.step_test_table import StepTestSettings
 from mimoloop.tune_tables import TuneSettings
 from mimoloop.wiring import check_wiring
 
@@ -52,6 +53,7 @@ class _LoopFile(Table):
     recording: RecordingSettings = Field(default_factory=RecordingSettings)
     plant: PlantTable | None = None
     uncertainty: Uncertainty = Field(default_factory=Uncertainty)
+    steptest: StepTestSettings = Field(default_factory=StepTestSettings)
     tune: TuneSettings = Field(default_factory=TuneSettings)
     simulation: SimulationSettings = Field(default_factory=SimulationSettings)
     scenarios: tuple[Scenario, ...] = ()
@@ -64,7 +66,8 @@ class _LoopFile(Table):
         check_unique(names, "measurements")
         check_unique(names + [signal.name for signal in self.actuators], "actuators")
         check_unique([scenario.name for scenario in self.scenarios], "scenarios")
-        tables: dict[tuple[str | int, ...], SimulationSettings | Scenario] = {
+        tables: dict[tuple[str | int, ...], StepTestSettings | SimulationSettings | Scenario] = {
+            ("steptest",): self.steptest,
             ("simulation",): self.simulation,
             **{("scenarios", n): scenario for n, scenario in enumerate(self.scenarios)},
         }
@@ -139,6 +142,7 @@ def parse_loop(data: Mapping[str, object], source: str = "loop") -> Loop:
         plant=file._models.get(NOMINAL),
         other_plants={name: p for name, p in file._models.items() if name != NOMINAL},
         uncertainty=file.uncertainty,
+        step_test=file.steptest,
         tune=file.tune,
         simulation=file.simulation,
         scenarios=file.scenarios,

@@ -9,6 +9,7 @@ import numpy as np
 from mimoloop.arrays import Array, ComplexArray
 from mimoloop.data_table import DataTable, read_table
 from mimoloop.errors import InputError
+from mimoloop.files import MAX_FILE_BYTES
 from mimoloop.schema import SECONDS
 
 _RADIANS = {"deg": math.pi / 180, "degrees": math.pi / 180, "°": math.pi / 180, "rad": 1.0}
@@ -19,7 +20,7 @@ def read_response(
     path: Path, measurements: Sequence[str], actuators: Sequence[str], time_unit: str
 ) -> tuple[Array, ComplexArray]:
     """Frequencies in rad per time unit, and a matrix of complex gains for each."""
-    table = read_table(path, "frequency")
+    table = read_table(path, ["frequency"], limit=MAX_FILE_BYTES)
     frequencies = table.numbers("frequency")
     if table.unit("frequency"):
         frequencies *= _factor(table, "frequency", _RADIANS_PER_SECOND) * SECONDS[time_unit]

@@ -1,6 +1,6 @@
 """The loop file's [simulation] and [[scenarios]] tables."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Annotated, Literal, Self
 
 from pydantic import Field, StrictInt, model_validator
@@ -14,8 +14,8 @@ from mimoloop.schema import (
     Positive,
     Table,
     Time,
+    check_names,
     either,
-    suggestion,
 )
 
 MAX_EVENTS = 1000
@@ -27,12 +27,6 @@ _FRACTION = either("Give a fraction: 0.05 is 5 %.")
 _EACH = either("Give one limit for every signal, or a table by name: { left = 0.5 }.")
 _Sizes = Annotated[_Size | Annotated[dict[Name, _Size], Field(min_length=1)], _EACH]
 _Times = Annotated[Time | Annotated[dict[Name, Time], Field(min_length=1)], _EACH]
-
-
-def _check_names(names: Iterable[str], known: Sequence[str], kind: str, *at: str | int) -> None:
-    for name in names:
-        if name not in known:
-            raise Mistake(f"{name!r} is not {kind}", suggestion(name, known), *at)
 
 
 class SimulationSettings(Table):
@@ -51,11 +45,11 @@ class SimulationSettings(Table):
 
     def check_names(self, measurements: Sequence[str], actuators: Sequence[str]) -> None:
         """Require each table to name the right kind of signal."""
-        _check_names(self.quantisation, [*measurements, *actuators], "a signal", "quantisation")
+        check_names(self.quantisation, [*measurements, *actuators], "a signal", "quantisation")
         for key in ("noise", "sensor_lag"):
-            _check_names(getattr(self, key), measurements, "a measurement", key)
+            check_names(getattr(self, key), measurements, "a measurement", key)
         for key in ("valve_lag", "stiction", "gain_error", "extra_delay"):
-            _check_names(getattr(self, key), actuators, "an actuator", key)
+            check_names(getattr(self, key), actuators, "an actuator", key)
 
 
 class ScenarioEvent(Table):
@@ -180,6 +174,6 @@ class Scenario(Table):
                 for key in in_events.split():
                     given = getattr(event, key) or ()
                     names = [given] if isinstance(given, str) else given
-                    _check_names(names, known, kind, "events", index, key)
+                    check_names(names, known, kind, "events", index, key)
             for key in in_expect.split():
-                _check_names(self.expect.by_name(key, ()), known, kind, "expect", key)
+                check_names(self.expect.by_name(key, ()), known, kind, "expect", key)

@@ -160,6 +160,13 @@ def check_unique(names: Sequence[str], *at: str) -> None:
         seen.add(name)
 
 
+def check_names(names: Iterable[str], known: Sequence[str], kind: str, *at: str | int) -> None:
+    """Require every name to be that of a known signal, which is `kind`: "an actuator"."""
+    for name in names:
+        if name not in known:
+            raise Mistake(f"{name!r} is not {kind}", suggestion(name, known), *at)
+
+
 TableT = TypeVar("TableT", bound=Table)
 
 
