@@ -4,6 +4,8 @@ from mimoloop.runtime.cycle import Cycle
 from mimoloop.runtime.events import Event
 from mimoloop.runtime.modes import Mode
 from mimoloop.runtime.runner import RunSummary, Runtime
+from mimoloop.runtime.step_data import StepTest, save_step_test
+from mimoloop.runtime.step_test import step_test
 from mimoloop.runtime.storage.export import export_recording
 from mimoloop.runtime.storage.folder import reset_saved_trip
 from mimoloop.runtime.supervisor import Supervisor
@@ -14,7 +16,10 @@ __all__ = [
     "Mode",
     "RunSummary",
     "Runtime",
+    "StepTest",
     "Supervisor",
     "export_recording",
     "reset_saved_trip",
+    "save_step_test",
+    "step_test",
 ]

@@ -28,6 +28,8 @@ async def leave(loop: Loop, supervisor: Supervisor, device: Device) -> str:
     lost = last.link_failure if last.readings else "the device has not answered"
     cause = lost or "the device did not answer in time"
 
+    what = "safe outputs" if supervisor.leaves_safe else "starting outputs"
+
     async def make_safe() -> str:
         nonlocal lost, cause
         if supervisor.mode is Mode.TRACKING:
@@ -36,7 +38,7 @@ async def leave(loop: Loop, supervisor: Supervisor, device: Device) -> str:
         while (writes := supervisor.safe_writes(sample)).outputs:
             if not (failure := await attempt(writes, device)):
                 values = (f"{name} = {value:g}" for name, value in writes.outputs.items())
-                return f"safe outputs: {', '.join(values)}"
+                return f"{what}: {', '.join(values)}"
             cause = lost or failure
             await asyncio.sleep(_RETRY_SECONDS)
             sample = await device.read()  # reconnects
@@ -45,12 +47,12 @@ async def leave(loop: Loop, supervisor: Supervisor, device: Device) -> str:
             return _LEFT_ALONE
         if lost:
             raise DeviceError(f"the actuators' state is unknown: {lost}.")
-        return "safe outputs: all hold"
+        return f"{what}: all hold"
 
     ended = await end_within(safe := asyncio.create_task(make_safe()), _SAFE_SECONDS)
     await end_within(asyncio.create_task(attempt(supervisor.farewell(), device)), _FAREWELL_SECONDS)
     if not ended:
-        raise DeviceError(f"a safe output was NOT written: {cause}. Check the actuators now.")
+        raise DeviceError(f"the {what} were NOT written: {cause}. Check the actuators now.")
     return safe.result()
 
 

@@ -51,12 +51,13 @@ class Runtime:
 
     With a `state_dir`, set points and a trip outlast the run, and every cycle is recorded there.
     `speed` above one shortens the period, to keep pace with a virtual PLC at the same speed.
+    Without a controller it stays in manual.
     """
 
     def __init__(
         self,
         loop: Loop,
-        controller: Controller,
+        controller: Controller | None,
         device: Device,
         *,
         auto: bool = False,
@@ -74,8 +75,10 @@ class Runtime:
         self._clock_offset: float | None = None
         _check_fit_to_run(loop, self._period)
         _check_device(loop, device)
-        controller.warn_unless_verified(loop)
-        self._gains = f"{controller.source} ({gains_fingerprint(controller)})"
+        self._gains = "no controller"
+        if controller is not None:
+            controller.warn_unless_verified(loop)
+            self._gains = f"{controller.source} ({gains_fingerprint(controller)})"
         self._folder = None if state_dir is None else StateFolder(Path(state_dir), loop, shadow)
         if self._folder is not None:
             self._report(*self._folder.restore(self.supervisor))
@@ -116,6 +119,15 @@ class Runtime:
             control.result()
         supervisor = self.supervisor
         return RunSummary(self._cycles, self._skipped, supervisor.mode, supervisor.trip_reason)
+
+    async def discard(self) -> None:
+        """Release the device and the state folder of a runtime that is not going to run."""
+        try:
+            await self._device.close()
+        finally:
+            if self._folder is not None:
+                self._folder.save(self.supervisor)
+                await asyncio.to_thread(self._folder.close)
 
     @asynccontextmanager
     async def running(self) -> AsyncIterator[None]:
@@ -227,12 +239,7 @@ class Runtime:
             raise
         finally:
             self._wake_readers(None)
-            try:
-                await self._device.close()
-            finally:
-                if self._folder is not None:
-                    self._folder.save(self.supervisor)
-                    await asyncio.to_thread(self._folder.close)
+            await self.discard()
 
 
 def _check_device(loop: Loop, device: Device) -> None:

@@ -28,7 +28,7 @@ class Steering:
     """`alone` is the one actuator that stays in manual while the law has the others."""
 
     def __init__(
-        self, loop: Loop, controller: Controller, journal: Journal, alarms: Alarms
+        self, loop: Loop, controller: Controller | None, journal: Journal, alarms: Alarms
     ) -> None:
         self._loop, self._journal, self._alarms = loop, journal, alarms
         self._limits, self._names = Limits.of(loop), [signal.name for signal in loop.actuators]
@@ -39,7 +39,11 @@ class Steering:
         self._manual: Array = np.zeros(len(self._names))  # where the operator wants it
         self._ours: list[float] | None = None  # the last command, unless the PLC has had a turn
         self.engaged = False
-        self.configure(controller, None)
+        self._law: ControlLaw | None = None
+        self.controller: Controller | None = None
+        self.alone: str | None = None
+        if controller is not None:
+            self.configure(controller, None)
 
     def configure(self, controller: Controller, alone: str | None) -> None:
         """Change the gains, or which actuator is in manual. A refusal changes nothing."""
@@ -53,6 +57,11 @@ class Steering:
             gains = replace(gains, actuators=tuple(self._names[n] for n in rows), **matrices)
         self._law, self._rows = ControlLaw(loop, gains), rows
         self.controller, self.alone, self.engaged = controller, alone, False
+
+    def leave_alone(self, actuator: str | None) -> None:
+        """Change only which actuator is in manual."""
+        if self.controller is not None:
+            self.configure(self.controller, actuator)
 
     def aim(self, index: int, value: float) -> None:
         """Where an actuator in manual is to go."""
@@ -101,15 +110,16 @@ class Steering:
     def _step(
         self, readings: Mapping[str, Reading], setpoints: Array, measured: Array, auto: bool
     ) -> Array:
+        law = self._law if auto else None
         if self._straggling:
             shortfall = self._shortfall(readings)
-            if auto and shortfall.any():
-                self._law.condition(shortfall[self._rows])
-        if auto and self.alone is None:
-            return self._law.step(setpoints, measured)
+            if law and shortfall.any():
+                law.condition(shortfall[self._rows])
+        if law and self.alone is None:
+            return law.step(setpoints, measured)
         output = np.clip(self._manual, *self._limits.reachable_from(np.array(self._commands[-1])))
-        if auto:
-            output[self._rows] = self._law.step(setpoints, measured)
+        if law:
+            output[self._rows] = law.step(setpoints, measured)
         return output
 
     def _take_over(
@@ -124,7 +134,8 @@ class Steering:
                 if gap := signal.readback_gap(self._held[index], found[index]):
                     self._warn(f"{gap}; control starts from the read-back")
         output = self._limits.clip(np.array(found))
-        self._law.engage(setpoints, measured, output[self._rows])
+        if self._law is not None:
+            self._law.engage(setpoints, measured, output[self._rows])
         if not (self.engaged and all(ours)):  # or else the operator's move goes on
             self._manual = output.copy()
         self.engaged = True

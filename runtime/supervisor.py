@@ -48,10 +48,13 @@ _IN_CONTROL = (Mode.AUTO, Mode.MANUAL)
 
 
 class Supervisor:
-    """Each cycle calls `decide`, `signal` and `conclude`, and makes the writes of the first two."""
+    """Each cycle calls `decide`, `signal` and `conclude`, and makes the writes of the first two.
+
+    Without a controller there is no auto.
+    """
 
     def __init__(
-        self, loop: Loop, controller: Controller, auto: bool = False, shadow: bool = False
+        self, loop: Loop, controller: Controller | None, auto: bool = False, shadow: bool = False
     ) -> None:
         self._loop, self._journal = loop, Journal()
         self._alarms = Alarms(loop, self._journal)
@@ -61,7 +64,8 @@ class Supervisor:
         self._measurements = [signal.name for signal in loop.measurements]
         self._actuators = [signal.name for signal in loop.actuators]
         self._safe = {a.name: a.safe for a in loop.actuators if isinstance(a.safe, float)}
-        self._started_in_auto = self._wants_auto = auto
+        self._parting = self._safe  # what is written on leaving
+        self._started_in_auto = self._wants_auto = auto and self._require_controller()
         self._device_up = self._entering_auto = False
         self._fault: Fault | None = None  # of the cycle under way
         self._bad_in_a_row = 0
@@ -101,10 +105,16 @@ class Supervisor:
         """The actuator that is in manual by itself, if any."""
         return self._steering.alone
 
+    @property
+    def leaves_safe(self) -> bool:
+        """Whether leaving now would write `safe`, and not the values of `leave_at`."""
+        return self._parting is self._safe or self.mode is Mode.TRIPPED
+
     # Commands. One that is refused raises `InputError` and changes nothing.
 
     def switch_to_auto(self) -> None:
         """Hand all the actuators to the control law."""
+        self._require_controller()
         self._command(Trigger.AUTO)
         self._wants_auto = True
 
@@ -118,7 +128,7 @@ class Supervisor:
         if self.mode is not Mode.AUTO or self.in_manual not in (None, actuator):
             remedy = "Switch to auto first, or the whole loop to manual."
             raise InputError("command", actuator, "the others are not all in auto", remedy)
-        self._steering.configure(self._steering.controller, actuator)
+        self._steering.leave_alone(actuator)
         self._journal.add("operator", f"{actuator} switched to manual")
 
     def reset(self) -> None:
@@ -151,9 +161,7 @@ class Supervisor:
         if not (manual and self._steering.engaged):
             remedy = "Switch to manual, and wait for one good cycle."
             raise InputError("command", name, "the loop is not running in manual", remedy)
-        if not (math.isfinite(_number(name, value)) and self._loop.actuators[index].admits(value)):
-            remedy = "Give a value between the actuator's min and max."
-            raise InputError("command", name, f"the output {value:g} is refused", remedy)
+        self._check_output(name, value)
         self._steering.aim(index, value)
         self._journal.add("operator", f"output {name} to {value:g}")
 
@@ -161,6 +169,12 @@ class Supervisor:
         """Carry on with other gains, without a bump."""
         self._steering.configure(controller, self.in_manual)
         self._journal.add("operator", f"gains swapped for those in {controller.source}")
+
+    def leave_at(self, outputs: Mapping[str, float]) -> None:
+        """Write these in place of `safe` on leaving. After a trip they only replace "hold"."""
+        for name, value in outputs.items():
+            self._check_output(name, value)
+        self._parting = dict(outputs)
 
     # The cycle.
 
@@ -229,12 +243,27 @@ class Supervisor:
             self._handover.read_permit(self._screen.apply(sample, self._time)[0].readings)
         if not self.permitted or self.mode in (Mode.WAITING, Mode.TRACKING):
             return _NOTHING
-        self._steering.note_safe(self._safe)
-        return Writes(self._safe, in_order=True)
+        outputs = self._parting
+        if self.mode is Mode.TRIPPED:
+            both = outputs | self._safe
+            outputs = {name: both[name] for name in self._actuators if name in both}
+        self._steering.note_safe(outputs)
+        return Writes(outputs, in_order=True)
 
     def farewell(self) -> Writes:
         """What tells the PLC that the runtime has stopped."""
         return Writes(self._handover.signals("stopped", healthy=False), in_order=True)
+
+    def _require_controller(self) -> bool:
+        if self._steering.controller is None:
+            raise InputError("command", "auto", "there is no controller", "Give one.")
+        return True
+
+    def _check_output(self, name: str, value: float) -> None:
+        signal = self._loop.actuators[_index(name, self._actuators)]
+        if not (math.isfinite(_number(name, value)) and signal.admits(value)):
+            remedy = f"Give a value from {signal.limits[0]:g} to {signal.limits[1]:g}."
+            raise InputError("command", name, f"the output {value:g} is refused", remedy)
 
     def _move(self) -> dict[str, float]:
         readings, auto = self.sample.readings, self.mode is Mode.AUTO
@@ -297,7 +326,7 @@ class Supervisor:
         mode = self._after(trigger)
         self._journal.add("operator", f"command: {trigger}")
         if self.in_manual is not None:
-            self._steering.configure(self._steering.controller, None)
+            self._steering.leave_alone(None)
         if trigger is Trigger.RESET:
             self.mode = mode  # which is only passed through
         else:

@@ -9,6 +9,7 @@ from mimoloop.sim.plants.nonlinear import NonlinearPlant
 from mimoloop.sim.plc import VirtualPlc
 from mimoloop.sim.rehearsing import rehearse
 from mimoloop.sim.simulation import simulate
+from mimoloop.sim.step_test import simulate_step_test
 from mimoloop.sim.trace import Trace, save_traces
 from mimoloop.sim.verdict import Status, Verdict
 from mimoloop.sim.wire import play
@@ -29,4 +30,5 @@ __all__ = [
     "save_junit",
     "save_traces",
     "simulate",
+    "simulate_step_test",
 ]

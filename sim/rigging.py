@@ -24,18 +24,20 @@ def scripted(loop: Loop) -> Loop:
     return replace(loop, measurements=tuple(measurements))
 
 
-def rigged(loop: Loop, protocol: FieldProtocol | None) -> Loop:
-    """The loop with the tags, limits and safe values that it lacks for a virtual PLC.
+def unattended(loop: Loop) -> Loop:
+    """Also without handover, since in a simulation there is no operator to give the permit."""
+    return replace(scripted(loop), handover=None)
 
-    As in virtual time there is no handover, since a scenario has no operator to give the permit.
-    """
+
+def rigged(loop: Loop, protocol: FieldProtocol | None) -> Loop:
+    """The loop with the tags, limits and safe values that it lacks for a virtual PLC."""
     actuators = tuple(
         signal.model_copy(
             update={k: v for k, v in _UNLIMITED.items() if getattr(signal, k) is None}
         )
         for signal in loop.actuators
     )
-    loop = replace(scripted(loop), actuators=actuators, handover=None)
+    loop = replace(unattended(loop), actuators=actuators)
     with suppress(InputError):
         own = {name: loop.devices[name] for name in loop.require_tags()}
         if all(protocol in (None, settings.protocol) for settings in own.values()):

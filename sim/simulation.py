@@ -1,8 +1,7 @@
 """A scenario in virtual time, through the same cycle, supervisor and law as in the field."""
 
 from collections.abc import Coroutine
-from dataclasses import replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -14,9 +13,11 @@ from mimoloop.scenarios import find_case, find_scenario, last_sample
 from mimoloop.sim.plants.device import SimulatedPlant
 from mimoloop.sim.plants.nonlinear import NonlinearPlant
 from mimoloop.sim.recorder import Recorder
-from mimoloop.sim.rigging import scripted
+from mimoloop.sim.rigging import unattended
 from mimoloop.sim.script import Script
 from mimoloop.sim.trace import Trace
+
+_T = TypeVar("_T")
 
 
 def simulate(
@@ -35,7 +36,7 @@ def simulate(
     """
     chosen, case, h = find_scenario(loop, scenario), find_case(loop, corner, draw), loop.sample_time
     supervisor, plant = (
-        Supervisor(replace(scripted(loop), handover=None), controller, auto=True),
+        Supervisor(unattended(loop), controller, auto=True),
         SimulatedPlant(loop, case, h, model),
     )
     script = Script(loop, chosen)
@@ -51,15 +52,15 @@ def simulate(
             plant.advance()
         return recorder.trace(chosen.name, case.name, script.refusals)
 
-    with np.errstate(over="ignore", invalid="ignore"):  # a plant that runs away trips the loop
-        return _at_once(control())
+    return at_once(control())
 
 
-def _at_once(work: Coroutine[Any, Any, Trace]) -> Trace:
+@np.errstate(over="ignore", invalid="ignore")  # a plant that runs away trips the loop
+def at_once(work: Coroutine[Any, Any, _T]) -> _T:
     """The simulated plant never makes a cycle wait, so the cycles need no event loop."""
     try:
         work.send(None)
     except StopIteration as finished:
-        trace: Trace = finished.value
-        return trace
+        result: _T = finished.value
+        return result
     raise AssertionError("a simulated cycle waited")

@@ -10,6 +10,7 @@ from pathlib import Path
 from mimoloop.errors import InputError
 from mimoloop.files import writing
 from mimoloop.runtime.storage.folder import RECORDING
+from mimoloop.runtime.storage.recording import utc_stamp
 from mimoloop.runtime.storage.segments import segments_in
 
 _log = logging.getLogger(__name__)
@@ -33,8 +34,8 @@ def export_recording(
         raise InputError(
             str(state_dir), "", "holds no recording", "Name the folder that `run` uses."
         )
-    # The stamps are all in UTC and of one width, so their text sorts as they do.
-    first, last = _text(start) if start else "", _text(end) if end else "~"
+    first = utc_stamp(start.timestamp()) if start else ""
+    last = utc_stamp(end.timestamp()) if end else "~"
     columns: dict[str, None] = {}
     wanted, seen = [], []
     for path in files:
@@ -57,10 +58,6 @@ def export_recording(
                     writer.writerow(row)
                     count += 1
     return count
-
-
-def _text(moment: datetime.datetime) -> str:
-    return moment.astimezone(datetime.UTC).isoformat(timespec="milliseconds")
 
 
 def _rows(path: Path, warn: bool) -> Iterator[dict[str, str]]:

@@ -30,14 +30,16 @@ _log = logging.getLogger(__name__)
 def event_row(event: Event, utc: float, run: int) -> list[object]:
     """On one line, so that only a file's last line can be incomplete."""
     level = logging.getLevelName(max(event.level, logging.INFO)).lower()
-    return [_stamp(utc), run, level, event.kind, as_text(" ".join(event.message.split()))]
+    return [utc_stamp(utc), run, level, event.kind, as_text(" ".join(event.message.split()))]
 
 
-def _stamp(utc: float) -> str:
+def utc_stamp(utc: float) -> str:
+    """A Unix time in ISO 8601. All are of one width, so their text sorts as they do."""
     return datetime.datetime.fromtimestamp(utc, datetime.UTC).isoformat(timespec="milliseconds")
 
 
-def _cell(number: float) -> str:
+def number_cell(number: float) -> str:
+    """Empty for a number that is not finite."""
     return f"{number:.10g}" if math.isfinite(number) else ""
 
 
@@ -117,10 +119,10 @@ class Recording:
         numbers = [*map(cycle.value, self._read), *cycle.setpoints.tolist()]
         return [
             f"{cycle.time:.12g}",
-            _stamp(utc),
+            utc_stamp(utc),
             self._run,
             cycle.mode,
-            *map(_cell, numbers),
+            *map(number_cell, numbers),
             *(cycle.sample.readings[name].quality for name in self._read),
             int(bool(cycle.written)),
             f"{1000 * cycle.late_seconds:.3f}",

@@ -1,0 +1,154 @@
+"""The operator of a step test. Like the supervisor that it commands, it has no I/O and no clock."""
+
+import bisect
+import logging
+import math
+from array import array
+
+import numpy as np
+
+from mimoloop.arrays import Array
+from mimoloop.device import Quality
+from mimoloop.runtime.cycle import Cycle
+from mimoloop.runtime.modes import Mode
+from mimoloop.runtime.step_data import StepTest
+from mimoloop.runtime.step_plan import StepPlan
+from mimoloop.runtime.supervisor import Supervisor
+from mimoloop.saturation import Limits
+
+_READ = (Quality.GOOD, Quality.OUT_OF_RANGE)
+_ASTRAY = 0.01  # of a step's size
+
+_log = logging.getLogger(__name__)
+
+
+class Conductor:
+    """Give it each cycle until it is `done`. Leaving then writes the starting values.
+
+    The test's time 0 is the first cycle in which the supervisor has the actuators.
+    """
+
+    def __init__(self, plan: StepPlan, supervisor: Supervisor) -> None:
+        self._plan, self._loop, self._supervisor = plan, plan.loop, supervisor
+        self._names, self._limits = list(plan.sizes), Limits.of(plan.loop)
+        self._ends = [stage.end for stage in plan.stages]
+        self._numbers, self._origin = array("d"), math.nan
+        self._start: Array = np.zeros(0)
+        self._target: Array = self._start
+        self._last: Array = self._start
+        self._ours = np.ones(len(self._names), bool)  # those that nothing else has moved
+        self._ending, self._cause, self._device_failed = False, "", False
+        self._lost = self.done = False
+        supervisor.leave_at({})
+
+    @property
+    def has_begun(self) -> bool:
+        """Whether the starting values are known."""
+        return len(self._start) > 0
+
+    def add(self, cycle: Cycle) -> None:
+        """Record a cycle, and command the next."""
+        if self.done or not (self.has_begun or self._begin(cycle)):
+            return
+        sample = round((cycle.time - self._origin) / self._loop.sample_time)
+        self._numbers.append(sample * self._loop.sample_time)
+        self._numbers.extend(
+            cycle.value(s.name) if cycle.sample.readings[s.name].quality in _READ else math.nan
+            for s in self._loop.signals
+        )
+        if cycle.mode is Mode.MANUAL:
+            self._follow(cycle)
+            self._go_on(cycle, sample + 1)
+        else:
+            reason = f"the loop tripped after {self._supervisor.trip_reason}"
+            self._cause = reason if cycle.mode is Mode.TRIPPED else "the PLC withdrew its permit"
+            self._device_failed = self.done = True
+
+    def interrupt(self) -> None:
+        """End early: within the rate limits, or at once if it is asked a second time."""
+        hurry = self._ending or not self.has_begun
+        self._end("it was interrupted")
+        self.done = hurry or self._can_return_at_once()
+
+    def result(self, started: float, left: str = "") -> StepTest:
+        """What was recorded. `left` says why the actuators were not left as they should be."""
+        table = np.frombuffer(self._numbers).reshape(-1, 1 + len(self._loop.signals)).copy()
+        measurements, actuators = np.hsplit(table[:, 1:], [len(self._loop.measurements)])
+        return StepTest(
+            loop=self._loop,
+            started=started,
+            time=table[:, 0],
+            measurements=measurements,
+            actuators=actuators,
+            ended_early="; ".join(filter(None, [self._cause, left])),
+            device_failed=self._device_failed or bool(left),
+        )
+
+    def _begin(self, cycle: Cycle) -> bool:
+        if cycle.mode is not Mode.MANUAL:
+            return False
+        if cause := self._out_of_range(cycle) or self._supervisor.fault:
+            self._cause, self.done = f"nothing was moved, since {cause}", True
+            self._device_failed = not self._out_of_range(cycle)
+            return False
+        self._start = self._target = self._last = np.array([cycle.written[n] for n in self._names])
+        self._origin = cycle.time
+        self._promise_return()
+        found = ", ".join(f"{name} = {cycle.written[name]:g}" for name in self._names)
+        _log.info("the test starts from %s", found)
+        return True
+
+    def _follow(self, cycle: Cycle) -> None:
+        """A command that is not on the way to its target has been taken over from the device."""
+        retaken, self._lost = self._lost or cycle.sample.reconnected, not cycle.written
+        if self._lost:
+            return
+        written = np.array([cycle.written[name] for name in self._names])
+        slack = [
+            _ASTRAY * size + cycle.sample.readings[name].resolution
+            for name, size in self._plan.sizes.items()
+        ]
+        lowest, highest = np.sort([self._last, self._target], axis=0)
+        astray = self._ours & ((written < lowest - slack) | (written > highest + slack))
+        self._last = written
+        if astray.any():
+            self._ours &= ~astray
+            self._promise_return()
+            self._end(f"something else moved {self._names[astray.argmax()]}, which stays there")
+        if retaken or astray.any():  # taking over forgets the targets
+            target, self._target = self._target, written
+            self._aim(target)
+
+    def _go_on(self, cycle: Cycle, sample: int) -> None:
+        if (cause := self._out_of_range(cycle)) or sample >= self._ends[-1]:
+            self._end(cause)
+        if self._ending:
+            self.done = self._can_return_at_once() or not cycle.written
+        elif cycle.written:
+            changes = self._plan.stages[bisect.bisect_right(self._ends, sample)].changes
+            self._aim(self._limits.clip(self._start + changes))
+
+    def _out_of_range(self, cycle: Cycle) -> str:
+        for name, (lowest, highest) in self._plan.ranges.items():
+            value, quality, *_ = cycle.sample.readings[name]
+            if quality in _READ and not lowest <= value <= highest:
+                return f"{name} reads {value:g}, outside its range of {lowest:g} to {highest:g}"
+        return ""
+
+    def _end(self, cause: str) -> None:
+        if not self._ending:
+            self._ending, self._cause = True, cause
+            if self.has_begun and self._supervisor.mode is Mode.MANUAL:
+                self._aim(self._start)
+
+    def _can_return_at_once(self) -> bool:
+        return bool(np.all((np.abs(self._last - self._start) <= self._limits.move)[self._ours]))
+
+    def _aim(self, target: Array) -> None:
+        for index in np.flatnonzero(self._ours & (target != self._target)):
+            self._supervisor.set_output(self._names[index], float(target[index]))
+        self._target = target
+
+    def _promise_return(self) -> None:
+        each = zip(self._names, self._start.tolist(), self._ours, strict=True)
+        self._supervisor.leave_at({name: value for name, value, ours in each if ours})
