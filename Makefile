@@ -21,7 +21,7 @@ lint: $(INSTALLED)-dev
 	$(BIN)/lint-imports
 
 # Each is also a target of its own, such as bench-law. They want an idle machine, so no -j.
-bench: bench-tuning bench-law bench-cycle bench-simulation bench-methods
+bench: bench-identification bench-tuning bench-law bench-cycle bench-simulation bench-methods
 
 bench-%: $(INSTALLED)-dev
 	PYTHONPATH=tests $(BIN)/python bench/$*.py

@@ -11,7 +11,7 @@ from typing import Annotated
 
 import typer
 
-from mimoloop.cli import accept, demo, desk, field, simulate, tuning, upkeep
+from mimoloop.cli import accept, demo, desk, field, identify, simulate, steptest, tuning, upkeep
 from mimoloop.cli.terminal import logging_to_stderr, stderr
 from mimoloop.errors import InputError, MimoloopError
 
@@ -25,6 +25,8 @@ for _command in (
     demo.demo,
     desk.init,
     desk.check,
+    steptest.steptest,
+    identify.identify,
     tuning.tune,
     tuning.analyze,
     tuning.compare,

@@ -56,7 +56,7 @@ def show_verification(loop: Loop, verification: Verification, warnings: Sequence
         say(f"Integrated error after a unit step, |(P(0) Ki)^-1|: {objective:.4g} {loop.time_unit}")
     if stable := [held.actuator for held in verification.held if held.unstable_in is None]:
         say(f"The rest of the loop stays stable with one of these held: {', '.join(stable)}.")
-    _warn([*warnings, *verification.warnings])
+    warn([*warnings, *verification.warnings])
     if verification.passed:
         say("Verified: stable in every case above.", "green")
 
@@ -72,10 +72,11 @@ def show_comparison(loop: Loop, entries: Sequence[Entry]) -> None:
             say(f"No design by {entry.method}: {entry.refusal}")
         else:
             found = [*entry.design.warnings, *entry.design.verification.warnings]
-            _warn(f"{entry.method}: {warning}" for warning in found)
+            warn(f"{entry.method}: {warning}" for warning in found)
 
 
-def _warn(warnings: Iterable[str]) -> None:
+def warn(warnings: Iterable[str]) -> None:
+    """Each on a line of the result."""
     for warning in warnings:
         say(f"Warning: {warning}.", "yellow")
 
@@ -96,7 +97,7 @@ def show_trace(trace: Trace, verdict: Verdict) -> None:
     for signal, time in zip(loop.actuators, trace.time_at_limits, strict=True):
         if time:
             say(f"{signal.name} was at a limit for {time:g} {loop.time_unit}.")
-    _warn(verdict.notes)
+    warn(verdict.notes)
 
 
 def show_acceptance(acceptance: Acceptance) -> None:
@@ -108,4 +109,4 @@ def show_acceptance(acceptance: Acceptance) -> None:
             show(table)
         for line in tables.remarks(scenario):
             say(f"  {line}")
-    _warn(acceptance.notes)
+    warn(acceptance.notes)

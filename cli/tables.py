@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import zip_longest
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -17,6 +18,7 @@ from mimoloop.loop_tables import Signal
 if TYPE_CHECKING:
     from mimoloop.sim import Acceptance
     from mimoloop.tuner import Design, Entry, Verification
+    from mimoloop.tuner.identification import Identification
 
 
 @dataclass(frozen=True)
@@ -124,6 +126,35 @@ def comparison(loop: Loop, entries: Sequence[Entry]) -> TextTable:
         share = key in ("overshoot", "interaction")
         rows.append([title, *(f"{value:.0%}" if share else figure(value) for value in values)])
     return TextTable(["Worst case", *scored], rows)
+
+
+def elements(model: Identification) -> TextTable:
+    """Each element's form and figures, with their intervals."""
+    rows, unit = [], model.record.time_unit
+    for output, fitted in model.outputs.items():
+        for name, element in fitted.elements.items():
+            titles = [f"{name} → {output}", f"  {element.form}{', DOUBTFUL' * bool(element.doubt)}"]
+            cells = [
+                [what + f" [{unit}]" * (what in ("lag", "lead", "delay")), *estimate.texts]
+                for what, estimate in element.figures
+            ]
+            for title, line in zip_longest(titles, cells):
+                rows.append([title or "", *(line or [""] * 3)])
+    return TextTable(["Element", "", "Value", "95 % interval"], rows)
+
+
+def fits(model: Identification) -> TextTable:
+    """How well each output is reproduced."""
+    rows = [
+        [
+            name,
+            f"{y.fit:.1f} %",
+            "-" if y.held_out_fit is None else f"{y.held_out_fit:.1f} %",
+            y.start,
+        ]
+        for name, y in model.outputs.items()
+    ]
+    return TextTable(["Output", "Fit", "Held out", "The record starts"], rows)
 
 
 def tally(acceptance: Acceptance) -> str:

@@ -33,14 +33,14 @@ def say(text: str = "", style: str | None = None) -> None:
     stdout.print(text, style=style, soft_wrap=True)
 
 
-def show(content: TextTable) -> None:
+def show(content: TextTable, console: Console = stdout) -> None:
     """Print a table. On a narrow screen the names wrap, and no number is ever cut short."""
     table = make_table(content.header, content.rows)
-    size = stdout.measure(table, options=stdout.options.update_width(10_000))
+    size = console.measure(table, options=console.options.update_width(10_000))
     numbers = size.maximum - max(map(cell_len, map(str, table.columns[0].cells)), default=0)
-    table.width = min(size.maximum, max(stdout.width, numbers + _NARROWEST_NAMES))
-    stdout.print(table, crop=False)
-    say()
+    table.width = min(size.maximum, max(console.width, numbers + _NARROWEST_NAMES))
+    console.print(table, crop=False)
+    console.print()
 
 
 def make_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> Table:

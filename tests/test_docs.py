@@ -18,6 +18,7 @@ from mimoloop.cli.examples import example_path
 from mimoloop.runtime import Runtime
 from mimoloop.scenario_tables import Expectations, ScenarioEvent, SimulationSettings
 from mimoloop.sim import VirtualPlc
+from mimoloop.step_test_table import StepTestSettings
 from mimoloop.tune_tables import TuneSettings
 from support.loops import example
 
@@ -28,9 +29,15 @@ def code_in(page, number=0):
     return re.findall(r"```python\n(.*?)```", (DOCS / page).read_text(), re.S)[number]
 
 
+def test_the_identification_example_runs(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    exec(code_in("python.md"), {})
+    assert load_loop("tank.toml").plant.steady_gain == pytest.approx(0.1, rel=1e-3)
+
+
 def test_the_tuning_example_runs(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    exec(code_in("python.md"), names := {})
+    exec(code_in("python.md", 1), names := {})
     assert load_controller("controller.json").ki == pytest.approx(names["design"].controller.ki)
     assert "Verdict" in Path("report.html").read_text()
 
@@ -42,14 +49,14 @@ async def test_the_running_example_controls(tmp_path, tunnel_controller):
     plc = VirtualPlc(load_loop(tmp_path / "loop.toml"))
     async with plc.serving(free_ports=True) as served:
         (tmp_path / "loop.toml").write_text(text.replace("5020", str(served.devices["plc"].port)))
-        command = [sys.executable, "-c", code_in("python.md", 1)]
+        command = [sys.executable, "-c", code_in("python.md", 2)]
         output = await asyncio.to_thread(subprocess.check_output, command, cwd=tmp_path, timeout=60)
     assert b" auto {'air': " in output
     assert plc.program.read()["air"].value == 0
 
 
 async def test_the_device_of_ones_own_is_controlled(tunnel_controller):
-    exec(code_in("python.md", 2), names := {})
+    exec(code_in("python.md", 3), names := {})
     runtime = Runtime(example("wind-tunnel"), tunnel_controller, rig := names["Rig"](), auto=True)
     async with runtime.running():
         assert (await anext(runtime.cycles())).written == {"air": 32.5, "fuel": 32.5}
@@ -77,6 +84,7 @@ def test_the_pytest_example_passes(tmp_path, tunnel_controller):
         ("acceptance.md", ScenarioEvent),
         ("acceptance.md", Expectations),
         ("simulation.md", SimulationSettings),
+        ("identification.md", StepTestSettings),
         ("files.md", loop_tables.Measurement),
         ("files.md", loop_tables.Actuator),
         ("running.md", loop_tables.AlarmSettings),

@@ -2,5 +2,6 @@
 
 from mimoloop.cli.report.acceptance import render_acceptance
 from mimoloop.cli.report.design import render_report
+from mimoloop.cli.report.identification import render_identification
 
-__all__ = ["render_acceptance", "render_report"]
+__all__ = ["render_acceptance", "render_identification", "render_report"]

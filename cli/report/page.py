@@ -10,7 +10,7 @@ from mimoloop.controller_file import gains_fingerprint
 from mimoloop.loop import Loop
 
 
-def render(template: str, loop: Loop, controller: Controller, **content: object) -> str:
+def render(template: str, loop: Loop, controller: Controller | None, **content: object) -> str:
     """The page, with its heading and its line to sign on. All text is escaped."""
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("mimoloop.cli.report", "."),
@@ -21,7 +21,7 @@ def render(template: str, loop: Loop, controller: Controller, **content: object)
     )
     return environment.get_template(template).render(
         loop=loop,
-        gains_fingerprint=gains_fingerprint(controller),
+        gains_fingerprint=controller and gains_fingerprint(controller),
         version=version("mimoloop"),
         date=datetime.date.today().isoformat(),
         **content,

@@ -28,8 +28,8 @@ def mimoloop(*arguments):
 
 @contextmanager
 def background(*command, **options):
-    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
-    with subprocess.Popen([*map(str, command)], text=True, **pipes, **options) as process:
+    pipes = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+    with subprocess.Popen([*map(str, command)], text=True, **pipes | options) as process:
         watchdog = threading.Timer(90, process.kill)  # so that a test that waits for it fails
         watchdog.start()
         try:

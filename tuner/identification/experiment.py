@@ -1,0 +1,195 @@
+"""A record as the fit needs it: held inputs, usable readings, and the gaps."""
+
+import math
+from dataclasses import dataclass, replace
+from itertools import combinations
+from typing import Self
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.ndimage import median_filter
+
+from mimoloop.arrays import Array
+from mimoloop.errors import InputError
+from mimoloop.tuner.identification.record import Record
+from mimoloop.tuner.identification.responses import HeldInput
+
+MAX_SIGNALS = 20
+MIN_READINGS = 20
+MAX_RESTARTS = 12
+
+_GAP, _LONG_GAP = 5, 30  # times the usual interval: with a move in it, and without
+_STAND_INS = (999, 9999, 99_999, 999_999, 999.9, 9999.9, 32_767, 32_768, 65_535)  # for "no value"
+
+
+@dataclass(frozen=True, eq=False)
+class Experiment:
+    """One output's readings, with the inputs that caused them.
+
+    At each of the `restarts` the plant's state is unknown. Each of the `sittings` is so long after
+    the last that it has an offset of its own. `span` is the time covered, without the gaps.
+    """
+
+    time: Array
+    readings: Array
+    inputs: tuple[HeldInput, ...]
+    restarts: tuple[float, ...]
+    sittings: tuple[float, ...]
+    interval: float
+    span: float
+
+    def only(self, rows: NDArray[np.intp | np.bool_]) -> Self:
+        """With some of the readings."""
+        return replace(self, time=self.time[rows], readings=self.readings[rows])
+
+    def thinned(self, most: int) -> Self:
+        """With at most so many readings, chosen at random so that they beat with no pattern."""
+        if len(self.time) <= most:
+            return self
+        return self.only(np.sort(np.random.default_rng(0).choice(len(self.time), most, False)))
+
+    def sketched(self, most: int) -> Self:
+        """A small stand-in. Inputs are averaged as far as that keeps them, and then cut short."""
+        inputs = tuple(_coarsened(each, most) for each in self.inputs)
+        end = min(each.times[most] if len(each.times) > most else np.inf for each in inputs)
+        if any(np.sum(each.times < end) < min(len(each.times), 5) for each in inputs):
+            end = np.inf  # or an input would not move in it
+        early = tuple(each.before(end) for each in inputs)
+        span = min(self.span, end - self.time[0])
+        return replace(self.only(self.time < end), inputs=early, span=span).thinned(most)
+
+
+def experiments(record: Record) -> tuple[list[Experiment], list[str]]:
+    """One for each output, and warnings of what was left out. Refuses what cannot give a model."""
+    _check(record)
+    warnings: list[str] = []
+    time = np.asarray(record.time, float)
+    inputs = {n: _without_stand_ins(n, v, warnings) for n, v in record.inputs.items()}
+    held = {name: _held(time, values) for name, values in inputs.items()}
+    _check_moves(record, held)
+    first, last, gaps = _known(time, list(inputs.values()))
+    interval, span = float(np.median(np.diff(time))), last - first - sum(b - a for a, b in gaps)
+    if len(gaps) > MAX_RESTARTS:
+        warnings.append(
+            f"there are {len(gaps)} gaps; in all but the {MAX_RESTARTS} longest, an input is taken "
+            "to have moved at the gap's end"
+        )
+        gaps = sorted(sorted(gaps, key=lambda gap: gap[0] - gap[1])[:MAX_RESTARTS])
+    known = (first <= time) & (time <= last)
+    for start, end in gaps:
+        known &= (time <= start) | (end <= time)
+    restarts = (first, *(end for _, end in gaps))
+    sittings = (first, *(end for start, end in gaps if end - start > span / 4))
+
+    found = []
+    for name, values in record.outputs.items():
+        readings = _without_spikes(name, _without_stand_ins(name, values, warnings), warnings)
+        rows = known & np.isfinite(readings)
+        if rows.sum() < max(MIN_READINGS, 5 * len(held) + 3 * len(restarts)):
+            problem = f"has only {rows.sum()} reading(s) at which the inputs are known"
+            raise InputError(record.source, name, problem, "Record for longer, or more often.")
+        if not np.ptp(readings[rows]):
+            raise InputError(record.source, name, "never changes", "Check its sensor and its tag.")
+        own = max(interval, float(np.median(np.diff(time[rows]))))
+        found.append(
+            Experiment(time[rows], readings[rows], (*held.values(),), restarts, sittings, own, span)
+        )
+    return found, warnings
+
+
+def _check(record: Record) -> None:
+    time, signals = (
+        np.asarray(record.time, float),
+        [*record.inputs.items(), *record.outputs.items()],
+    )
+    for key, group in (("inputs", record.inputs), ("outputs", record.outputs)):
+        if not 1 <= len(group) <= MAX_SIGNALS:
+            raise InputError(record.source, key, f"has {len(group)}", f"Give 1 to {MAX_SIGNALS}.")
+    if time.ndim != 1 or not (len(time) > 2 and np.isfinite(time).all() and all(np.diff(time) > 0)):
+        raise InputError(record.source, "time", "does not rise", "Give finite, rising times.")
+    for name, values in signals:
+        if np.shape(values) != time.shape or np.isfinite(values).sum() < 2:
+            remedy = "Give a value for each time, with NaN for one that is missing."
+            raise InputError(record.source, name, "does not fit the times", remedy)
+
+
+def _check_moves(record: Record, held: dict[str, HeldInput]) -> None:
+    if still := [name for name, each in held.items() if len(each.times) < 2]:
+        remedy = "Leave it out, or record a test that moves it."
+        raise InputError(record.source, " and ".join(still), "never moves", remedy)
+    time = np.asarray(record.time)[1 :: 1 + len(record.time) // 50_000]
+    levels = {name: u.levels[u.latest(time)[0]] for name, u in held.items()}
+    for one, other in combinations([name for name in levels if np.ptp(levels[name])], 2):
+        if abs(np.corrcoef(levels[one], levels[other])[0, 1]) > 0.9999:
+            problem = "always move together, so their effects cannot be told apart"
+            remedy = "Record a test in which one moves by itself."
+            raise InputError(record.source, f"{one} and {other}", problem, remedy)
+
+
+def _held(time: Array, values: Array) -> HeldInput:
+    time, values = time[given := np.isfinite(values)], values[given]
+    moved = np.append(True, np.diff(values) != 0)
+    return HeldInput(time[moved], values[moved] - values[0], float(values[0]))
+
+
+def _known(time: Array, inputs: list[Array]) -> tuple[float, float, list[tuple[float, float]]]:
+    """From when until when all inputs are known, and the gaps in between."""
+    first, last, found = time[0], time[-1], []
+    usual = np.median(steps := np.diff(time))
+    # A historian that stores only changes leaves many long intervals, none of which is a gap.
+    longest = _LONG_GAP * max(usual, np.quantile(steps, 0.9))
+    found += [(time[k], time[k + 1]) for k in np.flatnonzero(steps > longest)]
+    for values in inputs:
+        times, levels = time[given := np.isfinite(values)], values[given]
+        steps, moves = np.diff(times), np.abs(np.diff(levels))
+        first = max(first, times[0])
+        if np.all(moves > 0) and given.mean() < 0.5:  # only its changes were stored
+            continue
+        usual = max(np.median(steps), np.quantile(steps, 0.9))
+        last = min(last, times[-1] + usual)
+        lost = (steps > _GAP * usual) & (moves > 0.02 * np.ptp(levels))
+        found += [(times[k], times[k + 1]) for k in np.flatnonzero(lost)]
+    gaps: list[tuple[float, float]] = []
+    for start, end in sorted(gap for gap in found if first <= gap[0] and gap[1] <= last):
+        if gaps and start <= gaps[-1][1]:
+            start, end = gaps[-1][0], max(end, gaps.pop()[1])
+        gaps.append((float(start), float(end)))
+    return float(first), float(last), gaps
+
+
+def _without_stand_ins(name: str, given: Array, warnings: list[str]) -> Array:
+    values = np.where(np.isfinite(given), given, np.nan)
+    suspect = np.isin(np.abs(values), _STAND_INS)
+    if suspect.any() and len(rest := values[~suspect & np.isfinite(values)]) > suspect.sum():
+        far = np.abs(values - np.median(rest)) > 5 * np.ptp(rest)
+        if np.ptp(rest) and (found := suspect & far).any():
+            stand_in = f"{values[found][0]:g}"
+            warnings.append(f"{name} reads {stand_in} in {found.sum()} row(s), taken as missing")
+            values[found] = np.nan
+    return values
+
+
+def _without_spikes(name: str, values: Array, warnings: list[str]) -> Array:
+    """Up to three readings in a row that are far off their neighbours, even for this signal."""
+    rows = np.flatnonzero(np.isfinite(values))
+    smooth = median_filter(values[rows], 7, mode="mirror")
+    off = np.abs(values[rows] - smooth)
+    spikes = off > max(0.5 * float(np.ptp(smooth)), 6 * float(np.quantile(off, 0.9)))
+    if spikes.any() and np.ptp(smooth):
+        example = f"{values[rows[spikes][0]]:g}"
+        warnings.append(f"{spikes.sum()} spike(s) of {name} are left out, such as {example}")
+        values[rows[spikes]] = np.nan
+    return values
+
+
+def _coarsened(held: HeldInput, most: int) -> HeldInput:
+    """The mean over each block of steps, for the longest block that loses little."""
+    block = math.ceil(len(held.times) / most)
+    while block > 1:
+        starts = np.arange(0, len(held.times), block)
+        sizes = np.diff(starts, append=len(held.times))
+        means = np.add.reduceat(held.levels, starts) / sizes
+        if np.var(held.levels - np.repeat(means, sizes)) < 0.05 * np.var(held.levels):
+            return HeldInput(held.times[starts], means - means[0], held.first + means[0])
+        block //= 2
+    return held

@@ -1,0 +1,116 @@
+"""Recorded signals, and reading them from a file."""
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Self
+
+import numpy as np
+
+from mimoloop.arrays import Array, Indices
+from mimoloop.data_table import DataTable, heading_key, read_table, split_unit
+from mimoloop.errors import InputError
+from mimoloop.schema import SECONDS, TimeUnit
+from mimoloop.time_stamps import DateOrder
+from mimoloop.tuner.identification.time_column import is_own_recording, read_times
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Record:
+    """Signals by name, against rising times. NaN marks a missing value.
+
+    An input holds its value from one time to the next. `computing_delay` is the part of each dead
+    time that belongs to the recorder and not to the plant.
+    """
+
+    time: Array
+    inputs: Mapping[str, Array]
+    outputs: Mapping[str, Array]
+    time_unit: TimeUnit = "s"
+    units: Mapping[str, str] = field(default_factory=dict)
+    computing_delay: float = 0.0
+    source: str = "record"
+    warnings: tuple[str, ...] = ()
+
+    def in_unit(self, time_unit: TimeUnit) -> Self:
+        """The same record, with its times in another unit."""
+        factor = SECONDS[self.time_unit] / SECONDS[time_unit]
+        time, delay = factor * self.time, factor * self.computing_delay
+        return replace(self, time=time, computing_delay=delay, time_unit=time_unit)
+
+
+def read_record(
+    path: str | os.PathLike[str],
+    inputs: Sequence[str],
+    outputs: Sequence[str],
+    *,
+    time_column: str | None = None,
+    time_unit: TimeUnit | None = None,
+    date_order: DateOrder | None = None,
+    sheet: str | None = None,
+) -> Record:
+    """Read these columns of a CSV, TSV or xlsx file.
+
+    `time_unit` is that of the record, and of a time column that does not state its own.
+    """
+    table = read_table(Path(path), [*outputs, *inputs], sheet=sheet)
+    columns = [table.index(heading) for heading in (*inputs, *outputs)]
+    names = [_name(table, h, n) for h, n in zip((*inputs, *outputs), columns, strict=True)]
+    for index, name in enumerate(names):
+        if columns[index] in columns[:index] or name in names[:index]:
+            remedy = "Name each column once, and give each a name of its own."
+            raise InputError(table.source, f"column {name!r}", "is asked for twice", remedy)
+    times = read_times(table, time_column, time_unit, date_order, columns)
+    warnings = [*times.warnings]
+    values = [_signal(table, index, times.rows, warnings) for index in columns]
+    _refuse_empty(table, columns, values)
+
+    time, own = times.seconds / SECONDS[times.unit], is_own_recording(table)
+    if own and "auto" in table.cells(table.index("mode")):
+        warnings.append("part of it was recorded in auto, so the loop was closed then")
+    signals = list(zip(names, values, strict=True))
+    return Record(
+        time=time,
+        inputs=dict(signals[: len(inputs)]),
+        outputs=dict(signals[len(inputs) :]),
+        time_unit=times.unit,
+        units={name: table.units[index] for name, index in zip(names, columns, strict=True)},
+        computing_delay=float(np.median(np.diff(time))) / 2 if own else 0.0,
+        source=table.source,
+        warnings=tuple(warnings),
+    )
+
+
+def _name(table: DataTable, heading: str, index: int) -> str:
+    """The name as it was asked for, without a unit."""
+    name, unit = split_unit(heading)
+    twins = [heading_key(each) for each in table.headings].count(heading_key(name)) > 1
+    is_unit = heading_key(unit) == heading_key(table.units[index])
+    return name if not unit or (is_unit and not twins) else heading.strip()
+
+
+def _signal(table: DataTable, index: int, rows: Indices, warnings: list[str]) -> Array:
+    values, name = table.values(index), table.headings[index]
+    if table.has(quality := f"{name}.quality"):
+        values[[cell != "good" for cell in table.cells(table.index(quality))]] = np.nan
+    if len(missing := rows[np.isnan(values[rows])]):
+        cell = table.cells(index)[missing[0]]
+        example = f"{cell!r:.30}" if cell else "a blank"
+        warnings.append(
+            f"{len(missing)} of {len(rows)} cells of {name} have no usable value, such as "
+            f"{example} in line {table.lines[missing[0]]}"
+        )
+    return values[rows]
+
+
+def _refuse_empty(table: DataTable, columns: Sequence[int], values: Sequence[Array]) -> None:
+    counts = [int(np.isfinite(each).sum()) for each in values]
+    if not (empty := [index for index, count in zip(columns, counts, strict=True) if count < 2]):
+        return
+    names = " and ".join(repr(table.headings[index]) for index in empty)
+    texts = (cell for index in empty for cell in table.cells(index)[1:] if cell)
+    what = f"hold no numbers, but text such as {text!r:.30}" if (text := next(texts, "")) else ""
+    problem = f"the column(s) {names} {what or 'are blank'}, in all rows or all but one"
+    remedy = "No model can come from this. Record it again, or name other columns."
+    raise InputError(table.source, "", problem, remedy)
