@@ -111,6 +111,7 @@ def read_table(
         if index < len(units):
             units[index] = units[index] or unit.strip("[]() ")
     lines, columns = _by_column(chain(top, rows), len(headings), source)
+    units = ["" if unit == "-" else unit for unit in units]  # how a table says that there is none
     return DataTable(source, headings, units, chosen.delimiter, lines, columns)
 
 

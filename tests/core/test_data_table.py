@@ -58,6 +58,11 @@ def test_a_unit_tells_two_columns_apart_and_an_open_quote_swallows_nothing(tmp_p
         read_table(path, ["T"])
 
 
+def test_a_dash_is_no_unit(tmp_path):
+    (path := tmp_path / "data.csv").write_text("t,x,y [-]\ns,-,\n0,1,2\n1,2,3\n")
+    assert read_table(path, ["x", "y"]).units == ["s", "", ""]
+
+
 def test_a_file_past_the_limit_is_refused_unread(tmp_path):
     with (path := tmp_path / "data.csv").open("w") as file:
         file.truncate(10**9)
