@@ -51,6 +51,8 @@ class DataTable:
             raise InputError(self.source, "", f"has the column {heading!r} twice", remedy)
         if not found:
             remedy = suggestion(heading, filter(None, self.headings))[:400]
+            if any(map(_is_datum, self.headings)):  # the names were found among the data
+                remedy = "Export a column for each signal, under a row of their names."
             raise InputError(self.source, "", f"has no column {heading!r}", remedy)
         return found[0]
 
@@ -76,7 +78,7 @@ class DataTable:
             doubt = f"the {mark!r} in {cells[row]} may mark decimals or thousands"
             if numerals.jumps_at_thousand or mark == self.delimiter:
                 raise InputError(self.source, self.place(row, index), doubt, remedy)
-            if mark == "," and self.delimiter != ";":
+            if (mark == ",") != (self.delimiter == ";"):  # not the usual pair
                 _log.warning("%s: %s, and is read as decimals", self.source, doubt)
         return numerals.values
 

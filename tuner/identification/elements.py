@@ -98,7 +98,7 @@ def _present(fit: Fit, spread: Spread, index: int, computing_delay: float) -> Fi
         delays = delays.including(from_draws(own.delay, its.draws(index)["delay"]))
         if own.form.integrates == form.integrates:
             gain = gain.including(its.coefficient(rival.first_column(index)))
-    late = np.array(delays) - computing_delay
+    late = np.array(delays) + np.array([0, 0, fit.data.earlier[index]]) - computing_delay
     late[late < 1e-3 * fit.data.interval] = 0.0
 
     doubt = "its gain may be off by over a half" * gain.is_vague

@@ -28,6 +28,7 @@ class Experiment:
 
     At each of the `restarts` the plant's state is unknown. Each of the `sittings` is so long after
     the last that it has an offset of its own. `span` is the time covered, without the gaps.
+    Where rows are missing, each input's moves may have come `earlier` than they are seen.
     """
 
     time: Array
@@ -37,6 +38,7 @@ class Experiment:
     sittings: tuple[float, ...]
     interval: float
     span: float
+    earlier: tuple[float, ...]
 
     def only(self, rows: NDArray[np.intp | np.bool_]) -> Self:
         """With some of the readings."""
@@ -81,7 +83,8 @@ def experiments(record: Record) -> tuple[list[Experiment], list[str]]:
     restarts = (first, *(end for _, end in gaps))
     sittings = (first, *(end for start, end in gaps if end - start > span / 4))
 
-    found = []
+    found, moved = [], (*held.values(),)
+    earlier = tuple(_earlier(time, each, restarts) for each in moved)
     for name, values in record.outputs.items():
         readings = _without_spikes(name, _without_stand_ins(name, values, warnings), warnings)
         rows = known & np.isfinite(readings)
@@ -92,7 +95,7 @@ def experiments(record: Record) -> tuple[list[Experiment], list[str]]:
             raise InputError(record.source, name, "never changes", "Check its sensor and its tag.")
         own = max(interval, float(np.median(np.diff(time[rows]))))
         found.append(
-            Experiment(time[rows], readings[rows], (*held.values(),), restarts, sittings, own, span)
+            Experiment(time[rows], readings[rows], moved, restarts, sittings, own, span, earlier)
         )
     return found, warnings
 
@@ -130,6 +133,12 @@ def _held(time: Array, values: Array) -> HeldInput:
     time, values = time[given := np.isfinite(values)], values[given]
     moved = np.append(True, np.diff(values) != 0)
     return HeldInput(time[moved], values[moved] - values[0], float(values[0]))
+
+
+def _earlier(time: Array, held: HeldInput, restarts: tuple[float, ...]) -> float:
+    """By how much the interval before a move exceeds the recorder's own, on average."""
+    steps, seen = np.diff(time), np.searchsorted(time, np.setdiff1d(held.times[1:], restarts))
+    return max(float(steps[seen - 1].mean() - np.quantile(steps, 0.1)), 0.0) if len(seen) else 0.0
 
 
 def _known(time: Array, inputs: list[Array]) -> tuple[float, float, list[tuple[float, float]]]:

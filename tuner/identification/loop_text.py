@@ -83,18 +83,22 @@ def _with_model(text: str, loop: Loop, model: Identification) -> str:
     if loop.time_unit != model.record.time_unit:
         problem = f"is {loop.time_unit!r}, but the model is in {model.record.time_unit!r}"
         raise InputError(loop.source, "time_unit", problem, "Identify `record.in_unit(...)`.")
-    rows = _paired(loop, "measurements", list(model.record.outputs))
-    columns = _paired(loop, "actuators", list(model.record.inputs))
+    cautions: list[str] = []
+    rows = _paired(loop, "measurements", list(model.record.outputs), cautions)
+    columns = _paired(loop, "actuators", list(model.record.inputs), cautions)
     document = tomlkit.parse(re.sub(rf"(?m)^[ \t]*{_OURS}.*\n?", "", text.rstrip("\n") + "\n"))
     tables: Any = document
-    _set_signals([*tables["measurements"], *tables["actuators"]], loop, [*rows, *columns], model)
+    signals = [*tables["measurements"], *tables["actuators"]]
+    cautions += _set_signals(signals, loop, [*rows, *columns], model)
+    for caution in cautions:
+        _log.warning("%s", caution)
 
     elements = [[model.outputs[y].elements[u] for u in columns] for y in rows]
     notes = [f"from {Path(model.record.source).name}, with 95 % intervals in brackets"]
     for signal, name, row in zip(loop.measurements, rows, elements, strict=True):
         notes.append(f"{signal.name} fits {model.outputs[name].fit:.1f} %")
         notes += [f"  {u.name}: {_described(e)}" for u, e in zip(loop.actuators, row, strict=True)]
-    notes += [f"WARNING: {each}" for each in model.warnings if " → " not in each]
+    notes += [f"WARNING: {each}" for each in (*model.warnings, *cautions) if " → " not in each]
     _set_plant(document, notes, [[each.transfer_function for each in row] for row in elements])
 
     suggested = f"actuator_gain = {model.actuator_gain:.2g}\nextra_delay = {model.extra_delay:.2g}"
@@ -108,7 +112,7 @@ def _with_model(text: str, loop: Loop, model: Identification) -> str:
     return text
 
 
-def _paired(loop: Loop, group: str, names: list[str]) -> list[str]:
+def _paired(loop: Loop, group: str, names: list[str], cautions: list[str]) -> list[str]:
     """The record's name for each of the loop's signals: by name or, if none match, in order."""
     own = [signal.name for signal in getattr(loop, group)]
     by_key = {heading_key(name): name for name in names}
@@ -120,12 +124,15 @@ def _paired(loop: Loop, group: str, names: list[str]) -> list[str]:
         problem = f"are {', '.join(own)}, but the model is of {', '.join(names)}"
         raise InputError(loop.source, group, problem, "Identify these, or write to a new file.")
     pairs = ", ".join(f"{name} is {column!r}" for name, column in zip(own, names, strict=True))
-    _log.warning("the %s are paired with the columns in the order given: %s", group, pairs)
+    cautions.append(f"the {group} are paired with the columns in the order given: {pairs}")
     return names
 
 
-def _set_signals(tables: list[Any], loop: Loop, names: list[str], model: Identification) -> None:
-    """An operating point that still holds stays. So do the scales, once anything rests on them."""
+def _set_signals(
+    tables: list[Any], loop: Loop, names: list[str], model: Identification
+) -> list[str]:
+    """Returns warnings. An operating point that holds stays, as do scales that are in use."""
+    cautions = []
     scaled = any("scale" in table for table in tables)
     scaled |= bool(loop.scenarios or loop.tune.model_fields_set - {"method"})
     moved = any(
@@ -136,12 +143,8 @@ def _set_signals(tables: list[Any], loop: Loop, names: list[str], model: Identif
     for table, signal, name in zip(tables, loop.signals, names, strict=True):
         scale, unit = model.scales[name], model.record.units.get(name, "")
         if unit and signal.unit and heading_key(unit) != heading_key(signal.unit):
-            _log.warning(
-                "%s is in %s, but its column in %s; nothing is converted",
-                signal.name,
-                signal.unit,
-                unit,
-            )
+            mismatch = f"{signal.name} is in {signal.unit}, but its column in {unit}"
+            cautions.append(f"{mismatch}; nothing is converted")
         if moved or "nominal" not in table:
             if signal in loop.measurements and "nominal" in table and "setpoint" not in table:
                 _put(table, "setpoint", signal.nominal, "what `run` holds")
@@ -152,6 +155,7 @@ def _set_signals(tables: list[Any], loop: Loop, names: list[str], model: Identif
             _put(table, "scale", _rounded(scale, 2), "a typical change")
     if moved:
         _log.warning("the data are of another operating point, so each `nominal` is changed")
+    return cautions
 
 
 def _put(table: Table | InlineTable, key: str, value: float, comment: str) -> None:

@@ -10,6 +10,7 @@ from threadpoolctl import threadpool_limits
 from mimoloop.arrays import Array, rank
 from mimoloop.errors import DesignError, InputError
 from mimoloop.schema import suggestion
+from mimoloop.tuner.identification.company import companions
 from mimoloop.tuner.identification.elements import FittedElement, elements_of
 from mimoloop.tuner.identification.experiment import Experiment, experiments
 from mimoloop.tuner.identification.feedback import inputs_under_feedback
@@ -87,8 +88,9 @@ def identify(
             outputs[name], point[name] = _output(record, fit), _steady_value(fit, levels)
             scales[name] = float(np.ptp(outputs[name].fitted)) / 2
 
-    _refuse_if_singular(record, outputs)
     main = [_main_element(output, scales) for output in outputs.values()]
+    left_out += _told_apart(record, inputs, main)
+    _refuse_if_singular(record, outputs)
     spread = max(element.gain.spread for element in main)
     delays = [element.delay for element in main if element.delay]
     weak = _weak_direction(record, fits, _gains(outputs), scales, spread)
@@ -174,6 +176,22 @@ def _gains(outputs: Mapping[str, FittedOutput]) -> Array:
     )
 
 
+def _told_apart(
+    record: Record, inputs: Mapping[str, HeldInput], main: list[FittedElement]
+) -> Iterator[str]:
+    """Refuse inputs that are never apart for long enough to show what each does, or warn."""
+    delay = max(element.delay.value if element.delay else 0.0 for element in main)
+    response = delay + max(sum(lag.value for lag in element.lags) for element in main)
+    for pair, longest in companions(inputs, float(record.time[-1])):
+        together = f"move together but for {longest:.3g} {record.time_unit} at a time"
+        if longest < max(delay, response / 5):
+            problem = f"{together}, so their effects cannot be told apart"
+            remedy = "Record a test in which one moves by itself, and the plant has time to answer."
+            raise InputError(record.source, pair, problem, remedy)
+        if longest < response:
+            yield f"{pair} {together}, so their gains may be far outside their intervals"
+
+
 def _refuse_if_singular(record: Record, outputs: Mapping[str, FittedOutput]) -> None:
     gains = _gains(outputs)
     idle = [name for name, column in zip(record.inputs, gains.T, strict=True) if not column.any()]
@@ -204,7 +222,11 @@ def _warnings(
         if main.doubt and not main.integrates and main.lags[0].value > np.ptp(output.time) / 2:
             yield f"if {name} integrates, as a level does, say so with --integrating"
         if output.fit < _POOR_FIT:
-            yield f"the fit of {name} is only {output.fit:.0f} %: noise or something else moves it"
+            worst = output.time[np.argmax(np.abs(output.measured - output.fitted))] - record.time[0]
+            yield (
+                f"the fit of {name} is only {output.fit:.0f} %: noise, a sensor's fault or "
+                f"something else moves it, most of all {worst:g} {record.time_unit} from the start"
+            )
         elif output.held_out_fit is not None and output.held_out_fit < output.fit - _WORSE_HELD_OUT:
             yield f"the model of {name} predicts the end of the record poorly: the plant may change"
 

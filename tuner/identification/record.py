@@ -1,6 +1,7 @@
 """Recorded signals, and reading them from a file."""
 
 import os
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -14,6 +15,10 @@ from mimoloop.errors import InputError
 from mimoloop.schema import SECONDS, TimeUnit
 from mimoloop.time_stamps import DateOrder
 from mimoloop.tuner.identification.time_column import is_own_recording, read_times
+
+_FLAGS = "(quality|qualität|status)"
+_GOOD = re.compile(r"good|ok$|192$", re.IGNORECASE)  # the last is OPC Classic's code
+_BAD = re.compile(r"bad|uncertain|no link|frozen|out of range", re.IGNORECASE)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -92,16 +97,35 @@ def _name(table: DataTable, heading: str, index: int) -> str:
 
 def _signal(table: DataTable, index: int, rows: Indices, warnings: list[str]) -> Array:
     values, name = table.values(index), table.headings[index]
-    if table.has(quality := f"{name}.quality"):
-        values[[cell != "good" for cell in table.cells(table.index(quality))]] = np.nan
+    if (flagged := _flagged(table, index, warnings)) is not None:
+        values[flagged] = np.nan
     if len(missing := rows[np.isnan(values[rows])]):
         cell = table.cells(index)[missing[0]]
         example = f"{cell!r:.30}" if cell else "a blank"
+        example += ", which is flagged," * bool(flagged and flagged[missing[0]] and cell)
         warnings.append(
             f"{len(missing)} of {len(rows)} cells of {name} have no usable value, such as "
             f"{example} in line {table.lines[missing[0]]}"
         )
     return values[rows]
+
+
+def _flagged(table: DataTable, index: int, warnings: list[str]) -> list[bool] | None:
+    """The rows that a column of quality speaks against: one named for the signal, or next to it."""
+    own, keys = heading_key(table.headings[index]), list(map(heading_key, table.headings))
+    named = [
+        n for n, key in enumerate(keys) if re.fullmatch(f"{re.escape(own)}[._:-]?{_FLAGS}", key)
+    ]
+    named += [index + 1] * bool(re.fullmatch(_FLAGS, "".join(keys[index + 1 : index + 2])))
+    if not named:
+        return None
+    kinds = set(cells := table.cells(named[0])) - {""}
+    good, bad = set(filter(_GOOD.match, kinds)), set(filter(_BAD.match, kinds))
+    if len(kinds) > 1 and not (good or bad):
+        what = f"the column {table.headings[named[0]]!r} changes, but is not understood"
+        warnings.append(f"{what}: if it marks bad values, write Good and Bad in it")
+    bad = kinds - good if good else bad
+    return [cell in bad for cell in cells]
 
 
 def _refuse_empty(table: DataTable, columns: Sequence[int], values: Sequence[Array]) -> None:

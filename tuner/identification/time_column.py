@@ -26,6 +26,7 @@ _TIME = re.compile(r"t|utc|(date.?|local.?|elapsed.?)?time.?(stamp)?|elapsed|(uh
 _DATE = ("date", "datum")
 _LOOP_UNITS: tuple[TimeUnit, ...] = ("s", "min", "h")
 _UNIX = (1e9, 1e12, 1e13)  # from here on a count since 1970 in seconds, and in milliseconds
+_AS_CLOCK = "If so, export it as hh:mm:ss. If not, give its unit with --time-unit."
 _SPREADSHEET_DAYS = (30_000, 70_000)  # since 1900
 
 
@@ -55,6 +56,8 @@ def read_times(
     warnings: list[str] = []
     index = _find(table, signals, warnings) if heading is None else table.index(heading)
     cells = table.cells(index)
+    if heading is None:
+        _refuse_other_clocks(table, index, cells, signals)
     sampled = [cell for cell in cells[:: 1 + len(cells) // 100] if cell]
     if 2 * sum(bool(NUMBER.fullmatch(re.sub(r"[\s'.,]", "", c))) for c in sampled) < len(sampled):
         seconds, own = _from_stamps(table, index, order), "s"
@@ -97,6 +100,22 @@ def _find(table: DataTable, signals: Sequence[int], warnings: list[str]) -> int:
     raise InputError(table.source, "", "has no column that is headed like a time", remedy)
 
 
+def _refuse_other_clocks(
+    table: DataTable, index: int, cells: list[str], signals: Sequence[int]
+) -> None:
+    """Some historians give each signal a time column of its own, just before it."""
+    for other in {signal - 1 for signal in signals if signal} - {index, index + 1, *signals}:
+        name = heading_key(table.headings[other])
+        if re.search("(time|stamp|zeit|stempel)$", name) and not is_own_recording(table):
+            its = table.cells(other)
+            alike = name == heading_key(table.headings[index]) or ":" in "".join(its[:9])
+            if alike and its != cells:
+                row = next(n for n, cell in enumerate(its) if cell != cells[n])
+                problem = f"{its[row]!r:.40} is not the row's first time, {cells[row]!r:.40}"
+                remedy = "Export all signals at the same times, or choose one with --time-column."
+                raise InputError(table.source, table.place(row, other), problem, remedy)
+
+
 def _name_and_unit(heading: str) -> tuple[str, str]:
     """As in time_s, "Time in min" or "seconds"."""
     *words, last = re.findall(r"[a-z]+|\d+", heading.casefold()) or [""]
@@ -122,9 +141,19 @@ def _unit_of(
     if _SPREADSHEET_DAYS[0] < least < _SPREADSHEET_DAYS[1] and np.ptp(finite) < len(finite) / 200:
         problem = f"{least:g} may be a spreadsheet's count of days"
         raise InputError(table.source, place, problem, remedy)
+    if given is None and _look_like_clocks(finite):
+        raise InputError(table.source, place, f"{finite.max():.0f} may be hhmmss", _AS_CLOCK)
     if given is None:
         warnings.append(f"{heading!r} states no unit, so it is read as seconds: see --time-unit")
     return given or "s"
+
+
+def _look_like_clocks(numbers: Array) -> bool:
+    """As 115958, 115959, 120000 do. A count of seconds would also end in 60 to 99."""
+    if not len(numbers) or np.ptp(numbers) < 100 or np.any(numbers % 1) or numbers.max() > 235_959:
+        return False
+    is_long = numbers.min() >= 10_000 or np.ptp(numbers) >= 10_000
+    return bool(is_long and np.all(numbers % 100 < 60) and np.all(numbers % 10_000 < 6000))
 
 
 def _from_stamps(table: DataTable, index: int, order: DateOrder | None) -> Array:

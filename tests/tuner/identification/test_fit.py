@@ -188,3 +188,25 @@ class TestMeasuredRecordings:
     def test_the_failed_run_is_refused(self):
         with pytest.raises(InputError, match="'Q1' and 'Q2' are blank"):
             read_record(MEASURED / "tclab_byu_240min.csv", ["Q1", "Q2"], ["T1", "T2"])
+
+
+def test_inputs_that_move_a_moment_apart_are_refused_or_warned_of():
+    def apart(seconds):
+        a, b = [(100, 5), (600, -5)], [(100 + seconds, 3), (600 + seconds, -3)]
+        y = response(*SLOW, TIME, a) + response(*QUICK, TIME, b)
+        y += np.random.default_rng(0).normal(0, 0.02, len(TIME))
+        inputs = {"a": held(TIME, a, 40), "b": held(TIME, b, 30)}
+        return Record(time=TIME, inputs=inputs, outputs={"y": y})
+
+    with pytest.raises(InputError, match="a and b: move together but for 4 s at a time"):
+        identify(apart(4))
+    assert "far outside their intervals" in " ".join(identify(apart(40)).warnings)
+    assert not identify(apart(240)).warnings
+
+
+def test_a_delays_interval_allows_for_the_rows_that_are_missing_before_a_move():
+    moves = [at for each in MOVES for at, _ in each]
+    rows = [not any(at <= time < at + 6 for at in moves) for time in TIME]
+    delay = identify(recorded(rows=rows)).outputs["y"].elements["a"].delay
+    assert delay.value == pytest.approx(SLOW[2] - 6, abs=1)
+    assert delay.low < SLOW[2] < delay.high

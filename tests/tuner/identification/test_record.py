@@ -86,6 +86,22 @@ def test_a_workbook_is_read_from_the_sheet_that_has_the_columns(tmp_path):
         read_record(tmp_path / "data.xlsx", ["valve"], ["LEVEL"])
 
 
+@pytest.mark.parametrize(
+    ("heading", "good", "bad", "missing"),
+    [
+        ("Level Quality", "Good", "Bad", [3]),
+        ("Status", "192", "24", [3]),
+        ("Quality", "0", "1", []),
+    ],
+)
+def test_a_column_of_quality_is_heeded_or_warned_of(tmp_path, heading, good, bad, missing):
+    flags = [heading, *(bad if row == 3 else good for row in range(len(TIME)))]
+    lines = map(",".join, zip(table().split("\n"), flags, strict=True))
+    record = read(tmp_path, "\n".join(lines))
+    assert np.flatnonzero(np.isnan(record.outputs["LEVEL"])).tolist() == missing
+    assert ("flagged, in line 5" if missing else "is not understood") in record.warnings[0]
+
+
 def test_a_cell_that_is_no_number_is_missing_and_is_counted(tmp_path):
     record = read(tmp_path, table().replace("3.0375", "I/O Timeout").replace("3.075", "Bad"))
     assert np.flatnonzero(np.isnan(record.outputs["LEVEL"])).tolist() == [1, 2]
@@ -105,6 +121,9 @@ def test_a_cell_that_is_no_number_is_missing_and_is_counted(tmp_path):
         (table(times=TIME % 600), "line 22, column 'Time': time goes back by 570 s"),
         (stamped("%Y-%m-%d %H:%M"), "many rows share their time"),
         (stamped("%M:%S.0"), "may be hours and minutes, or minutes and seconds"),
+        (stamped("%Y%m%d,%H%M%S", "Date,Time,Valve,Level"), "235930 may be hhmmss"),
+        ("Time,Valve,Time,Level\n0,1,4,3\n1,2,5,4\n2,2,6,5", "line 2, .* not the row's first time"),
+        ("Time,Tag,Value\n0,Valve,1\n0,Level,2\n1,Valve,2", "a column for each signal"),
         (HEADER, "is not a time|has 0 row"),
         ("", "has no header"),
     ],
