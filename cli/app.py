@@ -11,7 +11,18 @@ from typing import Annotated
 
 import typer
 
-from mimoloop.cli import accept, demo, desk, field, identify, simulate, steptest, tuning, upkeep
+from mimoloop.cli import (
+    accept,
+    demo,
+    desk,
+    field,
+    identify,
+    operate,
+    simulate,
+    steptest,
+    tuning,
+    upkeep,
+)
 from mimoloop.cli.terminal import logging_to_stderr, stderr
 from mimoloop.errors import InputError, MimoloopError
 
@@ -34,11 +45,17 @@ for _command in (
     accept.accept,
     field.serve,
     field.run,
+    operate.status,
+    operate.setpoint,
+    operate.output,
+    operate.auto,
+    operate.manual,
+    operate.reset,
     upkeep.export,
-    upkeep.reset,
     upkeep.certificate,
 ):
-    app.command()(_command)
+    _negative_values = _command in (operate.setpoint, operate.output)  # -5 is then no option
+    app.command(context_settings={"ignore_unknown_options": _negative_values})(_command)
 
 
 def _print_version(wanted: bool) -> None:

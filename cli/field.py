@@ -4,7 +4,7 @@ import asyncio
 import gc
 import logging
 import os
-from contextlib import suppress
+from contextlib import AsyncExitStack, suppress
 from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated
@@ -12,15 +12,24 @@ from typing import Annotated
 import typer
 
 from mimoloop.cli.live_view import LiveView
-from mimoloop.cli.options import ControllerPath, Duration, Json, LoopPath, StateDir, state_folder
+from mimoloop.cli.options import (
+    ControllerPath,
+    Duration,
+    Json,
+    Listen,
+    LoopPath,
+    StateDir,
+    state_folder,
+)
 from mimoloop.cli.realtime import claim_cpu, claim_priority
+from mimoloop.cli.service import ServiceManager
 from mimoloop.cli.signals import on_user_signal, stopping_on_signals
 from mimoloop.cli.terminal import print_json, say
 from mimoloop.controller_file import load_controller
 from mimoloop.drivers import connect
 from mimoloop.errors import InputError
 from mimoloop.loop_file import load_loop
-from mimoloop.runtime import RunSummary, Runtime
+from mimoloop.runtime import Cycle, RunSummary, Runtime
 
 _log = logging.getLogger(__name__)
 
@@ -71,6 +80,14 @@ def run(
     ] = False,
     duration: Duration = None,
     state_dir: StateDir = None,
+    listen: Listen = None,
+    tls_certificate: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Serve the page over TLS. PEM or DER.")
+    ] = None,
+    tls_key: Annotated[Path | None, typer.Option(metavar="FILE", help="Its key, as PEM.")] = None,
+    allow_host: Annotated[
+        list[str] | None, typer.Option(metavar="NAME", help="A further name of the page's host.")
+    ] = None,
     priority: Annotated[
         int | None, typer.Option(min=1, max=99, metavar="N", help="A real-time priority.")
     ] = None,
@@ -84,6 +101,9 @@ def run(
     SIGUSR1 loads the controller file again, without a bump.
     """
     loop, controller = load_loop(loop_path), load_controller(controller_path)
+    if listen is None and (tls_certificate or tls_key or allow_host):
+        remedy = "Give it, or leave out --tls-certificate, --tls-key and --allow-host."
+        raise InputError("--listen", "", "is missing", remedy)
     if priority is not None:
         claim_priority(priority)
     if cpu is not None:
@@ -104,17 +124,30 @@ def run(
             with suppress(InputError):  # which the runtime has reported
                 await runtime.swap(controller_path)
 
-    async def until_stopped(view: LiveView) -> RunSummary:
-        swapping = asyncio.create_task(swap_when(asked := asyncio.Event()))
-        try:
-            with stopping_on_signals(runtime.stop), on_user_signal(asked.set):
-                return await runtime.run(duration, view.update)
-        finally:
-            swapping.cancel()
+    async def until_stopped(view: LiveView, manager: ServiceManager) -> RunSummary:
+        def on_cycle(cycle: Cycle) -> None:
+            view.update(cycle)
+            manager.update(cycle)
 
-    gc.freeze()  # a sweep over all that has been imported would delay a cycle
-    with LiveView(loop, line_seconds=10) as view:
-        summary = asyncio.run(until_stopped(view))
+        async with AsyncExitStack() as stack:
+            stack.enter_context(stopping_on_signals(runtime.stop))
+            stack.enter_context(on_user_signal((asked := asyncio.Event()).set))
+            stack.callback(asyncio.create_task(swap_when(asked)).cancel)
+            if listen is not None:
+                page = runtime.listening(
+                    listen,
+                    tls_certificate=tls_certificate,
+                    tls_key=tls_key,
+                    allow_hosts=allow_host or (),
+                )
+                url = await stack.enter_async_context(page)
+                _log.info("the operator page is at %s and its token in %s", url, folder / "token")
+            gc.freeze()  # a sweep over all that has been imported would delay a cycle
+            return await runtime.run(duration, on_cycle)
+
+    period = loop.seconds(loop.sample_time)
+    with LiveView(loop, line_seconds=10) as view, ServiceManager(period) as manager:
+        summary = asyncio.run(until_stopped(view, manager))
     if json:
         print_json(asdict(summary))
     else:

@@ -44,6 +44,10 @@ StateDir = Annotated[
     Path | None,
     typer.Option(metavar="DIR", help="For state and recording. Default: LOOP.state beside LOOP."),
 ]
+Listen = Annotated[
+    str | None,
+    typer.Option(metavar="HOST:PORT", help="Serve the operator page, as at 127.0.0.1:8080."),
+]
 
 PROTOCOL_NAMES: dict[FieldProtocol, str] = {"modbus": "Modbus TCP", "opcua": "OPC UA"}
 

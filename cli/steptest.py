@@ -128,7 +128,7 @@ def _show_plan(plan: StepPlan, simulate: bool, json: bool) -> None:
     together = ["Then together"] * bool(settings.together)
     show(TextTable(["Actuator", "Step", *together, "Kept within"], rows), console)
     rows = [[label(signal), _span(*plan.ranges[signal.name])] for signal in loop.measurements]
-    show(TextTable(["Measurement", "The test aborts outside"], rows), console)
+    show(TextTable(["Measurement", "Allowed, or the test aborts"], rows), console)
     if not simulate:
         for name in (
             name for name, ends in plan.ranges.items() if not any(map(math.isfinite, ends))
@@ -137,7 +137,9 @@ def _show_plan(plan: StepPlan, simulate: bool, json: bool) -> None:
 
 
 def _span(lowest: float, highest: float) -> str:
-    return f"{lowest:g} to {highest:g}" if lowest > -math.inf or highest < math.inf else "no limits"
+    if lowest == -math.inf:
+        return "no limits" if highest == math.inf else f"up to {highest:g}"
+    return f"from {lowest:g}" if highest == math.inf else f"{lowest:g} to {highest:g}"
 
 
 def _on_the_plant(loop: Loop, folder: Path, yes: bool) -> StepTest:

@@ -1,4 +1,4 @@
-"""The commands around a run: export, reset and certificate."""
+"""The commands around a run: export and certificate."""
 
 import datetime
 from pathlib import Path
@@ -9,7 +9,7 @@ import typer
 from mimoloop.cli.options import LoopPath, StateDir, check_output, positive, state_folder
 from mimoloop.cli.terminal import say, stderr
 from mimoloop.errors import InputError
-from mimoloop.runtime import export_recording, reset_saved_trip
+from mimoloop.runtime import export_recording
 
 _TIME_HELP = "such as 2026-03-01T14:30; local time, unless it ends in Z or an offset."
 
@@ -53,12 +53,6 @@ def _moment(option: str, text: str | None) -> datetime.datetime | None:
         ) from None
 
 
-def reset(loop_path: LoopPath, state_dir: StateDir = None) -> None:
-    """Clear the trip that a stopped loop has saved. With --auto, its next run then controls."""
-    reason = reset_saved_trip(state_folder(loop_path, state_dir))
-    say(f"Reset. It had tripped after {reason}." if reason else "The loop had not tripped.")
-
-
 def certificate(
     output: Annotated[
         Path, typer.Option("--output", "-o", metavar="NAME", help="Write NAME.der and NAME.key.")
@@ -68,12 +62,14 @@ def certificate(
         list[str] | None, typer.Option(metavar="NAME", help="A further name or address of this PC.")
     ] = None,
 ) -> None:
-    """Make an OPC UA certificate for this PC, and its private key."""
+    """Make a certificate for this PC and its private key, for OPC UA or the operator page."""
     from mimoloop.certificates import make_certificate, thumbprint
 
     check_output(output)
     stem = str(output).removesuffix(".der")
     public, private = Path(f"{stem}.der"), Path(f"{stem}.key")
     made = make_certificate(public, private, days, host or ())
-    say(f"Wrote {public}, with the thumbprint {thumbprint(made)}: have the server trust it.")
-    say(f"Wrote {private}: keep it secret. In the loop file they are certificate and private_key.")
+    say(f"Wrote {public}, with the thumbprint {thumbprint(made)}: have the other side trust it.")
+    say(f"Wrote {private}: keep it secret.")
+    say("For OPC UA they are the device's certificate and private_key.")
+    say("For the operator page they are --tls-certificate and --tls-key.")

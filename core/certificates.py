@@ -14,7 +14,7 @@ from cryptography.hazmat.primitives.asymmetric import rsa
 from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
 from mimoloop.errors import InputError
-from mimoloop.files import read_bytes
+from mimoloop.files import create_file, read_bytes
 
 _T = TypeVar("_T")
 
@@ -59,8 +59,8 @@ def make_certificate(
     for path in (certificate, private_key):
         if os.path.lexists(path):
             raise InputError(str(path), "", "exists already", "Move it, or choose another name.")
-    _create(private_key, pem_of(key), 0o600)
-    _create(certificate, der_of(made), 0o644)
+    create_file(private_key, pem_of(key), 0o600)
+    create_file(certificate, der_of(made), 0o644)
     return made
 
 
@@ -76,15 +76,6 @@ def _host(host: str) -> x509.GeneralName:
         return x509.IPAddress(ipaddress.ip_address(host))
     except ValueError:
         return x509.DNSName(_ascii(host))
-
-
-def _create(path: Path, data: bytes, mode: int) -> None:
-    try:
-        with open(path, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
-            file.write(data)
-    except OSError as error:
-        problem, remedy = f"cannot be written ({error.strerror})", "Choose another folder."
-        raise InputError(str(path), "", problem, remedy) from None
 
 
 def load_certificate(path: Path) -> x509.Certificate:

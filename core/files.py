@@ -100,6 +100,18 @@ def keep_copy(path: Path) -> Path | None:
     return copy
 
 
+def create_file(path: Path, data: bytes, mode: int) -> None:
+    """A new file, with these permissions from its first moment."""
+    try:
+        with open(path, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
+            file.write(data)
+            file.flush()
+            os.fsync(file.fileno())
+    except OSError as error:
+        problem, remedy = f"cannot be written ({error.strerror})", "Choose another folder."
+        raise InputError(str(path), "", problem, remedy) from None
+
+
 @contextmanager
 def replacing(path: Path) -> Iterator[TextIO]:
     """A file that replaces `path` only once it is complete and on the disk."""

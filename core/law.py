@@ -15,6 +15,7 @@ With `roll_off`, τ is 0 in the first line. Instead r and y are each replaced by
 
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,6 +24,15 @@ from mimoloop.controller import GAINS, Controller
 from mimoloop.loop import Loop
 from mimoloop.nearest import NearestCommand
 from mimoloop.saturation import Limits, anti_windup
+
+
+class Shares(NamedTuple):
+    """The parts that add up to the last command. The integral includes the operating point."""
+
+    proportional: Array
+    integral: Array
+    derivative: Array
+    limited: Array  # what a limit took off, and the integral has not yet followed
 
 
 class ControlLaw:
@@ -50,9 +60,9 @@ class ControlLaw:
         An output beyond the magnitude limits is first brought back to them.
         """
         held = self._limits.clip(_finite(output))
-        self._integral: Array = _finite(
-            held - self._proportional(setpoint - measurement, measurement)
-        )
+        proportional = self._proportional(setpoint - measurement, measurement)
+        self._integral: Array = _finite(held - proportional)
+        self._proportional_share: Array = proportional
         self._signal: Array = self._to_differentiate(setpoint, measurement)
         self._slope: Array = np.zeros(len(measurement))
         self._smooth: Array = np.array([[setpoint, measurement], np.zeros((2, len(measurement)))])
@@ -72,7 +82,8 @@ class ControlLaw:
 
         error, signal, slope = setpoint - measurement, self._signal, self._slope
         integral = self._integral + self._integral_step.dot(error)
-        wanted = self._proportional(error, measurement) + integral
+        proportional = self._proportional(error, measurement)
+        wanted = proportional + integral
         if self._has_derivative:
             signal = self._to_differentiate(setpoint, measurement)
             slope = (tau * slope + (signal - self._signal)) / (tau + h)
@@ -86,8 +97,15 @@ class ControlLaw:
             integral = _finite(integral + self._tracking.dot(output - wanted))
 
         self._signal, self._slope, self._integral, self._output = signal, slope, integral, output
-        self._smooth = smooth
+        self._smooth, self._proportional_share = smooth, proportional
         return output.copy()
+
+    @property
+    def shares(self) -> Shares:
+        """What the last command was made of."""
+        terms = self._proportional_share, self._integral, 0.0 - self._gains.kd.dot(self._slope)
+        limited = self._output - (terms[0] + terms[1] + terms[2])
+        return Shares(terms[0].copy(), terms[1].copy(), terms[2], limited)
 
     def condition(self, shortfall: Array) -> None:
         """Let the integral follow what was applied, which is the last command plus `shortfall`."""

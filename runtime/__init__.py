@@ -1,5 +1,6 @@
 """Running a controller against a device, in real time."""
 
+from mimoloop.runtime.alarms import Alarm
 from mimoloop.runtime.cycle import Cycle
 from mimoloop.runtime.events import Event
 from mimoloop.runtime.modes import Mode
@@ -11,6 +12,7 @@ from mimoloop.runtime.storage.folder import reset_saved_trip
 from mimoloop.runtime.supervisor import Supervisor
 
 __all__ = [
+    "Alarm",
     "Cycle",
     "Event",
     "Mode",

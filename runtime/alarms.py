@@ -2,22 +2,34 @@
 
 import logging
 from collections.abc import Mapping
+from typing import Literal, NamedTuple
 
 from mimoloop.arrays import Array
 from mimoloop.device import Quality, Reading
 from mimoloop.loop import Loop
 from mimoloop.runtime.events import Journal
 
+Priority = Literal["low", "high"]
+
 _LEVELS = {"low": logging.WARNING, "high": logging.ERROR}
 
 
+class Alarm(NamedTuple):
+    """`kind` is high, low, deviation, set point or read-back. `text` is why it came on."""
+
+    signal: str
+    kind: str
+    text: str
+    priority: Priority
+
+
 class Alarms:
-    """`active` holds the text of each alarm that is on, by its signal and its kind."""
+    """`active` holds each alarm that is on, by its signal and its kind."""
 
     def __init__(self, loop: Loop, journal: Journal) -> None:
         self._journal = journal
         self._limited = [(n, m.name, m.alarms) for n, m in enumerate(loop.measurements) if m.alarms]
-        self.active: dict[tuple[str, str], str] = {}
+        self.active: dict[tuple[str, str], Alarm] = {}
 
     def check(self, readings: Mapping[str, Reading], setpoints: Array, in_auto: bool) -> None:
         """A reading that is not good leaves its alarms as they are. Deviation counts in auto."""
@@ -35,15 +47,15 @@ class Alarms:
             ):
                 if limit is not None and sign * (seen - limit) > 0:
                     text = f"{seen:g} is {'above' if sign > 0 else 'below'} {limit:g}"
-                    self.switch_on(name, kind, text, _LEVELS[limits.priority])
+                    self.switch_on(name, kind, text, limits.priority)
                 elif limit is not None and sign * (seen - limit) <= -limits.dead_band:
                     self.switch_off(name, kind)
 
-    def switch_on(self, name: str, kind: str, text: str, level: int = logging.WARNING) -> None:
+    def switch_on(self, name: str, kind: str, text: str, priority: Priority = "low") -> None:
         """Raise an alarm, unless it is on already."""
         if (name, kind) not in self.active:
-            self.active[name, kind] = f"{name} {kind}: {text}"
-            self._journal.add("alarm", f"alarm on {self.active[name, kind]}", level)
+            self.active[name, kind] = Alarm(name, kind, text, priority)
+            self._journal.add("alarm", f"alarm on {name} {kind}: {text}", _LEVELS[priority])
 
     def switch_off(self, name: str, kind: str) -> None:
         """Clear an alarm, if it is on."""

@@ -5,8 +5,9 @@ import logging
 import math
 import os
 import time
-from collections.abc import AsyncIterator, Callable
-from contextlib import asynccontextmanager, suppress
+from collections import deque
+from collections.abc import AsyncIterator, Callable, Sequence
+from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -31,6 +32,7 @@ SHORTEST_PERIOD_SECONDS = 0.002
 _LAST_CYCLE_SECONDS = 0.3
 _OVERRUN_WARNING_SECONDS = 60.0
 _CLOCK_STEP_SECONDS = 2.0
+_RECENT_EVENTS = 20
 _LONG_SECONDS = 5.0  # for a time-out, which may then have been meant in milliseconds
 
 _log = logging.getLogger(__name__)
@@ -73,6 +75,9 @@ class Runtime:
         self._next: asyncio.Future[Cycle | None] | None = None
         self._cycles = self._skipped = 0
         self._clock_offset: float | None = None
+        self._shadow = shadow
+        self._recent: deque[tuple[float, Event]] = deque(maxlen=_RECENT_EVENTS)
+        self._to_page: Callable[[Cycle, float, int], None] | None = None
         _check_fit_to_run(loop, self._period)
         _check_device(loop, device)
         self._gains = "no controller"
@@ -151,6 +156,40 @@ class Runtime:
             self.stop()
             await run
 
+    @asynccontextmanager
+    async def listening(
+        self,
+        address: str,
+        *,
+        tls_certificate: str | os.PathLike[str] | None = None,
+        tls_key: str | os.PathLike[str] | None = None,
+        allow_hosts: Sequence[str] = (),
+    ) -> AsyncIterator[str]:
+        """Serve the operator page and its API at HOST:PORT while the block runs, and give the URL.
+
+        Enter it before the run starts. It needs a `state_dir`, in which the tokens are kept. If the
+        page cannot be served, the runtime is discarded.
+        """
+        from mimoloop.runtime.page.overview import Overview
+        from mimoloop.runtime.page.process import PageProcess
+        from mimoloop.runtime.page.settings import page_settings
+
+        overview = Overview(self._loop, self.supervisor, self._period, self._shadow, self._recent)
+        async with AsyncExitStack() as stack:
+            try:
+                if self._folder is None:
+                    raise InputError("Runtime", "state_dir", "is missing", "The page needs one.")
+                folder = self._folder.path
+                settings = page_settings(address, folder, tls_certificate, tls_key, allow_hosts)
+                page = PageProcess(settings, overview, self._stopping, self._report_now)
+                url = await stack.enter_async_context(page.serving())
+            except InputError:
+                await self.discard()
+                raise
+            self._to_page = page.post
+            stack.callback(setattr, self, "_to_page", None)
+            yield url
+
     async def cycles(self) -> AsyncIterator[Cycle]:
         """Each cycle as it ends, until the run does. A slow reader misses some, and delays none."""
         while not self._stopping.is_set():
@@ -213,6 +252,8 @@ class Runtime:
             self._folder.save(self.supervisor)
         if cycle.events:
             self._report(*cycle.events)
+        if self._to_page is not None:
+            self._to_page(cycle, utc, self._skipped)
         self._wake_readers(cycle)
 
     def _wake_readers(self, cycle: Cycle | None) -> None:
@@ -223,8 +264,15 @@ class Runtime:
     def _report(self, *events: Event) -> None:
         for event in events:
             _log.log(event.level, "%s", event.message)
+            self._recent.append((time.time(), event))
             if self._folder is not None:
                 self._folder.note(event)
+
+    def _report_now(self, *events: Event) -> None:
+        """After a command, since the next cycle may be minutes away."""
+        self._report(*events)
+        if self._folder is not None:
+            self._folder.save(self.supervisor)
 
     async def _finish(self, control: asyncio.Task[None]) -> None:
         try:

@@ -26,7 +26,7 @@ from mimoloop.controller import Controller
 from mimoloop.device import Sample
 from mimoloop.errors import InputError
 from mimoloop.loop import Loop
-from mimoloop.runtime.alarms import Alarms
+from mimoloop.runtime.alarms import Alarm, Alarms
 from mimoloop.runtime.events import Event, Journal
 from mimoloop.runtime.handover import Handover
 from mimoloop.runtime.modes import REMEDIES, TRANSITIONS, Mode, Trigger
@@ -86,7 +86,7 @@ class Supervisor:
         return self._setpoints.working
 
     @property
-    def alarms(self) -> tuple[str, ...]:
+    def alarms(self) -> tuple[Alarm, ...]:
         """The alarms that are on."""
         return tuple(self._alarms.active.values())
 
@@ -104,6 +104,11 @@ class Supervisor:
     def in_manual(self) -> str | None:
         """The actuator that is in manual by itself, if any."""
         return self._steering.alone
+
+    @property
+    def shares(self) -> dict[str, list[float]]:
+        """For each actuator in auto: the P, I and D shares of its output, and that of a limit."""
+        return self._steering.shares() if self.mode is Mode.AUTO else {}
 
     @property
     def leaves_safe(self) -> bool:

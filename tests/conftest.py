@@ -28,6 +28,21 @@ def among_the_loops(tmp_path, monkeypatch):
 
 
 @pytest.fixture(scope="session")
+def chromium():
+    return shutil.which("chromium") or shutil.which("chromium-browser") or _missing("chromium")
+
+
+@pytest.fixture(scope="session")
+def promtool():
+    return shutil.which("promtool") or _missing("promtool")
+
+
+@pytest.fixture(scope="session")
+def systemd_analyze():
+    return shutil.which("systemd-analyze") or _missing("systemd-analyze")
+
+
+@pytest.fixture(scope="session")
 def mbpoll():
     return shutil.which("mbpoll") or _missing("mbpoll")
 

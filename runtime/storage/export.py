@@ -11,7 +11,7 @@ from mimoloop.errors import InputError
 from mimoloop.files import writing
 from mimoloop.runtime.storage.folder import RECORDING
 from mimoloop.runtime.storage.recording import utc_stamp
-from mimoloop.runtime.storage.segments import segments_in
+from mimoloop.runtime.storage.segments import cells_of, segments_in
 
 _log = logging.getLogger(__name__)
 
@@ -65,9 +65,9 @@ def _rows(path: Path, warn: bool) -> Iterator[dict[str, str]]:
     damaged = 0
     try:
         with path.open(encoding="utf-8-sig", errors="replace") as file:
-            header = _cells(next(file, ""))
+            header = cells_of(next(file, ""))
             for line in file:
-                cells = _cells(line)
+                cells = cells_of(line)
                 if "utc" in header and len(cells) == len(header):
                     yield dict(zip(header, cells, strict=True))
                 elif line.endswith("\n"):
@@ -79,13 +79,3 @@ def _rows(path: Path, warn: bool) -> Iterator[dict[str, str]]:
         raise InputError(str(path), "", problem, remedy) from None
     if damaged and warn:
         _log.warning("%s: %d damaged line(s) are left out", path, damaged)
-
-
-def _cells(line: str) -> list[str]:
-    """Line by line, so that a damaged one cannot swallow those after it."""
-    if not line.endswith("\n") or "\0" in line:
-        return []
-    try:
-        return next(csv.reader([line]), []) if '"' in line else line[:-1].split(",")
-    except csv.Error:
-        return []

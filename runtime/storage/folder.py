@@ -3,7 +3,7 @@
 import logging
 import os
 import time
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack, nullcontext, suppress
 from pathlib import Path
 
 from filelock import FileLock, Timeout
@@ -17,18 +17,21 @@ from mimoloop.runtime.storage.state_file import FRESH, SavedSetpoint, State, loa
 from mimoloop.runtime.storage.writer import Writer
 from mimoloop.runtime.supervisor import Supervisor
 
-STATE, RECORDING = "state.json", "recording"
+STATE, RECORDING, ADDRESS = "state.json", "recording", "address.json"
 
 _RETRY_SECONDS = 1.0
 _CLOSE_SECONDS = 0.3
+_LOCK_SECONDS = 0.1  # for which `is_in_use` may hold the lock
 
 
 class StateFolder:
     """Locked from the start until `close`. A run in `shadow` leaves the saved state as it is."""
 
     def __init__(self, path: Path, loop: Loop, shadow: bool) -> None:
-        self._path, self._loop, self._shadow = path, loop, shadow
+        self.path, self._loop, self._shadow = path, loop, shadow
         self._lock = _lock(path)
+        with suppress(OSError):
+            (path / ADDRESS).unlink()  # of the page of a run that was killed
         try:
             self._saved, self._damage = load_state(path / STATE)
         except InputError:
@@ -57,7 +60,7 @@ class StateFolder:
         if self._saved.trip and not self._shadow:
             supervisor.trip(self._saved.trip, may_end=self._saved.trip_may_end)
             still = f"the loop is still tripped from an earlier run, after {self._saved.trip}"
-            notes.append((logging.ERROR, f"{still}. To clear it: stop, and `mimoloop reset`."))
+            notes.append((logging.ERROR, f"{still}. `mimoloop reset` clears it."))
         supervisor.take_events()  # no operator gave those commands now
         return [Event("system", level, message) for level, message in notes]
 
@@ -104,7 +107,7 @@ class StateFolder:
 
     def _flush(self) -> None:
         if (state := self._wanted) is not None and state is not self._written:
-            save_state(self._path / STATE, state)
+            save_state(self.path / STATE, state)
             self._written = state
 
 
@@ -131,9 +134,21 @@ def reset_saved_trip(state_dir: str | os.PathLike[str]) -> str:
     return state.trip
 
 
+def is_in_use(path: Path) -> bool:
+    """Whether a runtime has this folder."""
+    try:
+        with FileLock(path / "lock", blocking=False) if path.is_dir() else nullcontext():
+            return False
+    except Timeout:
+        return True
+    except OSError as error:
+        problem = f"cannot be opened ({error.strerror})"
+        raise InputError(str(path), "", problem, "Be the user that runs the loop.") from None
+
+
 def _lock(path: Path) -> FileLock:
     """The system releases it however the process ends."""
-    lock = FileLock(path / "lock", blocking=False, thread_local=False)
+    lock = FileLock(path / "lock", timeout=_LOCK_SECONDS, thread_local=False)
     try:
         path.mkdir(parents=True, exist_ok=True)
         lock.acquire()

@@ -25,6 +25,16 @@ def segments_in(folder: Path, part: Part | Literal["*"]) -> list[tuple[int, Path
     return sorted((int(number), path) for number, path in named if number.isdecimal())
 
 
+def cells_of(line: str) -> list[str]:
+    """None unless it is whole. Line by line, a damaged one cannot swallow those after it."""
+    if not line.endswith("\n") or "\0" in line:
+        return []
+    try:
+        return next(csv.reader([line]), []) if '"' in line else line[:-1].split(",")
+    except csv.Error:
+        return []
+
+
 class Segments:
     """Each run starts a pair of its own, so all rows of a file fit its header."""
 

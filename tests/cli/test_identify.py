@@ -116,7 +116,7 @@ def test_the_nonlinear_column_goes_from_a_step_test_without_a_model_to_acceptanc
 def test_steptest_over_modbus_is_interrupted_and_keeps_its_data(libmodbus_server, tmp_path):
     with background(libmodbus_server, "ABCD") as plant:
         loop, *_ = write_files(tmp_path, int(plant.stdout.readline()), more="steptest.repeats = 50")
-        assert "The test aborts outside" in succeeds("steptest", loop, "--plan").stdout
+        assert "or the test aborts" in succeeds("steptest", loop, "--plan").stdout
         command = [PROGRAM, "steptest", loop, "-o", tmp_path / "data.csv", "--hold", "400 ms"]
         with background(*command) as test:
             before = rows(plant.stdout.readline() for _ in range(20))

@@ -20,6 +20,18 @@ def random_gains(random, shape):
     return {key: random.normal(size=shape) for key in ("kp", "ki", "kd", "kp_feedback")}
 
 
+def test_the_shares_are_the_terms_of_the_equation():
+    loop = make_loop(shape=(1, 1), actuators=[{"nominal": 30, "min": 0, "max": 100}])
+    gains = {"kp": [[2]], "ki": [[5]], "kd": [[0.3]], "kp_feedback": [[0.5]], "filter_time": 0.2}
+    law = ControlLaw(loop, make_controller(loop, **gains))
+    law.step(np.array([4.0]), np.array([1.0]))
+    expected = [2 * 3 - 0.5 * 1, 30 + 5 * 0.1 * 3, -0.3 * 1 / (0.2 + 0.1), 0]
+    assert np.ravel(law.shares) == pytest.approx(expected)
+    assert law.step(np.array([400.0]), np.array([1.0])) == 100
+    assert sum(law.shares) == pytest.approx(100)
+    assert law.shares.limited < 0
+
+
 @pytest.mark.parametrize("derivative_on", ["measurement", "error"])
 def test_the_law_is_python_controls_linear_system(derivative_on):
     random = np.random.default_rng(1)

@@ -49,7 +49,8 @@ def test_a_read_back_within_its_tolerance_leaves_the_law_as_it_was_verified():
 def test_a_valve_that_does_not_follow_raises_an_alarm():
     bench = Bench(u1=READBACK, tags={TAG: 40})
     bench.cycles(200)
-    assert "u1 read-back: it stays at 40" in bench.supervisor.alarms[0]
+    assert bench.supervisor.alarms[0][:2] == ("u1", "read-back")
+    assert "it stays at 40" in bench.supervisor.alarms[0].text
     bench.cycle(**{TAG: Reading(bench.device["u1"])})
     assert not bench.supervisor.alarms
 

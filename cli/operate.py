@@ -1,0 +1,103 @@
+"""The operator's commands to a running loop, for a PC without a screen."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from mimoloop.cli.options import Json, LoopPath, StateDir, state_folder
+from mimoloop.cli.tables import TextTable
+from mimoloop.cli.terminal import print_json, say, show
+from mimoloop.errors import DeviceError
+from mimoloop.runtime import reset_saved_trip
+from mimoloop.runtime.storage.folder import is_in_use
+
+_Name = Annotated[str, typer.Argument(metavar="NAME", help="The signal.")]
+_Value = Annotated[float, typer.Argument(metavar="VALUE", help="In the signal's own unit.")]
+
+
+def status(loop_path: LoopPath, state_dir: StateDir = None, json: Json = False) -> None:
+    """Show a running loop: its mode, signals, alarms, links and timing."""
+    from mimoloop.runtime.page import read_status
+
+    found = read_status(state_folder(loop_path, state_dir))
+    if json:
+        print_json(found)
+    elif not found["stale"]:
+        _show(found)
+    if found["stale"]:
+        age = f"{found['age_seconds']:.0f} s"
+        raise DeviceError(f"the runtime has stalled: its last cycle was {age} ago. See its log.")
+
+
+def setpoint(loop_path: LoopPath, name: _Name, value: _Value, state_dir: StateDir = None) -> None:
+    """Move a set point of a running loop."""
+    _send(state_folder(loop_path, state_dir), "setpoint", name, value)
+
+
+def output(loop_path: LoopPath, name: _Name, value: _Value, state_dir: StateDir = None) -> None:
+    """MOVE an actuator that is in manual."""
+    _send(state_folder(loop_path, state_dir), "output", name, value)
+
+
+def auto(loop_path: LoopPath, state_dir: StateDir = None) -> None:
+    """Hand a running loop's actuators to the control law."""
+    _send(state_folder(loop_path, state_dir), "auto")
+
+
+def manual(
+    loop_path: LoopPath,
+    name: Annotated[
+        str | None, typer.Argument(metavar="[NAME]", help="This actuator alone.")
+    ] = None,
+    state_dir: StateDir = None,
+) -> None:
+    """Hold a running loop's actuators where they are."""
+    _send(state_folder(loop_path, state_dir), "manual", name)
+
+
+def reset(loop_path: LoopPath, state_dir: StateDir = None) -> None:
+    """Clear a trip. A running loop goes to manual; a stopped one starts afresh the next time."""
+    if is_in_use(folder := state_folder(loop_path, state_dir)):
+        _send(folder, "reset")
+    else:
+        reason = reset_saved_trip(folder)
+        say(f"Reset. It had tripped after {reason}." if reason else "The loop had not tripped.")
+
+
+def _send(folder: Path, command: str, name: str | None = None, value: float | None = None) -> None:
+    from mimoloop.runtime.page import send_command
+
+    say(f"Done: {send_command(folder, command, name, value)}.")
+
+
+def _show(found: dict[str, Any]) -> None:
+    def number(value: float | None) -> str:
+        return "" if value is None else f"{value:#.5g}"
+
+    def cells(signal: dict[str, Any]) -> list[str]:
+        name = f"{signal['name']} [{signal['unit']}]" if signal["unit"] else signal["name"]
+        return [name, number(signal["value"]) or signal["quality"].upper()]
+
+    say(f"{found['name']}: {found['mode'].upper()}{', in shadow' * found['shadow']}", "bold")
+    if found["trip_reason"]:
+        say(f"Tripped after {found['trip_reason']}.", "bold red")
+    if found["fault"]:
+        say(f"The last cycle was bad: {found['fault']}", "yellow")
+    for alarm in found["alarms"]:
+        say(f"Alarm on {alarm['signal']} {alarm['kind']}: {alarm['text']}", "yellow")
+    say()
+    rows = [[*cells(signal), number(signal["setpoint"])] for signal in found["measurements"]]
+    show(TextTable(["Measurement", "Value", "Set point"], rows))
+    rows = []
+    for signal in found["actuators"]:
+        shares = list(map(number, (signal["shares"] or {}).values()))[:3]
+        rows.append([*cells(signal), *(shares or ["manual" * signal["in_manual"], "", ""])])
+    show(TextTable(["Actuator", "Value", "P", "I", "D"], rows))
+    for link in found["links"]:
+        say(f"Link to {link['device']}: {'up' if link['up'] else 'DOWN: ' + link['cause']}")
+    timing = found["timing"]
+    say("{cycles} cycles, {skipped_cycles} skipped, {bad_cycles} bad.".format_map(timing))
+    late, busy = (f"{1000 * timing[f'worst_{key}_seconds']:.1f} ms" for key in ("late", "busy"))
+    which = "some were skipped, and the rest" if timing["skipped_lately"] else "they"
+    say(f"In the last minute {which} were at most {late} late and {busy} long.")

@@ -1,0 +1,53 @@
+"""Telling systemd that the loop is ready, and that its cycle is still turning."""
+
+import math
+import os
+import socket
+import sys
+import time
+from contextlib import suppress
+from typing import Self
+
+from mimoloop.runtime import Cycle, Mode
+
+_SLOWEST_CYCLE_SECONDS = 15.0  # beyond its period, when a device hangs
+_FEED_SECONDS = 1.0
+
+
+class ServiceManager:
+    """sd_notify's datagrams. Without NOTIFY_SOCKET it does nothing, and it never blocks."""
+
+    def __init__(self, period: float) -> None:
+        self._address = os.environ.get("NOTIFY_SOCKET", "")
+        self._socket: socket.socket | None = None
+        if sys.platform == "linux" and self._address.startswith(("/", "@")):
+            self._socket = socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM)
+            self._socket.setblocking(False)
+        self._greeting = ["READY=1"]
+        given, needed = os.environ.get("WATCHDOG_USEC", ""), 2 * period + _SLOWEST_CYCLE_SECONDS
+        if given.isdecimal() and 0 < int(given) < needed * 1e6:  # it would kill a slow loop
+            self._greeting.append(f"WATCHDOG_USEC={math.ceil(needed * 1e6)}")
+        self._fed, self._mode = -math.inf, Mode.WAITING
+
+    def update(self, cycle: Cycle) -> None:
+        """Any cycle counts, also a bad one: a restart would not mend a sensor or a cable."""
+        if self._socket is None:
+            return
+        if (now := time.monotonic()) >= self._fed + _FEED_SECONDS or cycle.mode is not self._mode:
+            with suppress(OSError):  # the next cycle tries again
+                self._send(*self._greeting, "WATCHDOG=1", f"STATUS=mode {cycle.mode}")
+                self._greeting, self._fed, self._mode = [], now, cycle.mode
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._socket is not None:
+            with self._socket, suppress(OSError):
+                self._send("STOPPING=1")
+
+    def _send(self, *lines: str) -> None:
+        if self._socket is not None:
+            abstract = self._address.startswith("@")
+            address = f"\0{self._address[1:]}" if abstract else self._address
+            self._socket.sendto("\n".join(lines).encode(), address)

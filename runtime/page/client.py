@@ -1,0 +1,81 @@
+"""Looking at a running loop and commanding it, from another program on the same PC."""
+
+import hashlib
+import http.client
+import json
+import os
+import ssl
+from contextlib import closing
+from pathlib import Path
+from typing import Any
+from urllib.parse import urlsplit
+
+from mimoloop.errors import DeviceError, InputError
+from mimoloop.files import read_text
+from mimoloop.runtime.page.commands import COMMANDS
+from mimoloop.runtime.page.settings import TOKEN, read_token
+from mimoloop.runtime.storage.folder import ADDRESS, is_in_use
+from mimoloop.schema import suggestion
+
+_ANSWER_SECONDS = 10.0
+
+
+def read_status(state_dir: str | os.PathLike[str]) -> dict[str, Any]:
+    """What `/api/status` gives, of the loop that is running with this state folder."""
+    return _request(Path(state_dir), "status", None)
+
+
+def send_command(
+    state_dir: str | os.PathLike[str],
+    command: str,
+    name: str | None = None,
+    value: float | None = None,
+) -> str:
+    """Give setpoint, output, auto, manual or reset to that loop, and return what was done.
+
+    Raises `InputError` if it is refused, and `DeviceError` if the runtime does not answer.
+    """
+    if command not in COMMANDS:
+        raise InputError("command", repr(command), "is not known", suggestion(command, COMMANDS))
+    body = {key: given for key, given in (("name", name), ("value", value)) if given is not None}
+    return str(_request(Path(state_dir), command, json.dumps(body, default=float))["done"])
+
+
+def _request(folder: Path, route: str, body: str | None) -> dict[str, Any]:
+    if not is_in_use(folder):
+        remedy = "Start `mimoloop run` with --listen, or give the --state-dir that it has."
+        raise InputError(str(folder), "", "no loop is running with this state folder", remedy)
+    if not (folder / ADDRESS).exists():
+        remedy = "Stop it, and start `mimoloop run` with --listen 127.0.0.1:8080."
+        problem = "is in use by a running mimoloop that does not listen"
+        raise InputError(str(folder), "", problem, remedy)
+    headers = {"Authorization": f"Bearer {read_token(folder / TOKEN)}"}
+    try:
+        address = json.loads(read_text(folder / ADDRESS))
+        with closing(_connect(address["url"], address["fingerprint"])) as connection:
+            connection.request("GET" if body is None else "POST", f"/api/{route}", body, headers)
+            response = connection.getresponse()
+            answer = dict(json.load(response))
+    except (OSError, ValueError, http.client.HTTPException) as error:
+        raise DeviceError(f"the running loop did not answer ({error}). See its log.") from None
+    if response.status >= 500:
+        raise DeviceError(f"{answer['error']}. {answer['remedy']}")
+    if response.status != 200:
+        raise InputError(route, "", answer["error"], answer["remedy"])
+    return answer
+
+
+def _connect(url: str, fingerprint: str) -> http.client.HTTPConnection:
+    """With TLS, the server must show the very certificate that the runtime has loaded."""
+    place = urlsplit(url).netloc
+    if not fingerprint:
+        return http.client.HTTPConnection(place, timeout=_ANSWER_SECONDS)
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+    context.check_hostname, context.verify_mode = False, ssl.CERT_NONE
+    connection = http.client.HTTPSConnection(place, timeout=_ANSWER_SECONDS, context=context)
+    connection.connect()
+    shown = connection.sock.getpeercert(binary_form=True) or b""
+    if hashlib.sha256(shown).hexdigest() != fingerprint:
+        connection.close()
+        raise ValueError(f"{url} shows another certificate")
+    return connection

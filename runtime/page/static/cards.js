@@ -1,0 +1,105 @@
+// A card for each signal: its value, its trend, and the field that moves it.
+
+import { confirmCommand, refuse } from "./dialog.js";
+import { element, exact, fill, shown, typedNumber, withUnit } from "./text.js";
+import { Trend } from "./trend.js";
+
+const TERMS = { proportional: "P", integral: "I", derivative: "D", limited: "Limit" };
+
+class Card {
+  constructor(parent, signal, what, limits) {
+    this.root = document.querySelector("#card").content.firstElementChild.cloneNode(true);
+    this.what = what;
+    parent.append(this.root);
+    this.part("h2").textContent = signal.name;
+    this.part(".unit").textContent = signal.unit;
+    this.part("input").placeholder = what;
+    this.part("input").setAttribute("aria-label", `New ${what} of ${signal.name}`);
+    this.part("form").onsubmit = (event) => {
+      event.preventDefault();
+      this.ask(typedNumber(this.part("input").value));
+    };
+    this.trend = new Trend(this.part(".trend"), signal, limits);
+  }
+
+  part(selector) {
+    return this.root.querySelector(selector);
+  }
+
+  update(signal, alarms) {
+    this.signal = signal;
+    const own = alarms.filter((alarm) => alarm.signal === signal.name);
+    const urgent = own.some((alarm) => alarm.priority === "high"), good = signal.value !== null;
+    const value = this.part(".value");
+    value.textContent = good ? shown(signal.value, signal) : signal.quality.toUpperCase();
+    value.className = `value ${urgent ? "danger" : own.length || !good ? "warning" : ""}`;
+  }
+
+  enable(enabled) {
+    for (const control of this.part("form").elements) control.disabled = !enabled;
+  }
+
+  confirmMove(route, before, value, [lowest, highest]) {
+    const { signal } = this, title = `Change the ${this.what} of ${signal.name}?`;
+    if (!Number.isFinite(value)) {
+      refuse(title, "Give a number such as 1234.5, without a mark for thousands.");
+    } else if (value < lowest || value > highest) {
+      refuse(title, `${value} is out of range. Give a value from ${lowest} to ${highest}.`);
+    } else {
+      const from = before === null ? "an unknown value" : exact(before);
+      const clear = () => (this.part("input").value = "");
+      const detail = withUnit(`From ${from} to ${value}`, signal);
+      confirmCommand(title, detail, route, { name: signal.name, value }, clear);
+    }
+  }
+}
+
+export class MeasurementCard extends Card {
+  constructor(parent, signal) {
+    const [lowest, highest] = signal.setpoint_limits ?? [];
+    const limits = [["set point ≥", lowest], ["set point ≤", highest]];
+    limits.push(["low alarm", signal.alarm_low], ["high alarm", signal.alarm_high]);
+    super(parent, signal, "set point", limits);
+    this.columns = [signal.name, `${signal.name}.setpoint`];
+  }
+
+  update(signal, alarms) {
+    super.update(signal, alarms);
+    this.enable(!signal.setpoint_from_plc);
+    this.part(".aside").textContent = `SP ${shown(signal.setpoint, signal)}`;
+    const ramping = signal.working_setpoint !== signal.setpoint;
+    const notes = ["── measured", "╌╌ set point"];
+    if (ramping) notes.push(`now at ${shown(signal.working_setpoint, signal)}`);
+    if (signal.setpoint_from_plc) notes.push("set by the PLC");
+    fill(this.part(".foot"), notes.map((note) => element("span", note)));
+  }
+
+  ask(value) {
+    this.confirmMove("setpoint", this.signal.setpoint, value, this.signal.setpoint_range);
+  }
+}
+
+export class ActuatorCard extends Card {
+  constructor(parent, signal) {
+    super(parent, signal, "output", [["min", signal.min], ["max", signal.max]]);
+    this.columns = [signal.name];
+  }
+
+  update(signal, alarms) {
+    super.update(signal, alarms);
+    this.enable(signal.in_manual);
+    const { value, min, max, readback } = signal;
+    const notes = signal.in_manual ? ["manual"] : [];
+    if (value !== null && (value <= min || value >= max)) notes.push("at its limit");
+    if (readback !== null) notes.push(`read-back ${shown(readback, signal)}`);
+    this.part(".aside").textContent = notes.join(", ");
+    const shares = Object.entries(signal.shares ?? {})
+      .map(([term, share]) => [term, shown(share, signal)])
+      .filter(([term, share]) => term !== "limited" || Number(share) !== 0);
+    fill(this.part(".foot"), shares.map(([term, share]) => element("span", `${TERMS[term]} ${share}`)));
+  }
+
+  ask(value) {
+    this.confirmMove("output", this.signal.value, value, [this.signal.min, this.signal.max]);
+  }
+}

@@ -1,0 +1,130 @@
+// The operator page. It asks for the status twice a second, and is stale unless that has just worked.
+
+import { request, token } from "./api.js";
+import { ActuatorCard, MeasurementCard } from "./cards.js";
+import { askForToken, confirmCommand, withdrawCommand } from "./dialog.js";
+import { showPanels } from "./panels.js";
+import { exact, shown, withUnit } from "./text.js";
+
+const POLL_MS = 500, STALE_MS = 2000;
+const TREND_POINTS = 2000;
+
+const byId = (id) => document.getElementById(id);
+
+let status = null, cards = [];
+let past = null; // {span, columns, rows}
+let freshAt = -Infinity, excuse = "Connecting.", asked = false;
+
+async function pollStatus() {
+  const began = Date.now();
+  try {
+    const latest = await request("status");
+    if (latest.run_id !== status?.run_id) build(latest);
+    if (latest.mode !== status?.mode) withdrawCommand();
+    if (latest.unix_time < status?.unix_time) past = null; // the PC's clock was set back
+    status = latest;
+    showPanels(status);
+    [...status.measurements, ...status.actuators].forEach((signal, index) => {
+      cards[index].update(signal, status.alarms);
+    });
+    freshAt = status.stale ? -Infinity : began;
+    excuse = status.stale ? "The runtime has stalled." : "The runtime does not answer.";
+  } catch (error) {
+    excuse = error.status ? error.message : "The runtime does not answer.";
+    if (error.status === 401 && !asked) askForToken(error.message);
+    asked = error.status === 401;
+  }
+  showFreshness();
+}
+
+function showFreshness() {
+  const stale = !(Math.abs(Date.now() - freshAt) < STALE_MS);
+  document.body.classList.toggle("stale", stale);
+  const state = stale ? "NO LIVE DATA" : status.mode.toUpperCase();
+  document.title = `${state} · ${status?.name ?? "mimoloop"}`;
+  byId("lock").hidden = !token.get();
+  byId("unlock").hidden = !asked;
+  if (!stale) return;
+  const since = status ? ` What is shown is from ${new Date(1000 * status.unix_time).toLocaleString("sv")}.` : "";
+  byId("stale").lastElementChild.textContent = excuse + since;
+  byId("mode").textContent = "unknown";
+  for (const id of ["auto", "manual", "reset"]) byId(id).disabled = true;
+  for (const card of cards) card.enable(false);
+  withdrawCommand();
+}
+
+// Another run may be of another loop.
+function build({ measurements, actuators, timing }) {
+  if (!status) {
+    const spans = [...byId("span").options].map((option) => option.value);
+    byId("span").value = spans.find((span) => span >= 300 * timing.period_seconds) ?? spans.at(-1);
+  }
+  withdrawCommand();
+  for (const card of cards) card.trend.destroy();
+  for (const id of ["measurements", "actuators"]) byId(id).replaceChildren();
+  cards = [
+    ...measurements.map((signal) => new MeasurementCard(byId("measurements"), signal)),
+    ...actuators.map((signal) => new ActuatorCard(byId("actuators"), signal)),
+  ];
+  past = null;
+}
+
+async function pollTrend() {
+  if (!status || status.stale || asked) return;
+  const span = Number(byId("span").value), run = status.run_id;
+  const last = past?.rows.at(-1)?.[0] ?? 0, step = Math.max(span / TREND_POINTS, status.timing.period_seconds);
+  // After a pause, such as a tablet's sleep, only the recording has what was missed.
+  if (past?.span !== span || status.unix_time - last > 2 * step + 20) {
+    const loaded = await request(`trend?seconds=${span}`, { seconds: 30 });
+    if (run !== status.run_id) return;
+    past = { span, ...loaded };
+  } else {
+    const { rows } = await request(`trend?seconds=${span}&after=${last}`);
+    past.rows.push(...rows);
+  }
+  const end = Math.max(status.unix_time + status.age_seconds, past.rows.at(-1)?.[0] ?? 0);
+  past.rows = past.rows.filter((row) => row[0] >= end - span - step);
+  // No line is drawn across a time of which nothing is known.
+  const rows = past.rows.flatMap((row, index) => {
+    const gap = index && row[0] - past.rows[index - 1][0] > 10 * step + 2;
+    return gap ? [[row[0] - step], row] : [row];
+  });
+  const column = (index) => rows.map((row) => row[index] ?? null);
+  const times = column(0), view = { start: end - span, end, toLimits: byId("scale").value === "limits" };
+  for (const card of cards) {
+    card.trend.show([times, ...card.columns.map((name) => column(past.columns.indexOf(name, 1)))], view);
+  }
+}
+
+async function repeat(poll) {
+  for (;;) {
+    await poll().catch(() => (past = null));
+    await new Promise((wake) => setTimeout(wake, POLL_MS));
+  }
+}
+
+byId("auto").onclick = () => {
+  const moves = status.measurements.map((signal) => {
+    const now = signal.value === null ? signal.quality : shown(signal.value, signal);
+    return withUnit(`${signal.name}: from ${now} to ${exact(signal.setpoint)}`, signal);
+  });
+  const detail = ["The control law moves the actuators towards the set points.", ...moves].join("\n");
+  confirmCommand("Switch to auto?", detail, "auto");
+};
+byId("manual").onclick = () => {
+  confirmCommand("Switch to manual?", "The actuators stay where they are.", "manual");
+};
+byId("reset").onclick = () => {
+  confirmCommand("Reset the trip?", "The loop goes to manual, with the actuators where they are.", "reset");
+};
+byId("lock").onclick = () => token.set("");
+byId("unlock").onclick = () => askForToken(excuse);
+
+if (location.hash.startsWith("#token=")) {
+  token.set(location.hash.slice("#token=".length));
+  history.replaceState(null, "", location.pathname);
+}
+setInterval(showFreshness, POLL_MS / 2);
+document.addEventListener("visibilitychange", showFreshness);
+repeat(pollStatus);
+repeat(pollTrend);

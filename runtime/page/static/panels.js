@@ -1,0 +1,55 @@
+// What concerns the whole loop: its mode, its notices, its link and timing, and its events.
+
+import { clock, element, fill } from "./text.js";
+
+const byId = (id) => document.getElementById(id);
+
+export function showPanels(status) {
+  byId("name").textContent = status.name;
+  byId("mode").textContent = status.shadow ? "shadow" : status.mode;
+  byId("mode").className = { tripped: "danger", waiting: "warning" }[status.mode] ?? "";
+  const partly = status.mode === "auto" && status.actuators.some((signal) => signal.in_manual);
+  byId("auto").disabled = !(status.mode === "manual" || partly);
+  byId("manual").disabled = status.mode !== "auto";
+  byId("reset").disabled = status.mode !== "tripped";
+  fill(byId("notices"), notices(status));
+  fill(byId("health"), health(status));
+  fill(byId("events"), status.events.map(event).reverse());
+}
+
+function notices({ mode, trip_reason, fault, shadow, permitted, alarms }) {
+  const found = [];
+  const add = (text, style) => found.push(element("li", text, style));
+  if (mode === "tripped") add(`Tripped after ${trip_reason}`, "danger");
+  if (fault) add(`${mode === "waiting" ? "Waiting for the device" : "Bad cycle"}: ${fault}`, "warning");
+  if (shadow) add("This run only reads and records. It writes nothing to the plant.");
+  else if (!permitted && mode !== "waiting") add("The PLC has the actuators: it gives no permit.", "warning");
+  for (const [priority, style] of [["high", "danger"], ["low", "warning"]]) {
+    for (const alarm of alarms.filter((each) => each.priority === priority)) {
+      add(`Alarm on ${alarm.signal} ${alarm.kind}, which came on as ${alarm.text}`, style);
+    }
+  }
+  return found;
+}
+
+function health({ links, timing }) {
+  const ms = (seconds) => `${(1000 * seconds).toFixed(1)} ms`;
+  const period = timing.period_seconds;
+  const skips = `${timing.skipped_cycles} skipped${timing.skipped_lately ? " (some in the last minute)" : ""}`;
+  const rows = [
+    ...links.map((link) => [`Link to ${link.device}`, link.up ? "up" : `DOWN: ${link.cause}`, !link.up]),
+    ["Period", period < 1 ? ms(period) : `${Number(period.toPrecision(6))} s`],
+    ["Last cycle", `${ms(timing.late_seconds)} late, ${ms(timing.busy_seconds)} long`],
+    ["Worst in a minute", `${ms(timing.worst_late_seconds)} late, ${ms(timing.worst_busy_seconds)} long`],
+    ["Cycles", `${timing.cycles}, ${skips}, ${timing.bad_cycles} bad`, timing.skipped_lately],
+  ];
+  return rows.flatMap(([name, text, odd]) => [element("dt", name), element("dd", text, odd ? "warning" : "")]);
+}
+
+function event({ unix_time, level, message }) {
+  const item = element("li", message), day = (time) => new Date(time).toLocaleDateString("sv");
+  const date = day(1000 * unix_time) === day(Date.now()) ? "" : `${day(1000 * unix_time)} `;
+  item.dataset.level = level;
+  item.prepend(element("time", date + clock(unix_time)));
+  return item;
+}

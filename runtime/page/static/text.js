@@ -1,0 +1,38 @@
+// Numbers as text and back. Whatever comes from the loop file enters the page as text alone.
+
+export function element(tag, text, className = "") {
+  return Object.assign(document.createElement(tag), { textContent: text, className });
+}
+
+// Left alone while it stays the same, so that a screen reader does not repeat it.
+export function fill(parent, children) {
+  const markup = (nodes) => [...nodes].map((node) => node.outerHTML).join("");
+  if (markup(parent.children) !== markup(children)) parent.replaceChildren(...children);
+}
+
+// Of a change that matters. `scale` may have been left at 1 for a signal that is far smaller.
+export function typicalChange({ scale, min, max, setpoint }) {
+  return Math.min(scale, max - min || Infinity, Math.abs(setpoint) || Infinity);
+}
+
+// With a fixed number of decimals for each signal, so that the digits stand still.
+export function shown(value, signal) {
+  const decimals = Math.max(3 - Math.floor(Math.log10(typicalChange(signal))), 1);
+  if (Math.abs(value) >= 1e9 || decimals > 9) return value.toPrecision(5);
+  return value.toFixed(decimals).replace(/^-(?=[0.]+$)/, "");
+}
+
+export const exact = (value) => String(Number(value.toPrecision(7)));
+
+export const withUnit = (text, signal) => `${text} ${signal.unit}`.trim();
+
+// A decimal point or comma. NaN for anything else, and for 1,234, which could mean either.
+export function typedNumber(text) {
+  const plain = text.trim().replace("−", "-");
+  const usable = /^[-+]?(\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?$/i.test(plain);
+  return usable && !/^[-+]?[1-9]\d{0,2},\d{3}$/.test(plain) ? Number(plain.replace(",", ".")) : NaN;
+}
+
+export function clock(unixTime, seconds = true) {
+  return new Date(1000 * unixTime).toTimeString().slice(0, seconds ? 8 : 5);
+}

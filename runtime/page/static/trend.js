@@ -1,0 +1,85 @@
+// One signal's trend, drawn by uPlot. Its limits are thin dotted lines.
+
+import { clock, typicalChange } from "./text.js";
+
+const INK = "#1f2326", FAINT = "#565c62", GRID = "#d9dbdd";
+const HEIGHT = 170;
+const LEAST_SPAN = 0.02; // of a typical change, so that a steady signal looks steady
+
+export class Trend {
+  // `limits` are pairs of a label and a value. A second series is the set point.
+  constructor(parent, signal, limits) {
+    this.limits = limits.filter(([, value]) => value != null && Math.abs(value) < 1e30);
+    this.view = { start: 0, end: 1, toLimits: true };
+    this.leastSpan = LEAST_SPAN * typicalChange(signal);
+    const axis = { stroke: FAINT, grid: { stroke: GRID, width: 1 }, ticks: { show: false } };
+    const line = { stroke: INK, width: 1.6, points: { show: false } };
+    const stepped = uPlot.paths.stepped({ align: 1 });
+    const series = "setpoint" in signal
+      ? [line, { ...line, stroke: FAINT, width: 1.3, dash: [7, 4], paths: stepped }]
+      : [{ ...line, paths: stepped }];
+    const times = (_, ticks, __, ___, step) => ticks.map((tick) => clock(tick, step < 60));
+    const numbers = (_, ticks) => ticks.map((tick) => String(Number(tick.toPrecision(10))));
+    const options = {
+      width: parent.clientWidth,
+      height: HEIGHT,
+      padding: [8, 28, 0, 0],
+      pxAlign: false,
+      legend: { show: false },
+      cursor: { show: false },
+      series: [{}, ...series],
+      scales: {
+        x: { range: () => [this.view.start, this.view.end] },
+        y: { range: (_, lowest, highest) => this.range(lowest, highest) },
+      },
+      axes: [
+        { ...axis, size: 26, space: 90, values: times },
+        { ...axis, size: 62, space: 26, values: numbers },
+      ],
+      hooks: { draw: [(plot) => this.drawLimits(plot)] },
+    };
+    this.plot = new uPlot(options, [[], ...series.map(() => [])], parent);
+    this.resizing = new ResizeObserver(() => {
+      this.plot.setSize({ width: parent.clientWidth, height: HEIGHT });
+    });
+    this.resizing.observe(parent);
+  }
+
+  show(data, view) {
+    this.view = view;
+    this.plot.setData(data);
+  }
+
+  destroy() {
+    this.resizing.disconnect();
+    this.plot.destroy();
+  }
+
+  range(lowest, highest) {
+    const limits = this.view.toLimits ? this.limits.map(([, value]) => value) : [];
+    const values = [lowest, highest, ...limits].filter((value) => value != null);
+    const [low, high] = values.length ? [Math.min(...values), Math.max(...values)] : [0, 0];
+    const half = 0.56 * Math.max(high - low, this.leastSpan, 1e-6 * Math.abs(high));
+    return [(low + high) / 2 - half, (low + high) / 2 + half];
+  }
+
+  drawLimits(plot) {
+    const { ctx, bbox } = plot, ratio = devicePixelRatio;
+    ctx.save();
+    Object.assign(ctx, { strokeStyle: FAINT, fillStyle: FAINT, lineWidth: ratio, textAlign: "left" });
+    ctx.font = `${11 * ratio}px system-ui, sans-serif`;
+    ctx.setLineDash([2 * ratio, 3 * ratio]);
+    for (const [index, [label, value]] of this.limits.entries()) {
+      const y = Math.round(plot.valToPos(value, "y", true)) + 0.5;
+      if (y < bbox.top || y > bbox.top + bbox.height) continue;
+      ctx.beginPath();
+      ctx.moveTo(bbox.left, y);
+      ctx.lineTo(bbox.left + bbox.width, y);
+      ctx.stroke();
+      const below = y < bbox.top + bbox.height / 2, x = (4 + 120 * Math.floor(index / 2)) * ratio;
+      ctx.textBaseline = below ? "top" : "bottom";
+      ctx.fillText(`${label} ${value}`, bbox.left + x, y + (below ? 2 : -2) * ratio);
+    }
+    ctx.restore();
+  }
+}

@@ -1,0 +1,122 @@
+"""The operator page in Chromium, at the size of a tablet."""
+
+import os
+import signal
+
+import pytest
+from playwright.sync_api import expect, sync_playwright
+
+from support.field import eventually
+from support.listening import NASTY
+
+# What uPlot was last given to draw, for each chart.
+SPY = """Object.defineProperty(window, "drawn", { value: [] });
+document.addEventListener("readystatechange", () => {
+  const watch = () => (uPlot = new Proxy(uPlot, { construct(real, args) {
+    drawn.push(new real(...args)); return drawn.at(-1); } }));
+  document.querySelector("script[defer]").addEventListener("load", watch);
+}, { once: true });"""
+
+expect.set_options(timeout=30_000)
+
+
+@pytest.fixture
+def page(chromium):
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=chromium)
+        page = browser.new_page(viewport={"width": 768, "height": 1024}, has_touch=True)
+        page.add_init_script(SPY)
+        errors = []
+        page.on("pageerror", lambda error: errors.append(error))
+        page.on("console", lambda line: "Content Security" in line.text and errors.append(line))
+        yield page
+        browser.close()
+    assert not errors
+
+
+def trend(page, chart=0):
+    """The times, then each series."""
+    return page.evaluate(f"drawn[{chart}]?.data ?? []") or [[], [], []]
+
+
+def tap(page, name):
+    page.get_by_role("button", name=name, exact=True).tap()
+
+
+def move(page, field, text):
+    page.get_by_label(field).fill(text)
+    page.keyboard.press("Enter")
+
+
+def test_an_operator_steers_sees_a_trip_resets_it_and_is_told_of_stale_data(site, page):
+    site.start_run("--auto")
+    eventually(lambda: len(site.written) > 50)
+    os.kill(site.server_pid(), signal.SIGKILL)  # so that only the recording has the start
+    site.recorded("the operator page is back")
+    requested = []
+    page.on("request", lambda request: requested.append(request.url))
+    page.goto(site.url)
+    mode, dialog = page.locator("#mode"), page.locator("dialog")
+    expect(mode).to_have_text("auto")
+    expect(page.locator("#stale")).to_be_hidden()
+    expect(page.locator("#actuators .foot").first).to_contain_text("D 0.000")
+    assert eventually(lambda: trend(page)[1])[0] < 42  # it started from 40
+    expect(page.locator("#measurements h2").last).to_have_text(NASTY)
+
+    for refused in ("61", "1,234", "abc"):
+        move(page, "New set point of y1", refused)
+        expect(dialog.locator(".confirm")).to_be_hidden()
+        tap(page, "Cancel")
+    move(page, "New set point of y1", "59")
+    tap(page, "Cancel")
+    move(page, "New set point of y1", "53,5")
+    expect(dialog).to_contain_text("From 45.3 to 53.5")
+    page.get_by_label("Token").fill("a guess")
+    tap(page, "Confirm")
+    expect(dialog).to_contain_text("gives no commands")
+    assert site.status()["measurements"][0]["setpoint"] == 45.3
+    page.get_by_label("Token").fill(site.token)
+    tap(page, "Confirm")
+    eventually(lambda: [row[-1] for row in trend(page)[1:]] == pytest.approx([53.5] * 2, abs=0.05))
+    expect(page.locator("#notices")).to_contain_text("Alarm on y1 high")
+    move(page, f"New set point of {NASTY}", "39")
+    tap(page, "Confirm")
+    expect(page.locator("#events")).to_contain_text(f"set point of {NASTY} from 38.7 to 39")
+
+    tap(page, "Manual")  # which is never confirmed
+    site.plant.kill()
+    expect(mode).to_have_text("tripped")
+    expect(dialog).to_contain_text("Not sent")
+    tap(page, "Cancel")
+    expect(page.locator("#notices")).to_contain_text("Tripped after 5 bad cycle(s)")
+    expect(page.locator("#health")).to_contain_text("DOWN")
+    expect(page.locator(".value").first).to_have_text("NO LINK")
+    site.start_plant()
+    expect(page.locator("#health")).not_to_contain_text("DOWN")
+    tap(page, "Reset")
+    tap(page, "Confirm")
+    expect(mode).to_have_text("manual")
+    move(page, "New output of u1", "12")
+    tap(page, "Confirm")
+    eventually(lambda: site.written[-1][2:] == [12, 2.5])
+
+    assert page.evaluate("document.documentElement.scrollWidth <= innerWidth && !window.hacked")
+    assert all(url.startswith(site.url) for url in requested)
+    site.run.kill()
+    expect(page.locator("#stale")).to_contain_text("does not answer")
+    expect(page.locator("#stale")).to_be_visible()
+    expect(mode).to_have_text("unknown")
+    expect(page.get_by_label("New output of u1")).to_be_disabled()
+
+
+def test_under_another_name_the_page_asks_for_a_token_and_shows_a_stalled_runtime(site, page):
+    site.start_run("--allow-host", "plant.localhost")
+    assert page.goto(site.url.replace("127.0.0.1", "plant.localhost")).status == 401
+    page.get_by_label("Token").fill((site.state / "view-token").read_text())
+    expect(page.locator("article")).to_have_count(0)
+    tap(page, "Confirm")
+    expect(page.locator("#mode")).to_have_text("manual")
+    site.run.send_signal(signal.SIGSTOP)
+    expect(page.locator("#stale")).to_contain_text("has stalled")
+    site.run.send_signal(signal.SIGCONT)
+    expect(page.locator("#stale")).to_be_hidden()
