@@ -6,13 +6,18 @@ SOURCES := $(sort $(shell find core tuner drivers runtime sim cli -type f -not -
 INSTALLED := .venv/installed-$(firstword $(shell echo $(SOURCES) | cksum))
 INSTALL := $(BIN)/python -m pip install --quiet --config-settings editable_mode=strict --editable
 
-.PHONY: demo test lint bench soak clean
+.PHONY: demo test test-install lint bench soak pictures clean
 
 demo: $(INSTALLED)
 	$(BIN)/mimoloop demo
 
+# More workers than two cores, since many tests mostly wait for a plant in real time.
 test: $(INSTALLED)-dev
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist worksteal
+	OPENBLAS_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE= $(BIN)/pytest --numprocesses 3 --dist worksteal
+
+# Apart, since it downloads every dependency.
+test-install: $(INSTALLED)-dev
+	$(BIN)/pytest -m downloads tests/deploy
 
 lint: $(INSTALLED)-dev
 	$(BIN)/ruff check .
@@ -21,12 +26,15 @@ lint: $(INSTALLED)-dev
 	$(BIN)/lint-imports
 
 # Each is also a target of its own, such as bench-law. They want an idle machine, so no -j.
-bench: bench-identification bench-tuning bench-law bench-cycle bench-simulation bench-methods
+bench: bench-identification bench-tuning bench-law bench-cycle bench-page bench-simulation bench-methods
 
 bench-%: $(INSTALLED)-dev
 	PYTHONPATH=tests $(BIN)/python bench/$*.py
 
 soak: bench-soak
+
+pictures: $(INSTALLED)-dev
+	$(BIN)/python docs/pictures.py
 
 clean:
 	rm -rf .venv build *.egg-info

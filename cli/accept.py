@@ -3,14 +3,13 @@
 import asyncio
 import logging
 import shlex
-import time
-from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from mimoloop.cli import printing, tables
+from mimoloop.cli import printing
+from mimoloop.cli.campaign import campaign, conclude, run_documents
 from mimoloop.cli.options import (
     ControllerPath,
     Json,
@@ -18,25 +17,26 @@ from mimoloop.cli.options import (
     Report,
     ScenarioName,
     Speed,
+    StateDir,
     check_output,
     protocol_of,
+    save_report,
+    state_folder,
+    warn_without_handover,
 )
 from mimoloop.cli.signals import until_signalled
-from mimoloop.cli.simulate import verdict_document
-from mimoloop.cli.terminal import print_json, say
+from mimoloop.cli.terminal import print_json
 from mimoloop.controller import Controller
 from mimoloop.controller_file import load_controller
 from mimoloop.device_tables import FieldProtocol
 from mimoloop.drivers import connect
-from mimoloop.errors import DesignError, DeviceError, InputError
-from mimoloop.files import writing
+from mimoloop.errors import DesignError, InputError
 from mimoloop.loop import Loop
 from mimoloop.loop_file import load_loop
 
 if TYPE_CHECKING:
     from mimoloop.sim import Acceptance
 
-_PROGRESS_SECONDS = 5.0
 
 _log = logging.getLogger(__name__)
 
@@ -59,6 +59,7 @@ def accept(
         bool,
         typer.Option("--own-devices", help="With --over: MOVE the loop file's own actuators."),
     ] = False,
+    state_dir: StateDir = None,
     json: Json = False,
 ) -> None:
     """Judge the scenarios in every case: exit 0 if the controller is accepted, and 1 if not."""
@@ -71,14 +72,14 @@ def accept(
     protocol = None if over is None else protocol_of(over)
     _check_options(over, speed, own_devices, draws)
     if own_devices:
-        result = _on_own_devices(loop, controller, scenario)
+        result = _on_own_devices(
+            loop, controller, scenario, protocol, state_folder(loop_path, state_dir)
+        )
     else:
         result = campaign(loop, controller, scenario, not nominal, draws, protocol, speed)
 
     if json:
-        runs = [
-            verdict_document(r.verdict) | {"corner": r.corner, "draw": r.draw} for r in result.runs
-        ]
+        runs = run_documents(result)
         print_json(
             {"passed": result.passed, "status": result.status, "notes": result.notes, "runs": runs}
         )
@@ -89,8 +90,7 @@ def accept(
     if report is not None:
         from mimoloop.cli.report import render_acceptance
 
-        with writing(report) as file:
-            file.write(render_acceptance(loop, controller, result))
+        save_report(report, render_acceptance(loop, controller, result))
     worst = result.worst
     which = ["--draw", worst.draw] if worst.draw else ["--corner", worst.corner]
     words = [
@@ -106,81 +106,25 @@ def accept(
     conclude(result, replay, json)
 
 
-def campaign(
+def _on_own_devices(
     loop: Loop,
     controller: Controller,
-    scenario: str | None = None,
-    corners: bool = True,
-    draws: int = 0,
-    protocol: FieldProtocol | None = None,
-    speed: float | None = None,
+    scenario: str | None,
+    protocol: FieldProtocol | None,
+    folder: Path,
 ) -> "Acceptance":
-    """`sim.accept` with its progress in the log, and each case's stability as one more check."""
-    from mimoloop import sim
-
-    due = time.monotonic() + _PROGRESS_SECONDS
-
-    def progress(done: int, total: int) -> None:
-        nonlocal due
-        if time.monotonic() > due:
-            due = time.monotonic() + _PROGRESS_SECONDS
-            _log.info("%d of %d runs done", done, total)
-
-    result = sim.accept(
-        loop,
-        controller,
-        scenario=scenario,
-        corners=corners,
-        draws=draws,
-        over=None if protocol is None else connect,
-        protocol=protocol,
-        speed=speed,
-        progress=progress,
-    )
-    return result if loop.plant is None else _with_stability(loop, controller, result)
-
-
-def conclude(result: "Acceptance", replay: str = "", quiet: bool = False) -> None:
-    """Say that the controller is accepted, or raise the error for why it is not."""
-    worst = f"{result.worst.verdict.where}.{replay}"
-    if result.status == "failed":
-        raise DesignError(f"acceptance {tables.tally(result)}. The worst run is {worst}")
-    if result.status == "inconclusive":
-        raise DeviceError(
-            f"acceptance {tables.tally(result)}: the test fell short, which says nothing about the "
-            "controller. If cycles overran, use a quieter PC or a lower --speed."
-        )
-    if not result.passed:
-        raise DesignError("nothing was judged. Give a scenario a limit in `expect`.")
-    if not quiet:
-        say(f"Acceptance {tables.tally(result)}, {result.how}.", "bold green")
-        say(f"Nearest to a limit is {worst}")
-
-
-def _with_stability(loop: Loop, controller: Controller, result: "Acceptance") -> "Acceptance":
-    """A mode that grows too slowly to show within a scenario is still a failure."""
-    from mimoloop.sim.verdict import flag
-    from mimoloop.tuner.closed_loop import stable_loop
-    from mimoloop.tuner.open_loop import OpenLoop
-
-    gains, cases, known, runs = controller.matched_to(loop), loop.cases(), {}, []
-    for run in result.runs:
-        case = loop.drawn_case(run.draw) if run.draw else cases[run.corner]
-        if case not in known:
-            known[case] = stable_loop(OpenLoop(loop, case), gains) is not None
-        checks = (*run.verdict.checks, flag("the linear loop is stable", known[case]))
-        doubt = run.verdict.doubt if known[case] else ""
-        runs.append(replace(run, verdict=replace(run.verdict, checks=checks, doubt=doubt)))
-    return replace(result, runs=tuple(runs))
-
-
-def _on_own_devices(loop: Loop, controller: Controller, scenario: str | None) -> "Acceptance":
     from mimoloop.sim import accept_on_device
 
     device, urls = connect(loop), ", ".join(loop.devices[name].url for name in loop.require_tags())
+    if all(loop.devices[name].protocol != protocol for name in loop.require_tags()):
+        remedy = "Check that this is the loop file that you mean."
+        raise InputError("--over", "", f"{protocol} is not the protocol of {urls}", remedy)
+    warn_without_handover(loop)
     _log.warning("this moves the actuators of %s; Ctrl-C writes safe", urls)
     result = asyncio.run(
-        until_signalled(accept_on_device(loop, controller, device, scenario=scenario))
+        until_signalled(
+            accept_on_device(loop, controller, device, scenario=scenario, state_dir=folder)
+        )
     )
     if result is None:
         raise DesignError("stopped early, so nothing was judged.")

@@ -5,7 +5,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 
-from mimoloop.cli.tables import TextTable
+from mimoloop.cli.tables import TextTable, with_unit
 from mimoloop.cli.terminal import say, show
 from mimoloop.device import Quality, Sample
 from mimoloop.drivers import Finding, survey
@@ -63,7 +63,7 @@ def show_findings(loop: Loop, findings: Sequence[Finding]) -> None:
     rows = []
     for each in findings:
         signal = loop.points[each.name].signal
-        name = f"{each.name} [{signal.unit}]" if signal and signal.unit else each.name
+        name = with_unit(each.name, signal.unit if signal else "")
         place = f"{each.device}: {each.tag}" if len(loop.devices) > 1 else each.tag
         raw, value = (
             "-" if math.isnan(each.raw) else f"{number:.7g}"

@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 from mimoloop.cli import printing
-from mimoloop.cli.accept import campaign, conclude
+from mimoloop.cli.campaign import campaign, conclude
 from mimoloop.cli.examples import example_path
 from mimoloop.cli.live_view import LiveView
 from mimoloop.cli.options import PROTOCOL_NAMES, Example, Listen, protocol_of

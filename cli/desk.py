@@ -1,6 +1,5 @@
 """The commands of the engineer's desk: init and check."""
 
-import os
 from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated
@@ -12,7 +11,7 @@ from mimoloop.cli.examples import example_path
 from mimoloop.cli.options import Example, Json, LoopPath
 from mimoloop.cli.terminal import print_json, say
 from mimoloop.errors import InputError
-from mimoloop.files import read_text, writing
+from mimoloop.files import is_file, read_text, writing
 from mimoloop.loop_file import load_loop
 
 
@@ -25,7 +24,7 @@ def init(
     """Write a commented loop file to start from."""
     source = example_path(example)
     output = output or Path(source.name)
-    if os.path.isfile(output):  # noqa: PTH113, never raises
+    if is_file(output):
         raise InputError(str(output), "", "exists already", "Name another file with -o.")
     with writing(output) as file:
         file.write(read_text(source))

@@ -4,6 +4,7 @@ import asyncio
 import gc
 import logging
 import os
+import sys
 from contextlib import AsyncExitStack, suppress
 from dataclasses import asdict
 from pathlib import Path
@@ -20,6 +21,7 @@ from mimoloop.cli.options import (
     LoopPath,
     StateDir,
     state_folder,
+    warn_without_handover,
 )
 from mimoloop.cli.realtime import claim_cpu, claim_priority
 from mimoloop.cli.service import ServiceManager
@@ -63,7 +65,8 @@ def serve(
                 if any(device.protocol == "opcua" for device in loop.devices.values()):
                     _log.info("any user, password and client certificate are accepted")
                 if loop.handover is not None:
-                    again = f"write 1 to its tag, or kill -USR1 {os.getpid()}"
+                    again = "write 1 to its tag"
+                    again += f", or kill -USR1 {os.getpid()}" * (sys.platform != "win32")
                     _log.info("the permit is set. To set it again: %s", again)
                 with suppress(TimeoutError):
                     await asyncio.wait_for(stopped.wait(), duration)
@@ -113,8 +116,8 @@ def run(
     _log.info("process %d keeps its state and its recording in %s", os.getpid(), folder)
     if shadow:
         _log.info("with --shadow no tag is written")
-    elif loop.handover is None:
-        _log.warning("without [handover] the PLC cannot tell when this program is gone")
+    else:
+        warn_without_handover(loop)
     if not (auto or shadow):
         _log.info("without --auto the outputs are held where they are found")
 
@@ -134,6 +137,8 @@ def run(
             stack.enter_context(on_user_signal((asked := asyncio.Event()).set))
             stack.callback(asyncio.create_task(swap_when(asked)).cancel)
             if listen is not None:
+                from mimoloop.runtime.page.settings import TOKEN
+
                 page = runtime.listening(
                     listen,
                     tls_certificate=tls_certificate,
@@ -141,7 +146,7 @@ def run(
                     allow_hosts=allow_host or (),
                 )
                 url = await stack.enter_async_context(page)
-                _log.info("the operator page is at %s and its token in %s", url, folder / "token")
+                _log.info("the operator page is at %s and its token in %s", url, folder / TOKEN)
             gc.freeze()  # a sweep over all that has been imported would delay a cycle
             return await runtime.run(duration, on_cycle)
 

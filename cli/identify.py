@@ -2,18 +2,17 @@
 
 import csv
 import logging
-import os
-from dataclasses import fields
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from mimoloop.cli import printing, tables
-from mimoloop.cli.options import Json, Report, check_output
+from mimoloop.cli.options import Json, Report, check_output, save_report
 from mimoloop.cli.terminal import print_json, say, show
 from mimoloop.errors import InputError
-from mimoloop.files import writing
+from mimoloop.files import is_file
 from mimoloop.loop import Loop
 from mimoloop.loop_file import load_loop
 from mimoloop.schema import TimeUnit
@@ -63,7 +62,7 @@ def identify(
     check_output(output, data)
     if report is not None:
         check_output(report, data, output, base or output)
-    base = base or (output if os.path.isfile(output) else None)  # noqa: PTH113, never raises
+    base = base or (output if is_file(output) else None)
     old = None if base is None else load_loop(base)
     record = identification.read_record(
         data,
@@ -74,8 +73,11 @@ def identify(
         date_order=date_order,
         sheet=sheet,
     )
+    if old is not None:  # which adds its own computing delay to the model again
+        own_delay = old.computing_delay if record.computing_delay else 0.0
+        record = replace(record.in_unit(old.time_unit), computing_delay=own_delay)
     model = identification.identify(
-        record if old is None else record.in_unit(old.time_unit),
+        record,
         integrating=_names("--integrating", integrating, None) if integrating else (),
         progress=_log.info,
     )
@@ -90,9 +92,7 @@ def identify(
     if report is not None:
         from mimoloop.cli.report import render_identification
 
-        with writing(report) as file:
-            file.write(render_identification(loop, model))
-        _log.info("wrote %s", report)
+        save_report(report, render_identification(loop, model))
 
 
 def _names(option: str, given: str | None, loop: Loop | None) -> list[str]:

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 import typer
 
 from mimoloop.cli.options import Json, LoopPath, StateDir, state_folder
-from mimoloop.cli.tables import TextTable
+from mimoloop.cli.tables import TextTable, with_unit
 from mimoloop.cli.terminal import print_json, say, show
 from mimoloop.errors import DeviceError
 from mimoloop.runtime import reset_saved_trip
@@ -58,11 +58,16 @@ def manual(
 
 def reset(loop_path: LoopPath, state_dir: StateDir = None) -> None:
     """Clear a trip. A running loop goes to manual; a stopped one starts afresh the next time."""
-    if is_in_use(folder := state_folder(loop_path, state_dir)):
-        _send(folder, "reset")
-    else:
+    from mimoloop.runtime.page import read_status, send_command
+
+    if not is_in_use(folder := state_folder(loop_path, state_dir)):
         reason = reset_saved_trip(folder)
-        say(f"Reset. It had tripped after {reason}." if reason else "The loop had not tripped.")
+    elif (found := read_status(folder))["stale"] or found["trip_reason"]:
+        send_command(folder, "reset")
+        reason = found["trip_reason"] or "a fault"
+    else:
+        reason = ""
+    say(f"Reset. It had tripped after {reason}." if reason else "The loop had not tripped.")
 
 
 def _send(folder: Path, command: str, name: str | None = None, value: float | None = None) -> None:
@@ -76,7 +81,7 @@ def _show(found: dict[str, Any]) -> None:
         return "" if value is None else f"{value:#.5g}"
 
     def cells(signal: dict[str, Any]) -> list[str]:
-        name = f"{signal['name']} [{signal['unit']}]" if signal["unit"] else signal["name"]
+        name = with_unit(signal["name"], signal["unit"])
         return [name, number(signal["value"]) or signal["quality"].upper()]
 
     say(f"{found['name']}: {found['mode'].upper()}{', in shadow' * found['shadow']}", "bold")

@@ -1,5 +1,6 @@
-"""The arguments and options that several commands share."""
+"""The arguments and options that several commands share, and what is done with them."""
 
+import logging
 import math
 import os
 from pathlib import Path
@@ -9,6 +10,10 @@ import typer
 
 from mimoloop.device_tables import FieldProtocol
 from mimoloop.errors import InputError
+from mimoloop.files import is_file, writing
+from mimoloop.loop import Loop
+
+_log = logging.getLogger(__name__)
 
 
 def positive(value: float | None) -> float | None:
@@ -64,7 +69,7 @@ def state_folder(loop_path: Path, given: Path | None) -> Path:
     """--state-dir, or its default. That follows a link, so that one loop has one folder."""
     if given is not None:
         return given
-    if not os.path.isfile(loop_path):  # noqa: PTH113, never raises
+    if not is_file(loop_path):
         raise InputError(
             str(loop_path), "", "is not a file", "Check the path, or give --state-dir."
         )
@@ -81,3 +86,16 @@ def check_output(output: Path, *inputs: Path) -> None:
         raise InputError(
             str(output), "", "is an input of this command, or another of its outputs", remedy
         )
+
+
+def save_report(path: Path, html: str) -> None:
+    """Write what --report names."""
+    with writing(path) as file:
+        file.write(html)
+    _log.info("wrote %s", path)
+
+
+def warn_without_handover(loop: Loop) -> None:
+    """For the commands that move the loop's own actuators."""
+    if loop.handover is None:
+        _log.warning("without [handover] the PLC cannot tell when this program is gone")

@@ -1,12 +1,12 @@
 """The simulate command."""
 
-from dataclasses import asdict
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
 from mimoloop.cli import printing
+from mimoloop.cli.campaign import verdict_document
 from mimoloop.cli.options import (
     ControllerPath,
     Json,
@@ -19,9 +19,6 @@ from mimoloop.controller_file import load_controller
 from mimoloop.errors import DesignError
 from mimoloop.loop_file import load_loop
 from mimoloop.scenarios import scenarios_of
-
-if TYPE_CHECKING:
-    from mimoloop.sim import Verdict
 
 
 def simulate(
@@ -68,17 +65,3 @@ def simulate(
             printing.show_trace(trace, verdict)
     if broken := [str(each) for each in verdicts if each.broke_down]:
         raise DesignError("\n  ".join(broken))
-
-
-def verdict_document(verdict: "Verdict") -> dict[str, object]:
-    """A run's result for `--json`."""
-    checks = [
-        {"what": c.what, "passed": c.passed}
-        | (
-            {}
-            if c.kind == "flag"
-            else {"measured": c.measured, "sense": c.sense, "limit": c.limit, "unit": c.unit}
-        )
-        for c in verdict.checks
-    ]
-    return asdict(verdict) | {"status": verdict.status, "checks": checks}

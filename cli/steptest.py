@@ -12,7 +12,15 @@ from typing import Annotated
 import typer
 
 from mimoloop.cli.live_view import LiveView
-from mimoloop.cli.options import Json, LoopPath, StateDir, check_output, positive, state_folder
+from mimoloop.cli.options import (
+    Json,
+    LoopPath,
+    StateDir,
+    check_output,
+    positive,
+    state_folder,
+    warn_without_handover,
+)
 from mimoloop.cli.signals import stopping_on_signals
 from mimoloop.cli.tables import TextTable, label
 from mimoloop.cli.terminal import print_json, say, show, stderr, stdout
@@ -68,6 +76,9 @@ def steptest(
         )
     _show_plan(planned, simulate, json)
     if plan or output is None:
+        if json:
+            keys = ("duration", "hold", "sizes", "ranges")
+            print_json({key: getattr(planned, key) for key in keys})
         return
     if simulate:
         from mimoloop.sim import simulate_step_test
@@ -85,7 +96,8 @@ def steptest(
         print_json({"rows": len(test.time), "ended_early": test.ended_early})
     if test.ended_early:
         failure = DeviceError if test.device_failed else DesignError
-        raise failure(f"the test ended early: {test.ended_early}. {kept}.")
+        remedy = " `mimoloop check --connect` shows each tag." * test.device_failed
+        raise failure(f"the test ended early: {test.ended_early}. {kept}.{remedy}")
     if not json:
         say(f"{kept}. Next: mimoloop identify {output} -o {loop_path}")
 
@@ -144,8 +156,7 @@ def _span(lowest: float, highest: float) -> str:
 
 def _on_the_plant(loop: Loop, folder: Path, yes: bool) -> StepTest:
     device = connect(loop)
-    if loop.handover is None:
-        _log.warning("without [handover] the PLC cannot tell when this program is gone")
+    warn_without_handover(loop)
     if sys.stdin and sys.stdin.isatty() and not (yes or typer.confirm("Start the test?", err=True)):
         raise DesignError("the test was not started.")
 

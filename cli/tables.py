@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from mimoloop.arrays import Array
+from mimoloop.arrays import Array, significant
 from mimoloop.controller import GAINS, Controller
 from mimoloop.loop import Loop
 from mimoloop.loop_tables import Signal
@@ -31,12 +31,17 @@ class TextTable:
 
 def label(signal: Signal) -> str:
     """A signal's name with its unit."""
-    return f"{signal.name} [{signal.unit}]" if signal.unit else signal.name
+    return with_unit(signal.name, signal.unit)
+
+
+def with_unit(name: str, unit: str) -> str:
+    """The unit in brackets, if there is one."""
+    return f"{name} [{unit}]" if unit else name
 
 
 def figure(number: float) -> str:
     """Three digits, written out in full up to a million."""
-    return "inf" if number == math.inf else f"{float(f'{number:.3g}'):g}"
+    return "inf" if number == math.inf else f"{significant(number, 3):g}"
 
 
 def matrix(

@@ -8,14 +8,12 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from mimoloop.cli import printing
-from mimoloop.cli.accept import campaign, conclude
-from mimoloop.cli.options import ControllerPath, Json, LoopPath, Report, check_output
-from mimoloop.cli.simulate import verdict_document
+from mimoloop.cli.campaign import campaign, conclude, run_documents
+from mimoloop.cli.options import ControllerPath, Json, LoopPath, Report, check_output, save_report
 from mimoloop.cli.terminal import print_json, say
 from mimoloop.controller import Controller
 from mimoloop.controller_file import controller_document, load_controller, save_controller
 from mimoloop.errors import DesignError
-from mimoloop.files import writing
 from mimoloop.loop import Loop
 from mimoloop.loop_file import load_loop
 from mimoloop.rehearsal import Rehearsal
@@ -55,7 +53,7 @@ def tune(
     if json:
         objective = design.verification.low_frequency_sensitivity
         document = controller_document(design.controller) | {"objective": objective}
-        runs = [] if accepted is None else [verdict_document(run.verdict) for run in accepted.runs]
+        runs = [] if accepted is None else run_documents(accepted)
         print_json(document | _figures(design) | ({"runs": runs} if runs else {}))
     else:
         printing.show_design(loop, design)
@@ -121,8 +119,6 @@ def _figures(design: "Design") -> dict[str, object]:
 def _write_report(
     path: Path, loop: Loop, design: "Design | Controller", verified: "Verification | None" = None
 ) -> None:
-    from mimoloop.cli.report import render_report
+    from mimoloop.cli.report import render_design
 
-    with writing(path) as file:
-        file.write(render_report(loop, design, verified))
-    _log.info("wrote %s", path)
+    save_report(path, render_design(loop, design, verified))

@@ -8,13 +8,14 @@ from mimoloop.controller import Controller
 from mimoloop.controller_file import load_controller, parse_controller, save_controller
 from mimoloop.device import Device, Quality, Reading, Sample
 from mimoloop.errors import DesignError, DeviceError, InputError, MimoloopError
-from mimoloop.law import ControlLaw
-from mimoloop.loop import Loop
+from mimoloop.law import ControlLaw, Shares
+from mimoloop.loop import Case, Loop
 from mimoloop.loop_builder import build_loop
 from mimoloop.loop_file import load_loop, parse_loop
 from mimoloop.plant import Plant
 
 __all__ = [
+    "Case",
     "ControlLaw",
     "Controller",
     "DesignError",
@@ -27,6 +28,7 @@ __all__ = [
     "Quality",
     "Reading",
     "Sample",
+    "Shares",
     "build_loop",
     "load_controller",
     "load_loop",

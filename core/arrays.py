@@ -1,4 +1,4 @@
-"""Array types, and linear algebra that does not depend on the signals' units."""
+"""Array types, and arithmetic that does not depend on the signals' units."""
 
 from typing import Any, TypeAlias
 
@@ -16,3 +16,8 @@ def rank(matrix: Array) -> int:
         size = np.abs(matrix).max(axis=axis, keepdims=True)
         matrix = matrix / np.where(size > 0, size, 1.0)
     return int(np.linalg.matrix_rank(matrix, tol=1e-10))
+
+
+def significant(number: float, digits: int) -> float:
+    """Rounded to this many significant digits."""
+    return float(f"{number:.{digits}g}")

@@ -1,4 +1,4 @@
-"""OPC UA application certificates: making a pair, and reading one."""
+"""Certificates for OPC UA and the operator page: making a pair, and reading one."""
 
 import datetime
 import ipaddress

@@ -86,12 +86,22 @@ def as_text(cell: str) -> str:
     return f"'{cell}" if cell.startswith(("=", "+", "-", "@")) else cell
 
 
+def is_file(path: Path) -> bool:
+    """Unlike `Path.is_file`, this never raises."""
+    return os.path.isfile(path)  # noqa: PTH113
+
+
+def free_name(path: Path, ending: str) -> Path:
+    """The path with a further ending, in which {} is the first number that is not taken."""
+    names = (path.with_name(f"{path.name}.{ending.format(number)}") for number in count(1))
+    return next(name for name in names if not os.path.lexists(name))
+
+
 def keep_copy(path: Path) -> Path | None:
     """Copy a file that is about to be replaced to NAME.1.bak, or the next free number."""
-    if not os.path.isfile(path):  # noqa: PTH113, never raises
+    if not is_file(path):
         return None
-    names = (path.with_name(f"{path.name}.{number}.bak") for number in count(1))
-    copy = next(name for name in names if not os.path.lexists(name))
+    copy = free_name(path, "{}.bak")
     try:
         shutil.copy2(path, copy)
     except OSError as error:

@@ -9,7 +9,7 @@ from typing import TypeAlias, TypeVar, cast
 
 import numpy as np
 
-from mimoloop.arrays import Array
+from mimoloop.arrays import Array, significant
 from mimoloop.device_tables import DeviceSettings, HandoverSettings, RecordingSettings
 from mimoloop.errors import InputError
 from mimoloop.loop_tables import Actuator, Measurement, Signal, Uncertainty
@@ -179,7 +179,7 @@ class Loop:
         random = np.random.default_rng([self.simulation.seed, draw])
         base = [NOMINAL, *self.other_plants][random.integers(1 + len(self.other_plants))]
         errors = self.uncertainty.actuator_gain * random.uniform(-1, 1, len(self.actuators))
-        delay = float(f"{self.uncertainty.extra_delay * random.random():.3g}")
+        delay = significant(self.uncertainty.extra_delay * random.random(), 3)
         case = self._case(base, np.round(errors, 4), delay)
         return replace(case, name=f"draw {draw}: {case.name or base}", draw=draw)
 

@@ -9,7 +9,19 @@ from pydantic import Field, field_validator, model_validator
 
 from mimoloop.arrays import Array
 from mimoloop.plant_table import NamedPlantTable
-from mimoloop.schema import Mistake, Name, Number, Period, Positive, Table, Text, Time, either
+from mimoloop.schema import (
+    LARGEST,
+    Mistake,
+    Name,
+    Number,
+    Period,
+    Positive,
+    Range,
+    Table,
+    Text,
+    Time,
+    either,
+)
 from mimoloop.tag_tables import Tag
 
 MAX_OTHER_PLANTS = 50
@@ -68,11 +80,11 @@ class Measurement(Signal):
     """A controlled variable."""
 
     setpoint: Number | None = None
-    setpoint_limits: tuple[Number, Number] | None = None
+    setpoint_limits: Range | None = None
     setpoint_rate: Positive | None = None
     setpoint_tag: Tag | None = None
     priority: Annotated[Number, Field(ge=1e-3, le=1e3)] = 1.0
-    valid: tuple[Number, Number] | None = None
+    valid: Range | None = None
     status: Tag | None = None
     status_good: Number | None = None
     frozen_after: Period | None = None
@@ -80,9 +92,6 @@ class Measurement(Signal):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        for key in ("valid", "setpoint_limits"):
-            if (ends := getattr(self, key)) and not ends[0] < ends[1]:
-                raise Mistake("is no range", "Write [lowest, highest].", key)
         if self.setpoint_limits and not all(map(self.admits, self.setpoint_limits)):
             remedy = "Narrow them, or widen `valid`."
             raise Mistake("go outside the valid range", remedy, "setpoint_limits")
@@ -109,7 +118,7 @@ class Measurement(Signal):
 
     def refuses_setpoint(self, value: float) -> str:
         """Why this cannot be the set point; empty if it can."""
-        lowest, highest = self.setpoint_limits or self.valid or (-1e30, 1e30)
+        lowest, highest = self.setpoint_limits or self.valid or (-LARGEST, LARGEST)
         if lowest <= value <= highest:
             return ""
         which = "set-point limits" if self.setpoint_limits else "valid range"
@@ -155,8 +164,13 @@ class Actuator(Signal):
         """`readback_tolerance`, or its default."""
         if self.readback_tolerance is not None:
             return self.readback_tolerance
+        return _READBACK_TOLERANCE * (self.span or self.scale)
+
+    @property
+    def span(self) -> float | None:
+        """From `min` to `max`; None unless it is limited on both sides."""
         span = self.limits[1] - self.limits[0]
-        return _READBACK_TOLERANCE * (span if span < 1e30 else self.scale)
+        return span if span < LARGEST else None
 
     def readback_gap(self, held: float, applied: float) -> str:
         """How the read-back disagrees with the actuator's tag; empty if it does not."""

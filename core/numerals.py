@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mimoloop.arrays import Array
+from mimoloop.schema import LARGEST
 
 NUMBER = re.compile(r"[-+]?(?:\d+[.,]?\d*|[.,]\d+)(?:[eE][-+]?\d+)?")
 
@@ -18,7 +19,6 @@ _GROUPED = re.compile(
     r"|([-+]?[1-9]\d{0,2})((?:\.\d{3})+)(,\d*)?"
 )
 _MAY_BE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
-_LARGEST = 1e30
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +35,7 @@ def read_numerals(cells: Sequence[str]) -> Numerals:
     """Take a point or a comma for the decimal mark, and tell what casts doubt on that."""
     plain = [cell if NUMBER.fullmatch(cell) else _ungrouped(cell) for cell in cells]
     values = np.array([float(cell.replace(",", ".")) if cell else math.nan for cell in plain])
-    values[~(np.abs(values) < _LARGEST)] = math.nan
+    values[~(np.abs(values) < LARGEST)] = math.nan
     firsts = {mark: next((n for n, c in enumerate(plain) if mark in c), None) for mark in ".,"}
     marks = {mark: row for mark, row in firsts.items() if row is not None}
 

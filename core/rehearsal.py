@@ -8,6 +8,8 @@ from mimoloop.arrays import Array
 from mimoloop.controller import Controller
 from mimoloop.loop import Loop
 
+SETTLING, TRIP_TIME = "settling time of", "time to trip"  # how the names of these checks begin
+
 
 class Miss(NamedTuple):
     """A check that failed: by how much, and its figures in words."""

@@ -12,6 +12,7 @@ from mimoloop.schema import (
     Number,
     Period,
     Positive,
+    Range,
     Table,
     Time,
     check_names,
@@ -95,7 +96,7 @@ class Expectations(Table):
     interaction: Annotated[_Size, Field(lt=5), _FRACTION] | None = None
     steady_error: _Sizes | None = None
     iae: _Sizes | None = None
-    within: dict[Name, tuple[Number, Number]] = Field(default_factory=dict)
+    within: dict[Name, Range] = Field(default_factory=dict)
     travel: _Sizes | None = None
     time_at_limits: _Times | None = None
     trips: Flag | None = None
@@ -103,9 +104,6 @@ class Expectations(Table):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        for name, (lowest, highest) in self.within.items():
-            if not lowest < highest:
-                raise Mistake("is no range", "Write [lowest, highest].", "within", name)
         if self.trips is False and self.trips_within is not None:
             raise Mistake("contradicts trips = false", "Keep one of the two.", "trips_within")
         return self

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mimoloop.arrays import Array
+from mimoloop.arrays import Array, significant
 from mimoloop.errors import InputError
 from mimoloop.loop import Case, Loop
 from mimoloop.scenario_tables import Scenario, ScenarioEvent
@@ -45,7 +45,7 @@ def scenarios_of(loop: Loop) -> tuple[Scenario, ...]:
     return tuple(
         Scenario(
             name=f"{signal.name[:190]} step",
-            duration=float(f"{duration:.2g}"),
+            duration=significant(duration, 2),
             events=(ScenarioEvent(at=0, step={signal.name: signal.scale}),),
         )
         for signal in loop.measurements

@@ -30,7 +30,7 @@ FORMAT = 1
 SECONDS = {"ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0}
 TimeUnit = Literal["s", "min", "h"]
 
-_LARGEST = 1e30  # fits a float32 register, and leaves room to multiply
+LARGEST = 1e30  # fits a float32 register, and leaves room to multiply
 
 
 class Mistake(ValueError):
@@ -63,8 +63,8 @@ def _number(value: object) -> float:
     if isinstance(value, bool) or not isinstance(value, int | float):
         remedy = "Write a number with a decimal point and no quotes, such as 1.5."
         raise Mistake(f"{value!r:.40} is not a number", remedy)
-    if not abs(value) <= _LARGEST:
-        remedy = f"Give a finite number within ±{_LARGEST:g}."
+    if not abs(value) <= LARGEST:
+        remedy = f"Give a finite number within ±{LARGEST:g}."
         raise Mistake(f"{value!r:.40} is not a usable number", remedy)
     return float(value)
 
@@ -92,6 +92,12 @@ def _name(value: str) -> str:
     return value
 
 
+def _range(ends: tuple[float, float]) -> tuple[float, float]:
+    if not ends[0] < ends[1]:
+        raise Mistake("is no range", "Write [lowest, highest].")
+    return ends
+
+
 def _format(value: int) -> int:
     if value != FORMAT:
         remedy = f"This version reads format {FORMAT}; a later one needs a newer mimoloop."
@@ -107,6 +113,7 @@ Text = Annotated[StrictStr, Field(max_length=200), AfterValidator(_text)]
 Name = Annotated[Text, AfterValidator(_name)]
 Format = Annotated[StrictInt, AfterValidator(_format)]
 Flag = Annotated[StrictBool, BeforeValidator(_plain)]
+Range = Annotated[tuple[Number, Number], AfterValidator(_range)]
 Rows = tuple[tuple[Number, ...], ...]
 
 

@@ -1,11 +1,11 @@
 """The loop file's [steptest] table."""
 
 from collections.abc import Sequence
-from typing import Annotated, Literal, Self
+from typing import Annotated, Literal
 
-from pydantic import Field, StrictInt, model_validator
+from pydantic import Field, StrictInt
 
-from mimoloop.schema import Mistake, Name, Number, Period, Positive, Table, check_names
+from mimoloop.schema import Name, Number, Period, Positive, Range, Table, check_names
 
 Pattern = Literal["steps", "prbs"]
 
@@ -18,14 +18,7 @@ class StepTestSettings(Table):
     size: dict[Name, Positive] = Field(default_factory=dict)
     together: dict[Name, Number] = Field(default_factory=dict)
     repeats: Annotated[StrictInt, Field(ge=1, le=100)] = 1
-    within: dict[Name, tuple[Number, Number]] = Field(default_factory=dict)
-
-    @model_validator(mode="after")
-    def _ranges(self) -> Self:
-        for name, (lowest, highest) in self.within.items():
-            if not lowest < highest:
-                raise Mistake("is no range", "Write [lowest, highest].", "within", name)
-        return self
+    within: dict[Name, Range] = Field(default_factory=dict)
 
     def check_names(self, measurements: Sequence[str], actuators: Sequence[str]) -> None:
         """Require each table to name the right kind of signal."""

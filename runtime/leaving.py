@@ -46,7 +46,7 @@ async def leave(loop: Loop, supervisor: Supervisor, device: Device) -> str:
         if not supervisor.permitted:
             return _LEFT_ALONE
         if lost:
-            raise DeviceError(f"the actuators' state is unknown: {lost}.")
+            raise DeviceError(f"the actuators' state is unknown: {lost}. Check them now.")
         return f"{what}: all hold"
 
     ended = await end_within(safe := asyncio.create_task(make_safe()), _SAFE_SECONDS)

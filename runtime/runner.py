@@ -52,6 +52,7 @@ class Runtime:
     """Controls a plant through a device, once. Give commands to `supervisor`, in its event loop.
 
     With a `state_dir`, set points and a trip outlast the run, and every cycle is recorded there.
+    A test that moves the set points only for a while turns off `save_setpoints`.
     `speed` above one shortens the period, to keep pace with a virtual PLC at the same speed.
     Without a controller it stays in manual.
     """
@@ -65,9 +66,10 @@ class Runtime:
         auto: bool = False,
         shadow: bool = False,
         state_dir: str | os.PathLike[str] | None = None,
+        save_setpoints: bool = True,
         speed: float = 1.0,
     ) -> None:
-        self.supervisor = Supervisor(loop, controller, auto, shadow)
+        self.supervisor = Supervisor(loop, controller, auto=auto, shadow=shadow)
         self._loop, self._device = loop, FreshOnly(loop, device)
         self._period = loop.seconds(loop.sample_time) / speed
         self._stopping = asyncio.Event()
@@ -84,7 +86,11 @@ class Runtime:
         if controller is not None:
             controller.warn_unless_verified(loop)
             self._gains = f"{controller.source} ({gains_fingerprint(controller)})"
-        self._folder = None if state_dir is None else StateFolder(Path(state_dir), loop, shadow)
+        self._folder = (
+            None
+            if state_dir is None
+            else StateFolder(Path(state_dir), loop, shadow, save_setpoints)
+        )
         if self._folder is not None:
             self._report(*self._folder.restore(self.supervisor))
 
@@ -288,6 +294,14 @@ class Runtime:
         finally:
             self._wake_readers(None)
             await self.discard()
+
+
+async def refuse_if_tripped(runtime: Runtime, state_dir: object) -> None:
+    """No test starts on a loop whose trip is still saved."""
+    if reason := runtime.supervisor.trip_reason:
+        await runtime.discard()
+        remedy = "Find the cause, then `mimoloop reset`."
+        raise InputError(str(state_dir), "", f"the loop is still tripped, after {reason}", remedy)
 
 
 def _check_device(loop: Loop, device: Device) -> None:

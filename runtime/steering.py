@@ -63,12 +63,15 @@ class Steering:
         if self.controller is not None:
             self.configure(self.controller, actuator)
 
-    def shares(self) -> dict[str, list[float]]:
+    def shares(self) -> dict[str, dict[str, float]]:
         """The law's `Shares`, for each actuator that it has."""
         if self._law is None or not self.engaged:
             return {}
-        names = (self._names[row] for row in self._rows)
-        return dict(zip(names, np.array(self._law.shares).T.tolist(), strict=True))
+        terms = self._law.shares._asdict().items()
+        return {
+            self._names[row]: {term: float(values[index]) for term, values in terms}
+            for index, row in enumerate(self._rows)
+        }
 
     def aim(self, index: int, value: float) -> None:
         """Where an actuator in manual is to go."""

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mimoloop.arrays import significant
 from mimoloop.errors import InputError
 from mimoloop.loop import Loop
 from mimoloop.loop_tables import Actuator, Measurement
@@ -76,8 +77,7 @@ def _allowed(loop: Loop, signal: Measurement) -> tuple[float, float]:
 
 def _size(loop: Loop, signal: Actuator, ranges: Mapping[str, tuple[float, float]]) -> float:
     """A share of its range, or less if a model says that this would move a measurement too far."""
-    span = signal.limits[1] - signal.limits[0]
-    size = _SHARE_OF_RANGE * span if span < 1e30 else signal.scale
+    size = _SHARE_OF_RANGE * signal.span if signal.span else signal.scale
     if loop.plant is not None and (gains := loop.plant.steady_gain) is not None:
         for each, gain in zip(
             loop.measurements, gains[:, loop.actuators.index(signal)], strict=True
@@ -85,13 +85,13 @@ def _size(loop: Loop, signal: Actuator, ranges: Mapping[str, tuple[float, float]
             room = min(each.nominal - ranges[each.name][0], ranges[each.name][1] - each.nominal) / 2
             most = each.scale if "scale" in each.model_fields_set else math.inf
             size = min(size, (min(most, room) if room > 0 else most) / (abs(gain) + 1e-300))
-    return float(f"{size:.2g}")
+    return significant(size, 2)
 
 
 def _usual_hold(loop: Loop) -> int:
     if loop.plant is None:
         return _HOLD_SAMPLES
-    return max(sample_at(loop, float(f"{4 * loop.plant.slowest_time:.2g}")), 20)
+    return max(sample_at(loop, significant(4 * loop.plant.slowest_time, 2)), 20)
 
 
 def _prbs(signals: int) -> np.ndarray:

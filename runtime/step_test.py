@@ -6,10 +6,10 @@ import time
 from collections.abc import Callable
 
 from mimoloop.device import Device
-from mimoloop.errors import DeviceError, InputError
+from mimoloop.errors import DeviceError
 from mimoloop.loop import Loop
 from mimoloop.runtime.cycle import Cycle
-from mimoloop.runtime.runner import Runtime
+from mimoloop.runtime.runner import Runtime, refuse_if_tripped
 from mimoloop.runtime.step_conductor import Conductor
 from mimoloop.runtime.step_data import StepTest
 from mimoloop.runtime.step_plan import plan_step_test
@@ -30,10 +30,7 @@ async def step_test(
     """
     plan, started = plan_step_test(loop), time.time()
     runtime = Runtime(loop, None, device, state_dir=state_dir)
-    if reason := runtime.supervisor.trip_reason:
-        await runtime.discard()
-        remedy = "Find the cause, then `mimoloop reset`."
-        raise InputError(str(state_dir), "", f"the loop is still tripped, after {reason}", remedy)
+    await refuse_if_tripped(runtime, state_dir)
     conductor = Conductor(plan, runtime.supervisor)
 
     def each(cycle: Cycle) -> None:

@@ -23,6 +23,7 @@ import numpy as np
 
 from mimoloop.arrays import Array
 from mimoloop.controller import Controller
+from mimoloop.controller_file import gains_fingerprint
 from mimoloop.device import Sample
 from mimoloop.errors import InputError
 from mimoloop.loop import Loop
@@ -54,7 +55,7 @@ class Supervisor:
     """
 
     def __init__(
-        self, loop: Loop, controller: Controller | None, auto: bool = False, shadow: bool = False
+        self, loop: Loop, controller: Controller | None, *, auto: bool = False, shadow: bool = False
     ) -> None:
         self._loop, self._journal = loop, Journal()
         self._alarms = Alarms(loop, self._journal)
@@ -101,13 +102,13 @@ class Supervisor:
         return self._handover.permitted
 
     @property
-    def in_manual(self) -> str | None:
+    def manual_actuator(self) -> str | None:
         """The actuator that is in manual by itself, if any."""
         return self._steering.alone
 
     @property
-    def shares(self) -> dict[str, list[float]]:
-        """For each actuator in auto: the P, I and D shares of its output, and that of a limit."""
+    def shares(self) -> dict[str, dict[str, float]]:
+        """For each actuator in auto: the law's `Shares` of its output, by their names."""
         return self._steering.shares() if self.mode is Mode.AUTO else {}
 
     @property
@@ -130,7 +131,7 @@ class Supervisor:
             self._wants_auto = False
             return
         _index(actuator, self._actuators)
-        if self.mode is not Mode.AUTO or self.in_manual not in (None, actuator):
+        if self.mode is not Mode.AUTO or self.manual_actuator not in (None, actuator):
             remedy = "Switch to auto first, or the whole loop to manual."
             raise InputError("command", actuator, "the others are not all in auto", remedy)
         self._steering.leave_alone(actuator)
@@ -162,7 +163,9 @@ class Supervisor:
     def set_output(self, name: str, value: float) -> None:
         """Move an actuator that is in manual to a value, no faster than its rate limit."""
         index = _index(name, self._actuators)
-        manual = self.mode is Mode.MANUAL or (self.mode is Mode.AUTO and self.in_manual == name)
+        manual = self.mode is Mode.MANUAL or (
+            self.mode is Mode.AUTO and self.manual_actuator == name
+        )
         if not (manual and self._steering.engaged):
             remedy = "Switch to manual, and wait for one good cycle."
             raise InputError("command", name, "the loop is not running in manual", remedy)
@@ -172,8 +175,11 @@ class Supervisor:
 
     def swap(self, controller: Controller) -> None:
         """Carry on with other gains, without a bump."""
-        self._steering.configure(controller, self.in_manual)
-        self._journal.add("operator", f"gains swapped for those in {controller.source}")
+        self._steering.configure(controller, self.manual_actuator)
+        self._journal.add(
+            "operator",
+            f"gains swapped for those in {controller.source} ({gains_fingerprint(controller)})",
+        )
 
     def leave_at(self, outputs: Mapping[str, float]) -> None:
         """Write these in place of `safe` on leaving. After a trip they only replace "hold"."""
@@ -330,7 +336,7 @@ class Supervisor:
     def _command(self, trigger: Trigger) -> None:
         mode = self._after(trigger)
         self._journal.add("operator", f"command: {trigger}")
-        if self.in_manual is not None:
+        if self.manual_actuator is not None:
             self._steering.leave_alone(None)
         if trigger is Trigger.RESET:
             self.mode = mode  # which is only passed through

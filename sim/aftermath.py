@@ -5,7 +5,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from mimoloop.arrays import Array
+from mimoloop.arrays import Array, significant
 from mimoloop.loop_tables import by_signal
 from mimoloop.scenario_tables import Scenario
 from mimoloop.scenarios import episodes, sample_at
@@ -47,7 +47,7 @@ def aftermath(trace: Trace, scenario: Scenario, judged: bool) -> Iterator[Check]
             "no error keeps growing", not np.any(growing & (fifths[4] > max(allowed / 20, floor)))
         )
     for signal, swing in zip(loop.measurements, swings.tolist(), strict=True):
-        limit = float(f"{allowed * signal.scale:.3g}")
+        limit = significant(allowed * signal.scale, 3)
         yield Check(
             f"{SWING} of {signal.name}", swing * signal.scale, limit, signal.unit, asked=False
         )

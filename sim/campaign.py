@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import os
 import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
@@ -24,7 +25,6 @@ from mimoloop.sim.verdict import Status, Verdict
 from mimoloop.sim.wire import (
     OWN_DEVICES,
     Connect,
-    moves_only_setpoints,
     play,
     play_on_device,
     usual_speed,
@@ -67,6 +67,7 @@ def accept(
 
     Runs are in virtual time or, given `over` as for `play`, in real time against virtual PLCs. They
     go to `executor`, by default local processes. `progress` gets the runs done, and the total.
+    A mode that grows too slowly to show passes here. The command adds what `verify` finds of that.
     """
     controller, chosen = controller.matched_to(loop), _scenarios(loop, scenario)
     if not 0 <= draws <= MAX_DRAWS:
@@ -106,15 +107,28 @@ def accept(
 
 
 async def accept_on_device(
-    loop: Loop, controller: Controller, device: Device, *, scenario: str | None = None
+    loop: Loop,
+    controller: Controller,
+    device: Device,
+    *,
+    scenario: str | None = None,
+    state_dir: str | os.PathLike[str] | None = None,
 ) -> Acceptance:
-    """Judge the set-point scenarios on a real plant, in real time. This moves its actuators."""
+    """Judge the set-point scenarios on a real plant, in real time. This moves its actuators.
+
+    With the `state_dir` that `run` uses, it keeps clear of a run and of a saved trip, and records.
+    """
     chosen = _scenarios(loop, scenario)
-    playable = [each.name for each in chosen if moves_only_setpoints(each)]
+    playable = [
+        each.name
+        for each in chosen
+        if all(event.actions <= {"step", "ramp"} for event in each.events)
+    ]
     if not playable:
         problem, remedy = "none moves only set points", "A real plant plays steps and ramps alone."
         raise InputError(loop.source, "scenarios", problem, remedy)
-    traces = {t.scenario: t for t in await play_on_device(loop, controller, playable, device)}
+    played = await play_on_device(loop, controller, playable, device, state_dir)
+    traces = {trace.scenario: trace for trace in played}
 
     def outcome(name: str) -> Run:
         if name in traces:

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from mimoloop.arrays import Array
+from mimoloop.rehearsal import SETTLING, TRIP_TIME
 from mimoloop.scenario_tables import Scenario
 from mimoloop.scenarios import Episode, episodes, find_scenario, sample_at
 from mimoloop.sim import metrics
@@ -75,7 +76,7 @@ def _response(trace: Trace, scenario: Scenario, episode: Episode, dated: bool) -
         error = values[:, index] - episode.targets[index]
         settling = metrics.settling_time(time, error, band)
         if expect.settling_time is not None:
-            yield Check(f"settling time of {name}", settling, expect.settling_time, unit, "time")
+            yield Check(f"{SETTLING} {name}", settling, expect.settling_time, unit, "time")
         elif step and expect.judges_episodes:  # or standing still would pass
             yield flag(f"{name} settles", settling < math.inf)
         if step and expect.rise_time is not None:
@@ -133,4 +134,4 @@ def _trip(trace: Trace, scenario: Scenario) -> Iterator[Check]:
     if expect.trips_within is None:
         yield flag("trips", tripped is not None, asked=True)
     else:
-        yield Check("time to trip", after, expect.trips_within, loop.time_unit, "time")
+        yield Check(TRIP_TIME, after, expect.trips_within, loop.time_unit, "time")

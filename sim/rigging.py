@@ -9,9 +9,10 @@ from mimoloop.device_tables import DeviceSettings, FieldProtocol, ModbusSettings
 from mimoloop.errors import InputError
 from mimoloop.loop import Loop
 from mimoloop.loop_tables import Signal
+from mimoloop.schema import LARGEST
 from mimoloop.tag_tables import ModbusTag, NodeTag, Tag
 
-_UNLIMITED = {"min": -1e30, "max": 1e30, "safe": "hold"}
+_UNLIMITED = {"min": -LARGEST, "max": LARGEST, "safe": "hold"}
 
 _SignalT = TypeVar("_SignalT", bound=Signal)
 

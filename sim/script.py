@@ -6,6 +6,7 @@ from typing import TypeAlias
 
 import simpy
 
+from mimoloop.arrays import significant
 from mimoloop.errors import InputError
 from mimoloop.loop import Loop
 from mimoloop.runtime.supervisor import Supervisor
@@ -96,7 +97,7 @@ class Script:
         for name, change in changes.items():
             self._setpoints[name] += share * change
             # Rounding on a long ramp must not carry it past the edge of the valid range.
-            value = float(f"{self._setpoints[name]:.13g}") if share < 1 else self._setpoints[name]
+            value = significant(self._setpoints[name], 13) if share < 1 else self._setpoints[name]
             self._command(event, partial(supervisor.set_setpoint, name, value))
 
     def _command(self, event: ScenarioEvent, command: Callable[[], None]) -> None:

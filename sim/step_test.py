@@ -15,7 +15,7 @@ from mimoloop.sim.rigging import unattended
 from mimoloop.sim.simulation import at_once
 
 
-def simulate_step_test(loop: Loop, model: NonlinearPlant | None = None) -> StepTest:
+def simulate_step_test(loop: Loop, *, model: NonlinearPlant | None = None) -> StepTest:
     """From rest at the operating point, with the flaws in [simulation]."""
     supervisor = Supervisor(unattended(loop), None)
     plant = SimulatedPlant(loop, loop.cases()[0], loop.sample_time, model, at_setpoints=False)

@@ -4,6 +4,7 @@ Each run is written as a generator that is sent one cycle after another.
 """
 
 import asyncio
+import os
 from collections import deque
 from collections.abc import Callable, Generator, Sequence
 from typing import TypeAlias, TypeVar
@@ -16,7 +17,7 @@ from mimoloop.device_tables import FieldProtocol
 from mimoloop.errors import DeviceError, InputError
 from mimoloop.loop import Loop
 from mimoloop.runtime import Cycle, Mode, Runtime, Supervisor
-from mimoloop.runtime.runner import SHORTEST_PERIOD_SECONDS
+from mimoloop.runtime.runner import SHORTEST_PERIOD_SECONDS, refuse_if_tripped
 from mimoloop.scenario_tables import Scenario
 from mimoloop.scenarios import episodes, find_case, find_scenario, last_sample
 from mimoloop.sim.plants.device import SimulatedPlant
@@ -92,7 +93,11 @@ async def play(
 
 
 async def play_on_device(
-    loop: Loop, controller: Controller, scenarios: Sequence[str], device: Device
+    loop: Loop,
+    controller: Controller,
+    scenarios: Sequence[str],
+    device: Device,
+    state_dir: str | os.PathLike[str] | None,
 ) -> list[Trace]:
     """Move a real plant through set-point scenarios in one run, and write `safe` at the end.
 
@@ -100,11 +105,10 @@ async def play_on_device(
     trips, the run ends with fewer traces than scenarios.
     """
     chosen, traces = [find_scenario(loop, name) for name in scenarios], []
-    for scenario in chosen:
-        if not moves_only_setpoints(scenario):
-            problem, remedy = "does more than move set points", "Run it against the virtual PLC."
-            raise InputError(loop.source, f"scenarios[{scenario.name}]", problem, remedy)
-    runtime = Runtime(scripted(loop), controller, device, auto=True)
+    runtime = Runtime(
+        scripted(loop), controller, device, auto=True, state_dir=state_dir, save_setpoints=False
+    )
+    await refuse_if_tripped(runtime, state_dir)
 
     def conduct(supervisor: Supervisor) -> _Conduct[None]:
         yield from _answered()
@@ -117,13 +121,11 @@ async def play_on_device(
 
     await _run(runtime, conduct(runtime.supervisor), None)
     if not traces and runtime.supervisor.trip_reason:
-        raise DeviceError(f"the loop tripped at once, after {runtime.supervisor.trip_reason}.")
+        remedy = "`mimoloop check --connect` shows each tag."
+        raise DeviceError(
+            f"the loop tripped at once, after {runtime.supervisor.trip_reason}. {remedy}"
+        )
     return traces
-
-
-def moves_only_setpoints(scenario: Scenario) -> bool:
-    """Whether a real plant can play it."""
-    return all(event.actions <= {"step", "ramp"} for event in scenario.events)
 
 
 async def _run(runtime: Runtime, conduct: _Conduct[None], on_cycle: OnCycle | None) -> None:

@@ -1,14 +1,20 @@
 """The product as it is installed, away from this checkout."""
 
+import os
+import re
 import shutil
+import signal
 import subprocess
 import sys
 import sysconfig
 import venv
 import zipfile
+from contextlib import suppress
 from pathlib import Path
 
 import pytest
+
+from support.commands import free_port
 
 ROOT = Path(__file__).parent.parent
 FOLDERS = ("core", "tuner", "drivers", "runtime", "sim", "cli")
@@ -52,26 +58,59 @@ def test_the_wheel_holds_every_file_under_one_import_name(source, wheel):
         assert {name for name in archive.namelist() if ".dist-info/" not in name} == expected
 
 
+def installed(target, folder):
+    """Its programs. To need no network it borrows our dependencies, but not our own install."""
+    venv.create(folder / "env")
+    (packages,) = (folder / "env" / "lib").glob("*/site-packages")
+    (packages / "borrowed.pth").write_text(sysconfig.get_path("purelib"))
+    programs = folder / "env" / "bin"
+    options = ("--no-deps", "--no-build-isolation", "--no-index", "--ignore-installed")
+    call(programs / "python", "-m", "pip", "install", *options, target, cwd=folder)
+    where = call(programs / "python", "-c", "import mimoloop; print(mimoloop.__file__)", cwd=folder)
+    assert where.stdout.startswith(str(packages))
+    return programs
+
+
 @pytest.mark.parametrize(
     ("origin", "example"), [("wheel", ()), ("git", ("wood-berry", "--over", "opcua"))]
 )
 def test_the_installed_demo_reaches_its_set_point(source, wheel, tmp_path, origin, example):
-    # To need no network, it borrows our dependencies, though not our editable install.
-    venv.create(tmp_path / "env")
-    (packages,) = (tmp_path / "env" / "lib").glob("*/site-packages")
-    (packages / "borrowed.pth").write_text(sysconfig.get_path("purelib"))
-    programs, target = (
-        tmp_path / "env" / "bin",
-        wheel if origin == "wheel" else f"git+{source.as_uri()}",
-    )
-    options = ("--no-deps", "--no-build-isolation", "--no-index", "--ignore-installed")
-    call(programs / "python", "-m", "pip", "install", *options, target, cwd=tmp_path)
-    where = call(
-        programs / "python", "-c", "import mimoloop; print(mimoloop.__file__)", cwd=tmp_path
-    )
-    assert where.stdout.startswith(str(packages))
-
+    programs = installed(wheel if origin == "wheel" else f"git+{source.as_uri()}", tmp_path)
     result = call(programs / "mimoloop", "demo", *example, cwd=tmp_path)
     assert "Acceptance PASSED" in result.stdout
     assert "Set point reached" in result.stdout
     assert "safe outputs" in result.stderr
+
+
+# On a busy machine a program may need longer to start than the tutorial gives it.
+PATIENT_SLEEP = """sleep() {
+  command sleep "$1"
+  until grep -q served plant.log && { test ! -e run.log || grep -q "mode manual" run.log; }
+  do command sleep 0.2; done
+}"""
+
+
+def test_the_tutorial_works_from_the_wheel(wheel, tmp_path):
+    """Word for word, except that its two ports are free ones."""
+    blocks = re.findall(r"```sh\n(.*?)```", (ROOT / "docs" / "tutorial.md").read_text(), re.S)
+    port, path = free_port(), f"{installed(wheel, tmp_path)}:{os.environ['PATH']}"
+    blocks[0] = blocks[0].replace("\n", f"\nsed -i s/5020/{port}/ plant.toml\n", 1)
+    script = "\n".join(blocks).replace(":5020", f":{port}").replace(":8080", ":0")
+    with (tmp_path / "output").open("w") as output:
+        shell = subprocess.Popen(
+            ["bash", "-e", "-c", f"{PATIENT_SLEEP}\n{script}"],
+            **{"stdin": subprocess.DEVNULL, "stdout": output, "stderr": output},
+            cwd=tmp_path,
+            env=os.environ | {"PATH": path},
+            start_new_session=True,
+        )
+    try:
+        shell.wait(timeout=240)
+    finally:
+        with suppress(ProcessLookupError):
+            os.killpg(shell.pid, signal.SIGKILL)
+    text = (tmp_path / "output").read_text()
+    assert shell.returncode == 0, text
+    pressure = re.findall(r"^pressure \[bar\] +(\S+) +11.500$", text, re.M)[-1]
+    assert float(pressure) == pytest.approx(11.5, abs=0.2)
+    assert "safe outputs: air = 0, fuel = 0" in (tmp_path / "events.csv").read_text()

@@ -1,8 +1,8 @@
 """Design, verification and comparison of controllers."""
 
 from mimoloop.tuner.comparison import Entry, compare
-from mimoloop.tuner.conditioning import Conditioning, conditioning
 from mimoloop.tuner.design import Design, tune
+from mimoloop.tuner.steady_gain import Conditioning, conditioning
 from mimoloop.tuner.verification import Verification, verify
 
 __all__ = [

@@ -14,11 +14,12 @@ from mimoloop.controller import Controller
 from mimoloop.errors import DesignError
 from mimoloop.loop import Loop
 from mimoloop.tuner.closed_loop import stable_loop
-from mimoloop.tuner.conditioning import low_frequency_gain, pairing
 from mimoloop.tuner.method import Figure, Form, Method, Progress, Proposal
 from mimoloop.tuner.open_loop import OpenLoop, open_loops
+from mimoloop.tuner.steady_gain import low_frequency_gain, pairing
 
 _MOST_DETUNING = 1000.0
+_REMEDY = "Use a multivariable method"
 
 
 def propose(loop: Loop, progress: Progress) -> Proposal:
@@ -38,7 +39,9 @@ def propose(loop: Loop, progress: Progress) -> Proposal:
     while not enough(high):
         low, high = high, 1.5 * high
         if high > _MOST_DETUNING:
-            raise DesignError("no detuning makes single loops stable and damped on this plant.")
+            raise DesignError(
+                f"no detuning makes single loops stable and damped on this plant. {_REMEDY}."
+            )
     while high > 1.002 * low:
         middle = math.sqrt(low * high)
         low, high = (low, middle) if enough(middle) else (middle, high)
@@ -62,10 +65,12 @@ def _ultimate(case: OpenLoop, row: int, column: int) -> tuple[float, float]:
     sign = np.sign((response[0] * (1 + 1j)).real)  # right for a lag and for an integrator
     lag = -np.unwrap(np.angle(sign * response))
     if not (first := int(np.argmax(lag >= np.pi - 1e-9))):
-        raise DesignError("a paired element has no ultimate gain, which the rule starts from.")
+        raise DesignError(
+            f"a paired element has no ultimate gain, which the rule starts from. {_REMEDY}."
+        )
     near = slice(first - 1, first + 1)
     gain = np.interp(np.pi, lag[near], np.abs(response[near]))
     return float(sign / gain), float(2 * np.pi / np.interp(np.pi, lag[near], frequencies[near]))
 
 
-METHOD = Method("single-loops", propose, caution="Use a multivariable method")
+METHOD = Method("single-loops", propose, caution=_REMEDY, always_sampled=True)

@@ -6,10 +6,10 @@ from mimoloop.errors import DesignError, InputError
 from mimoloop.loop import Loop
 from mimoloop.rehearsal import Rehearse
 from mimoloop.tuner import blt, spec
-from mimoloop.tuner.conditioning import conditioning
 from mimoloop.tuner.design import METHODS, STARTS_FOR_SPEC, Design, design_by
 from mimoloop.tuner.method import Method, Progress
 from mimoloop.tuner.open_loop import open_loops
+from mimoloop.tuner.steady_gain import conditioning
 from mimoloop.tuner.step_response import Stepper
 
 

@@ -14,10 +14,10 @@ from mimoloop.rehearsal import Rehearse
 from mimoloop.schema import suggestion
 from mimoloop.tuner import lmi, lq_pid, lqr_pi, ltr_pi, pi_p, spec
 from mimoloop.tuner.closed_loop import ClosedLoop
-from mimoloop.tuner.conditioning import conditioning
 from mimoloop.tuner.limit import Limit
 from mimoloop.tuner.method import Figure, Method, Progress, Proposal
 from mimoloop.tuner.open_loop import open_loops
+from mimoloop.tuner.steady_gain import conditioning
 from mimoloop.tuner.verification import Verification, verify
 
 METHODS = {
@@ -67,7 +67,7 @@ def tune(
 def _starts_for_spec(loop: Loop, progress: Progress) -> Iterator[tuple[str, Controller]]:
     for name in STARTS_FOR_SPEC:
         if METHODS[name].obstacle(loop) is None:
-            with suppress(DesignError):
+            with suppress(DesignError, InputError):  # the latter, of that method's own settings
                 yield name, METHODS[name].propose(loop, progress).controller
 
 
@@ -105,7 +105,8 @@ def design_by(chosen: Method, loop: Loop, progress: Progress | None) -> Design:
 def _applicable(loop: Loop, method: str | None, methods: Mapping[str, Method]) -> Method:
     name = method or loop.tune.method
     if name not in methods:
-        raise InputError("--method", "", f"there is no method {name!r}", suggestion(name, methods))
+        remedy = suggestion(name, [*METHODS, spec.NAME])
+        raise InputError("tune", "method", f"{name!r:.40} is not known", remedy)
     conditioning(loop)  # no method can help a singular plant
     if (obstacle := methods[name].obstacle(loop)) is not None:
         others = [other for other in methods if methods[other].obstacle(loop) is None]
@@ -114,7 +115,7 @@ def _applicable(loop: Loop, method: str | None, methods: Mapping[str, Method]) -
         )
         raise InputError(
             loop.source,
-            "scenarios" if "scenarios" in obstacle else "plant",
+            "scenarios" if methods[name].lacks_scenarios(loop) else "plant",
             f"{name} {obstacle}",
             remedy,
         )
@@ -124,7 +125,7 @@ def _applicable(loop: Loop, method: str | None, methods: Mapping[str, Method]) -
 def _reached(loop: Loop, proposal: Proposal, continuous: bool) -> dict[str, float]:
     """A method is not believed about its limits."""
     reached = dict.fromkeys(proposal.limits, 0.0)
-    for case in open_loops(loop, continuous) if reached else ():
+    for case in (proposal.cases or open_loops(loop, continuous)) if reached else ():
         closed = ClosedLoop(case, proposal.controller)
         for name, limit in proposal.limits.items():
             share = closed.peaks(name, limit)[0].value

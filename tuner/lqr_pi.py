@@ -20,13 +20,13 @@ from mimoloop.errors import DesignError, InputError
 from mimoloop.loop import Loop
 from mimoloop.plant import Plant
 from mimoloop.tuner.closed_loop import ClosedLoop
-from mimoloop.tuner.conditioning import low_frequency_gain, low_frequency_sensitivity
 from mimoloop.tuner.method import Figure, Form, Method, Progress, Proposal
 from mimoloop.tuner.open_loop import OpenLoop
 from mimoloop.tuner.plant_scales import main_paths
 from mimoloop.tuner.rational import Model, rational_model, squared_down
 from mimoloop.tuner.response import Response, largest_gain
 from mimoloop.tuner.speed import Caution, quickest
+from mimoloop.tuner.steady_gain import low_frequency_gain, low_frequency_sensitivity
 
 
 @dataclass(frozen=True, eq=False)

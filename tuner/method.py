@@ -1,6 +1,6 @@
 """What a tuning method is given, and what it hands back."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TypeAlias
 
@@ -12,6 +12,7 @@ from mimoloop.law import term_responses
 from mimoloop.loop import Loop
 from mimoloop.measured_plant import MeasuredPlant
 from mimoloop.tuner.limit import Limit
+from mimoloop.tuner.open_loop import OpenLoop
 
 Progress: TypeAlias = Callable[[str], None]
 
@@ -37,6 +38,7 @@ class Proposal:
     limits: Mapping[str, Limit] = field(default_factory=dict)
     figures: Mapping[str, Figure] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
+    cases: Sequence[OpenLoop] = ()  # those that it was designed for, if they are not the usual ones
 
 
 @dataclass(frozen=True)
@@ -53,18 +55,22 @@ class Method:
     always_sampled: bool = False  # whatever `continuous` says
     max_elements: int = 400  # measurements times actuators
 
+    def lacks_scenarios(self, loop: Loop) -> bool:
+        """Whether it tunes to expectations, and the loop has none."""
+        return self.needs_scenarios and not any(each.expect.any for each in loop.scenarios)
+
     def obstacle(self, loop: Loop) -> str | None:
         """Why the method does not apply to the loop; None if it does."""
         plant = loop.require_plant()
         rows, columns = plant.shape
+        if self.lacks_scenarios(loop):
+            return "needs [[scenarios]] that expect something"
         if self.needs_equations and isinstance(plant, MeasuredPlant):
             return "needs a model, and this plant is a measured frequency response"
         if self.needs_stable_plant and plant.unstable_poles:
             return "needs a plant that settles by itself, and this one integrates or is unstable"
         if self.needs_enough_actuators and rows > columns:
             return f"cannot hold {rows} measurements with {columns} actuator(s)"
-        if self.needs_scenarios and not any(each.expect.any for each in loop.scenarios):
-            return "needs [[scenarios]] that expect something"
         if rows * columns > self.max_elements:
             return f"takes at most {self.max_elements} elements, and this has {rows}×{columns}"
         return None

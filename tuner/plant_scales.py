@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mimoloop.arrays import Array
+from mimoloop.arrays import Array, significant
 from mimoloop.loop import Loop
-from mimoloop.tuner.conditioning import integrates, low_frequency_gain
+from mimoloop.tuner.steady_gain import integrates, low_frequency_gain
 
 USUAL_PEAK = 1.4  # of S and of T
 USUAL_EFFORT = 3.0  # the peak of Q, over the least that holds the set points
@@ -48,7 +48,7 @@ def response_times(loop: Loop) -> Array:
 def filter_time(loop: Loop) -> float:
     """A modest part of the quickest loop's response time, and no less than one sample."""
     paths = main_paths(loop)
-    return max(float(f"{min(paths.delays / 3 + paths.lags / 30):.2g}"), loop.sample_time)
+    return max(significant(min(paths.delays / 3 + paths.lags / 30), 2), loop.sample_time)
 
 
 def weakest_gain(loop: Loop) -> float:

@@ -12,7 +12,7 @@ from mimoloop.tuner.closed_loop import stable_loop
 from mimoloop.tuner.open_loop import OpenLoop, open_loops
 from mimoloop.tuner.plant_scales import main_paths, usual_limits
 
-CORNER_PEAK = 2.0  # of S, in the cases other than the nominal one
+CORNER_PEAK = 2.0  # of S: in the corners, and the default of a method's own limit in every case
 
 
 @dataclass(frozen=True, eq=False)

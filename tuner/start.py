@@ -10,17 +10,15 @@ import numpy as np
 from mimoloop.arrays import Array, rank
 from mimoloop.errors import DesignError, InputError
 from mimoloop.tuner.closed_loop import stable_loop
-from mimoloop.tuner.conditioning import low_frequency_gain, pairing
 from mimoloop.tuner.method import Form
 from mimoloop.tuner.speed import Caution, quickest
+from mimoloop.tuner.steady_gain import low_frequency_gain, pairing
 
 # For a plant that does not settle: Kp over the inverse of P(speed), Ki / (Kp speed), Kd speed / Kp.
 _PID_SHAPES = ((0.5, 1 / 8, 0.0), (0.5, 1 / 8, 1.0), (0.2, 1 / 60, 0.0), (0.2, 1 / 60, 1.5))
 
 
-def stabilising_start(
-    form: Form, caution: Caution, admit: Callable[[Array], Array] = lambda gains: gains
-) -> Array:
+def stabilising_start(form: Form, caution: Caution, admit: Callable[[Array], Array]) -> Array:
     """The loop file's own start, or the quickest simple controller that is cautious enough.
 
     `admit` gives the nearest gains that the method allows.

@@ -16,10 +16,9 @@ import numpy as np
 from mimoloop.arrays import Array
 from mimoloop.controller import Controller
 from mimoloop.law import setpoint_response
+from mimoloop.scenario_tables import DEFAULT_BAND
 from mimoloop.tuner.closed_loop import ClosedLoop
 from mimoloop.tuner.open_loop import OpenLoop
-
-BAND = 0.05  # of the step, for the settling time
 
 _PARTS = 3  # into which each interval of the grid is split
 
@@ -35,9 +34,9 @@ class StepResponses:
 
     @property
     def settling_time(self) -> float:
-        """From when every measurement stays within `BAND` of its rest; infinite if not in sight."""
+        """From when every measurement stays within the band; infinite if that is not in sight."""
         distance = np.abs(self.measurements - self.final).max(axis=(1, 2))
-        last = np.flatnonzero(distance > BAND).max(initial=-1)
+        last = np.flatnonzero(distance > DEFAULT_BAND).max(initial=-1)
         return float(self.time[last + 1]) if last + 1 < len(self.time) else np.inf
 
     @property
@@ -76,7 +75,7 @@ class Stepper:
         """About how long the measurements take to settle, with some to spare."""
         rough = self._at(np.geomspace(self._h, self._longest, 150))
         distance = np.abs(rough.measurements - rough.final).max(axis=(1, 2))
-        return 1.5 * float(rough.time[distance > BAND / 2].max(initial=10 * self._h))
+        return 1.5 * float(rough.time[distance > DEFAULT_BAND / 2].max(initial=10 * self._h))
 
     def responses(self, duration: float) -> StepResponses:
         """At up to 600 samples, which lie closer at first."""

@@ -10,10 +10,10 @@ from mimoloop.controller import GAINS, Controller
 from mimoloop.errors import DesignError
 from mimoloop.loop import Loop
 from mimoloop.tuner.closed_loop import ClosedLoop, LoopAtLimit, Peak
-from mimoloop.tuner.conditioning import badly_scaled, low_frequency_sensitivity
 from mimoloop.tuner.margins import BreakMargins, Margins, disk_range, margins
 from mimoloop.tuner.open_loop import OpenLoop, open_loops
 from mimoloop.tuner.response import largest_gain
+from mimoloop.tuner.steady_gain import badly_scaled, low_frequency_sensitivity
 
 FRAGILE_PEAK = 3.0  # of S; above it a small error in the model is felt strongly
 FRAGILE_DISK = 0.2  # a disk margin that allows a gain factor of 1.22, or 11° of phase
@@ -45,7 +45,7 @@ class Held:
 
 @dataclass(frozen=True)
 class Verification:
-    """Each case, with the nominal plant first. An unstable nominal loop is checked no further."""
+    """Each case, with the nominal plant first. If that is unstable, no actuator is tried held."""
 
     cases: tuple[CaseResult, ...]
     corners_left_out: int

@@ -1,7 +1,7 @@
 """Reports: each is one HTML file that needs nothing else."""
 
 from mimoloop.cli.report.acceptance import render_acceptance
-from mimoloop.cli.report.design import render_report
+from mimoloop.cli.report.design import render_design
 from mimoloop.cli.report.identification import render_identification
 
-__all__ = ["render_acceptance", "render_identification", "render_report"]
+__all__ = ["render_acceptance", "render_design", "render_identification"]

@@ -10,14 +10,14 @@ from mimoloop.cli.report.verdict import verdict
 from mimoloop.controller import Controller
 from mimoloop.loop import Loop
 from mimoloop.tuner import Design, Verification, verify
-from mimoloop.tuner.conditioning import low_frequency_gain, relative_gains
 from mimoloop.tuner.open_loop import open_loops
+from mimoloop.tuner.steady_gain import low_frequency_gain, relative_gains
 from mimoloop.tuner.step_response import Stepper
 
 MAX_DRAWN = 65  # cases; beyond, those in which S peaks highest
 
 
-def render_report(
+def render_design(
     loop: Loop, design: Design | Controller, verification: Verification | None = None
 ) -> str:
     """The report on a design, or on any controller, which is verified unless that is given."""
@@ -53,7 +53,7 @@ def render_report(
         gains=tables.gains(loop, controller),
         filter_note=tables.filter_note(controller),
         method=tables.method(loop, tuned) if tuned else None,
-        has_limits=bool(tuned and tuned.limits),
+        continuous_limits=bool(tuned and tuned.limits and tuned.continuous),
         cases=tables.cases(loop, verification),
         breaks=tables.breaks(loop, verification) if verification.passed else None,
         held=verification.held,

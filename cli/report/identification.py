@@ -34,7 +34,7 @@ def _signals(model: Identification) -> str:
     rows = iter(figure.subplots(len(heights), sharex=True, height_ratios=heights))
 
     def title(name: str, width: int) -> str:
-        return wrapped(f"{name} [{unit}]" if (unit := record.units.get(name)) else name, width)
+        return wrapped(tables.with_unit(name, record.units.get(name, "")), width)
 
     for name, output in model.outputs.items():
         axes, below = next(rows), next(rows)

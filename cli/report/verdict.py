@@ -5,9 +5,10 @@ from collections.abc import Sequence
 
 from mimoloop.cli.tables import figure
 from mimoloop.loop import Loop
+from mimoloop.scenario_tables import DEFAULT_BAND
 from mimoloop.tuner import Verification
 from mimoloop.tuner.margins import disk_range
-from mimoloop.tuner.step_response import BAND, StepResponses
+from mimoloop.tuner.step_response import StepResponses
 from mimoloop.tuner.verification import FRAGILE_DISK, FRAGILE_PEAK
 
 # The highest peak of S and the least disk margin that earn each word.
@@ -61,8 +62,8 @@ def verdict(loop: Loop, verification: Verification, steps: Sequence[StepResponse
     settling = both([f"{figure(t)} {unit}" if t < math.inf else "a very long time" for t in times])
     overshoot = both([f"{x:.0%}" for x in (steps[0].overshoot, max(s.overshoot for s in steps))])
     lines.append(
-        f"After a set-point step it settles to within {BAND:.0%} of the step in {settling}, "
-        f"and overshoots by {overshoot}."
+        f"After a set-point step it settles to within {DEFAULT_BAND:.0%} of the step in "
+        f"{settling}, and overshoots by {overshoot}."
     )
     if len(loop.measurements) > 1:
         moved = both(

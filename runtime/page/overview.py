@@ -21,7 +21,6 @@ from mimoloop.runtime.supervisor import Supervisor
 
 BUCKET_SECONDS = (0.0002, 0.0005, 0.001, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.25, 1.0, 5.0)
 
-_SHARES = ("proportional", "integral", "derivative", "limited")
 _UNREAD = Reading(math.nan, Quality.NO_LINK, "not read yet")
 _ROW_SECONDS = 0.019  # a trend has no use for rows that are closer
 _LEAST_PATIENCE_SECONDS = 2.0
@@ -67,7 +66,7 @@ class Overview:
         self._patience = period + max([_LEAST_PATIENCE_SECONDS, *timeouts])
         self._cycle = Cycle(0.0, Mode.WAITING, supervisor.setpoints, Sample({}), {}, [])
         self._utc, self._ended, self._fault = time.time(), time.monotonic(), ""
-        self._shares: dict[str, list[float]] = {}
+        self._shares: dict[str, dict[str, float]] = {}
         self._late, self._busy = _Durations(), _Durations()
         self._skipped, self._last_skip, self._bad = 0, -math.inf, 0
         self._rows: list[Row] = []
@@ -168,14 +167,14 @@ class Overview:
         }
 
     def _actuator(self, signal: Actuator) -> dict[str, Any]:
-        mode, alone = self.supervisor.mode, self.supervisor.in_manual == signal.name
+        mode, alone = self.supervisor.mode, self.supervisor.manual_actuator == signal.name
         shares = self._shares.get(signal.name) if mode is Mode.AUTO and not alone else None
         return self._signal(signal) | {
             "min": signal.min,
             "max": signal.max,
             "readback": self._value(f"{signal.name}.readback"),
             "in_manual": mode is Mode.MANUAL or (mode is Mode.AUTO and alone),
-            "shares": shares and dict(zip(_SHARES, shares, strict=True)),
+            "shares": shares,
         }
 
     def _read(self, name: str) -> Reading:

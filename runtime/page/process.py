@@ -43,6 +43,7 @@ class PageProcess:
         self._stopping, self._report = stopping, report
         self._address = Path(settings.state_dir, ADDRESS)
         self._child: asyncio.subprocess.Process | None = None
+        self._announced: dict[str, Any] = {}
         self._posted = self._sent = 0.0
 
     @asynccontextmanager
@@ -57,6 +58,8 @@ class PageProcess:
                 if not (signal.setpoint_limits or signal.valid or signal.setpoint_tag):
                     _log.warning("%s has no setpoint_limits to catch a slip", signal.name)
             tasks = [asyncio.create_task(self._listen()), asyncio.create_task(self._keep_fed())]
+            for task in tasks:
+                task.add_done_callback(self._ended)
             yield address["url"]
         finally:
             for task in tasks:
@@ -93,8 +96,10 @@ class PageProcess:
         if "error" in answer:
             raise InputError(*answer["error"])
         self._settings = replace(self._settings, port=answer["port"])
-        with writing(self._address) as file:
-            json.dump(answer, file)
+        if answer != self._announced:  # so that it can come back on a full disk
+            with writing(self._address) as file:
+                json.dump(answer, file)
+            self._announced = answer
         return answer
 
     async def _kill(self) -> None:
@@ -119,6 +124,14 @@ class PageProcess:
                 pass
             self._report(Event("system", logging.INFO, "the operator page is back"))
 
+    def _ended(self, task: asyncio.Task[None]) -> None:
+        """After a defect here, the page must not go on looking live."""
+        if not task.cancelled():
+            failure = f"the operator page has failed ({task.exception()!r}); control goes on"
+            self._report(Event("system", logging.ERROR, failure))
+            if self._child is not None and self._child.stdin is not None:
+                self._child.stdin.close()
+
     async def _restart(self) -> bool:
         await self._kill()
         await asyncio.sleep(_RESTART_SECONDS)
@@ -138,7 +151,7 @@ class PageProcess:
             obey(self._overview.loop, supervisor, command, body)
         except InputError as error:
             self._report(Event("operator", logging.WARNING, f"refused from {sender}: {error}"))
-            return {"error": [error.source, error.key, error.problem, error.remedy]}
+            return {"error": error.args}
         given, *consequences = supervisor.take_events()
         self._report(replace(given, message=f"{given.message}, by {sender}"), *consequences)
         return {"done": given.message.removeprefix("command: ")}

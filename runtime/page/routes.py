@@ -4,6 +4,7 @@ import asyncio
 import json
 import time
 from bisect import bisect_right
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -50,7 +51,8 @@ class Routes:
         self.app.router.add_get("/metrics", self._metrics)
         self.app.router.add_get("/api/status", self._status)
         self.app.router.add_get("/api/trend", self._trend)
-        self.app.router.add_post(f"/api/{{command:{'|'.join(COMMANDS)}}}", self._command)
+        for command in COMMANDS:
+            self.app.router.add_post(f"/api/{command}", partial(self._command, command))
 
     @web.middleware
     async def _guarded(self, request: web.Request, handler: Handler) -> web.StreamResponse:
@@ -117,7 +119,7 @@ class Routes:
                 last = utc
         return web.json_response({"columns": ["unix_time", *columns], "rows": rows})
 
-    async def _command(self, request: web.Request) -> web.Response:
+    async def _command(self, command: str, request: web.Request) -> web.Response:
         try:
             async with asyncio.timeout(_BODY_SECONDS):
                 body = json.loads(await request.read() or "{}")
@@ -128,7 +130,7 @@ class Routes:
             self._link.note(f"refused a command from {request.remote}: its body is not usable")
             return _refused(Refusal(400, "the body is not a flat JSON object", remedy))
         try:
-            answer = await self._link.ask(request.match_info["command"], body, str(request.remote))
+            answer = await self._link.ask(command, body, str(request.remote))
         except TimeoutError:
             remedy = "Look at the status before you give the command again."
             return _refused(Refusal(503, "the runtime did not answer", remedy))

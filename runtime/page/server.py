@@ -38,7 +38,7 @@ def main() -> None:
         try:
             asyncio.run(_serve(PageSettings(**first["settings"]), first["frame"]))
         except InputError as error:
-            tell_runtime({"error": [error.source, error.key, error.problem, error.remedy]})
+            tell_runtime({"error": error.args})
 
 
 async def _serve(settings: PageSettings, frame: dict[str, Any]) -> None:

@@ -2,6 +2,9 @@
 
 lock                            held by the one runtime that uses the folder
 state.json                      set points and a latched trip
+reserve                         room for saving a trip on a full disk
+token, view-token               what opens the operator page
+address.json                    where that page is, while it is served
 recording/000007-cycles.csv     a row for each cycle
 recording/000007-events.csv     a row for each event
 """

@@ -27,13 +27,14 @@ _LOCK_SECONDS = 0.1  # for which `is_in_use` may hold the lock
 class StateFolder:
     """Locked from the start until `close`. A run in `shadow` leaves the saved state as it is."""
 
-    def __init__(self, path: Path, loop: Loop, shadow: bool) -> None:
+    def __init__(self, path: Path, loop: Loop, shadow: bool, save_setpoints: bool) -> None:
+        self._save_setpoints = save_setpoints
         self.path, self._loop, self._shadow = path, loop, shadow
         self._lock = _lock(path)
         with suppress(OSError):
             (path / ADDRESS).unlink()  # of the page of a run that was killed
         try:
-            self._saved, self._damage = load_state(path / STATE)
+            self._saved, self._damage = load_state(path / STATE, move_aside=not shadow)
         except InputError:
             self._lock.release()
             raise
@@ -75,6 +76,7 @@ class StateFolder:
             for signal, value in zip(self._loop.measurements, setpoints.tolist(), strict=True)
             if value != (initial := signal.initial_setpoint) and signal.setpoint_tag is None
         }
+        given = given if self._save_setpoints else self._saved.setpoints
         state = FRESH.model_copy(
             update={"trip": trip[0], "trip_may_end": trip[1], "setpoints": given}
         )

@@ -26,7 +26,7 @@ def segments_in(folder: Path, part: Part | Literal["*"]) -> list[tuple[int, Path
 
 
 def cells_of(line: str) -> list[str]:
-    """None unless it is whole. Line by line, a damaged one cannot swallow those after it."""
+    """Empty unless it is whole. Line by line, a damaged one cannot swallow those after it."""
     if not line.endswith("\n") or "\0" in line:
         return []
     try:

@@ -3,13 +3,12 @@
 import json
 import os
 from contextlib import suppress
-from itertools import count
 from pathlib import Path
 
 from pydantic import Field, StrictStr
 
 from mimoloop.errors import InputError
-from mimoloop.files import read_text, replacing
+from mimoloop.files import free_name, read_text, replacing
 from mimoloop.schema import FORMAT, Flag, Format, Name, Number, Table, Text, validate
 
 _RESERVE_BYTES = 32_768
@@ -35,8 +34,8 @@ class State(Table):
 FRESH = State.model_construct(format=FORMAT, trip="", setpoints={})
 
 
-def load_state(path: Path) -> tuple[State, str]:
-    """The state; or a fresh one and what was wrong, with a copy of the damaged file kept."""
+def load_state(path: Path, move_aside: bool = True) -> tuple[State, str]:
+    """The state; or a fresh one and what was wrong, with the damaged file under another name."""
     if not os.path.lexists(path):
         return FRESH, ""
     data = None
@@ -50,8 +49,9 @@ def load_state(path: Path) -> tuple[State, str]:
     if isinstance(data, dict) and isinstance(later := data.get("format"), int) and later > FORMAT:
         remedy = "It needs a newer mimoloop, or another --state-dir."
         raise InputError(str(path), "format", f"format {later} is not known", remedy)
-    names = (path.with_name(f"{path.name}.damaged-{number}") for number in count(1))
-    kept = next(name for name in names if not os.path.lexists(name))
+    if not move_aside:
+        return FRESH, damage
+    kept = free_name(path, "damaged-{}")
     try:
         path.rename(kept)
     except OSError as error:

@@ -35,7 +35,15 @@ def test_accept_moves_a_plant_behind_libmodbus_only_with_its_flag(heaters):
         assert (
             "plant: is missing" in mimoloop("accept", path, *controller, "--over", "modbus").stderr
         )
-        result = mimoloop("accept", path, *controller, "--over", "modbus", "--own-devices")
+        command = "accept", path, *controller, "--own-devices", "--over"
+        assert "is not the protocol of modbus://" in mimoloop(*command, "opcua").stderr
+        (state := path.with_suffix(".state") / "state.json").parent.mkdir()
+        saved = {"y2": {"value": 39.0, "unit": "", "in_loop_file": 38.7}}
+        state.write_text(json.dumps({"format": 1, "trip": "a fire", "setpoints": saved}))
+        assert "still tripped, after a fire" in mimoloop(*command, "modbus").stderr
+        mimoloop("reset", path)
+        result = mimoloop(*command, "modbus")
+        assert json.loads(state.read_text())["setpoints"] == saved
         plant.kill()
         history = rows(plant.stdout)
     assert result.returncode == 0, result.stdout + result.stderr

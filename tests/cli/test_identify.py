@@ -117,6 +117,7 @@ def test_steptest_over_modbus_is_interrupted_and_keeps_its_data(libmodbus_server
     with background(libmodbus_server, "ABCD") as plant:
         loop, *_ = write_files(tmp_path, int(plant.stdout.readline()), more="steptest.repeats = 50")
         assert "or the test aborts" in succeeds("steptest", loop, "--plan").stdout
+        assert json.loads(succeeds("steptest", loop, "--plan", "--json").stdout)["sizes"]["u1"] == 5
         command = [PROGRAM, "steptest", loop, "-o", tmp_path / "data.csv", "--hold", "400 ms"]
         with background(*command) as test:
             before = rows(plant.stdout.readline() for _ in range(20))

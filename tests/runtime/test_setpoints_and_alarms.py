@@ -47,7 +47,7 @@ def test_a_set_point_from_a_tag_is_followed_and_a_bad_one_is_not():
     assert working(bench, 1) == [3]
     for bad in (math.nan, 6):
         assert working(bench, 9, **{TAG: Reading(bad)}) == [3] * 9
-        assert "it stays at 3" in bench.supervisor.alarms[0]
+        assert "it stays at 3" in bench.supervisor.alarms[0].text
         assert (working(bench, 1), bench.supervisor.alarms) == ([3], ())
     with pytest.raises(InputError, match="takes its set point from a tag"):
         bench.supervisor.set_setpoint("y1", 2)

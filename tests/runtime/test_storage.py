@@ -138,6 +138,7 @@ def test_a_damaged_state_file_is_kept_and_the_loop_starts_in_manual(
     (tmp_path / "state").mkdir()
     for _ in range(2):
         (tmp_path / "state" / "state.json").write_bytes(content)
+        run(start(shadow=True))  # which must leave the damage for the real run to find
         assert run(start()).mode == "manual"
     assert [path.read_bytes() for path in tmp_path.glob("state/*.damaged-[12]")] == [content] * 2
     assert "it is kept as state.json.damaged-2" in caplog.text

@@ -1,5 +1,7 @@
 """The anti-windup, in closed loop."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy.optimize import lsq_linear
@@ -52,7 +54,10 @@ def test_the_wind_tunnel_recovers_however_long_it_was_saturated(gains, step, tun
         loop = example(
             "wind-tunnel", scenarios=steps(saturated_for + 40, (0, step), (saturated_for, back))
         )
-        scales = loop.measurement_scales
+        unlimited = (
+            each.model_copy(update={"setpoint_limits": None}) for each in loop.measurements
+        )
+        loop, scales = replace(loop, measurements=tuple(unlimited)), loop.measurement_scales
         published = {
             "kp": [[0.163, 0], [0.005, 0.426]] / scales,
             "ki": [[13.18, 0.04], [8.85, 6.19]] / scales,

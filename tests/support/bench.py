@@ -25,7 +25,7 @@ class Bench:
             **keys,
         )
         gains = (controller or make_controller)(self.loop, **GAINS)
-        self.supervisor = Supervisor(self.loop, gains, auto, shadow)
+        self.supervisor = Supervisor(self.loop, gains, auto=auto, shadow=shadow)
         self.device = {"y1": 1.0, "u1": 40.0, "u2": 60.0, PERMIT: 1.0} | dict(tags)
         self.log, self.samples, self.signals = [], 0, {}
 

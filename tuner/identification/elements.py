@@ -1,12 +1,13 @@
-"""What a fit says about each element, in an engineer's terms."""
+"""What a fit says about an output and each of its elements, in an engineer's terms."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
 from mimoloop.arrays import Array
 from mimoloop.plant import Element
-from mimoloop.tuner.identification.intervals import Estimate, Spread, from_draws
+from mimoloop.tuner.identification.intervals import Estimate, Spread, from_draws, including
 from mimoloop.tuner.identification.regression import Fit
 from mimoloop.tuner.identification.responses import Form
 from mimoloop.tuner.identification.selection import rivals, tied
@@ -37,7 +38,9 @@ class FittedElement:
         if not self.gain.value:
             return "no effect seen"
         order = "second order" if self.damping or len(self.lags) == 2 else "first order"
-        return ("integrating" if self.integrates else order) + " with a zero" * bool(self.lead)
+        if self.integrates:
+            return "integrating" + " with a lag" * bool(self.lags) + " and a zero" * bool(self.lead)
+        return order + " with a zero" * bool(self.lead)
 
     @property
     def figures(self) -> list[tuple[str, Estimate]]:
@@ -59,6 +62,23 @@ class FittedElement:
         num = [self.gain.value * x for x in ([self.lead.value] if self.lead else []) + [1.0]]
         delay = self.delay.value if self.delay else 0.0
         return Element(num, np.atleast_1d(den).tolist() + [0.0] * self.integrates, delay)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class FittedOutput:
+    """An output's elements by input, and the readings that they were fitted to.
+
+    `fit` is 100 (1 − ‖measured − fitted‖ / ‖measured − mean‖). `held_out_fit` is on the same scale,
+    for the last quarter of the record as the rest predicts it; None if that cannot be done.
+    """
+
+    elements: Mapping[str, FittedElement]
+    fit: float
+    held_out_fit: float | None
+    start: str  # how the record begins, in words
+    time: Array
+    measured: Array
+    fitted: Array
 
 
 def elements_of(fit: Fit, computing_delay: float) -> list[FittedElement]:
@@ -95,9 +115,9 @@ def _present(fit: Fit, spread: Spread, index: int, computing_delay: float) -> Fi
     delays = from_draws(delay, draws["delay"])
     for rival in rivals(fit, index):  # which would share the time out in another way
         own, its = rival.structure.terms[index].dynamics, Spread(rival)
-        delays = delays.including(from_draws(own.delay, its.draws(index)["delay"]))
+        delays = including(delays, from_draws(own.delay, its.draws(index)["delay"]))
         if own.form.integrates == form.integrates:
-            gain = gain.including(its.coefficient(rival.first_column(index)))
+            gain = including(gain, its.coefficient(rival.first_column(index)))
     late = np.array(delays) + np.array([0, 0, fit.data.earlier[index]]) - computing_delay
     late[late < 1e-3 * fit.data.interval] = 0.0
 

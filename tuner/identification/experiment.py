@@ -3,14 +3,15 @@
 import math
 from dataclasses import dataclass, replace
 from itertools import combinations
-from typing import Self
+from typing import Self, get_args
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.ndimage import median_filter
 
 from mimoloop.arrays import Array
 from mimoloop.errors import InputError
+from mimoloop.schema import TimeUnit
+from mimoloop.tuner.identification.cleaning import without_spikes, without_stand_ins
 from mimoloop.tuner.identification.record import Record
 from mimoloop.tuner.identification.responses import HeldInput
 
@@ -19,7 +20,6 @@ MIN_READINGS = 20
 MAX_RESTARTS = 12
 
 _GAP, _LONG_GAP = 5, 30  # times the usual interval: with a move in it, and without
-_STAND_INS = (999, 9999, 99_999, 999_999, 999.9, 9999.9, 32_767, 32_768, 65_535)  # for "no value"
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,7 +66,7 @@ def experiments(record: Record) -> tuple[list[Experiment], list[str]]:
     _check(record)
     warnings: list[str] = []
     time = np.asarray(record.time, float)
-    inputs = {n: _without_stand_ins(n, v, warnings) for n, v in record.inputs.items()}
+    inputs = {n: without_stand_ins(n, v, warnings) for n, v in record.inputs.items()}
     held = {name: _held(time, values) for name, values in inputs.items()}
     _check_moves(record, held)
     first, last, gaps = _known(time, list(inputs.values()))
@@ -86,7 +86,7 @@ def experiments(record: Record) -> tuple[list[Experiment], list[str]]:
     found, moved = [], (*held.values(),)
     earlier = tuple(_earlier(time, each, restarts) for each in moved)
     for name, values in record.outputs.items():
-        readings = _without_spikes(name, _without_stand_ins(name, values, warnings), warnings)
+        readings = without_spikes(name, without_stand_ins(name, values, warnings), warnings)
         rows = known & np.isfinite(readings)
         if rows.sum() < max(MIN_READINGS, 5 * len(held) + 3 * len(restarts)):
             problem = f"has only {rows.sum()} reading(s) at which the inputs are known"
@@ -108,6 +108,11 @@ def _check(record: Record) -> None:
     for key, group in (("inputs", record.inputs), ("outputs", record.outputs)):
         if not 1 <= len(group) <= MAX_SIGNALS:
             raise InputError(record.source, key, f"has {len(group)}", f"Give 1 to {MAX_SIGNALS}.")
+    for name in record.inputs.keys() & record.outputs.keys():
+        raise InputError(record.source, name, "is both an input and an output", "Rename one.")
+    if record.time_unit not in get_args(TimeUnit):
+        problem = f"{record.time_unit!r:.40} is not known"
+        raise InputError(record.source, "time_unit", problem, 'Use "s", "min" or "h".')
     if time.ndim != 1 or not (len(time) > 2 and np.isfinite(time).all() and all(np.diff(time) > 0)):
         raise InputError(record.source, "time", "does not rise", "Give finite, rising times.")
     for name, values in signals:
@@ -164,31 +169,6 @@ def _known(time: Array, inputs: list[Array]) -> tuple[float, float, list[tuple[f
             start, end = gaps[-1][0], max(end, gaps.pop()[1])
         gaps.append((float(start), float(end)))
     return float(first), float(last), gaps
-
-
-def _without_stand_ins(name: str, given: Array, warnings: list[str]) -> Array:
-    values = np.where(np.isfinite(given), given, np.nan)
-    suspect = np.isin(np.abs(values), _STAND_INS)
-    if suspect.any() and len(rest := values[~suspect & np.isfinite(values)]) > suspect.sum():
-        far = np.abs(values - np.median(rest)) > 5 * np.ptp(rest)
-        if np.ptp(rest) and (found := suspect & far).any():
-            stand_in = f"{values[found][0]:g}"
-            warnings.append(f"{name} reads {stand_in} in {found.sum()} row(s), taken as missing")
-            values[found] = np.nan
-    return values
-
-
-def _without_spikes(name: str, values: Array, warnings: list[str]) -> Array:
-    """Up to three readings in a row that are far off their neighbours, even for this signal."""
-    rows = np.flatnonzero(np.isfinite(values))
-    smooth = median_filter(values[rows], 7, mode="mirror")
-    off = np.abs(values[rows] - smooth)
-    spikes = off > max(0.5 * float(np.ptp(smooth)), 6 * float(np.quantile(off, 0.9)))
-    if spikes.any() and np.ptp(smooth):
-        example = f"{values[rows[spikes][0]]:g}"
-        warnings.append(f"{spikes.sum()} spike(s) of {name} are left out, such as {example}")
-        values[rows[spikes]] = np.nan
-    return values
 
 
 def _coarsened(held: HeldInput, most: int) -> HeldInput:

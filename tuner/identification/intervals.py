@@ -6,11 +6,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import stdtrit
 
-from mimoloop.arrays import Array
+from mimoloop.arrays import Array, significant
 from mimoloop.tuner.identification.experiment import Experiment
 from mimoloop.tuner.identification.regression import Fit, Term
 
 CONFIDENCE = 0.95
+SIGMAS = 1.96  # of a normal distribution, for that confidence
 
 _VAGUE = 0.5  # the half-width, over the value
 _DRAWS = 4000
@@ -34,20 +35,16 @@ class Estimate(NamedTuple):
         """Whether the value may be off by over a half."""
         return self.spread > _VAGUE
 
-    def including(self, other: "Estimate") -> "Estimate":
-        """The same value, with an interval that covers the other's too."""
-        return Estimate(self.value, min(self.low, other.low), max(self.high, other.high))
-
     @property
     def texts(self) -> tuple[str, str]:
         """The value and the interval, with as many digits as that deserves."""
         digits = 3 + min(max(int(-math.log10(self.spread + 1e-9) - 1), 0), 2) if self.value else 3
-        value, low, high = (f"{float(f'{number:.{digits}g}'):g}" for number in self)
+        value, low, high = (f"{significant(number, digits):g}" for number in self)
         return value, f"{low} to {high}"
 
 
 class Spread:
-    """The uncertainty of a fit's coefficients and shapes, scaled so that 1.96 of it is 95 %."""
+    """The uncertainty of a fit's coefficients and shapes, scaled so `SIGMAS` of it is 95 %."""
 
     def __init__(self, fit: Fit) -> None:
         self._fit, noise, data = fit, fit.noise, fit.data
@@ -62,13 +59,13 @@ class Spread:
             noise.covariance(data.time, inverse @ rows) + variance * inverse @ prior @ inverse
         )
         samples = min(len(data.time), data.span / noise.time_constant if noise.slow else math.inf)
-        widening = stdtrit(max(samples - 1, 3), (1 + CONFIDENCE) / 2) / 1.96
+        widening = stdtrit(max(samples - 1, 3), (1 + CONFIDENCE) / 2) / SIGMAS
         self.covariance: Array = covariance * widening**2
 
     def coefficient(self, column: int) -> Estimate:
         """A linear coefficient."""
         value = float(self._fit.coefficients[column])
-        half = 1.96 * math.sqrt(self.covariance[column, column])
+        half = SIGMAS * math.sqrt(self.covariance[column, column])
         return Estimate(value, value - half, value + half)
 
     def of_gains(self) -> Array:
@@ -107,6 +104,11 @@ def gains_of(fit: Fit) -> list[Estimate]:
     ]
 
 
+def including(estimate: Estimate, other: Estimate) -> Estimate:
+    """The same value, with an interval that covers the other's too."""
+    return Estimate(estimate.value, min(estimate.low, other.low), max(estimate.high, other.high))
+
+
 def from_draws(value: float, draws: Array) -> Estimate:
     """The middle 95 % of the draws, which includes the value."""
     low, high = np.quantile(draws, [(1 - CONFIDENCE) / 2, (1 + CONFIDENCE) / 2])
@@ -123,7 +125,7 @@ def _prior_widths(term: Term, data: Experiment) -> list[float]:
 def _shapes(term: Term, changes: Array, interval: float) -> dict[str, Array]:
     form, delay, lag, _ = term.dynamics
     # Where a lag lasts only a few samples, still quicker dynamics pass for part of the delay.
-    blur = min(4 * interval / lag, 1.0) / 1.96 * ("lag" in form.shape)
+    blur = min(4 * interval / lag, 1.0) / SIGMAS * ("lag" in form.shape)
     widening = math.hypot(1.0, blur / (changes[0].std() + 1e-12))
     shapes = {"delay": np.maximum(delay + interval * widening * changes[0], 0.0)}
     for name, change in zip(form.shape[1:], changes[1:], strict=True):

@@ -13,12 +13,14 @@ import numpy as np
 import tomlkit
 from tomlkit.items import InlineTable, Item, Table
 
+from mimoloop.arrays import significant
 from mimoloop.data_table import heading_key
 from mimoloop.errors import InputError
 from mimoloop.files import keep_copy, read_text, writing
 from mimoloop.loop import Loop
 from mimoloop.loop_file import load_loop, parse_loop
 from mimoloop.plant import Element
+from mimoloop.tuner.identification.doubts import ARROW
 from mimoloop.tuner.identification.elements import FittedElement
 from mimoloop.tuner.identification.model import Identification
 
@@ -76,7 +78,7 @@ def _sample_time(model: Identification) -> float:
     elements = [e.transfer_function for y in model.outputs.values() for e in y.elements.values()]
     times = [e.delay + (e.den[-2] if e.den[-1] else 0.0) for e in elements if any(e.num)]
     interval = float(np.median(np.diff(model.record.time)))
-    return max(_rounded(interval, 2), _rounded(min(times) / 100, 1))
+    return max(significant(interval, 2), significant(min(times) / 100, 1))
 
 
 def _with_model(text: str, loop: Loop, model: Identification) -> str:
@@ -98,7 +100,7 @@ def _with_model(text: str, loop: Loop, model: Identification) -> str:
     for signal, name, row in zip(loop.measurements, rows, elements, strict=True):
         notes.append(f"{signal.name} fits {model.outputs[name].fit:.1f} %")
         notes += [f"  {u.name}: {_described(e)}" for u, e in zip(loop.actuators, row, strict=True)]
-    notes += [f"WARNING: {each}" for each in (*model.warnings, *cautions) if " → " not in each]
+    notes += [f"WARNING: {each}" for each in (*model.warnings, *cautions) if ARROW not in each]
     _set_plant(document, notes, [[each.transfer_function for each in row] for row in elements])
 
     suggested = f"actuator_gain = {model.actuator_gain:.2g}\nextra_delay = {model.extra_delay:.2g}"
@@ -107,8 +109,9 @@ def _with_model(text: str, loop: Loop, model: Identification) -> str:
         return (
             f"{text}\n[uncertainty]  # from the intervals; raise it for other loads\n{suggested}\n"
         )
-    if loop.uncertainty.actuator_gain < round(model.actuator_gain, 2):
-        _log.warning("[uncertainty] is kept, though the data suggest %s", suggested.split("\n")[0])
+    for key in ("actuator_gain", "extra_delay"):
+        if getattr(loop.uncertainty, key) < (needed := significant(getattr(model, key), 2)):
+            _log.warning("[uncertainty] is kept, though the data suggest %s = %g", key, needed)
     return text
 
 
@@ -152,7 +155,7 @@ def _set_signals(
             nominal = round(model.operating_point[name], 3 - math.floor(math.log10(scale))) + 0.0
             _put(table, "nominal", min(max(nominal, lowest), highest), "the operating point")
         if not scaled:
-            _put(table, "scale", _rounded(scale, 2), "a typical change")
+            _put(table, "scale", significant(scale, 2), "a typical change")
     if moved:
         _log.warning("the data are of another operating point, so each `nominal` is changed")
     return cautions
@@ -184,10 +187,10 @@ def _set_plant(document: Any, notes: list[str], elements: list[list[Element]]) -
 
 def _keys(elements: Sequence[Sequence[Element]]) -> Iterator[str]:
     def listed(numbers: Sequence[float]) -> str:
-        return f"[{', '.join(repr(_rounded(number, 5)) for number in numbers)}]"
+        return f"[{', '.join(repr(significant(number, 5)) for number in numbers)}]"
 
     def inline(each: Element) -> str:
-        delay = _rounded(each.delay, 5)
+        delay = significant(each.delay, 5)
         return f"    {{ num = {listed(each.num)}, den = {listed(each.den)}, delay = {delay} }},\n"
 
     matrices = {"elements": [f"[\n{''.join(map(inline, row))}  ]" for row in elements]}
@@ -208,7 +211,3 @@ def _described(element: FittedElement) -> str:
 
 def _quoted(text: str) -> str:
     return tomlkit.string(text).as_string()
-
-
-def _rounded(number: float, digits: int) -> float:
-    return float(f"{number:.{digits}g}")

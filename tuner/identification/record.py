@@ -41,7 +41,7 @@ class Record:
     def in_unit(self, time_unit: TimeUnit) -> Self:
         """The same record, with its times in another unit."""
         factor = SECONDS[self.time_unit] / SECONDS[time_unit]
-        time, delay = factor * self.time, factor * self.computing_delay
+        time, delay = factor * np.asarray(self.time, float), factor * self.computing_delay
         return replace(self, time=time, computing_delay=delay, time_unit=time_unit)
 
 
@@ -59,6 +59,7 @@ def read_record(
 
     `time_unit` is that of the record, and of a time column that does not state its own.
     """
+    inputs, outputs = ([names] if isinstance(names, str) else names for names in (inputs, outputs))
     table = read_table(Path(path), [*outputs, *inputs], sheet=sheet)
     columns = [table.index(heading) for heading in (*inputs, *outputs)]
     names = [_name(table, h, n) for h, n in zip((*inputs, *outputs), columns, strict=True)]

@@ -5,7 +5,7 @@ that is one recursion, and any dead time only shifts the times at which the sum 
 """
 
 from dataclasses import dataclass
-from enum import Enum
+from enum import Enum, auto
 from functools import cached_property
 from typing import Any, NamedTuple, TypeAlias
 
@@ -21,13 +21,13 @@ Modal: TypeAlias = NDArray[Any]  # real, or complex for a mode that oscillates
 class Form(Enum):
     """An element's transfer function, times its gain and exp(−delay·s)."""
 
-    NONE = "no effect"
-    FIRST = "first order"  # 1 / (lag·s + 1)
-    SECOND = "second order"  # 1 / ((lag / 2ζ)² s² + lag·s + 1)
-    SECOND_LEAD = "second order with a zero"  # the same, times (lead·s + 1)
-    INTEGRATING = "integrating"  # 1 / s
-    INTEGRATING_LAG = "integrating with a lag"  # 1 / (s (lag·s + 1))
-    INTEGRATING_LEAD = "integrating with a lag and a zero"  # the same, times (lead·s + 1)
+    NONE = auto()
+    FIRST = auto()  # 1 / (lag·s + 1)
+    SECOND = auto()  # 1 / ((lag / 2ζ)² s² + lag·s + 1)
+    SECOND_LEAD = auto()  # the same, times (lead·s + 1)
+    INTEGRATING = auto()  # 1 / s
+    INTEGRATING_LAG = auto()  # 1 / (s (lag·s + 1))
+    INTEGRATING_LEAD = auto()  # the same, times (lead·s + 1)
 
     @property
     def integrates(self) -> bool:

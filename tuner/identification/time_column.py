@@ -167,10 +167,12 @@ def _from_stamps(table: DataTable, index: int, order: DateOrder | None) -> Array
     if order in readings:
         return readings[order]
     if order is not None and len(readings) > 1:
-        readings = {}
+        problem = f"dates such as {cells[0]!r:.40} cannot be read as {order}"
+        remedy = f"Give --date-order {' or '.join(readings)}."
+        raise InputError(table.source, f"column {table.headings[index]!r}", problem, remedy)
     steps = [np.diff(each) for each in readings.values()]
-    if not steps or not all(np.allclose(steps[0], each, equal_nan=True) for each in steps):
-        problem = f"dates such as {cells[0]!r:.40} may be read as {' or '.join(readings) or '?'}"
+    if not all(np.allclose(steps[0], each, equal_nan=True) for each in steps):
+        problem = f"dates such as {cells[0]!r:.40} may be read as {' or '.join(readings)}"
         remedy = "Say which with --date-order: dmy has the day first, and mdy the month."
         raise InputError(table.source, f"column {table.headings[index]!r}", problem, remedy)
     return next(iter(readings.values()))

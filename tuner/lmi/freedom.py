@@ -7,8 +7,8 @@ import numpy as np
 
 from mimoloop.arrays import Array
 from mimoloop.errors import InputError
-from mimoloop.tuner.conditioning import low_frequency_gain
 from mimoloop.tuner.method import Form
+from mimoloop.tuner.steady_gain import low_frequency_gain
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,7 +14,7 @@ from mimoloop.arrays import Array
 from mimoloop.tuner.closed_loop import stable_loop
 from mimoloop.tuner.limit import Limit
 from mimoloop.tuner.lmi.barrier import Barrier, Iterate
-from mimoloop.tuner.lmi.points import Peaks, Points, true_peaks
+from mimoloop.tuner.lmi.points import PEAK_TOLERANCE, Peaks, Points, true_peaks
 from mimoloop.tuner.lmi.problem import Aim, Problem
 
 # Values of μ to begin with. The larger, the more the search forgets where it began.
@@ -26,7 +26,6 @@ _CENTRED = 0.3  # of μ: a Newton step that promises less ends its stage
 _MAX_STAGES, _MAX_STEPS = 60, 40
 _STRIDE = 3  # through a case's grid
 _NEAR, _MOST_PEAKS = 0.9, 40  # which peaks become points: shares of their limits, and how many
-_PEAK_TOLERANCE = 5e-5
 
 
 class Interior:
@@ -56,7 +55,7 @@ class Interior:
                 del trail[checked:]
                 if not self._fill_in(now.gains):
                     return
-            elif self._add_peaks(peaks) <= 1 + _PEAK_TOLERANCE:
+            elif self._add_peaks(peaks) <= 1 + PEAK_TOLERANCE:
                 yield now.gains
                 if mu <= last_mu or now.share**2 <= self._aim.floor:
                     self.finished = True

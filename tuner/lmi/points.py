@@ -12,6 +12,8 @@ from mimoloop.tuner.lmi.problem import Problem
 
 Peaks: TypeAlias = dict[str, list[tuple[int, Peak]]]  # by limit: (case, its share of the limit)
 
+PEAK_TOLERANCE = 5e-5
+
 _MAX_FREQUENCIES = 10_000  # in one case
 _UNMEASURED_T = 0.3  # the limit on T beyond a measured response, which keeps the loop gain low
 

@@ -9,29 +9,18 @@ from mimoloop.errors import InputError
 from mimoloop.loop import Loop
 from mimoloop.tune_tables import LmiSettings
 from mimoloop.tuner import plant_scales
-from mimoloop.tuner.conditioning import integrates, low_frequency_gain
 from mimoloop.tuner.limit import Limit
 from mimoloop.tuner.lmi.freedom import Freedom
 from mimoloop.tuner.method import Form
 from mimoloop.tuner.open_loop import OpenLoop, open_loops
 from mimoloop.tuner.speed import Caution
 from mimoloop.tuner.start import stabilising_start
-
-
-@dataclass(frozen=True, eq=False)
-class IntegralAction:
-    """The square matrix `left` Ki `right`. The norm of its inverse is an integrated error."""
-
-    left: Array
-    right: Array
-
-    def matrix(self, ki: Array) -> Array:
-        """P(0) Ki in the basic problem."""
-        return self.left @ ki @ self.right
-
-    def error(self, gains: Array) -> float:
-        """The integrated error after a unit step, at worst."""
-        return float(1 / np.linalg.svd(self.matrix(gains[1]), compute_uv=False)[-1])
+from mimoloop.tuner.steady_gain import (
+    IntegralAction,
+    integral_action,
+    integrates,
+    low_frequency_gain,
+)
 
 
 @dataclass(frozen=True)
@@ -116,14 +105,3 @@ def _least_effort(cases: list[OpenLoop]) -> float:
     gains = [gain for case in cases if (gain := case.plant.steady_gain) is not None]
     weakest = min((np.linalg.svd(gain, compute_uv=False)[-1] for gain in gains), default=np.inf)
     return float(1 / max(weakest, 1e-300))
-
-
-def integral_action(gain: Array, of_disturbance: bool) -> IntegralAction:
-    """At low frequency S ≈ s (P(0) Ki)⁻¹, and R ≈ s (P(0) Ki)⁻¹ P(0), which is s Ki⁻¹ if square.
-
-    Where P(0) is not square, only the directions in which it acts count.
-    """
-    rows, columns = gain.shape
-    outputs, _, inputs = np.linalg.svd(gain, full_matrices=False)
-    right = outputs if rows > columns else np.eye(rows)
-    return IntegralAction(inputs if of_disturbance else right.T @ gain, right)

@@ -24,7 +24,8 @@ import numpy as np
 
 from mimoloop.arrays import Array, ComplexArray, Indices
 from mimoloop.tuner.lmi.freedom import Freedom
-from mimoloop.tuner.lmi.problem import Aim, IntegralAction
+from mimoloop.tuner.lmi.problem import Aim
+from mimoloop.tuner.steady_gain import IntegralAction
 
 WorkingSet: TypeAlias = Mapping[str, Indices]  # for each limit: the points that are enforced
 

@@ -12,12 +12,11 @@ import numpy as np
 from mimoloop.arrays import Array, Indices
 from mimoloop.tuner.closed_loop import local_maxima
 from mimoloop.tuner.limit import Limit
-from mimoloop.tuner.lmi.points import Peaks, Points, true_peaks
+from mimoloop.tuner.lmi.points import PEAK_TOLERANCE, Peaks, Points, true_peaks
 from mimoloop.tuner.lmi.problem import Aim, Problem
 from mimoloop.tuner.lmi.restriction import Restriction, Solver, Step
 
 _GRID_TOLERANCE = 1e-4  # on a restriction's eigenvalue; a peak is then over by half as much
-_PEAK_TOLERANCE = 5e-5
 _STALLED_TOLERANCE = 2e-3  # on the peaks, where the solver's precision allows no better
 _BINDING, _NEARLY_BINDING = 2e-3, 0.05
 _MAX_SOLVES = 40  # for one step
@@ -55,7 +54,7 @@ class Steps:
                 if not self._enforce({n: self._worst(v, 0.0) for n, v in violations.items()}):
                     break
                 continue
-            excess = self._excess(step, limits, aim, _PEAK_TOLERANCE)
+            excess = self._excess(step, limits, aim, PEAK_TOLERANCE)
             if excess == {}:
                 self._keep_binding(violations)
                 return step

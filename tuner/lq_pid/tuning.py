@@ -7,7 +7,7 @@ from typing import Self
 
 import numpy as np
 
-from mimoloop.arrays import Array
+from mimoloop.arrays import Array, significant
 from mimoloop.errors import DesignError
 from mimoloop.loop import Loop
 from mimoloop.plant import Plant
@@ -41,7 +41,7 @@ class Weights:
         response = loop.scaled(loop.require_plant()).response(np.array([1j * speed]))[0]
         weakest = np.linalg.norm(np.sqrt(error)[:, None] * response, -2)
         usual = (weakest / (speed * loop.sample_time)) ** 2
-        effort = np.full(actuators, settings.effort_weights or float(f"{usual:.3g}"))
+        effort = np.full(actuators, settings.effort_weights or significant(usual, 3))
         return cls(error, effort, np.full(measurements, settings.noise_weights))
 
 
@@ -78,7 +78,7 @@ def propose(loop: Loop, progress: Progress) -> Proposal:
         label = f"Sample time for which the LQR was solved [{loop.time_unit}]"
         figures["lqr_sample_time"] = Figure(label, stride * loop.sample_time)
     limits, warnings = guard.outcome(best.s_peak)
-    return Proposal(form.controller(best.gains), limits, figures, warnings)
+    return Proposal(form.controller(best.gains), limits, figures, warnings, cases)
 
 
 def _convex_step(form: Form, plant: Plant, weights: Weights) -> tuple[float, Array | None, int]:

@@ -6,11 +6,11 @@ from contextlib import suppress
 import numpy as np
 
 from mimoloop.loop import Loop
-from mimoloop.rehearsal import Miss
+from mimoloop.rehearsal import SETTLING, TRIP_TIME, Miss
 from mimoloop.tuner.spec.playing import OutOfTimeError, Played, Player
-from mimoloop.tuner.spec.rounds import Expectation, Outlook
+from mimoloop.tuner.spec.rounds import MARGIN, Expectation, Outlook
 
-_AT_ITS_LIMIT = -0.11  # the search stops at −0.1
+_AT_ITS_LIMIT = -1.1 * MARGIN  # the search stops at −MARGIN
 _MOST_LINES = 12
 _BISECTIONS = 5
 
@@ -42,7 +42,7 @@ def soonest_settled(player: Player, best: Played) -> Played:
 
 def _lateness(played: Played) -> float:
     misses = (each for run in played.runs.values() for each in run.misses.items())
-    return max((miss.excess for what, miss in misses if what.startswith("settling")), default=0.0)
+    return max((miss.excess for what, miss in misses if what.startswith(SETTLING)), default=0.0)
 
 
 def conflict(loop: Loop, played: Played, in_time: bool) -> str:
@@ -75,7 +75,7 @@ def conflict(loop: Loop, played: Played, in_time: bool) -> str:
         for limit in signal.limits
         if limit in values and not all(scenario.expect.a_trip for scenario in loop.scenarios)
     ]
-    if any(what == "time to trip" for _, what in missed):
+    if any(what == TRIP_TIME for _, what in missed):
         binding = [f"max_bad_cycles = {loop.max_bad_cycles}, which no gains change", *binding]
 
     lines = ["spec found no gains that meet every expectation. The nearest miss:", *_listed(misses)]

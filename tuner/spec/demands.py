@@ -13,7 +13,7 @@ import numpy as np
 
 from mimoloop.arrays import Array
 from mimoloop.loop import Loop
-from mimoloop.rehearsal import Rehearsal
+from mimoloop.rehearsal import SETTLING, Rehearsal
 from mimoloop.scenario_tables import Scenario
 from mimoloop.scenarios import Episode, episodes, last_sample, sample_at
 
@@ -66,9 +66,7 @@ class Demands:
             target = episode.targets[column]
             if expect.settling_time is not None or (step and expect.judges_episodes):
                 for unit in (band, -band):
-                    label = (
-                        f"settling time of {name}" if expect.settling_time else f"{name} settles"
-                    )
+                    label = f"{SETTLING} {name}" if expect.settling_time else f"{name} settles"
                     self._within(label, column, target + unit, unit, first + settled, last)
             if step and expect.overshoot is not None:
                 top, unit = expect.overshoot, max(expect.overshoot, _LEAST_SHARE)

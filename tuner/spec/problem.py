@@ -15,12 +15,16 @@ from mimoloop.controller import GAINS
 from mimoloop.loop import Case, Loop
 from mimoloop.loop_tables import by_signal
 from mimoloop.tuner import plant_scales
-from mimoloop.tuner.conditioning import integrates, low_frequency_gain
 from mimoloop.tuner.descent.problem import Cost, Guard, Problem, Trial
-from mimoloop.tuner.lmi.problem import IntegralAction, integral_action
 from mimoloop.tuner.method import Form
 from mimoloop.tuner.open_loop import OpenLoop, open_loops
 from mimoloop.tuner.speed import CORNER_PEAK
+from mimoloop.tuner.steady_gain import (
+    IntegralAction,
+    integral_action,
+    integrates,
+    low_frequency_gain,
+)
 
 _WEAKER_THAN_THE_START = 10.0  # for a plant that integrates, where the floor is no plain time
 

@@ -19,6 +19,7 @@ async function pollStatus() {
   const began = Date.now();
   try {
     const latest = await request("status");
+    asked = false;
     if (latest.run_id !== status?.run_id) build(latest);
     if (latest.mode !== status?.mode) withdrawCommand();
     if (latest.unix_time < status?.unix_time) past = null; // the PC's clock was set back

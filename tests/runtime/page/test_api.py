@@ -98,6 +98,7 @@ def test_the_command_line_steers_and_each_command_is_recorded(site):
     site.start_run()
     assert succeeds("setpoint", "y1", "-5") == "Done: set point of y1 from 45.3 to -5.\n"
     assert mimoloop("setpoint", site.loop, "y1", "nan").returncode == 2
+    assert "had not tripped" in succeeds("reset")
     succeeds("setpoint", "y1", "47")
     succeeds("auto")
     eventually(lambda: abs(site.written[-1][0] - 47) < 0.01)
@@ -147,8 +148,9 @@ def test_a_command_that_a_stalled_runtime_finds_later_is_dropped(site):
 
 
 def test_neither_idle_clients_nor_a_stalled_server_hold_anything_up(site):
-    site.start_run("--auto")
+    site.start_run("--auto", "--cpu", min(os.sched_getaffinity(0)))
     server, address = site.server_pid(), ("127.0.0.1", urlsplit(site.url).port)
+    assert os.sched_getaffinity(server) >= os.sched_getaffinity(0)
     with ExitStack() as stack:
         for number in range(2 * MAX_CONNECTIONS):
             stack.enter_context(socket.create_connection(address)).sendall(b"GET /")

@@ -116,6 +116,8 @@ def test_under_another_name_the_page_asks_for_a_token_and_shows_a_stalled_runtim
     expect(page.locator("article")).to_have_count(0)
     tap(page, "Confirm")
     expect(page.locator("#mode")).to_have_text("manual")
+    assert eventually(lambda: trend(page)[1])[-1] == 40
+    expect(page.locator("#unlock")).to_be_hidden()
     site.run.send_signal(signal.SIGSTOP)
     expect(page.locator("#stale")).to_contain_text("has stalled")
     site.run.send_signal(signal.SIGCONT)

@@ -61,6 +61,8 @@ def test_every_variant_is_the_same_recording(tmp_path, variant):
 def test_an_ambiguous_date_names_the_option_that_settles_it(tmp_path):
     with pytest.raises(InputError, match=r"'04/03/2026 23:50:00' may be .* --date-order"):
         read(tmp_path, stamped("%d/%m/%Y %H:%M:%S"))
+    with pytest.raises(InputError, match=r"cannot be read as ymd. Give --date-order dmy or mdy"):
+        read(tmp_path, stamped("%d/%m/%Y %H:%M:%S"), date_order="ymd")
     assert_is_the_recording(read(tmp_path, stamped("%d/%m/%Y %H:%M:%S"), date_order="dmy"))
     assert_is_the_recording(read(tmp_path, stamped("%m/%d/%Y %H:%M:%S"), date_order="mdy"))
 

@@ -1,4 +1,4 @@
-"""What the steady gain says about how hard a plant is to control."""
+"""What the steady gain says: how hard a plant is to control, and what integral action does."""
 
 from dataclasses import dataclass
 
@@ -74,15 +74,39 @@ def pairing(gain: Array, allowed: Array | None = None) -> Array:
     return pairs
 
 
+@dataclass(frozen=True, eq=False)
+class IntegralAction:
+    """The square matrix `left` Ki `right`. The norm of its inverse is an integrated error."""
+
+    left: Array
+    right: Array
+
+    def matrix(self, ki: Array) -> Array:
+        """P(0) Ki in the basic problem."""
+        return self.left @ ki @ self.right
+
+    def error(self, gains: Array) -> float:
+        """The integrated error after a unit step, at worst."""
+        return float(1 / np.linalg.svd(self.matrix(gains[1]), compute_uv=False)[-1])
+
+
+def integral_action(gain: Array, of_disturbance: bool) -> IntegralAction:
+    """At low frequency S ≈ s (P(0) Ki)⁻¹, and R ≈ s (P(0) Ki)⁻¹ P(0), which is s Ki⁻¹ if square.
+
+    Where P(0) is not square, only the directions in which it acts count.
+    """
+    rows, columns = gain.shape
+    outputs, _, inputs = np.linalg.svd(gain, full_matrices=False)
+    right = outputs if rows > columns else np.eye(rows)
+    return IntegralAction(inputs if of_disturbance else right.T @ gain, right)
+
+
 def low_frequency_sensitivity(steady_gain: Array, ki: Array) -> float:
     """‖(P(0) Ki)⁻¹‖, in time units: the integrated error after a unit step, at worst.
 
     With more measurements than actuators, it is over the steps that the plant can follow.
     """
-    product = steady_gain @ ki
-    if len(steady_gain) > len(ki):
-        reachable = np.linalg.svd(steady_gain, full_matrices=False)[0]
-        product = reachable.T @ product @ reachable
+    product = integral_action(steady_gain, of_disturbance=False).matrix(ki)
     if rank(product) < len(product):
         return np.inf
     return float(1 / np.linalg.svd(product, compute_uv=False)[-1])
