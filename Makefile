@@ -5,19 +5,20 @@ SOURCES := $(sort $(shell find core tuner drivers runtime sim cli -type f -not -
 # A strict editable install links each file, so it is redone whenever the list of files changes.
 INSTALLED := .venv/installed-$(firstword $(shell echo $(SOURCES) | cksum))
 INSTALL := $(BIN)/python -m pip install --quiet --config-settings editable_mode=strict --editable
+# Three workers for two cores, since many tests mostly wait for a plant in real time.
+PYTEST := OPENBLAS_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE= $(BIN)/pytest --numprocesses 3 --dist worksteal
 
-.PHONY: demo test test-install lint bench soak pictures clean
+.PHONY: demo test test-long lint bench soak pictures clean
 
 demo: $(INSTALLED)
 	$(BIN)/mimoloop demo
 
-# More workers than two cores, since many tests mostly wait for a plant in real time.
 test: $(INSTALLED)-dev
-	OPENBLAS_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE= $(BIN)/pytest --numprocesses 3 --dist worksteal
+	$(PYTEST) -m 'not long'
 
-# Apart, since it downloads every dependency.
-test-install: $(INSTALLED)-dev
-	$(BIN)/pytest -m downloads tests/deploy
+# The tuner's sweeps over many plants, and the offline install, which downloads every dependency.
+test-long: $(INSTALLED)-dev
+	$(PYTEST) -m long
 
 lint: $(INSTALLED)-dev
 	$(BIN)/ruff check .

@@ -72,7 +72,8 @@ def installed(target, folder):
 
 
 @pytest.mark.parametrize(
-    ("origin", "example"), [("wheel", ()), ("git", ("wood-berry", "--over", "opcua"))]
+    ("origin", "example"),
+    [("wheel", ()), pytest.param("git", ("wood-berry", "--over", "opcua"), marks=pytest.mark.long)],
 )
 def test_the_installed_demo_reaches_its_set_point(source, wheel, tmp_path, origin, example):
     programs = installed(wheel if origin == "wheel" else f"git+{source.as_uri()}", tmp_path)

@@ -30,7 +30,7 @@ def test_each_dependency_is_pinned_within_its_range():
         assert pins()[canonicalize_name(each.name)] in each.specifier
 
 
-@pytest.mark.downloads
+@pytest.mark.long
 def test_a_bundle_installs_and_runs_without_a_network(tmp_path):
     def call(*command):
         environment = {"PATH": "/usr/bin:/bin", "PYTHON": sys.executable, "HOME": str(tmp_path)}

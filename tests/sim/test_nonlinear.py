@@ -51,6 +51,7 @@ def test_the_examples_linear_model_is_the_columns_linearisation():
     assert np.linalg.norm(error, 2, axis=(1, 2))[np.abs(s) < 1].max() < 0.1
 
 
+@pytest.mark.long
 def test_a_design_on_the_linearisation_rejects_a_fifth_more_feed_on_the_column():
     loop = example("column-a")
     controller = tune(loop).controller

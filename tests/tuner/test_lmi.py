@@ -39,6 +39,7 @@ def test_wood_berry_gives_the_papers_objective_and_gains():
     ("name", "reference"),
     [("quadruple-tank", 3.99), ("ogunnaike-ray", 58.2), ("shell", 18.4), ("hvac", 21.4)],
 )
+@pytest.mark.long
 def test_other_plants_reach_the_best_known_objectives_and_keep_the_limits_everywhere(
     name, reference
 ):
@@ -76,6 +77,7 @@ EXTENDED = {"structure": [[1, 0], [1, 1]], "gain_bounds": {"kp": 0.08}, "r_max":
     ],
     ids=["continuous", "sampled and wide", "tall, for a start", "with extensions"],
 )
+@pytest.mark.long
 def test_the_direct_restriction_is_the_readable_one(loop, elastic):
     problem, at = pose(loop), np.geomspace(0.01, 30, 6)
     gains, case = problem.start, problem.cases[0]
@@ -128,6 +130,7 @@ def test_the_barriers_derivatives_are_those_of_its_merit(loop, elastic):
         assert on + back - 2 * here == pytest.approx(x @ hessian @ x, rel=1e-3)
 
 
+@pytest.mark.long
 def test_all_formulations_reach_the_same_design():
     barrier_gains, direct_gains, readable_gains = (
         tune(
@@ -207,6 +210,7 @@ def test_a_huge_q_max_means_no_limit_on_effort():
     assert tune(loop).reached["S"] == pytest.approx(1, rel=1e-3)
 
 
+@pytest.mark.long
 def test_a_continuous_problem_with_no_optimum_is_refused():
     with pytest.raises(DesignError, match="continuous"):
         tune(make_loop(lags([[2.0]], 0, 0), tune={"continuous": True}))

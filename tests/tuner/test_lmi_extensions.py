@@ -117,6 +117,7 @@ def test_the_limits_hold_for_several_plants_in_all_their_corners():
     assert together.verification.worst.name == "hot, u1 +10%, delay +0.3 s"
 
 
+@pytest.mark.long
 def test_the_ill_conditioned_column_keeps_the_limits_in_its_opposed_corners():
     controller = tune(tuned_as("column", "lmi", max_iterations=12)).controller
     plant = oracle.plant_response(keys_of("column")["plant"] | {"input_delay": 1.0}, GRID)
@@ -233,6 +234,7 @@ LEVEL_AND_HEAT = [
     ids=["a tank", "a tank with two valves", "level and heat", "a runaway"],
 )
 @pytest.mark.parametrize("method", ["lmi", "lq-pid", "pi-p"])
+@pytest.mark.long
 def test_plants_that_do_not_settle_are_brought_to_their_set_points(elements, method):
     loop = make_loop({"elements": elements}, sample_time=0.2, scenarios=steps(300, (0, {"y1": 1})))
     design = tune(loop, method)

@@ -31,6 +31,7 @@ def small(which):
     [(w, m) for w in FILES + RANDOM for m in METHODS if m not in SEARCHING or small(w)],
     ids=str,
 )
+@pytest.mark.long
 def test_the_defaults_give_a_stable_and_damped_design(which, method):
     loop = random_loop(*which) if which in RANDOM else stored(which, tune={})
     design = tune(loop, method)
@@ -43,6 +44,7 @@ def test_the_defaults_give_a_stable_and_damped_design(which, method):
 
 
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.long
 def test_the_units_of_time_and_of_the_signals_do_not_change_the_design(method):
     def scaled_gains(time, size):
         plant = lags(np.array([[1, 0.5], [-0.4 * size, size]]), [[4 * time], [6 * time]], time)

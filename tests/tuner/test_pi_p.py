@@ -25,6 +25,7 @@ def cost(c):
 @pytest.mark.parametrize(
     ("s_max", "pi", "pi_p"), [(None, 5.753, 5.590), (3, 5.797, 5.733), (2, 6.130, 6.118)]
 )
+@pytest.mark.long
 def test_the_column_reaches_the_reference_costs(s_max, pi, pi_p):
     changes = {} if s_max else {"uncertainty": {}}
     plain, design = (
@@ -57,6 +58,7 @@ def test_a_bound_on_a_gain_binds():
     assert 5.76 < design.figures["cost"].value <= design.figures["pi_cost"].value
 
 
+@pytest.mark.long
 def test_feedback_does_not_stand_in_for_the_integral():
     # Unguarded, this search ends with an integrated error of 190 min, at nearly the same cost.
     design = tune(stored("column"), "pi-p")

@@ -108,6 +108,7 @@ LOOPS = {
 
 
 @pytest.mark.parametrize("name", LOOPS)
+@pytest.mark.long
 def test_expectations_that_its_start_misses_are_met(name):
     loop = LOOPS[name]()
     design = spec(loop)
