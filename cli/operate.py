@@ -8,12 +8,12 @@ import typer
 from mimoloop.cli.options import Json, LoopPath, StateDir, state_folder
 from mimoloop.cli.tables import TextTable, with_unit
 from mimoloop.cli.terminal import print_json, say, show
-from mimoloop.errors import DeviceError
+from mimoloop.errors import DeviceError, InputError
 from mimoloop.runtime import reset_saved_trip
 from mimoloop.runtime.storage.folder import is_in_use
 
 _Name = Annotated[str, typer.Argument(metavar="NAME", help="The signal.")]
-_Value = Annotated[float, typer.Argument(metavar="VALUE", help="In the signal's own unit.")]
+_Value = Annotated[str, typer.Argument(metavar="VALUE", help="In the signal's own unit.")]
 
 
 def status(loop_path: LoopPath, state_dir: StateDir = None, json: Json = False) -> None:
@@ -32,12 +32,12 @@ def status(loop_path: LoopPath, state_dir: StateDir = None, json: Json = False) 
 
 def setpoint(loop_path: LoopPath, name: _Name, value: _Value, state_dir: StateDir = None) -> None:
     """Move a set point of a running loop."""
-    _send(state_folder(loop_path, state_dir), "setpoint", name, value)
+    _send(state_folder(loop_path, state_dir), "setpoint", name, _number(value))
 
 
 def output(loop_path: LoopPath, name: _Name, value: _Value, state_dir: StateDir = None) -> None:
     """MOVE an actuator that is in manual."""
-    _send(state_folder(loop_path, state_dir), "output", name, value)
+    _send(state_folder(loop_path, state_dir), "output", name, _number(value))
 
 
 def auto(loop_path: LoopPath, state_dir: StateDir = None) -> None:
@@ -70,6 +70,14 @@ def reset(loop_path: LoopPath, state_dir: StateDir = None) -> None:
     say(f"Reset. It had tripped after {reason}." if reason else "The loop had not tripped.")
 
 
+def _number(text: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        remedy = "Write it with a decimal point and no unit, such as 11.5."
+        raise InputError("VALUE", "", f"{text!r:.40} is not a number", remedy) from None
+
+
 def _send(folder: Path, command: str, name: str | None = None, value: float | None = None) -> None:
     from mimoloop.runtime.page import send_command
 
@@ -87,6 +95,8 @@ def _show(found: dict[str, Any]) -> None:
     say(f"{found['name']}: {found['mode'].upper()}{', in shadow' * found['shadow']}", "bold")
     if found["trip_reason"]:
         say(f"Tripped after {found['trip_reason']}.", "bold red")
+    if found["auto_pending"]:
+        say("It will go to auto by itself, as soon as it can.", "yellow")
     if found["fault"]:
         say(f"The last cycle was bad: {found['fault']}", "yellow")
     for alarm in found["alarms"]:
@@ -99,6 +109,9 @@ def _show(found: dict[str, Any]) -> None:
         shares = list(map(number, (signal["shares"] or {}).values()))[:3]
         rows.append([*cells(signal), *(shares or ["manual" * signal["in_manual"], "", ""])])
     show(TextTable(["Actuator", "Value", "P", "I", "D"], rows))
+    for signal in found["actuators"]:
+        if signal["moving_to"] is not None:
+            say(f"{signal['name']} is moving to {signal['moving_to']:g}.")
     for link in found["links"]:
         say(f"Link to {link['device']}: {'up' if link['up'] else 'DOWN: ' + link['cause']}")
     timing = found["timing"]

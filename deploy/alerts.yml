@@ -31,6 +31,12 @@ groups:
         labels: { severity: warning }
         annotations: { summary: "{{ $labels.loop }} has not been in auto for half an hour" }
 
+      - alert: MimoloopPartlyInManual
+        expr: mimoloop_output_in_manual == 1 and on (instance) mimoloop_mode{mode="auto"} == 1
+        for: 30m
+        labels: { severity: warning }
+        annotations: { summary: "{{ $labels.loop }}: {{ $labels.signal }} is left in manual" }
+
       - alert: MimoloopProcessAlarm
         expr: mimoloop_alarm == 1
         for: 1m

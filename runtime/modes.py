@@ -45,7 +45,7 @@ TRANSITIONS = {
 # What to do about a command that the table has no entry for.
 REMEDIES = {
     Mode.WAITING: "Wait until the device is up.",
-    Mode.TRACKING: "The PLC has the actuators.",
+    Mode.TRACKING: "The PLC has the actuators: it gives no permit, or this run is in shadow.",
     Mode.MANUAL: "The loop has not tripped.",
     Mode.AUTO: "The loop has not tripped.",
     Mode.TRIPPED: "Reset the trip first.",

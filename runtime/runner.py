@@ -21,19 +21,17 @@ from mimoloop.runtime.events import Event
 from mimoloop.runtime.freshness import FreshOnly
 from mimoloop.runtime.leaving import leave
 from mimoloop.runtime.modes import Mode
+from mimoloop.runtime.preflight import check_device, check_fit_to_run
 from mimoloop.runtime.schedule import Schedule
 from mimoloop.runtime.storage.folder import StateFolder
 from mimoloop.runtime.supervisor import Supervisor
 from mimoloop.runtime.waking import Waker
 from mimoloop.tasks import end_within
 
-SHORTEST_PERIOD_SECONDS = 0.002
-
 _LAST_CYCLE_SECONDS = 0.3
 _OVERRUN_WARNING_SECONDS = 60.0
 _CLOCK_STEP_SECONDS = 2.0
 _RECENT_EVENTS = 20
-_LONG_SECONDS = 5.0  # for a time-out, which may then have been meant in milliseconds
 
 _log = logging.getLogger(__name__)
 
@@ -80,8 +78,8 @@ class Runtime:
         self._shadow = shadow
         self._recent: deque[tuple[float, Event]] = deque(maxlen=_RECENT_EVENTS)
         self._to_page: Callable[[Cycle, float, int], None] | None = None
-        _check_fit_to_run(loop, self._period)
-        _check_device(loop, device)
+        check_fit_to_run(loop, self._period)
+        check_device(loop, device)
         self._gains = "no controller"
         if controller is not None:
             controller.warn_unless_verified(loop)
@@ -287,6 +285,8 @@ class Runtime:
             self._report(*self.supervisor.take_events())
             outcome = await leave(self._loop, self.supervisor, self._device)
             self._report(Event("system", logging.INFO, f"stopped; {outcome}"))
+            if self._folder is not None:
+                self._folder.stopped = True
         except DeviceError as error:
             if self._folder is not None:
                 self._folder.note(Event("system", logging.ERROR, f"stopped; {error}"))
@@ -302,27 +302,3 @@ async def refuse_if_tripped(runtime: Runtime, state_dir: object) -> None:
         await runtime.discard()
         remedy = "Find the cause, then `mimoloop reset`."
         raise InputError(str(state_dir), "", f"the loop is still tripped, after {reason}", remedy)
-
-
-def _check_device(loop: Loop, device: Device) -> None:
-    """One that cannot write the safe values must not get as far as controlling."""
-    for method in ("read", "write", "write_in_order", "close"):
-        if not callable(getattr(device, method, None)):
-            raise InputError("device", "", f"has no method {method}", "See `mimoloop.Device`.")
-    for name in loop.devices:
-        if (wait := loop.timeout_seconds(name)) > max(
-            _LONG_SECONDS, loop.seconds(loop.sample_time)
-        ):
-            _log.warning("device %s may be silent for %g s before that is noticed", name, wait)
-
-
-def _check_fit_to_run(loop: Loop, period: float) -> None:
-    for actuator in loop.actuators:
-        for key in ("min", "max", "safe"):
-            if getattr(actuator, key) is None:
-                remedy = 'To run, each actuator needs min, max and safe (a value, or "hold").'
-                place = f"actuators[{actuator.name}].{key}"
-                raise InputError(loop.source, place, "is missing", remedy)
-    if not period >= SHORTEST_PERIOD_SECONDS:
-        problem = f"a period of {period:g} s is below the limit of {SHORTEST_PERIOD_SECONDS:g} s"
-        raise InputError(loop.source, "sample_time", problem, "Tune for a longer one.")

@@ -77,6 +77,15 @@ class Steering:
         """Where an actuator in manual is to go."""
         self._manual[index] = value
 
+    def hold(self) -> None:
+        """End the moves in manual where they have got to."""
+        if self.engaged and self._commands:
+            self._manual = np.array(self._commands[-1])
+
+    def targets(self) -> dict[str, float]:
+        """Where each actuator in manual is to go, once they have been taken over."""
+        return dict(zip(self._names, self._manual.tolist(), strict=True)) if self.engaged else {}
+
     def let_go(self) -> None:
         """The PLC has the actuators."""
         self.engaged, self._ours = False, None

@@ -107,6 +107,24 @@ class Supervisor:
         return self._steering.alone
 
     @property
+    def manual_targets(self) -> dict[str, float]:
+        """For each actuator that is running in manual, where it is or is being moved to."""
+        targets = self._steering.targets().items() if self.mode in _IN_CONTROL else ()
+        return {n: x for n, x in targets if self.mode is Mode.MANUAL or n == self.manual_actuator}
+
+    @property
+    def auto_pending(self) -> bool:
+        """Whether it will go to auto by itself: with the device, the permit, or `resume_after`."""
+        resumes = self.trip_may_end and self._loop.resume_after is not None
+        waits = resumes if self.mode is Mode.TRIPPED else self.mode not in _IN_CONTROL
+        return waits and self._wants_auto
+
+    @property
+    def auto_overruled(self) -> bool:
+        """Whether it was started in auto, and an operator has chosen manual since."""
+        return self._started_in_auto and not self._wants_auto
+
+    @property
     def shares(self) -> dict[str, dict[str, float]]:
         """For each actuator in auto: the law's `Shares` of its output, by their names."""
         return self._steering.shares() if self.mode is Mode.AUTO else {}
@@ -129,6 +147,7 @@ class Supervisor:
         if actuator is None:
             self._command(Trigger.MANUAL)
             self._wants_auto = False
+            self._steering.hold()
             return
         _index(actuator, self._actuators)
         if self.mode is not Mode.AUTO or self.manual_actuator not in (None, actuator):
@@ -163,10 +182,7 @@ class Supervisor:
     def set_output(self, name: str, value: float) -> None:
         """Move an actuator that is in manual to a value, no faster than its rate limit."""
         index = _index(name, self._actuators)
-        manual = self.mode is Mode.MANUAL or (
-            self.mode is Mode.AUTO and self.manual_actuator == name
-        )
-        if not (manual and self._steering.engaged):
+        if name not in self.manual_targets:
             remedy = "Switch to manual, and wait for one good cycle."
             raise InputError("command", name, "the loop is not running in manual", remedy)
         self._check_output(name, value)

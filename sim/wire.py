@@ -17,7 +17,8 @@ from mimoloop.device_tables import FieldProtocol
 from mimoloop.errors import DeviceError, InputError
 from mimoloop.loop import Loop
 from mimoloop.runtime import Cycle, Mode, Runtime, Supervisor
-from mimoloop.runtime.runner import SHORTEST_PERIOD_SECONDS, refuse_if_tripped
+from mimoloop.runtime.preflight import SHORTEST_PERIOD_SECONDS
+from mimoloop.runtime.runner import refuse_if_tripped
 from mimoloop.scenario_tables import Scenario
 from mimoloop.scenarios import episodes, find_case, find_scenario, last_sample
 from mimoloop.sim.plants.device import SimulatedPlant

@@ -61,7 +61,7 @@ def _request(folder: Path, route: str, body: str | None) -> dict[str, Any]:
     if response.status >= 500:
         raise DeviceError(f"{answer['error']}. {answer['remedy']}")
     if response.status != 200:
-        raise InputError(route, "", answer["error"], answer["remedy"])
+        raise InputError("command", "", answer["error"], answer["remedy"])
     return answer
 
 

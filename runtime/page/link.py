@@ -7,7 +7,6 @@ import sys
 import threading
 import time
 from collections import deque
-from itertools import count
 from typing import Any
 
 from mimoloop.runtime.storage.history import Row
@@ -29,8 +28,8 @@ class Link:
 
     def __init__(self, frame: dict[str, Any]) -> None:
         self.frame, self.rows = frame, deque[Row](maxlen=_LIVE_ROWS)
-        self._answers: dict[int, asyncio.Future[dict[str, Any]]] = {}
-        self._numbers, self._turn = count(), asyncio.Lock()
+        self._answer: asyncio.Future[dict[str, Any]] = asyncio.Future()
+        self._turn = asyncio.Lock()
         self._noted, self._unnoted = -_NOTE_SECONDS, 0
         threading.Thread(target=self._read, args=[asyncio.get_running_loop()], daemon=True).start()
 
@@ -42,20 +41,16 @@ class Link:
         return {"stale": stale, "age_seconds": round(age, 3), **frame["status"]}
 
     async def ask(self, command: str, body: object, sender: str) -> dict[str, Any]:
-        """The runtime's answer. After a `TimeoutError` the command can no longer take effect."""
-        number, deadline = next(self._numbers), time.monotonic() + _COMMAND_SECONDS
-        message = {"command": command, "body": body, "sender": sender, "deadline": deadline}
-        self._answers[number] = asyncio.get_running_loop().create_future()
-        try:
-            async with asyncio.timeout(_COMMAND_SECONDS + 1):
-                async with self._turn:
-                    if time.monotonic() - self.frame["sent"] > _SILENCE_SECONDS:
-                        raise TimeoutError
-                    tell_runtime({"id": number} | message)
-                    await asyncio.sleep(_COMMAND_GAP_SECONDS)
-                return await self._answers[number]
-        finally:
-            del self._answers[number]
+        """The runtime's answer. After a `TimeoutError` the command can no longer take effect.
+
+        The next command is sent only once this one is answered, so the pipe never fills.
+        """
+        deadline = time.monotonic() + _COMMAND_SECONDS
+        async with asyncio.timeout(_COMMAND_SECONDS + 1):
+            await self._turn.acquire()
+            self._answer = asyncio.get_running_loop().create_future()
+            tell_runtime({"command": command, "body": body, "sender": sender, "deadline": deadline})
+            return await self._answer
 
     def note(self, text: str) -> None:
         """Have a warning recorded. Most are only counted, or strangers could fill the disk."""
@@ -80,6 +75,7 @@ class Link:
             if self.rows and row[0] <= self.rows[-1][0]:  # the PC's clock was set back
                 self.rows.clear()
             self.rows.append(row)
-        answer = message.get("answer", {})
-        if (waiting := self._answers.get(answer.pop("id", -1))) and not waiting.done():
-            waiting.set_result(answer)
+        if "answer" in message:
+            if not self._answer.done():  # or else its sender has given up
+                self._answer.set_result(message["answer"])
+            asyncio.get_running_loop().call_later(_COMMAND_GAP_SECONDS, self._turn.release)

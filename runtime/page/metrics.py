@@ -67,6 +67,7 @@ class _Collector:
             ("measurement", "The reading", measurements, "value"),
             ("setpoint", "The set point that the law follows", measurements, "working_setpoint"),
             ("output", "What the actuator is told", actuators, "value"),
+            ("output_in_manual", "1 if the operator has it", actuators, "in_manual"),
             ("output_min", "Its lower limit", actuators, "min"),
             ("output_max", "Its upper limit", actuators, "max"),
         ):

@@ -100,11 +100,12 @@ class Overview:
         }
 
     def _status(self) -> dict[str, Any]:
-        supervisor = self.supervisor
+        supervisor, targets = self.supervisor, self.supervisor.manual_targets
         return self._fixed | {
             "unix_time": round(self._utc, 3),
             "mode": supervisor.mode,
             "trip_reason": supervisor.trip_reason,
+            "auto_pending": supervisor.auto_pending and not self._fixed["shadow"],
             "fault": self._fault,
             "permitted": supervisor.permitted,
             "alarms": [alarm._asdict() for alarm in supervisor.alarms],
@@ -123,7 +124,7 @@ class Overview:
             "measurements": [
                 self._measurement(*each) for each in enumerate(self.loop.measurements)
             ],
-            "actuators": [self._actuator(signal) for signal in self.loop.actuators],
+            "actuators": [self._actuator(signal, targets) for signal in self.loop.actuators],
             "events": [
                 {
                     "unix_time": round(utc, 3),
@@ -166,14 +167,16 @@ class Overview:
             "alarm_high": signal.alarms and signal.alarms.high,
         }
 
-    def _actuator(self, signal: Actuator) -> dict[str, Any]:
+    def _actuator(self, signal: Actuator, targets: dict[str, float]) -> dict[str, Any]:
         mode, alone = self.supervisor.mode, self.supervisor.manual_actuator == signal.name
+        target = targets.get(signal.name)
         shares = self._shares.get(signal.name) if mode is Mode.AUTO and not alone else None
         return self._signal(signal) | {
             "min": signal.min,
             "max": signal.max,
             "readback": self._value(f"{signal.name}.readback"),
             "in_manual": mode is Mode.MANUAL or (mode is Mode.AUTO and alone),
+            "moving_to": None if target == self._cycle.written.get(signal.name) else target,
             "shares": shares,
         }
 

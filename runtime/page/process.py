@@ -100,6 +100,7 @@ class PageProcess:
             with writing(self._address) as file:
                 json.dump(answer, file)
             self._announced = answer
+        self._send_frame()  # the first is old by now
         return answer
 
     async def _kill(self) -> None:
@@ -116,7 +117,7 @@ class PageProcess:
                 if "note" in message:
                     self._report(Event("system", logging.WARNING, message["note"]))
                 else:
-                    answer = {"id": message.pop("id")} | self._answer(**message)
+                    answer = self._answer(**message)
                     self._send({"frame": self._overview.frame(), "answer": answer})
             lost = "the operator page has stopped, and is being started again; control goes on"
             self._report(Event("system", logging.ERROR, lost))

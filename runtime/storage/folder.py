@@ -29,6 +29,7 @@ class StateFolder:
 
     def __init__(self, path: Path, loop: Loop, shadow: bool, save_setpoints: bool) -> None:
         self._save_setpoints = save_setpoints
+        self.stopped = False  # whether the run has ended in good order
         self.path, self._loop, self._shadow = path, loop, shadow
         self._lock = _lock(path)
         with suppress(OSError):
@@ -52,6 +53,10 @@ class StateFolder:
             supervisor.switch_to_manual()
             loss = "A trip or set points may be lost, so the loop starts in manual."
             notes.append((logging.ERROR, f"{self._damage}. {loss}"))
+        if self._saved.manual and supervisor.auto_pending:
+            supervisor.switch_to_manual()
+            chosen = "an operator had chosen manual when the last run was cut off"
+            notes.append((logging.WARNING, f"{chosen}, so this one starts in manual"))
         for name, saved in self._saved.setpoints.items():
             what = f"the saved set point of {name}, {saved.value:g},"
             if obstacle := self._restore_setpoint(supervisor, name, saved):
@@ -67,10 +72,11 @@ class StateFolder:
 
     def save(self, supervisor: Supervisor) -> None:
         """Have the state written if it has changed, and return at once."""
-        setpoints, trip = supervisor.setpoints, (supervisor.trip_reason, supervisor.trip_may_end)
-        if self._shadow or (setpoints is self._seen[0] and trip == self._seen[1]):
+        setpoints, manual = supervisor.setpoints, supervisor.auto_overruled and not self.stopped
+        modes = (supervisor.trip_reason, supervisor.trip_may_end, manual)
+        if self._shadow or (setpoints is self._seen[0] and modes == self._seen[1]):
             return
-        self._seen = (setpoints, trip)
+        self._seen = (setpoints, modes)
         given = {
             signal.name: SavedSetpoint(value=value, unit=signal.unit, in_loop_file=initial)
             for signal, value in zip(self._loop.measurements, setpoints.tolist(), strict=True)
@@ -78,7 +84,12 @@ class StateFolder:
         }
         given = given if self._save_setpoints else self._saved.setpoints
         state = FRESH.model_copy(
-            update={"trip": trip[0], "trip_may_end": trip[1], "setpoints": given}
+            update={
+                "trip": modes[0],
+                "trip_may_end": modes[1],
+                "manual": manual,
+                "setpoints": given,
+            }
         )
         if state != self._wanted:
             self._wanted = state
@@ -123,9 +134,9 @@ def reset_saved_trip(state_dir: str | os.PathLike[str]) -> str:
         state, damage = load_state(path / STATE)
         if damage:
             raise InputError(str(path), "", damage, "The next run starts without a trip.")
-        if state.trip:
+        if state.trip or state.manual:
             try:
-                save_state(path / STATE, state.model_copy(update={"trip": ""}))
+                save_state(path / STATE, state.model_copy(update={"trip": "", "manual": False}))
             except OSError as error:
                 raise _unusable(path, error) from None
             with suppress(OSError):

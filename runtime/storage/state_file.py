@@ -1,4 +1,4 @@
-"""state.json: the set points that an operator gave, and a latched trip."""
+"""state.json: the set points that an operator gave, a choice of manual, and a latched trip."""
 
 import json
 import os
@@ -28,6 +28,7 @@ class State(Table):
     format: Format
     trip: StrictStr
     trip_may_end: Flag = False  # by `resume_after`
+    manual: Flag = False  # an operator's choice, which outlasts a crash but not a stop
     setpoints: dict[Name, SavedSetpoint] = Field(default_factory=dict)
 
 

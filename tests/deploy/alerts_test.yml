@@ -11,6 +11,7 @@ tests:
       - { series: 'mimoloop_output{instance="a"}', values: 50x5 0x60 }
       - { series: 'mimoloop_output_min{instance="a"}', values: 0x66 }
       - { series: 'mimoloop_mode{instance="b", mode="auto"}', values: 1x66 }
+      - { series: 'mimoloop_output_in_manual{instance="b"}', values: 0x5 1x60 }
       - { series: 'mimoloop_alarm{instance="b"}', values: _x6 1x60 }
       - { series: 'mimoloop_output{instance="b"}', values: 50x5 100x60 }
       - { series: 'mimoloop_output_max{instance="b"}', values: 100x66 }
@@ -27,6 +28,7 @@ tests:
           - { labels: '{alertname="MimoloopTripped", instance="a"}', value: 1 }
           - { labels: '{alertname="MimoloopLinkDown", instance="a"}', value: 1 }
           - { labels: '{alertname="MimoloopNotInAuto", instance="a"}', value: 1 }
+          - { labels: '{alertname="MimoloopPartlyInManual", instance="b"}', value: 1 }
           - { labels: '{alertname="MimoloopProcessAlarm", instance="b"}', value: 1 }
           - { labels: '{alertname="MimoloopSaturated", instance="b"}', value: 1 }
           - { labels: '{alertname="MimoloopLosingCycles", instance="b"}', value: 1 }

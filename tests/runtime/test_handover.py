@@ -116,3 +116,15 @@ def test_a_commanded_trip_does_not_end_by_itself(reason):
     bench.cycles(9)
     assert bench.mode is Mode.TRIPPED
     assert bench.supervisor.trip_reason
+
+
+@pytest.mark.parametrize("prevented", [False, True])
+def test_it_tells_whether_auto_follows_the_permit(prevented):
+    bench = Bench(handover=HANDOVER, tags={PERMIT: 0})
+    bench.cycle()
+    if prevented:
+        bench.supervisor.switch_to_manual()
+    assert bench.supervisor.auto_pending is not prevented
+    bench.device[PERMIT] = 1
+    bench.cycle()
+    assert (bench.mode, bench.supervisor.auto_pending) == ("manual" if prevented else "auto", False)

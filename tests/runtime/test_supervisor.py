@@ -231,3 +231,13 @@ def test_only_a_verified_actuator_may_be_in_manual_by_itself(controller, words):
     with pytest.raises(InputError, match=words):
         bench.supervisor.switch_to_manual("u2")
     assert bench.cycle() == pytest.approx({"u1": 40.1, "u2": 60.1})
+
+
+def test_manual_stops_an_actuator_that_is_on_its_way():
+    bench = Bench(auto=False)
+    bench.cycle()
+    bench.supervisor.set_output("u1", 90)
+    assert bench.cycle()["u1"] == 45
+    assert bench.supervisor.manual_targets == {"u1": 90, "u2": 60}
+    bench.supervisor.switch_to_manual()
+    assert bench.cycles(2) == [{"u1": 45, "u2": 60}] * 2

@@ -49,7 +49,7 @@ class Card {
       const from = before === null ? "an unknown value" : exact(before);
       const clear = () => (this.part("input").value = "");
       const detail = withUnit(`From ${from} to ${value}`, signal);
-      confirmCommand(title, detail, route, { name: signal.name, value }, clear);
+      confirmCommand(title, detail, route, { body: { name: signal.name, value }, done: clear, basis: () => this.signal.setpoint });
     }
   }
 }
@@ -90,6 +90,7 @@ export class ActuatorCard extends Card {
     this.enable(signal.in_manual);
     const { value, min, max, readback } = signal;
     const notes = signal.in_manual ? ["manual"] : [];
+    if (signal.moving_to !== null) notes.push(`moving to ${exact(signal.moving_to)}`);
     if (value !== null && (value <= min || value >= max)) notes.push("at its limit");
     if (readback !== null) notes.push(`read-back ${shown(readback, signal)}`);
     this.part(".aside").textContent = notes.join(", ");

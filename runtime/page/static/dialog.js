@@ -39,9 +39,11 @@ function open(title, detail, what, { error = "", asksToken = false } = {}) {
   part(asksToken ? "input" : ".cancel").focus();
 }
 
-export function confirmCommand(title, detail, route, body = {}, done = () => {}) {
-  const send = () => request(route, { body, seconds: 6 }).then(done);
-  open(title, detail, Object.assign(send, { isCommand: true }), { asksToken: !token.get() });
+// `basis` gives what the detail rests on, which someone else may change meanwhile.
+export function confirmCommand(title, detail, route, { body = {}, done = () => {}, basis = () => "" } = {}) {
+  const send = () => request(route, { body, seconds: 6 }).then(done), shown = basis();
+  send.isOutdated = () => basis() !== shown;
+  open(title, detail, send, { asksToken: !token.get() });
 }
 
 export function askForToken(detail) {
@@ -53,8 +55,9 @@ export function refuse(title, error) {
 }
 
 // What was asked under other circumstances can no longer be confirmed.
-export function withdrawCommand() {
-  if (dialog.open && action?.isCommand && !part(".confirm").disabled && !part(".confirm").hidden) {
+export function withdrawCommand({ ifOutdated = false } = {}) {
+  const waiting = dialog.open && action?.isOutdated && !part(".confirm").disabled && !part(".confirm").hidden;
+  if (waiting && (!ifOutdated || action.isOutdated())) {
     refuse(part("h2").textContent, "Not sent: the loop's state has changed meanwhile.");
   }
 }

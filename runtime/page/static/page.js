@@ -28,6 +28,7 @@ async function pollStatus() {
     [...status.measurements, ...status.actuators].forEach((signal, index) => {
       cards[index].update(signal, status.alarms);
     });
+    withdrawCommand({ ifOutdated: true });
     freshAt = status.stale ? -Infinity : began;
     excuse = status.stale ? "The runtime has stalled." : "The runtime does not answer.";
   } catch (error) {
@@ -41,7 +42,7 @@ async function pollStatus() {
 function showFreshness() {
   const stale = !(Math.abs(Date.now() - freshAt) < STALE_MS);
   document.body.classList.toggle("stale", stale);
-  const state = stale ? "NO LIVE DATA" : status.mode.toUpperCase();
+  const state = stale ? "NO LIVE DATA" : byId("mode").textContent.toUpperCase();
   document.title = `${state} · ${status?.name ?? "mimoloop"}`;
   byId("lock").hidden = !token.get();
   byId("unlock").hidden = !asked;
@@ -58,7 +59,7 @@ function showFreshness() {
 function build({ measurements, actuators, timing }) {
   if (!status) {
     const spans = [...byId("span").options].map((option) => option.value);
-    byId("span").value = spans.find((span) => span >= 300 * timing.period_seconds) ?? spans.at(-1);
+    byId("span").value = spans.find((span) => span >= 100 * timing.period_seconds) ?? spans.at(-1);
   }
   withdrawCommand();
   for (const card of cards) card.trend.destroy();
@@ -109,8 +110,9 @@ byId("auto").onclick = () => {
     const now = signal.value === null ? signal.quality : shown(signal.value, signal);
     return withUnit(`${signal.name}: from ${now} to ${exact(signal.setpoint)}`, signal);
   });
+  const basis = () => status.measurements.map((signal) => signal.setpoint_from_plc || signal.setpoint).join();
   const detail = ["The control law moves the actuators towards the set points.", ...moves].join("\n");
-  confirmCommand("Switch to auto?", detail, "auto");
+  confirmCommand("Switch to auto?", detail, "auto", { basis });
 };
 byId("manual").onclick = () => {
   confirmCommand("Switch to manual?", "The actuators stay where they are.", "manual");

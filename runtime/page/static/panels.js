@@ -8,22 +8,29 @@ export function showPanels(status) {
   byId("name").textContent = status.name;
   byId("mode").textContent = status.shadow ? "shadow" : status.mode;
   byId("mode").className = { tripped: "danger", waiting: "warning" }[status.mode] ?? "";
-  const partly = status.mode === "auto" && status.actuators.some((signal) => signal.in_manual);
-  byId("auto").disabled = !(status.mode === "manual" || partly);
-  byId("manual").disabled = status.mode !== "auto";
+  const moving = status.actuators.some((signal) => signal.moving_to !== null);
+  const waits = status.auto_pending && status.mode !== "tripped";
+  byId("auto").disabled = !status.actuators.some((signal) => signal.in_manual);
+  byId("manual").disabled = !(status.mode === "auto" || moving || waits);
   byId("reset").disabled = status.mode !== "tripped";
   fill(byId("notices"), notices(status));
   fill(byId("health"), health(status));
   fill(byId("events"), status.events.map(event).reverse());
 }
 
-function notices({ mode, trip_reason, fault, shadow, permitted, alarms }) {
+function notices({ mode, trip_reason, fault, shadow, permitted, auto_pending, actuators, alarms }) {
   const found = [];
   const add = (text, style) => found.push(element("li", text, style));
   if (mode === "tripped") add(`Tripped after ${trip_reason}`, "danger");
   if (fault) add(`${mode === "waiting" ? "Waiting for the device" : "Bad cycle"}: ${fault}`, "warning");
   if (shadow) add("This run only reads and records. It writes nothing to the plant.");
   else if (!permitted && mode !== "waiting") add("The PLC has the actuators: it gives no permit.", "warning");
+  if (auto_pending) {
+    add(`It will go to auto by itself, as soon as it can. ${mode === "tripped" ? "Reset" : "Manual"} prevents that.`, "warning");
+  }
+  for (const { name } of actuators.filter((signal) => signal.in_manual && mode === "auto")) {
+    add(`${name} is in manual by itself.`, "warning");
+  }
   for (const [priority, style] of [["high", "danger"], ["low", "warning"]]) {
     for (const alarm of alarms.filter((each) => each.priority === priority)) {
       add(`Alarm on ${alarm.signal} ${alarm.kind}, which came on as ${alarm.text}`, style);

@@ -20,6 +20,7 @@ export class Trend {
       : [{ ...line, paths: stepped }];
     const times = (_, ticks, __, ___, step) => ticks.map((tick) => clock(tick, step < 60));
     const numbers = (_, ticks) => ticks.map((tick) => String(Number(tick.toPrecision(10))));
+    const width = (_, labels) => Math.max(62, 22 + 8 * Math.max(0, ...(labels ?? []).map((label) => label.length)));
     const options = {
       width: parent.clientWidth,
       height: HEIGHT,
@@ -34,7 +35,7 @@ export class Trend {
       },
       axes: [
         { ...axis, size: 26, space: 90, values: times },
-        { ...axis, size: 62, space: 26, values: numbers },
+        { ...axis, size: width, space: 26, values: numbers },
       ],
       hooks: { draw: [(plot) => this.drawLimits(plot)] },
     };
@@ -69,16 +70,18 @@ export class Trend {
     Object.assign(ctx, { strokeStyle: FAINT, fillStyle: FAINT, lineWidth: ratio, textAlign: "left" });
     ctx.font = `${11 * ratio}px system-ui, sans-serif`;
     ctx.setLineDash([2 * ratio, 3 * ratio]);
-    for (const [index, [label, value]] of this.limits.entries()) {
+    let x = bbox.left + 4 * ratio; // the labels stand side by side, since their lines may be close
+    for (const [label, value] of this.limits) {
       const y = Math.round(plot.valToPos(value, "y", true)) + 0.5;
       if (y < bbox.top || y > bbox.top + bbox.height) continue;
       ctx.beginPath();
       ctx.moveTo(bbox.left, y);
       ctx.lineTo(bbox.left + bbox.width, y);
       ctx.stroke();
-      const below = y < bbox.top + bbox.height / 2, x = (4 + 120 * Math.floor(index / 2)) * ratio;
+      const below = y < bbox.top + bbox.height / 2, text = `${label} ${value}`;
       ctx.textBaseline = below ? "top" : "bottom";
-      ctx.fillText(`${label} ${value}`, bbox.left + x, y + (below ? 2 : -2) * ratio);
+      ctx.fillText(text, x, y + (below ? 2 : -2) * ratio);
+      x += ctx.measureText(text).width + 10 * ratio;
     }
     ctx.restore();
   }

@@ -97,6 +97,7 @@ def test_the_command_line_steers_and_each_command_is_recorded(site):
     assert "no loop is running" in mimoloop("status", site.loop).stderr
     site.start_run()
     assert succeeds("setpoint", "y1", "-5") == "Done: set point of y1 from 45.3 to -5.\n"
+    assert "with a decimal point" in mimoloop("setpoint", site.loop, "y1", "4,5").stderr
     assert mimoloop("setpoint", site.loop, "y1", "nan").returncode == 2
     assert "had not tripped" in succeeds("reset")
     succeeds("setpoint", "y1", "47")
@@ -133,6 +134,17 @@ def test_the_command_line_steers_and_each_command_is_recorded(site):
     assert site.ask("/api/trend?seconds=nan")[0] == 400
 
 
+def test_an_operators_manual_outlasts_a_crash_but_not_a_stop(site):
+    site.start_run("--auto")
+    send_command(site.state, "manual")
+    eventually(lambda: json.loads((site.state / "state.json").read_text())["manual"])
+    for end, mode in ((signal.SIGKILL, "manual"), (signal.SIGTERM, "auto")):
+        site.run.send_signal(end)
+        site.run.wait()
+        site.start_run("--auto")
+        assert eventually(lambda: {site.status()["mode"]} - {"waiting"}) == {mode}
+
+
 def test_a_command_that_a_stalled_runtime_finds_later_is_dropped(site):
     site.start_run()
     site.status()
@@ -143,6 +155,8 @@ def test_a_command_that_a_stalled_runtime_finds_later_is_dropped(site):
     assert "mimoloop_measurement{" not in site.ask("/metrics")[1]
     assert mimoloop("status", site.loop).returncode == 3
     site.run.send_signal(signal.SIGCONT)
+    site.recorded("was held up for too long")
+    send_command(site.state, "manual")
     more_writes(site, 10)
     assert max(row[2] for row in site.written) == 30.25
 

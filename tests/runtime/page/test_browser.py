@@ -100,6 +100,11 @@ def test_an_operator_steers_sees_a_trip_resets_it_and_is_told_of_stale_data(site
     tap(page, "Confirm")
     eventually(lambda: site.written[-1][2:] == [12, 2.5])
 
+    tap(page, "Auto")
+    expect(dialog).to_contain_text("to 53.5")
+    assert site.ask("/api/setpoint", {"name": "y1", "value": 20})[0] == 200
+    expect(dialog).to_contain_text("Not sent")
+
     assert page.evaluate("document.documentElement.scrollWidth <= innerWidth && !window.hacked")
     assert all(url.startswith(site.url) for url in requested)
     site.run.kill()

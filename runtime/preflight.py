@@ -1,0 +1,38 @@
+"""What a loop and its device must have before a run may start."""
+
+import logging
+
+from mimoloop.device import Device
+from mimoloop.errors import InputError
+from mimoloop.loop import Loop
+
+SHORTEST_PERIOD_SECONDS = 0.002
+
+_LONG_SECONDS = 5.0  # for a time-out, which may then have been meant in milliseconds
+
+_log = logging.getLogger(__name__)
+
+
+def check_device(loop: Loop, device: Device) -> None:
+    """One that cannot write the safe values must not get as far as controlling."""
+    for method in ("read", "write", "write_in_order", "close"):
+        if not callable(getattr(device, method, None)):
+            raise InputError("device", "", f"has no method {method}", "See `mimoloop.Device`.")
+    for name in loop.devices:
+        if (wait := loop.timeout_seconds(name)) > max(
+            _LONG_SECONDS, loop.seconds(loop.sample_time)
+        ):
+            _log.warning("device %s may be silent for %g s before that is noticed", name, wait)
+
+
+def check_fit_to_run(loop: Loop, period: float) -> None:
+    """Every actuator needs its limits and its safe value, and the period is in seconds."""
+    for actuator in loop.actuators:
+        for key in ("min", "max", "safe"):
+            if getattr(actuator, key) is None:
+                remedy = 'To run, each actuator needs min, max and safe (a value, or "hold").'
+                place = f"actuators[{actuator.name}].{key}"
+                raise InputError(loop.source, place, "is missing", remedy)
+    if not period >= SHORTEST_PERIOD_SECONDS:
+        problem = f"a period of {period:g} s is below the limit of {SHORTEST_PERIOD_SECONDS:g} s"
+        raise InputError(loop.source, "sample_time", problem, "Tune for a longer one.")
