@@ -18,9 +18,10 @@ class ServiceManager:
     """sd_notify's datagrams. Without NOTIFY_SOCKET it does nothing, and it never blocks."""
 
     def __init__(self, period: float) -> None:
-        self._address = os.environ.get("NOTIFY_SOCKET", "")
+        address = os.environ.get("NOTIFY_SOCKET", "")
+        self._address = f"\0{address[1:]}" if address.startswith("@") else address  # abstract
         self._socket: socket.socket | None = None
-        if sys.platform == "linux" and self._address.startswith(("/", "@")):
+        if sys.platform == "linux" and address.startswith(("/", "@")):
             self._socket = socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM)
             self._socket.setblocking(False)
         self._greeting = ["READY=1"]
@@ -48,6 +49,4 @@ class ServiceManager:
 
     def _send(self, *lines: str) -> None:
         if self._socket is not None:
-            abstract = self._address.startswith("@")
-            address = f"\0{self._address[1:]}" if abstract else self._address
-            self._socket.sendto("\n".join(lines).encode(), address)
+            self._socket.sendto("\n".join(lines).encode(), self._address)

@@ -56,6 +56,9 @@ def by_signal(table: Mapping[str, float], signals: Sequence[Signal]) -> Array:
     return np.array([table.get(signal.name, 0.0) for signal in signals])
 
 
+AlarmPriority = Literal["low", "high"]
+
+
 class AlarmSettings(Table):
     """An alarm comes on beyond its limit, and goes off `dead_band` within it."""
 
@@ -63,7 +66,7 @@ class AlarmSettings(Table):
     low: Number | None = None
     deviation: Positive | None = None
     dead_band: Annotated[Number, Field(ge=0)] = 0.0
-    priority: Literal["low", "high"] = "low"
+    priority: AlarmPriority = "low"
 
     @model_validator(mode="after")
     def _can_clear(self) -> Self:

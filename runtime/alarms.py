@@ -2,14 +2,13 @@
 
 import logging
 from collections.abc import Mapping
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 from mimoloop.arrays import Array
 from mimoloop.device import Quality, Reading
 from mimoloop.loop import Loop
+from mimoloop.loop_tables import AlarmPriority
 from mimoloop.runtime.events import Journal
-
-Priority = Literal["low", "high"]
 
 _LEVELS = {"low": logging.WARNING, "high": logging.ERROR}
 
@@ -20,7 +19,7 @@ class Alarm(NamedTuple):
     signal: str
     kind: str
     text: str
-    priority: Priority
+    priority: AlarmPriority
 
 
 class Alarms:
@@ -51,7 +50,7 @@ class Alarms:
                 elif limit is not None and sign * (seen - limit) <= -limits.dead_band:
                     self.switch_off(name, kind)
 
-    def switch_on(self, name: str, kind: str, text: str, priority: Priority = "low") -> None:
+    def switch_on(self, name: str, kind: str, text: str, priority: AlarmPriority = "low") -> None:
         """Raise an alarm, unless it is on already."""
         if (name, kind) not in self.active:
             self.active[name, kind] = Alarm(name, kind, text, priority)

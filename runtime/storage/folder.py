@@ -72,25 +72,22 @@ class StateFolder:
 
     def save(self, supervisor: Supervisor) -> None:
         """Have the state written if it has changed, and return at once."""
-        setpoints, manual = supervisor.setpoints, supervisor.auto_overruled and not self.stopped
-        modes = (supervisor.trip_reason, supervisor.trip_may_end, manual)
+        setpoints = supervisor.setpoints
+        modes = {
+            "trip": supervisor.trip_reason,
+            "trip_may_end": supervisor.trip_may_end,
+            "manual": supervisor.auto_overruled and not self.stopped,
+        }
         if self._shadow or (setpoints is self._seen[0] and modes == self._seen[1]):
             return
-        self._seen = (setpoints, modes)
-        given = {
-            signal.name: SavedSetpoint(value=value, unit=signal.unit, in_loop_file=initial)
-            for signal, value in zip(self._loop.measurements, setpoints.tolist(), strict=True)
-            if value != (initial := signal.initial_setpoint) and signal.setpoint_tag is None
-        }
-        given = given if self._save_setpoints else self._saved.setpoints
-        state = FRESH.model_copy(
-            update={
-                "trip": modes[0],
-                "trip_may_end": modes[1],
-                "manual": manual,
-                "setpoints": given,
+        self._seen, given = (setpoints, modes), self._saved.setpoints
+        if self._save_setpoints:
+            given = {
+                signal.name: SavedSetpoint(value=value, unit=signal.unit, in_loop_file=initial)
+                for signal, value in zip(self._loop.measurements, setpoints.tolist(), strict=True)
+                if value != (initial := signal.initial_setpoint) and signal.setpoint_tag is None
             }
-        )
+        state = FRESH.model_copy(update={**modes, "setpoints": given})
         if state != self._wanted:
             self._wanted = state
             self._writer.wake()

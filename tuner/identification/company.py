@@ -21,10 +21,9 @@ def companions(inputs: Mapping[str, HeldInput], end: float) -> Iterator[tuple[st
     for (name, one), (other_name, other) in combinations(inputs.items(), 2):
         starts = np.union1d(one.times, other.times)
         starts = starts[starts < end]
-        lengths = np.diff(starts, append=end)
-        a, b = (
-            each.levels[np.searchsorted(each.times[1:], starts, "right")] for each in (one, other)
-        )
+        ends = np.append(starts[1:], end)
+        lengths = ends - starts
+        a, b = (each.levels[each.latest(ends)[0]] for each in (one, other))
         if not (moved := (a != 0) & (b != 0)).any():
             continue
         ratio = _weighted_median(b[moved] / a[moved], lengths[moved])
