@@ -7,6 +7,7 @@ INSTALLED := .venv/installed-$(firstword $(shell echo $(SOURCES) | cksum))
 INSTALL := $(BIN)/python -m pip install --quiet --config-settings editable_mode=strict --editable
 # Three workers for two cores, since many tests mostly wait for a plant in real time.
 PYTEST := OPENBLAS_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE= $(BIN)/pytest --numprocesses 3 --dist worksteal
+BENCH := PYTHONPATH=tests $(BIN)/python
 
 .PHONY: demo test test-long lint bench soak pictures clean
 
@@ -30,9 +31,12 @@ lint: $(INSTALLED)-dev
 bench: bench-identification bench-tuning bench-law bench-cycle bench-page bench-simulation bench-methods
 
 bench-%: $(INSTALLED)-dev
-	PYTHONPATH=tests $(BIN)/python bench/$*.py
+	$(BENCH) bench/$*.py
 
-soak: bench-soak
+soak: $(INSTALLED)-dev
+	$(BENCH) bench/soak.py --sabotage
+	$(BENCH) bench/soak.py
+	$(BENCH) bench/soak_sockets.py
 
 pictures: $(INSTALLED)-dev
 	$(BIN)/python docs/pictures.py

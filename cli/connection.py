@@ -7,17 +7,19 @@ from dataclasses import replace
 
 from mimoloop.cli.tables import TextTable, with_unit
 from mimoloop.cli.terminal import say, show
-from mimoloop.device import Quality, Sample
+from mimoloop.device import NOT_READ, Quality, Sample
 from mimoloop.drivers import Finding, survey
 from mimoloop.errors import DeviceError
 from mimoloop.loop import Loop
-from mimoloop.runtime.screening import Screen
+from mimoloop.runtime.supervisor.signal_quality import SignalQuality
 
 
 def inspect(loop: Loop) -> list[Finding]:
     """Read every tag once."""
     findings = asyncio.run(survey(loop))
-    sample, _ = Screen(loop).apply(Sample({each.name: each.reading for each in findings}), 0.0)
+    sample, _ = SignalQuality(loop).apply(
+        Sample({each.name: each.reading for each in findings}), 0.0
+    )
     refusals = {
         f"{signal.name}.setpoint": f"the set point of {signal.name}: {problem}"
         for signal in loop.measurements
@@ -26,7 +28,7 @@ def inspect(loop: Loop) -> list[Finding]:
     }
     values = {name: reading.value for name, reading in sample.readings.items()}
     gaps = {
-        name: (f"{gap}; a run would send it there at once, so check raw and range",)
+        name: (f"{gap}; a start in auto would send it there at once, so check raw and range",)
         for signal in loop.actuators
         if (name := f"{signal.name}.readback") in values
         if (gap := signal.readback_gap(values[signal.name], values[name]))
@@ -71,6 +73,7 @@ def show_findings(loop: Loop, findings: Sequence[Finding]) -> None:
         )
         quality = "UNUSABLE" if each.defect else each.reading.quality
         shown = quality.upper() if _problem(each) else "SUSPECT" if each.hints else quality
+        shown = "write-only" if each.reading is NOT_READ and not each.defect else shown
         rows.append([name, place, raw, value, shown])
     say()
     show(TextTable(["Signal", "Tag", "Raw", "Value", "Quality"], rows))

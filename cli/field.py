@@ -32,6 +32,7 @@ from mimoloop.drivers import connect
 from mimoloop.errors import InputError
 from mimoloop.loop_file import load_loop
 from mimoloop.runtime import Cycle, RunSummary, Runtime
+from mimoloop.runtime.shutdown import longest_stop_seconds
 
 _log = logging.getLogger(__name__)
 
@@ -118,7 +119,7 @@ def run(
         _log.info("with --shadow no tag is written")
     else:
         warn_without_handover(loop)
-    if not (auto or shadow):
+    if not (auto or shadow or runtime.supervisor.auto_pending):
         _log.info("without --auto the outputs are held where they are found")
 
     async def swap_when(asked: asyncio.Event) -> None:
@@ -132,8 +133,12 @@ def run(
             view.update(cycle)
             manager.update(cycle)
 
+        def stop() -> None:
+            runtime.stop()
+            manager.ask_for_time(longest_stop_seconds(loop))
+
         async with AsyncExitStack() as stack:
-            stack.enter_context(stopping_on_signals(runtime.stop))
+            stack.enter_context(stopping_on_signals(stop))
             stack.enter_context(on_user_signal((asked := asyncio.Event()).set))
             stack.callback(asyncio.create_task(swap_when(asked)).cancel)
             if listen is not None:
@@ -144,18 +149,20 @@ def run(
                     tls_certificate=tls_certificate,
                     tls_key=tls_key,
                     allow_hosts=allow_host or (),
+                    keep_trying=True,
                 )
-                url = await stack.enter_async_context(page)
-                _log.info("the operator page is at %s and its token in %s", url, folder / TOKEN)
+                if url := await stack.enter_async_context(page):
+                    _log.info("the operator page is at %s and its token in %s", url, folder / TOKEN)
             gc.freeze()  # a sweep over all that has been imported would delay a cycle
             return await runtime.run(duration, on_cycle)
 
-    period = loop.seconds(loop.sample_time)
-    with LiveView(loop, line_seconds=10) as view, ServiceManager(period) as manager:
+    period, timeout = loop.seconds(loop.sample_time), max(map(loop.timeout_seconds, loop.devices))
+    with LiveView(loop, line_seconds=10) as view, ServiceManager(period, timeout) as manager:
         summary = asyncio.run(until_stopped(view, manager))
     if json:
         print_json(asdict(summary))
-    else:
+        return
+    with suppress(OSError):  # a log on a full disk does not make a good run a failure
         cycles = f"{summary.cycles} cycles, {summary.skipped_cycles} skipped"
         say(f"Stopped in mode {summary.mode}: {cycles}.")
         if summary.trip_reason:

@@ -5,6 +5,7 @@ import threading
 import time
 from collections import deque
 from collections.abc import Sequence
+from contextlib import suppress
 from types import TracebackType
 from typing import Self
 
@@ -60,7 +61,8 @@ class LiveView:
                     f"{name} {value}" + (f" (set {setpoint})" if setpoint else "")
                     for name, value, setpoint in cells
                 ]
-                stderr.print("  ".join([self._heading(cycle), *parts]), soft_wrap=True)
+                with suppress(OSError):  # a log on a full disk
+                    stderr.print("  ".join([self._heading(cycle), *parts]), soft_wrap=True)
 
     def _draw_tables(self) -> None:
         frame, last = 0, False

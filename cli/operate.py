@@ -90,7 +90,11 @@ def _show(found: dict[str, Any]) -> None:
 
     def cells(signal: dict[str, Any]) -> list[str]:
         name = with_unit(signal["name"], signal["unit"])
-        return [name, number(signal["value"]) or signal["quality"].upper()]
+        unwritten = signal.get("write_only") and signal["quality"] == "uncertain"
+        return [
+            name,
+            number(signal["value"]) or ("NOT WRITTEN" if unwritten else signal["quality"].upper()),
+        ]
 
     say(f"{found['name']}: {found['mode'].upper()}{', in shadow' * found['shadow']}", "bold")
     if found["trip_reason"]:

@@ -9,7 +9,7 @@ import sys
 import threading
 import time
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from logging.handlers import QueueHandler, QueueListener
 
 import numpy as np
@@ -73,7 +73,7 @@ class _Printer(logging.Handler):
         stamp = time.strftime("%Y-%m-%d %H:%M:%S", time.localtime(record.created))
         level = "" if record.levelno <= logging.INFO else f"{record.levelname.lower()}: "
         style = {logging.WARNING: "yellow", logging.ERROR: "bold red"}.get(record.levelno)
-        with drawing:
+        with drawing, suppress(OSError):  # a log on a full disk
             stderr.print(f"{stamp} {level}{record.getMessage()}", style=style, soft_wrap=True)
 
 

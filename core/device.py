@@ -1,6 +1,7 @@
 """The one interface behind which a real or a simulated plant stands."""
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping
 from enum import StrEnum
 from typing import NamedTuple, Protocol
@@ -46,13 +47,27 @@ class Sample(NamedTuple):
         return next(lost, None)
 
 
+# Stands in for the reading of an actuator that is `write_only`.
+NOT_READ = Reading(math.nan, Quality.UNCERTAIN)
+
+
 def unanswered(names: Iterable[str], cause: str) -> Sample:
     """The sample of a device that did not answer."""
     return Sample(dict.fromkeys(names, Reading(math.nan, Quality.NO_LINK, cause)))
 
 
+def merged(samples: Iterable[Sample]) -> Sample:
+    """The samples of several devices as one."""
+    readings: dict[str, Reading] = {}
+    reconnected = False
+    for sample in samples:
+        readings |= sample.readings
+        reconnected |= sample.reconnected
+    return Sample(readings, reconnected)
+
+
 class Device(Protocol):
-    """Each call returns within a bounded time, and none repeats a request by itself.
+    """Each call returns within a bounded time, and none repeats a request. No two overlap.
 
     What is written goes by name: an actuator's, handover.heartbeat or handover.status.
     """
@@ -68,3 +83,11 @@ class Device(Protocol):
 
     async def close(self) -> None:
         """Release the connection."""
+
+
+class Probing(ABC):
+    """A driver whose whole `read` is several requests, of which a stop needs only one."""
+
+    @abstractmethod
+    async def probe(self) -> Sample:
+        """Connect if need be, and read just the permit, or else one actuator."""

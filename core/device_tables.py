@@ -60,6 +60,7 @@ class ModbusSettings(_Device):
     """One unit, on Modbus TCP, RTU over TCP or a serial line."""
 
     protocol: ClassVar[FieldProtocol] = "modbus"
+    handshake_seconds: ClassVar[float] = 0.0
 
     unit: Annotated[StrictInt, Field(ge=0, le=255)] = 1
     max_gap: Annotated[StrictInt, Field(ge=0, le=123)] = 0
@@ -97,6 +98,7 @@ class OpcUaSettings(_Device):
     """An OPC UA server. Paths start at the loop file's folder."""
 
     protocol: ClassVar[FieldProtocol] = "opcua"
+    handshake_seconds: ClassVar[float] = 10.0  # a PLC's processor can take seconds over it
 
     user: Name | None = None
     password_env: Name | None = None

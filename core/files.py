@@ -111,14 +111,20 @@ def keep_copy(path: Path) -> Path | None:
 
 
 def create_file(path: Path, data: bytes, mode: int) -> None:
-    """A new file, with these permissions from its first moment."""
+    """A new file, whole or not at all, with these permissions from its first moment."""
+    created = False
     try:
         with open(path, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
+            created = True
             file.write(data)
             file.flush()
             os.fsync(file.fileno())
     except OSError as error:
-        problem, remedy = f"cannot be written ({error.strerror})", "Choose another folder."
+        if created:
+            with suppress(OSError):
+                path.unlink()
+        problem = f"cannot be written ({error.strerror})"
+        remedy = "Make room, or choose another folder."
         raise InputError(str(path), "", problem, remedy) from None
 
 

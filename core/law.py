@@ -35,6 +35,17 @@ class Shares(NamedTuple):
     limited: Array  # what a limit took off, and the integral has not yet followed
 
 
+class _Memory(NamedTuple):
+    """All that the law carries from one sample to the next."""
+
+    output: Array
+    integral: Array
+    proportional: Array
+    signal: Array  # that is differentiated
+    slope: Array
+    smooth: Array  # the roll-off filter: r and y, then their slopes
+
+
 class ControlLaw:
     """A multivariable PID with limits. It starts at rest at the loop's operating point.
 
@@ -59,57 +70,84 @@ class ControlLaw:
 
         An output beyond the magnitude limits is first brought back to them.
         """
-        held = self._limits.clip(_finite(output))
+        held, still = self._limits.clip(_finite(output)), np.zeros(len(measurement))
         proportional = self._proportional(setpoint - measurement, measurement)
-        self._integral: Array = _finite(held - proportional)
-        self._proportional_share: Array = proportional
-        self._signal: Array = self._to_differentiate(setpoint, measurement)
-        self._slope: Array = np.zeros(len(measurement))
-        self._smooth: Array = np.array([[setpoint, measurement], np.zeros((2, len(measurement)))])
-        self._output: Array = held
+        self._memory = _Memory(
+            output=held,
+            integral=_finite(held - proportional),
+            proportional=proportional,
+            signal=self._to_differentiate(setpoint, measurement),
+            slope=still,
+            smooth=np.array([[setpoint, measurement], [still, still]]),
+        )
+        self._after_steps = (self._memory, self._memory)  # the last but one, and the last
         return held.copy()
 
     @np.errstate(over="ignore", invalid="ignore")
-    def step(self, setpoint: Array, measurement: Array) -> Array:
-        """Advance one sample, and return the command for the actuators."""
-        gains = self._gains
+    def step(
+        self, setpoint: Array, measurement: Array, within: tuple[Array, Array] | None = None
+    ) -> Array:
+        """Advance one sample, and return the command for the actuators.
+
+        `within` replaces the limits for this sample, by each actuator's lowest and highest value.
+        """
+        gains, (last, integral, _, signal, slope, smooth) = self._gains, self._memory
         h, tau = gains.sample_time, gains.filter_time
 
-        smooth = self._smooth
         if gains.roll_off:
             smooth, tau = _rolled_off(np.array([setpoint, measurement]), smooth, tau, h), 0.0
             setpoint, measurement = smooth[0]
 
-        error, signal, slope = setpoint - measurement, self._signal, self._slope
-        integral = self._integral + self._integral_step.dot(error)
+        error = setpoint - measurement
+        integral = integral + self._integral_step.dot(error)
         proportional = self._proportional(error, measurement)
         wanted = proportional + integral
         if self._has_derivative:
-            signal = self._to_differentiate(setpoint, measurement)
-            slope = (tau * slope + (signal - self._signal)) / (tau + h)
+            before, signal = signal, self._to_differentiate(setpoint, measurement)
+            slope = (tau * slope + (signal - before)) / (tau + h)
             wanted -= gains.kd.dot(slope)
 
         output: Array = wanted
-        if not self._limits.allow(wanted, self._output):
-            lowest, highest = self._limits.reachable_from(self._output)
-            output = _finite(self._nearest.to(_finite(wanted), lowest, highest))
+        if within is not None or not self._limits.allow(wanted, last):
+            lowest, highest = within or self._limits.reachable_from(last)
+            output = self._nearest.to(_finite(wanted), lowest, highest)
             # The integral is never clamped: with Kp_feedback it must be free to leave the range.
+            # It is finite only if the output is.
             integral = _finite(integral + self._tracking.dot(output - wanted))
 
-        self._signal, self._slope, self._integral, self._output = signal, slope, integral, output
-        self._smooth, self._proportional_share = smooth, proportional
+        self._memory = _Memory(output, integral, proportional, signal, slope, smooth)
+        self._after_steps = (self._after_steps[1], self._memory)
         return output.copy()
 
     @property
     def shares(self) -> Shares:
         """What the last command was made of."""
-        terms = self._proportional_share, self._integral, 0.0 - self._gains.kd.dot(self._slope)
-        limited = self._output - (terms[0] + terms[1] + terms[2])
-        return Shares(terms[0].copy(), terms[1].copy(), terms[2], limited)
+        output, integral, proportional, _, slope, _ = self._memory
+        derivative = 0.0 - self._gains.kd.dot(slope)
+        limited = output - (proportional + integral + derivative)
+        return Shares(proportional.copy(), integral.copy(), derivative, limited)
 
     def condition(self, shortfall: Array) -> None:
         """Let the integral follow what was applied, which is the last command plus `shortfall`."""
-        self._integral = _finite(self._integral + self._tracking.dot(shortfall))
+        integral = _finite(self._memory.integral + self._tracking.dot(shortfall))
+        self._memory = self._memory._replace(integral=integral)
+
+    def undo(self) -> None:
+        """Forget the last step, whose command did not reach the actuators."""
+        self._memory = self._after_steps[0]
+        self._after_steps = (self._memory, self._memory)
+
+    @np.errstate(over="ignore", invalid="ignore")
+    def bridge(self, change: Array, samples: int) -> None:
+        """Prepare a step that comes `samples` after the last, with y changed by `change`.
+
+        Across one lost sample the derivative sees the mean slope. Across more, it stays as it was.
+        """
+        memory = self._memory
+        seen = change / samples if samples <= 2 else self._gains.sample_time * memory.slope
+        unseen, smooth = _finite(change - seen), memory.smooth.copy()
+        smooth[0, 1] += unseen
+        self._memory = memory._replace(signal=memory.signal + unseen, smooth=smooth)
 
     def _proportional(self, error: Array, measurement: Array) -> Array:
         terms: Array = self._gains.kp.dot(error)

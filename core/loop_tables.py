@@ -11,6 +11,7 @@ from mimoloop.arrays import Array
 from mimoloop.plant_table import NamedPlantTable
 from mimoloop.schema import (
     LARGEST,
+    Flag,
     Mistake,
     Name,
     Number,
@@ -32,6 +33,7 @@ _RESERVED_STARTS = ("handover.", "cycle.")
 _RESERVED_ENDS = (".setpoint", ".reading", ".quality", ".status", ".readback")
 
 _READBACK_TOLERANCE = 0.02  # of the actuator's range, or else of its scale
+_READBACK_MARGIN = 0.05  # of that range: a transmitter that has failed at 21 mA is 6 % beyond it
 
 
 class Signal(Table):
@@ -137,8 +139,12 @@ class Actuator(Signal):
     safe: Annotated[Number | Literal["hold"], either('Give a finite number, or "hold".')] | None = (
         None
     )
+    write_only: Flag = False
+    tag_lag: Period | None = None
+    tag_tolerance: Positive | None = None
     readback: Tag | None = None
     readback_tolerance: Annotated[Number, Field(ge=0)] | None = None
+    readback_valid: Range | None = None
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -150,8 +156,12 @@ class Actuator(Signal):
             if key in self.model_fields_set and isinstance(value, float) and not self.admits(value):
                 remedy = "Move it between min and max, or widen those."
                 raise Mistake(f"{value:g} is outside the actuator's limits", remedy, key)
-        if self.readback_tolerance is not None and self.readback is None:
-            raise Mistake("is missing", "Give the tag that the tolerance is about.", "readback")
+        for key in ("readback_tolerance", "readback_valid"):
+            if getattr(self, key) is not None and self.readback is None:
+                raise Mistake("is missing", f"Give the tag that {key} is about.", "readback")
+        for key in ("tag_lag", "tag_tolerance"):
+            if getattr(self, key) is not None and self.write_only:
+                raise Mistake("has no effect, as the tag is never read", "Remove it.", key)
         return self
 
     @property
@@ -168,6 +178,20 @@ class Actuator(Signal):
         if self.readback_tolerance is not None:
             return self.readback_tolerance
         return _READBACK_TOLERANCE * (self.span or self.scale)
+
+    @property
+    def travel(self) -> tuple[float, float]:
+        """All that the file says the actuator can be: its limits, 0 to 100 %, its tag's `range`."""
+        ends = [*self.limits, *((0.0, 100.0) if self.unit == "%" else ())]
+        ends += self.tag.range if self.tag and self.tag.range else ()
+        return min(ends), max(ends)
+
+    @property
+    def readback_range(self) -> tuple[float, float]:
+        """`readback_valid`, or else its travel with a margin."""
+        lowest, highest = self.travel
+        margin = _READBACK_MARGIN * (highest - lowest)
+        return self.readback_valid or (lowest - margin, highest + margin)
 
     @property
     def span(self) -> float | None:

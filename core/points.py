@@ -3,7 +3,7 @@
 import math
 import struct
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum
 from functools import cached_property
 from typing import Generic, TypeVar
@@ -50,9 +50,27 @@ class Point(Generic[TagT]):
     def __str__(self) -> str:
         return f"{self.name} ({self.tag})"
 
+    @property
+    def write_only(self) -> bool:
+        """Whether it is an actuator's tag that must never be read."""
+        return isinstance(self.signal, Actuator) and self.access is Access.WRITE
+
     def reading(self, raw: float, kind: NumberType) -> Reading:
         """A raw value in engineering units."""
         return Reading(self.tag.from_raw(raw), Quality.GOOD, "", self._count if kind.whole else 0.0)
+
+    def admitting(self, value: float, held: Reading | None, sent: float | None) -> "Point[TagT]":
+        """Itself; or without a limit that the tag, or the last write to it, was beyond already.
+
+        An actuator that is found there is ramped back. No write ever takes one there.
+        """
+        lowest, highest = self.limits
+        if lowest <= value <= highest:
+            return self
+        places = [place for place in (held and held.value, sent) if place is not None]
+        below, above = any(x < lowest for x in places), any(x > highest for x in places)
+        limits = (-math.inf if below else lowest, math.inf if above else highest)
+        return replace(self, limits=limits)
 
     def raw_value(self, value: float, kind: NumberType) -> float:
         """The nearest value of this type within the limits. Only the heartbeat ever wraps."""
@@ -100,8 +118,8 @@ def points_of(
                 yield Point(signal.name + suffix, tag, owner(tag), ("measurements", n, key), units)
     for n, valve in enumerate(actuators):
         if tag := valve.tag:
-            at = ("actuators", n, "tag")
-            yield Point(valve.name, tag, owner(tag), at, valve, Access.BOTH, valve.limits)
+            at, access = ("actuators", n, "tag"), Access.WRITE if valve.write_only else Access.BOTH
+            yield Point(valve.name, tag, owner(tag), at, valve, access, valve.limits)
         if tag := valve.readback:
             at = ("actuators", n, "readback")
             yield Point(f"{valve.name}.readback", tag, owner(tag), at, valve)

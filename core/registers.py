@@ -2,9 +2,10 @@
 
 import struct
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache
+from operator import itemgetter
 from typing import Literal
 
 ByteOrder = Literal["ABCD", "CDAB", "BADC", "DCBA"]  # on the wire; A is the most significant byte
@@ -57,8 +58,24 @@ def encode(raw: float, kind: NumberType, order: ByteOrder) -> tuple[int, ...]:
 
 def decode(words: Sequence[int], kind: NumberType, order: ByteOrder) -> float:
     """The number in these registers."""
-    number, registers = _layouts(kind.code, order)
-    return float(number.unpack(registers.pack(*words))[0])
+    return float(decoder(((0, kind, order),))(words)[0])
+
+
+@cache
+def decoder(
+    numbers: tuple[tuple[int, NumberType, ByteOrder], ...],
+) -> Callable[[Sequence[int]], tuple[float, ...]]:
+    """What takes all these numbers from a run of registers at once. Each has its offset in it."""
+    places = []  # of each number's bytes on the wire, from the most significant
+    for offset, kind, order in numbers:
+        words = range(offset, offset + kind.size)
+        pairs = words if order in ("ABCD", "BADC") else reversed(words)
+        within = (0, 1) if order in ("ABCD", "CDAB") else (1, 0)
+        places += [2 * word + byte for word in pairs for byte in within]
+    count, pick = max(places) // 2 + 1, itemgetter(*places)
+    wire = struct.Struct(f">{count}H")
+    values = struct.Struct(">" + "".join(kind.code for _, kind, _ in numbers))
+    return lambda words: values.unpack(bytes(pick(wire.pack(*words[:count]))))
 
 
 @cache

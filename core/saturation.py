@@ -55,8 +55,14 @@ class Limits:
     def _each(self) -> list[list[float]]:
         return np.nan_to_num(np.column_stack([self.lowest, self.highest, self.move])).tolist()  # type: ignore[no-any-return]
 
+    @cached_property
+    def _without_rates(self) -> bool:
+        return bool(np.isinf(self.move).all())
+
     def reachable_from(self, output: Array) -> tuple[Array, Array]:
         """The bounds on the next command, after one that was within range."""
+        if self._without_rates:
+            return self.lowest, self.highest
         return (
             np.maximum(self.lowest, output - self.move),
             np.minimum(self.highest, output + self.move),

@@ -32,6 +32,7 @@ services:
     <<: *mimoloop
     command: [run, loop.toml, -c, controller.json, --auto, --listen, "0.0.0.0:8080"]
     ports: ["127.0.0.1:8080:8080"]
+    stop_grace_period: 2m  # a stop writes `safe`, however slow the link
     restart: unless-stopped
     depends_on: [plc]
     healthcheck:

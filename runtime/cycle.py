@@ -1,14 +1,14 @@
 """One cycle: read, decide, write. The field and the simulator both run this function."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 from mimoloop.arrays import Array
 from mimoloop.device import Device, Sample
 from mimoloop.errors import DeviceError
-from mimoloop.runtime.events import Event
-from mimoloop.runtime.modes import Mode
 from mimoloop.runtime.supervisor import Supervisor, Writes
+from mimoloop.runtime.supervisor.events import Event
+from mimoloop.runtime.supervisor.modes import Mode
 
 
 class Cycle(NamedTuple):
@@ -31,9 +31,12 @@ class Cycle(NamedTuple):
         return self.written[name] if name in self.written else self.sample.readings[name].value
 
 
-async def run_cycle(supervisor: Supervisor, device: Device, time: float) -> Cycle:
-    """Take one sample, and act on it."""
-    writes = supervisor.decide(await device.read(), time)
+async def run_cycle(
+    supervisor: Supervisor, device: Device, time: float, clock: Callable[[], float] | None = None
+) -> Cycle:
+    """Take the sample that is due at `time`, and act on it. Without a clock that takes no time."""
+    sample = await device.read()
+    writes = supervisor.decide(sample, time, clock() if clock else time)
     setpoints, failure = supervisor.working_setpoints, await attempt(writes, device)
     signals = supervisor.signal(failure)
     events = supervisor.conclude(await attempt(signals, device) if signals.outputs else "")

@@ -9,6 +9,7 @@ from collections import deque
 from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 from mimoloop.controller import Controller
@@ -17,18 +18,15 @@ from mimoloop.device import Device
 from mimoloop.errors import DeviceError, InputError
 from mimoloop.loop import Loop
 from mimoloop.runtime.cycle import Cycle, run_cycle
-from mimoloop.runtime.events import Event
-from mimoloop.runtime.freshness import FreshOnly
-from mimoloop.runtime.leaving import leave
-from mimoloop.runtime.modes import Mode
+from mimoloop.runtime.links import Links
 from mimoloop.runtime.preflight import check_device, check_fit_to_run
-from mimoloop.runtime.schedule import Schedule
-from mimoloop.runtime.storage.folder import StateFolder
+from mimoloop.runtime.shutdown import end_last_cycle, shut_down
+from mimoloop.runtime.storage.folder import Ending, StateFolder
 from mimoloop.runtime.supervisor import Supervisor
-from mimoloop.runtime.waking import Waker
-from mimoloop.tasks import end_within
+from mimoloop.runtime.supervisor.events import Event
+from mimoloop.runtime.supervisor.modes import Mode
+from mimoloop.runtime.timing import Schedule, Waker
 
-_LAST_CYCLE_SECONDS = 0.3
 _OVERRUN_WARNING_SECONDS = 60.0
 _CLOCK_STEP_SECONDS = 2.0
 _RECENT_EVENTS = 20
@@ -68,8 +66,9 @@ class Runtime:
         speed: float = 1.0,
     ) -> None:
         self.supervisor = Supervisor(loop, controller, auto=auto, shadow=shadow)
-        self._loop, self._device = loop, FreshOnly(loop, device)
-        self._period = loop.seconds(loop.sample_time) / speed
+        self.supervisor.permit.timeout *= speed  # a link is no quicker for it
+        self._loop, self._links = loop, Links(loop, device, self.supervisor, self._time)
+        self._period, self._origin = loop.seconds(loop.sample_time) / speed, 0.0
         self._stopping = asyncio.Event()
         self._waker: Waker | None = None
         self._next: asyncio.Future[Cycle | None] | None = None
@@ -91,6 +90,7 @@ class Runtime:
         )
         if self._folder is not None:
             self._report(*self._folder.restore(self.supervisor))
+            self.supervisor.on_command = partial(self._folder.save, self.supervisor)
 
     def stop(self) -> None:
         """Make `run` write the safe values and return."""
@@ -132,7 +132,7 @@ class Runtime:
     async def discard(self) -> None:
         """Release the device and the state folder of a runtime that is not going to run."""
         try:
-            await self._device.close()
+            await self._links.close()
         finally:
             if self._folder is not None:
                 self._folder.save(self.supervisor)
@@ -168,11 +168,13 @@ class Runtime:
         tls_certificate: str | os.PathLike[str] | None = None,
         tls_key: str | os.PathLike[str] | None = None,
         allow_hosts: Sequence[str] = (),
+        keep_trying: bool = False,
     ) -> AsyncIterator[str]:
         """Serve the operator page and its API at HOST:PORT while the block runs, and give the URL.
 
         Enter it before the run starts. It needs a `state_dir`, in which the tokens are kept. If the
-        page cannot be served, the runtime is discarded.
+        page cannot be served, the runtime is discarded. With `keep_trying` only a mistake in the
+        arguments does that: any other obstacle is an alarm until it has gone, and the URL is empty.
         """
         from mimoloop.runtime.page.overview import Overview
         from mimoloop.runtime.page.process import PageProcess
@@ -185,8 +187,8 @@ class Runtime:
                     raise InputError("Runtime", "state_dir", "is missing", "The page needs one.")
                 folder = self._folder.path
                 settings = page_settings(address, folder, tls_certificate, tls_key, allow_hosts)
-                page = PageProcess(settings, overview, self._stopping, self._report_now)
-                url = await stack.enter_async_context(page.serving())
+                page = PageProcess(settings, overview, self._stopping, self._report, self._folder)
+                url = await stack.enter_async_context(page.serving(keep_trying))
             except InputError:
                 await self.discard()
                 raise
@@ -213,23 +215,24 @@ class Runtime:
 
     async def _control(self, waker: Waker, on_cycle: Callable[[Cycle], None] | None) -> None:
         now = asyncio.get_running_loop().time
-        schedule, warned = Schedule(now(), self._period), -math.inf
+        self._origin, warned, disk = now(), -math.inf, ""
+        schedule = Schedule(self._origin, self._period)
         while not self._stopping.is_set():
             started, utc = now(), self._wall_clock()
             overslept = schedule.catch_up(started)
-            cycle = await run_cycle(
-                self.supervisor, self._device, schedule.index * self._loop.sample_time
-            )
-            cycle = cycle._replace(
-                late_seconds=started - schedule.deadline, busy_seconds=now() - started
-            )
+            if self._folder is not None and self._folder.problem != disk:
+                disk = self._folder.problem
+                self.supervisor.set_run_alarm("disk", disk and f"{disk}; control goes on")
+            due = schedule.index * self._loop.sample_time
+            cycle = await run_cycle(self.supervisor, self._links, due, self._time)
+            cycle = Cycle(*cycle[:6], started - schedule.deadline, now() - started)
             self._publish(cycle, utc)
             if on_cycle is not None:
                 on_cycle(cycle)
 
             if (missed := overslept + schedule.advance(now())) and cycle.mode is not Mode.WAITING:
                 self._skipped += missed
-                answered = cycle.sample.link_failure is None and not cycle.sample.reconnected
+                answered = not (self.supervisor.fault or cycle.sample.reconnected)
                 if answered and now() > warned + _OVERRUN_WARNING_SECONDS:
                     warned = now()
                     message = (
@@ -239,6 +242,11 @@ class Runtime:
                     self._report(Event("system", logging.WARNING, message))
             if not self._stopping.is_set():
                 await waker.sleep_until(schedule.deadline)
+
+    def _time(self) -> float:
+        """The present, in the loop's unit from the start of the run."""
+        elapsed = asyncio.get_running_loop().time() - self._origin
+        return elapsed / self._period * self._loop.sample_time
 
     def _wall_clock(self) -> float:
         """The time for the recording. It never times the loop."""
@@ -272,21 +280,20 @@ class Runtime:
             if self._folder is not None:
                 self._folder.note(event)
 
-    def _report_now(self, *events: Event) -> None:
-        """After a command, since the next cycle may be minutes away."""
-        self._report(*events)
+    def _save_ending(self, ending: Ending) -> None:
         if self._folder is not None:
+            self._folder.ending = ending
             self._folder.save(self.supervisor)
 
     async def _finish(self, control: asyncio.Task[None]) -> None:
+        crashed = control.done() and (control.cancelled() or control.exception() is not None)
         try:
-            # A request under way gets time to finish, so that it cannot land after `safe`.
-            await end_within(control, _LAST_CYCLE_SECONDS)
+            self._save_ending(Ending.NONE if crashed else Ending.ASKED)
+            await end_last_cycle(control, self._links)
             self._report(*self.supervisor.take_events())
-            outcome = await leave(self._loop, self.supervisor, self._device)
+            outcome = await shut_down(self._loop, self.supervisor, self._links)
             self._report(Event("system", logging.INFO, f"stopped; {outcome}"))
-            if self._folder is not None:
-                self._folder.stopped = True
+            self._save_ending(Ending.NONE if crashed else Ending.DONE)
         except DeviceError as error:
             if self._folder is not None:
                 self._folder.note(Event("system", logging.ERROR, f"stopped; {error}"))

@@ -10,14 +10,13 @@ import numpy as np
 from mimoloop.arrays import Array
 from mimoloop.device import Quality
 from mimoloop.runtime.cycle import Cycle
-from mimoloop.runtime.modes import Mode
 from mimoloop.runtime.step_data import StepTest
 from mimoloop.runtime.step_plan import StepPlan
 from mimoloop.runtime.supervisor import Supervisor
+from mimoloop.runtime.supervisor.modes import Mode
 from mimoloop.saturation import Limits
 
 _READ = (Quality.GOOD, Quality.OUT_OF_RANGE)
-_ASTRAY = 0.01  # of a step's size
 
 _log = logging.getLogger(__name__)
 
@@ -38,7 +37,7 @@ class Conductor:
         self._last: Array = self._start
         self._ours = np.ones(len(self._names), bool)  # those that nothing else has moved
         self._ending, self._cause, self._device_failed = False, "", False
-        self._lost = self.done = False
+        self.done = False
         supervisor.leave_at({})
 
     @property
@@ -73,6 +72,7 @@ class Conductor:
     def result(self, started: float, left: str = "") -> StepTest:
         """What was recorded. `left` says why the actuators were not left as they should be."""
         table = np.frombuffer(self._numbers).reshape(-1, 1 + len(self._loop.signals)).copy()
+        left = left if self.has_begun or not self._cause else ""  # it would only repeat the cause
         measurements, actuators = np.hsplit(table[:, 1:], [len(self._loop.measurements)])
         return StepTest(
             loop=self._loop,
@@ -85,13 +85,19 @@ class Conductor:
         )
 
     def _begin(self, cycle: Cycle) -> bool:
-        if cycle.mode is not Mode.MANUAL:
+        """A device or a permit is waited for. A sensor that has failed is not."""
+        readings = [cycle.sample.readings[signal.name] for signal in self._loop.measurements]
+        failed = cycle.sample.link_failure is None and any(r.quality not in _READ for r in readings)
+        if cycle.mode is Mode.TRACKING or not (
+            failed or cycle.written or self._out_of_range(cycle)
+        ):
             return False
         if cause := self._out_of_range(cycle) or self._supervisor.fault:
             self._cause, self.done = f"nothing was moved, since {cause}", True
             self._device_failed = not self._out_of_range(cycle)
             return False
-        self._start = self._target = self._last = np.array([cycle.written[n] for n in self._names])
+        self._last = np.array([cycle.written[name] for name in self._names])
+        self._start = self._target = self._limits.clip(self._last)
         self._origin = cycle.time
         self._promise_return()
         found = ", ".join(f"{name} = {cycle.written[name]:g}" for name in self._names)
@@ -99,25 +105,21 @@ class Conductor:
         return True
 
     def _follow(self, cycle: Cycle) -> None:
-        """A command that is not on the way to its target has been taken over from the device."""
-        retaken, self._lost = self._lost or cycle.sample.reconnected, not cycle.written
-        if self._lost:
-            return
-        written = np.array([cycle.written[name] for name in self._names])
-        slack = [
-            _ASTRAY * size + cycle.sample.readings[name].resolution
-            for name, size in self._plan.sizes.items()
-        ]
-        lowest, highest = np.sort([self._last, self._target], axis=0)
-        astray = self._ours & ((written < lowest - slack) | (written > highest + slack))
-        self._last = written
-        if astray.any():
-            self._ours &= ~astray
-            self._promise_return()
-            self._end(f"something else moved {self._names[astray.argmax()]}, which stays there")
-        if retaken or astray.any():  # taking over forgets the targets
-            target, self._target = self._target, written
-            self._aim(target)
+        """An actuator that something else moves or holds is left to that."""
+        if cycle.written:
+            self._last = np.array([cycle.written[name] for name in self._names])
+        targets, stuck = self._supervisor.manual_targets, self._supervisor.not_following
+        for index, name in enumerate(self._names):
+            if self._ours[index] and (name in stuck or targets[name] != self._target[index]):
+                self._ours[index] = False
+                self._promise_return()
+                if name in stuck:  # and it must not set off for its step when it is released
+                    held = np.clip(
+                        cycle.sample.readings[name].value, *self._loop.actuators[index].limits
+                    )
+                    self._supervisor.set_output(name, float(held))
+                how = f"{name} does not follow" if name in stuck else f"something else moved {name}"
+                self._end(f"{how}, which stays there" if name not in stuck else how)
 
     def _go_on(self, cycle: Cycle, sample: int) -> None:
         if (cause := self._out_of_range(cycle)) or sample >= self._ends[-1]:

@@ -10,8 +10,8 @@ import numpy as np
 from mimoloop.arrays import Array
 from mimoloop.files import as_text, writing
 from mimoloop.loop import Loop
-from mimoloop.runtime.modes import Mode
 from mimoloop.runtime.storage.recording import number_cell, utc_stamp
+from mimoloop.runtime.supervisor.modes import Mode
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable
 
 from mimoloop.device import Device
-from mimoloop.errors import DeviceError
+from mimoloop.errors import DeviceError, InputError
 from mimoloop.loop import Loop
 from mimoloop.runtime.cycle import Cycle
 from mimoloop.runtime.runner import Runtime, refuse_if_tripped
@@ -28,6 +28,13 @@ async def step_test(
     Setting `interrupt` ends the test within the rate limits; setting it again, at once. However it
     ends, the result holds what was recorded. A cancellation restores the outputs too.
     """
+    for signal in loop.actuators:
+        if signal.write_only:
+            place = f"actuators[{signal.name}].write_only"
+            remedy = "Step it by hand with `mimoloop output`, and identify from the recording."
+            raise InputError(
+                loop.source, place, "leaves a step test no value to start from", remedy
+            )
     plan, started = plan_step_test(loop), time.time()
     runtime = Runtime(loop, None, device, state_dir=state_dir)
     await refuse_if_tripped(runtime, state_dir)

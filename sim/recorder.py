@@ -7,8 +7,8 @@ import numpy as np
 
 from mimoloop.loop import Loop
 from mimoloop.runtime.cycle import Cycle
-from mimoloop.runtime.modes import Mode
 from mimoloop.runtime.supervisor import Supervisor
+from mimoloop.runtime.supervisor.modes import Mode
 from mimoloop.sim.plants.device import SimulatedPlant
 from mimoloop.sim.trace import Trace
 

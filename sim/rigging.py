@@ -26,8 +26,9 @@ def scripted(loop: Loop) -> Loop:
 
 
 def unattended(loop: Loop) -> Loop:
-    """Also without handover, since in a simulation there is no operator to give the permit."""
-    return replace(scripted(loop), handover=None)
+    """Also as if it had long been in auto: there is no permit to give, and no valve to find."""
+    actuators = (signal.model_copy(update={"write_only": False}) for signal in loop.actuators)
+    return replace(scripted(loop), handover=None, actuators=tuple(actuators))
 
 
 def rigged(loop: Loop, protocol: FieldProtocol | None) -> Loop:
@@ -36,7 +37,7 @@ def rigged(loop: Loop, protocol: FieldProtocol | None) -> Loop:
         signal.model_copy(
             update={k: v for k, v in _UNLIMITED.items() if getattr(signal, k) is None}
         )
-        for signal in loop.actuators
+        for signal in unattended(loop).actuators
     )
     loop = replace(unattended(loop), actuators=actuators)
     with suppress(InputError):

@@ -77,7 +77,7 @@ async def play(
     plc, traces = VirtualPlc(wired, speed=speed, model=model, case=case), []
 
     def conduct(supervisor: Supervisor) -> _Conduct[None]:
-        cycle = yield from _answered()
+        cycle = yield from _answered(supervisor)
         plc.program.follow(Script(loop, chosen))
         traces.append(
             (yield from _perform(loop, chosen, case.name, supervisor, plc.plant, cycle, speed))
@@ -112,7 +112,7 @@ async def play_on_device(
     await refuse_if_tripped(runtime, state_dir)
 
     def conduct(supervisor: Supervisor) -> _Conduct[None]:
-        yield from _answered()
+        yield from _answered(supervisor)
         for scenario in chosen:
             if (cycle := (yield from _at_rest(loop, scenario, supervisor))) is None:
                 return
@@ -142,15 +142,13 @@ async def _run(runtime: Runtime, conduct: _Conduct[None], on_cycle: OnCycle | No
     await runtime.run(on_cycle=each)
 
 
-def _answered() -> _Conduct[Cycle]:
+def _answered(supervisor: Supervisor) -> _Conduct[Cycle]:
     """Wait for the device and its permit, and one more cycle, which no longer has to connect."""
     now = asyncio.get_running_loop().time
     deadline, first = now() + _ANSWER_SECONDS, True
-    while (cycle := (yield)).mode in (Mode.WAITING, Mode.TRACKING):
+    while (yield).mode in (Mode.WAITING, Mode.TRACKING):
         if now() > deadline and not first:
-            cause = (
-                cycle.sample.link_failure or "the PLC gives no permit, or its program is stopped"
-            )
+            cause = supervisor.fault or "the PLC gives no permit"
             raise DeviceError(f"{cause}. `mimoloop check --connect` shows each tag.")
         first = False
     return (yield)

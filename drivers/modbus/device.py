@@ -8,7 +8,7 @@ from pymodbus.pdu import ModbusPDU
 from pymodbus.pdu import bit_message as bits
 from pymodbus.pdu import register_message as registers
 
-from mimoloop.device import Quality, Reading, Sample, unanswered
+from mimoloop.device import Probing, Quality, Reading, Sample, unanswered
 from mimoloop.device_tables import ModbusSettings
 from mimoloop.drivers.finding import Finding
 from mimoloop.drivers.link import LinkError
@@ -18,8 +18,8 @@ from mimoloop.drivers.modbus.spans import ONE_TAG_EACH, READ_LIMITS, WRITE_LIMIT
 from mimoloop.drivers.modbus.tcp import TcpLine
 from mimoloop.errors import DeviceError
 from mimoloop.loop import Loop
-from mimoloop.points import Access, Point
-from mimoloop.registers import decode, encode
+from mimoloop.points import PERMIT, Access, Point
+from mimoloop.registers import encode
 from mimoloop.tag_tables import BIT_TABLES, ModbusTag
 
 _READS: dict[str, type[ModbusPDU]] = {
@@ -58,7 +58,7 @@ def modbus_devices(loop: Loop, names: Sequence[str]) -> dict[str, "ModbusDevice"
     return devices
 
 
-class ModbusDevice:
+class ModbusDevice(Probing):
     """Neighbouring tags share a request."""
 
     def __init__(
@@ -70,22 +70,27 @@ class ModbusDevice:
     ) -> None:
         self._label, self._settings, self._line = label, settings, line
         self._points = {point.name: point for point in points}
-        # A unit that is only written must be read too, since only a read opens its line.
-        read = [point for point in points if point.access is not Access.WRITE] or points[:1]
-        self._read_names = [point.name for point in read]
-        self._reads = merge(read, READ_LIMITS, settings.max_gap)
+        read = [point for point in points if point.access is not Access.WRITE]
+        # A unit that is only written is read too if it allows that, to show that it is there.
+        read = read or [point for point in points if not point.write_only][:1]
+        self._read_names = [point.name for point in points if point in read or point.write_only]
+        # The permit comes last, so that it is the newest answer and no later failure can lose it.
+        spans = merge(read, READ_LIMITS, settings.max_gap)
+        self._reads = sorted(spans, key=lambda span: PERMIT in (p.name for p in span.points))
+        self._formats = {point.name: (point, point.tag.kind, point.tag.order) for point in points}
         self._writes: dict[tuple[tuple[str, ...], bool], list[Span]] = {}
+        self._held: dict[str, Reading] = {}  # as last read
+        self._sent: dict[str, float] = {}
 
     async def read(self) -> Sample:
         """Read every tag, connecting first if need be."""
-        readings: dict[str, Reading] = {}
-        try:
-            reconnected = await self._open()
-            for span in self._reads:
-                readings |= await self._read_span(span)
-        except LinkError as error:
-            return unanswered(self._read_names, str(error))
-        return Sample(readings, reconnected)
+        return await self._read(self._reads)
+
+    async def probe(self) -> Sample:
+        """Connect if need be, and read just the permit, or else one actuator."""
+        actuators = [point for point in self._points.values() if point.access is Access.BOTH]
+        chosen = [self._points[PERMIT]] if PERMIT in self._points else actuators[:1]
+        return await self._read(merge(chosen, ONE_TAG_EACH))
 
     async def write(self, outputs: Mapping[str, float]) -> None:
         """Write neighbouring tags in one request, and stop at the first failure."""
@@ -120,6 +125,17 @@ class ModbusDevice:
         """Close the connection. The next `read` opens a new one."""
         self._line.close()
 
+    async def _read(self, spans: Sequence[Span]) -> Sample:
+        readings: dict[str, Reading] = {}
+        try:
+            reconnected = await self._open()
+            for span in spans:
+                readings |= await self._read_span(span)
+        except LinkError as error:
+            return unanswered(self._read_names, str(error))
+        self._held = readings if spans is self._reads else self._held
+        return Sample(readings, reconnected)
+
     async def _open(self) -> bool:
         """Whether the line had to be opened."""
         if self._line.ready(self._settings.unit):
@@ -148,11 +164,14 @@ class ModbusDevice:
         except LinkError:
             raise
         except DeviceError as error:
+            # A read-back that is refused must not take the tags beside it along.
+            others = [point for point in span.points if point.key[-1] != "readback"]
+            if 1 < len(span.points) > len(others):
+                readbacks = merge((p for p in span.points if p not in others), ONE_TAG_EACH)
+                parts = [*readbacks, *merge(others, READ_LIMITS)]
+                return {n: r for part in parts for n, r in (await self._read_span(part)).items()}
             return {point.name: Reading(math.nan, Quality.BAD, str(error)) for point in span.points}
-        return {
-            point.name: point.reading(decode(words[part], kind, order), kind)
-            for point, part, kind, order in span.layout
-        }
+        return span.readings(words)
 
     def _spans_of(self, outputs: Mapping[str, float], keep_order: bool) -> list[Span]:
         if (key := (tuple(outputs), keep_order)) not in self._writes:
@@ -164,9 +183,11 @@ class ModbusDevice:
         """All values at once, so that one bad value stops the whole move."""
         words = {}
         for name, value in outputs.items():
-            point = self._points[name]
-            kind = point.tag.kind
-            words[name] = encode(point.raw_value(value, kind), kind, point.tag.order)
+            point, kind, order = self._formats[name]
+            if not point.limits[0] <= value <= point.limits[1]:
+                point = point.admitting(value, self._held.get(name), self._sent.get(name))
+            words[name] = encode(point.raw_value(value, kind), kind, order)
+        self._sent.update(outputs)
         return words
 
     async def _write_span(self, span: Span, by_name: Mapping[str, tuple[int, ...]]) -> None:

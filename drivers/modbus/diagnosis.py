@@ -5,7 +5,7 @@ from collections.abc import Awaitable, Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import TypeAlias, get_args
 
-from mimoloop.device import Quality, Reading, Sample
+from mimoloop.device import NOT_READ, Quality, Reading, Sample
 from mimoloop.drivers.finding import Finding, plausible
 from mimoloop.drivers.link import LinkError
 from mimoloop.drivers.modbus.spans import ONE_TAG_EACH, Span, merge
@@ -27,15 +27,16 @@ async def diagnose(
     """`as_in_a_run` comes from merged requests, which can fail where each tag alone reads well."""
     findings = []
     for point in points:
-        if (failure := as_in_a_run.link_failure) is None:
-            raw, reading = await _read(point, fetch)
-        else:
+        if (failure := as_in_a_run.link_failure) is not None:
             raw, reading = math.nan, Reading(math.nan, Quality.NO_LINK, failure)
-        suspect = reading.quality is not Quality.NO_LINK and not plausible(point, reading.value)
+        else:
+            raw, reading = (math.nan, NOT_READ) if point.write_only else await _read(point, fetch)
+        answered = reading.quality in (Quality.GOOD, Quality.BAD)
+        suspect = answered and not plausible(point, reading.value)
         suspect = suspect or _nearer_in_another_order(point, raw)
         hints = await _hints(point, reading, fetch) if suspect else ()
         findings.append(Finding(point.name, point.device, str(point.tag), raw, reading, hints))
-    if all(finding.reading.quality is Quality.GOOD for finding in findings):
+    if not any(finding.reading.cause for finding in findings):
         for index, finding in enumerate(findings):
             if cause := as_in_a_run.readings.get(finding.name, finding.reading).cause:
                 hint = "it reads by itself, but not with its neighbours: lower max_gap"

@@ -1,17 +1,22 @@
 """Which tags share a Modbus request."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TypeAlias
 
+from mimoloop.device import Quality, Reading
 from mimoloop.points import Point
-from mimoloop.registers import ByteOrder, NumberType
+from mimoloop.registers import decoder
 from mimoloop.tag_tables import BIT_TABLES, ModbusTable, ModbusTag
 
 # The most registers, and the most bits, that one request carries.
 READ_LIMITS = (125, 2000)
 WRITE_LIMITS = (123, 1968)
 ONE_TAG_EACH = (0, 0)
+
+_GOOD = Quality.GOOD
+_Decode: TypeAlias = Callable[[Sequence[int]], tuple[float, ...]]
 
 
 @dataclass(frozen=True)
@@ -28,16 +33,19 @@ class Span:
         """How many registers or bits it has."""
         return self.end - self.address
 
+    def readings(self, words: Sequence[int]) -> dict[str, Reading]:
+        """Each tag's value, from the span's registers."""
+        decode, tags = self._layout
+        return {
+            name: Reading(scaled(raw) if scaled else float(raw), _GOOD, "", resolution)
+            for (name, scaled, resolution), raw in zip(tags, decode(words), strict=True)
+        }
+
     @cached_property
-    def layout(self) -> list[tuple[Point[ModbusTag], slice, NumberType, ByteOrder]]:
-        """Each tag, and how to take it from the span's registers."""
-        return [
-            (
-                p,
-                slice(p.tag.address - self.address, p.tag.end - self.address),
-                p.tag.kind,
-                p.tag.order,
-            )
+    def _layout(self) -> tuple[_Decode, list[tuple[str, Callable[[float], float] | None, float]]]:
+        places = tuple((p.tag.address - self.address, p.tag.kind, p.tag.order) for p in self.points)
+        return decoder(places), [
+            (p.name, p.tag.from_raw if p.tag.raw else None, p.reading(0, p.tag.kind).resolution)
             for p in self.points
         ]
 

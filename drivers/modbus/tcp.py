@@ -4,18 +4,18 @@ import asyncio
 from collections.abc import Callable
 
 from pymodbus.client import AsyncModbusTcpClient
-from pymodbus.exceptions import ModbusException
 from pymodbus.pdu import ModbusPDU
 
 from mimoloop.device_tables import ModbusSettings
 from mimoloop.drivers.link import LinkError, discard_unsent
+from mimoloop.tasks import Deadline
 
 
 class TcpLine:
     """Some devices number every reply 0, so only a new connection is free of late ones."""
 
     def __init__(self, settings: ModbusSettings, timeout: float) -> None:
-        self._settings, self._timeout = settings, timeout
+        self._settings, self._timeout, self._deadline = settings, timeout, Deadline()
         self._client: AsyncModbusTcpClient | None = None
 
     def ready(self, unit: int) -> bool:
@@ -37,9 +37,16 @@ class TcpLine:
         client = self._client
         if client is None or not client.connected:
             raise LinkError("is not connected for")
+        # This is the client's `execute` without its lock and retries, which slow every cycle.
+        # pymodbus still passes on only a reply with this unit, function and transaction number.
+        link = client.ctx
+        request.transaction_id, link.recv_buffer = link.getNextTID(), b""
+        link.response_future = asyncio.Future()
         try:
-            reply: ModbusPDU = await client.execute(False, request)
-        except (ModbusException, OSError):
+            with self._deadline.within(self._timeout):
+                link.pdu_send(request)
+                reply: ModbusPDU = await link.response_future
+        except OSError:  # which a time-out is too
             silent = f"gave no answer within {self._timeout:g} s to"
             failure = silent if client.connected else "lost its connection during"
         except asyncio.CancelledError:
@@ -54,6 +61,7 @@ class TcpLine:
 
     def close(self) -> None:
         """Close the connection."""
+        self._deadline.close()
         if self._client is not None:
             self._client.close()
         self._client = None

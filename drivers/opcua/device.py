@@ -3,6 +3,7 @@
 import asyncio
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import cast
 
 from mimoloop.device import Quality, Reading, Sample, unanswered
@@ -16,7 +17,7 @@ from mimoloop.drivers.opcua.session import Session
 from mimoloop.drivers.opcua.writes import obstacle, plan
 from mimoloop.errors import DeviceError
 from mimoloop.loop import Loop
-from mimoloop.points import Access, Point
+from mimoloop.points import PERMIT, Access, Point
 from mimoloop.tag_tables import NodeTag
 from mimoloop.tasks import end_within
 
@@ -33,7 +34,11 @@ class OpcUaDevice:
         credentials = Credentials(loop.source, name, self._settings)
         self._session = Session(self._settings, credentials, self._timeout)
         self._points = cast(list[Point[NodeTag]], loop.require_tags()[name])
-        self._read_names = [each.name for each in self._points if each.access is not Access.WRITE]
+        read = [point.name for point in self._points if point.access is not Access.WRITE]
+        self._read_names = sorted(read, key=PERMIT.__eq__)  # the permit last, as on Modbus
+        self._sampled = read + [point.name for point in self._points if point.write_only]
+        self._held: dict[str, Reading] = {}  # as last read
+        self._sent: dict[str, float] = {}
         self._uris: dict[int, str] = {}  # what each `ns=` index meant in the first connection
         self._namespaces: list[str] = []
         self._nodes: dict[str, Node] = {}
@@ -52,10 +57,11 @@ class OpcUaDevice:
             answers = await self._session.read([node.request for node in nodes])
         except LinkError as error:
             self._answering = False
-            return unanswered(self._read_names, f"{self._label} {error}")
+            return unanswered(self._sampled, f"{self._label} {error}")
         self._answering = True
         pairs = zip(nodes, answers, strict=True)
         readings = {node.point.name: node.interpret(each, self._label)[1] for node, each in pairs}
+        self._held = readings
         return Sample(readings, reconnected)
 
     async def write(self, outputs: Mapping[str, float]) -> None:
@@ -63,7 +69,14 @@ class OpcUaDevice:
         try:
             if not self._answering:
                 raise LinkError("is not connected")
-            writes = await plan(self._session, self._nodes, outputs, self._settings)
+            nodes = self._nodes
+            for name, value in outputs.items():
+                point = nodes[name].point
+                wider = point.admitting(value, self._held.get(name), self._sent.get(name))
+                if wider is not point:
+                    nodes = nodes | {name: replace(nodes[name], point=wider)}
+            writes = await plan(self._session, nodes, outputs, self._settings)
+            self._sent.update(outputs)
             statuses = await self._session.write([write.item for write in writes])
         except LinkError as error:
             self._answering = False

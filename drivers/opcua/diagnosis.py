@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable, Mapping, Sequence
 
-from mimoloop.device import Quality
+from mimoloop.device import NOT_READ, Quality
 from mimoloop.device_tables import OpcUaSettings
 from mimoloop.drivers.finding import Finding, plausible
 from mimoloop.drivers.opcua.nodes import Node, content, node_id_of, value_of
@@ -25,7 +25,10 @@ async def diagnose(
     for node, answer in zip(nodes.values(), answers, strict=True):
         point, (raw, reading) = node.point, node.interpret(answer, label)
         hints, defect = [], ""
-        if answer.StatusCode is not None and answer.StatusCode.name == "BadNodeIdUnknown":
+        unknown = answer.StatusCode is not None and answer.StatusCode.name == "BadNodeIdUnknown"
+        if point.write_only and not unknown:  # whatever its value seems to be means nothing
+            raw, reading = math.nan, NOT_READ
+        if unknown:
             hints = await _elsewhere(session, node, namespaces)
         elif point.access is not Access.READ and (
             problem := _unwritable(node, nodes.values(), settings)

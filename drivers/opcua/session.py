@@ -15,7 +15,7 @@ from mimoloop.tasks import time_limit
 
 SESSION_SECONDS = 10.0  # after which the server drops the session of a runtime that was killed
 CHANNEL_SECONDS = 3600.0
-CONNECT_SECONDS = 10.0  # a PLC's processor can take seconds over the handshake
+CONNECT_SECONDS = OpcUaSettings.handshake_seconds
 
 _CLOSE_SECONDS = 0.2
 _SILENCES = 2  # unanswered requests in a row that end the connection

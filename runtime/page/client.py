@@ -46,7 +46,7 @@ def _request(folder: Path, route: str, body: str | None) -> dict[str, Any]:
         remedy = "Start `mimoloop run` with --listen, or give the --state-dir that it has."
         raise InputError(str(folder), "", "no loop is running with this state folder", remedy)
     if not (folder / ADDRESS).exists():
-        remedy = "Stop it, and start `mimoloop run` with --listen 127.0.0.1:8080."
+        remedy = "If it has --listen, its log says why. Or else start it anew with that."
         problem = "is in use by a running mimoloop that does not listen"
         raise InputError(str(folder), "", problem, remedy)
     headers = {"Authorization": f"Bearer {read_token(folder / TOKEN)}"}

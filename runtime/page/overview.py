@@ -13,11 +13,11 @@ from mimoloop.device import Quality, Reading, Sample
 from mimoloop.loop import Loop
 from mimoloop.loop_tables import Actuator, Measurement, Signal
 from mimoloop.runtime.cycle import Cycle
-from mimoloop.runtime.events import Event
-from mimoloop.runtime.modes import Mode
 from mimoloop.runtime.page.commands import setpoint_range
 from mimoloop.runtime.storage.history import Row
 from mimoloop.runtime.supervisor import Supervisor
+from mimoloop.runtime.supervisor.events import Event
+from mimoloop.runtime.supervisor.modes import Mode
 
 BUCKET_SECONDS = (0.0002, 0.0005, 0.001, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.25, 1.0, 5.0)
 
@@ -67,6 +67,7 @@ class Overview:
         self._cycle = Cycle(0.0, Mode.WAITING, supervisor.setpoints, Sample({}), {}, [])
         self._utc, self._ended, self._fault = time.time(), time.monotonic(), ""
         self._shares: dict[str, dict[str, float]] = {}
+        self._stuck: list[str] = []
         self._late, self._busy = _Durations(), _Durations()
         self._skipped, self._last_skip, self._bad = 0, -math.inf, 0
         self._rows: list[Row] = []
@@ -79,6 +80,7 @@ class Overview:
             self._skipped, self._last_skip = skipped, self._ended
         self._shares, self._fault = self.supervisor.shares, self.supervisor.fault
         self._bad += bool(self._fault)
+        self._stuck = self.supervisor.not_following
         self._late.add(cycle.late_seconds, self._ended)
         self._busy.add(cycle.busy_seconds, self._ended)
         if abs(utc - self._row_utc) >= _ROW_SECONDS:
@@ -154,6 +156,7 @@ class Overview:
             "scale": signal.scale,
             "value": self._value(signal.name),
             "quality": self._read(signal.name).quality,
+            "age_seconds": self._age(signal.name),
         }
 
     def _measurement(self, index: int, signal: Measurement) -> dict[str, Any]:
@@ -174,6 +177,9 @@ class Overview:
         return self._signal(signal) | {
             "min": signal.min,
             "max": signal.max,
+            "owner": self.supervisor.owners[signal.name],
+            "following": signal.name not in self._stuck,
+            "write_only": signal.write_only,
             "readback": self._value(f"{signal.name}.readback"),
             "in_manual": mode is Mode.MANUAL or (mode is Mode.AUTO and alone),
             "moving_to": None if target == self._cycle.written.get(signal.name) else target,
@@ -184,6 +190,12 @@ class Overview:
         return self._cycle.sample.readings.get(name, _UNREAD)
 
     def _value(self, name: str) -> float | None:
-        """No number is shown that cannot be trusted."""
-        good = self._read(name).quality is Quality.GOOD
-        return value if good and math.isfinite(value := float(self._cycle.value(name))) else None
+        """No number is shown that cannot be trusted, nor a command that is not being followed."""
+        if (reading := self._read(name)).quality is not Quality.GOOD:
+            return None
+        value = float(reading.value if name in self._stuck else self._cycle.value(name))
+        return value if math.isfinite(value) else None
+
+    def _age(self, name: str) -> float | None:
+        age = self.supervisor.age(name) / self.loop.sample_time * self._period
+        return round(age, 3) if math.isfinite(age) else None

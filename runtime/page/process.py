@@ -13,24 +13,28 @@ from pathlib import Path
 from typing import Any
 
 from mimoloop.errors import InputError
-from mimoloop.files import writing
+from mimoloop.files import replacing
 from mimoloop.runtime.cycle import Cycle
-from mimoloop.runtime.events import Event
 from mimoloop.runtime.page.commands import obey
 from mimoloop.runtime.page.overview import Overview
-from mimoloop.runtime.page.settings import PageSettings
-from mimoloop.runtime.storage.folder import ADDRESS
+from mimoloop.runtime.page.settings import PageSettings, with_tokens
+from mimoloop.runtime.storage.folder import ADDRESS, StateFolder
+from mimoloop.runtime.supervisor.events import Event
 
 _FRAME_SECONDS = 0.2  # at most this often, straight after a cycle, when there is time to spare
 _QUIET_SECONDS = 0.5  # between slow cycles
 _START_SECONDS = 60.0
-_RESTART_SECONDS = 2.0
+_HEAD_START_SECONDS = 15.0  # for which control waits for a page that it can do without
+_RESTART_SECONDS = (2.0, 30.0)  # between attempts: at first, and at the most
 
 _log = logging.getLogger(__name__)
 
 
 class PageProcess:
-    """No cycle waits for the server. One that stalls misses frames; one that dies is replaced."""
+    """No cycle waits for the server. One that stalls misses frames; one that dies is replaced.
+
+    Rule 10: while there is none, that is an alarm.
+    """
 
     def __init__(
         self,
@@ -38,29 +42,32 @@ class PageProcess:
         overview: Overview,
         stopping: asyncio.Event,
         report: Callable[..., None],
+        folder: StateFolder,
     ) -> None:
         self._settings, self._overview = settings, overview
-        self._stopping, self._report = stopping, report
+        self._stopping, self._report, self._folder = stopping, report, folder
         self._address = Path(settings.state_dir, ADDRESS)
         self._child: asyncio.subprocess.Process | None = None
-        self._announced: dict[str, Any] = {}
+        self._answered: dict[str, Any] = {}  # where the server listens
+        self._announced: dict[str, Any] = {}  # what the state folder says of that
         self._posted = self._sent = 0.0
 
     @asynccontextmanager
-    async def serving(self) -> AsyncIterator[str]:
-        """Raises `InputError` if the address or the certificate cannot be used."""
-        tasks = []
+    async def serving(self, keep_trying: bool) -> AsyncIterator[str]:
+        """Gives the URL. Without `keep_trying`, a server that cannot start is an `InputError`."""
+        tasks, tried = [], asyncio.Event()
         try:
-            address = await self._start()
-            if not (address["loopback"] or self._settings.tls):
-                _log.warning("without --tls-certificate the token crosses the network readably")
-            for signal in self._overview.loop.measurements:
-                if not (signal.setpoint_limits or signal.valid or signal.setpoint_tag):
-                    _log.warning("%s has no setpoint_limits to catch a slip", signal.name)
-            tasks = [asyncio.create_task(self._listen()), asyncio.create_task(self._keep_fed())]
+            if not keep_trying:
+                await self._start()
+            tasks = [
+                asyncio.create_task(self._listen(tried)),
+                asyncio.create_task(self._keep_fed()),
+            ]
             for task in tasks:
                 task.add_done_callback(self._ended)
-            yield address["url"]
+            with suppress(TimeoutError):
+                await asyncio.wait_for(tried.wait(), _HEAD_START_SECONDS)
+            yield self._answered.get("url", "")
         finally:
             for task in tasks:
                 task.cancel()
@@ -75,7 +82,8 @@ class PageProcess:
             self._posted = now
             self._send_frame()
 
-    async def _start(self) -> dict[str, Any]:
+    async def _start(self) -> None:
+        self._settings = await asyncio.to_thread(with_tokens, self._settings)
         pipe, script = asyncio.subprocess.PIPE, Path(__file__).with_name("launch.py")
         try:
             async with asyncio.timeout(_START_SECONDS):
@@ -96,12 +104,30 @@ class PageProcess:
         if "error" in answer:
             raise InputError(*answer["error"])
         self._settings = replace(self._settings, port=answer["port"])
-        if answer != self._announced:  # so that it can come back on a full disk
-            with writing(self._address) as file:
-                json.dump(answer, file)
-            self._announced = answer
+        if not self._answered:
+            self._warn_of_risks(answer["loopback"])
+        self._answered = answer
+        await self._announce()
         self._send_frame()  # the first is old by now
-        return answer
+
+    def _warn_of_risks(self, loopback: bool) -> None:
+        if not (loopback or self._settings.tls):
+            _log.warning("without --tls-certificate the token crosses the network readably")
+        for signal in self._overview.loop.measurements:
+            if not (signal.setpoint_limits or signal.valid or signal.setpoint_tag):
+                _log.warning("%s has no setpoint_limits to catch a slip", signal.name)
+
+    async def _announce(self) -> None:
+        """For the command line. On a full disk, an alarm of its own, the page does without."""
+
+        def write(address: dict[str, Any]) -> None:
+            with suppress(OSError):
+                with replacing(self._address) as file:
+                    json.dump(address, file)
+                self._announced = address
+
+        if self._answered != self._announced:
+            await asyncio.to_thread(write, self._answered)
 
     async def _kill(self) -> None:
         """The server holds nothing that needs a gentler end."""
@@ -111,34 +137,50 @@ class PageProcess:
                 child.kill()
             await child.communicate()
 
-    async def _listen(self) -> None:
+    async def _listen(self, tried: asyncio.Event) -> None:
+        """Start the server unless it runs, and obey it; and again, whenever it ends."""
+        pause = _RESTART_SECONDS[0]
         while True:
-            while (message := await self._receive()) is not None:
-                if "note" in message:
-                    self._report(Event("system", logging.WARNING, message["note"]))
-                else:
-                    answer = self._answer(**message)
-                    self._send({"frame": self._overview.frame(), "answer": answer})
-            lost = "the operator page has stopped, and is being started again; control goes on"
-            self._report(Event("system", logging.ERROR, lost))
-            while not await self._restart():
-                pass
-            self._report(Event("system", logging.INFO, "the operator page is back"))
+            try:
+                if self._child is None:
+                    await self._start()
+            except InputError as error:
+                self._set_alarm(f"the operator page cannot start yet; control goes on: {error}")
+                tried.set()
+            else:
+                if tried.is_set():
+                    self._set_alarm("")
+                    back = f"the operator page is back, at {self._answered['url']}"
+                    self._report(Event("system", logging.INFO, back))
+                tried.set()
+                await self._obey()
+                pause = _RESTART_SECONDS[0]
+                self._set_alarm(
+                    "the operator page has stopped, and is being started again; control goes on"
+                )
+            await self._kill()
+            await asyncio.sleep(pause)
+            pause = min(1.5 * pause, _RESTART_SECONDS[1])
+
+    async def _obey(self) -> None:
+        while (message := await self._receive()) is not None:
+            if "note" in message:
+                self._report(Event("system", logging.WARNING, message["note"]))
+            else:
+                answer = self._answer(**message)
+                await self._folder.saved()  # so that what is confirmed outlasts a crash
+                self._send({"frame": self._overview.frame(), "answer": answer})
+
+    def _set_alarm(self, text: str) -> None:
+        self._overview.supervisor.set_run_alarm("page", text)
+        self._report(*self._overview.supervisor.take_events())
 
     def _ended(self, task: asyncio.Task[None]) -> None:
         """After a defect here, the page must not go on looking live."""
         if not task.cancelled():
-            failure = f"the operator page has failed ({task.exception()!r}); control goes on"
-            self._report(Event("system", logging.ERROR, failure))
+            self._set_alarm(f"the operator page has failed ({task.exception()!r}); control goes on")
             if self._child is not None and self._child.stdin is not None:
                 self._child.stdin.close()
-
-    async def _restart(self) -> bool:
-        await self._kill()
-        await asyncio.sleep(_RESTART_SECONDS)
-        with suppress(InputError):
-            return bool(await self._start())
-        return False
 
     def _answer(self, command: str, body: object, sender: str, deadline: float) -> dict[str, Any]:
         """A command that was held up is dropped, since its sender has been told of a failure."""
@@ -160,6 +202,7 @@ class PageProcess:
     async def _keep_fed(self) -> None:
         while True:
             await asyncio.sleep(_QUIET_SECONDS)
+            await self._announce()
             if time.monotonic() >= self._sent + 2 * _FRAME_SECONDS:
                 self._send_frame()
 

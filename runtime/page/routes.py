@@ -12,12 +12,12 @@ from aiohttp import web
 from aiohttp.typedefs import Handler
 
 from mimoloop.errors import InputError
-from mimoloop.runtime.modes import Mode
 from mimoloop.runtime.page.commands import COMMANDS
 from mimoloop.runtime.page.guard import Guard, Refusal
 from mimoloop.runtime.page.link import Link
 from mimoloop.runtime.page.metrics import CONTENT_TYPE, metrics_text
 from mimoloop.runtime.storage.history import Row, recorded_rows
+from mimoloop.runtime.supervisor.modes import Mode
 
 MAX_BODY_BYTES = 4096
 TREND_POINTS = 2000

@@ -4,7 +4,7 @@ import os
 import re
 import secrets
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from mimoloop.errors import InputError
@@ -24,8 +24,8 @@ class PageSettings:
     state_dir: str
     tls: Sequence[str]  # the certificate's file and the key's, or nothing
     allow_hosts: Sequence[str]
-    token: str = field(repr=False)
-    view_token: str = field(repr=False)
+    token: str = field(default="", repr=False)
+    view_token: str = field(default="", repr=False)
 
 
 def page_settings(
@@ -35,7 +35,7 @@ def page_settings(
     key: str | os.PathLike[str] | None,
     allow_hosts: Sequence[str],
 ) -> PageSettings:
-    """Check what was given, and make the tokens unless the state folder has them."""
+    """Check what was given."""
     host, port = parse_address(address)
     if (certificate is None) != (key is None):
         missing = "--tls-key" if key is None else "--tls-certificate"
@@ -44,12 +44,20 @@ def page_settings(
         if not re.fullmatch(r"[\w.-]+", name, re.ASCII):
             problem = f"{name!r:.60} is not a host name"
             raise InputError("--allow-host", "", problem, "Give the name alone, without a port.")
-    for path in (state_dir / TOKEN, state_dir / VIEW_TOKEN):
+    tls = [os.fspath(path) for path in (certificate, key) if path is not None]
+    for path in tls:
+        if not os.path.lexists(path):
+            raise InputError(path, "", "does not exist", "Check the path.")
+    return PageSettings(host, port, str(state_dir), tls, list(allow_hosts))
+
+
+def with_tokens(settings: PageSettings) -> PageSettings:
+    """They are made unless the state folder has them."""
+    paths = [Path(settings.state_dir, name) for name in (TOKEN, VIEW_TOKEN)]
+    for path in paths:
         if not os.path.lexists(path):
             create_file(path, f"{secrets.token_hex(16)}\n".encode(), 0o600)
-    tls = [os.fspath(path) for path in (certificate, key) if path is not None]
-    tokens = read_token(state_dir / TOKEN), read_token(state_dir / VIEW_TOKEN)
-    return PageSettings(host, port, str(state_dir), tls, list(allow_hosts), *tokens)
+    return replace(settings, token=read_token(paths[0]), view_token=read_token(paths[1]))
 
 
 def parse_address(address: str) -> tuple[str, int]:

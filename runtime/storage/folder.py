@@ -1,44 +1,75 @@
 """One runtime's state folder: its lock, its saved state and its recording."""
 
+import asyncio
+import errno
 import logging
 import os
 import time
 from contextlib import ExitStack, nullcontext, suppress
+from enum import Enum, auto
 from pathlib import Path
 
-from filelock import FileLock, Timeout
+from filelock import BaseFileLock, FileLock, Timeout
 
 from mimoloop.errors import InputError
 from mimoloop.loop import Loop
-from mimoloop.runtime.events import Event
 from mimoloop.runtime.storage.recording import EVENT_COLUMNS, Recording, event_row
 from mimoloop.runtime.storage.segments import Segments
-from mimoloop.runtime.storage.state_file import FRESH, SavedSetpoint, State, load_state, save_state
+from mimoloop.runtime.storage.state_file import (
+    FRESH,
+    SavedSetpoint,
+    State,
+    load_state,
+    move_aside,
+    save_state,
+)
 from mimoloop.runtime.storage.writer import Writer
 from mimoloop.runtime.supervisor import Supervisor
+from mimoloop.runtime.supervisor.events import Event
+from mimoloop.runtime.supervisor.modes import Choices, Mode
 
 STATE, RECORDING, ADDRESS = "state.json", "recording", "address.json"
 
 _RETRY_SECONDS = 1.0
 _CLOSE_SECONDS = 0.3
+_SAVE_SECONDS, _POLL_SECONDS = 0.5, 0.002
 _LOCK_SECONDS = 0.1  # for which `is_in_use` may hold the lock
+_DISK_FAULTS = {"ENOSPC", "EDQUOT", "EFBIG", "EROFS", "EIO"}  # and not a wrong path or user
+
+
+class Ending(Enum):
+    """How far a run has got with stopping, which decides what the next one takes up."""
+
+    NONE = auto()  # it runs, or has crashed: every choice of an operator stays
+    ASKED = auto()  # a choice of auto is forgotten
+    DONE = auto()  # the actuators have been left as they should be, so manual is forgotten too
 
 
 class StateFolder:
-    """Locked from the start until `close`. A run in `shadow` leaves the saved state as it is."""
+    """Locked from the start until `close`. A run in `shadow` leaves the saved state as it is.
+
+    Rule 10: a disk that is full or has failed is a `problem`, and keeps no run from starting.
+    """
 
     def __init__(self, path: Path, loop: Loop, shadow: bool, save_setpoints: bool) -> None:
-        self._save_setpoints = save_setpoints
-        self.stopped = False  # whether the run has ended in good order
+        self._save_setpoints, self.ending = save_setpoints, Ending.NONE
         self.path, self._loop, self._shadow = path, loop, shadow
-        self._lock = _lock(path)
+        self._lock = _lock_of(path)
+        try:
+            _acquire(self._lock, path)
+        except OSError as error:
+            if errno.errorcode.get(error.errno or 0) not in _DISK_FAULTS:
+                raise _unusable(path, error) from None
         with suppress(OSError):
             (path / ADDRESS).unlink()  # of the page of a run that was killed
         try:
-            self._saved, self._damage = load_state(path / STATE, move_aside=not shadow)
+            self._saved, self._damage = load_state(path / STATE)
         except InputError:
             self._lock.release()
             raise
+        self._in_the_way = bool(self._damage) and not shadow  # the damaged file, until it is moved
+        with suppress(OSError):
+            self._make_way()
         self._wanted: State | None = None
         self._written: State | None = None
         self._seen: tuple[object, object] = (None, None)
@@ -46,17 +77,14 @@ class StateFolder:
         self._writer = Writer(str(path / STATE), self._flush, _RETRY_SECONDS)
         self.record, self.note = self._recording.record, self._recording.note
 
+    @property
+    def problem(self) -> str:
+        """What cannot be written; empty if all can."""
+        return self._writer.problem or self._recording.problem
+
     def restore(self, supervisor: Supervisor) -> list[Event]:
-        """Give a new supervisor the saved set points and trip, and tell what was done."""
-        notes = []
-        if self._damage:
-            supervisor.switch_to_manual()
-            loss = "A trip or set points may be lost, so the loop starts in manual."
-            notes.append((logging.ERROR, f"{self._damage}. {loss}"))
-        if self._saved.manual and supervisor.auto_pending:
-            supervisor.switch_to_manual()
-            chosen = "an operator had chosen manual when the last run was cut off"
-            notes.append((logging.WARNING, f"{chosen}, so this one starts in manual"))
+        """Give a new supervisor the saved choices, set points and trip, and tell what was done."""
+        notes = self._restore_choices(supervisor)
         for name, saved in self._saved.setpoints.items():
             what = f"the saved set point of {name}, {saved.value:g},"
             if obstacle := self._restore_setpoint(supervisor, name, saved):
@@ -72,12 +100,8 @@ class StateFolder:
 
     def save(self, supervisor: Supervisor) -> None:
         """Have the state written if it has changed, and return at once."""
-        setpoints = supervisor.setpoints
-        modes = {
-            "trip": supervisor.trip_reason,
-            "trip_may_end": supervisor.trip_may_end,
-            "manual": supervisor.auto_overruled and not self.stopped,
-        }
+        setpoints, choices = supervisor.setpoints, supervisor.choices
+        modes = (supervisor.trip_reason, supervisor.trip_may_end, choices, self.ending)
         if self._shadow or (setpoints is self._seen[0] and modes == self._seen[1]):
             return
         self._seen, given = (setpoints, modes), self._saved.setpoints
@@ -87,10 +111,28 @@ class StateFolder:
                 for signal, value in zip(self._loop.measurements, setpoints.tolist(), strict=True)
                 if value != (initial := signal.initial_setpoint) and signal.setpoint_tag is None
             }
-        state = FRESH.model_copy(update={**modes, "setpoints": given})
+        choices = Choices() if self.ending is Ending.DONE else choices
+        state = FRESH.model_copy(
+            update={
+                "trip": supervisor.trip_reason,
+                "trip_may_end": supervisor.trip_may_end,
+                "manual": choices.mode is Mode.MANUAL,
+                "auto": choices.mode is Mode.AUTO and self.ending is Ending.NONE,
+                "manual_actuator": choices.manual_actuator,
+                "setpoints": given,
+            }
+        )
         if state != self._wanted:
             self._wanted = state
             self._writer.wake()
+
+    async def saved(self) -> None:
+        """Wait until the state is on the disk, unless that is slow or full."""
+        deadline = time.monotonic() + _SAVE_SECONDS
+        while self._written is not self._wanted and not self._writer.problem:
+            if time.monotonic() > deadline:
+                return
+            await asyncio.sleep(_POLL_SECONDS)
 
     def close(self) -> None:
         """Write what is left, waiting only briefly for the disk, and unlock."""
@@ -102,6 +144,26 @@ class StateFolder:
         ]
         if all(ended):  # or else a thread may still write, and the lock goes with this object
             self._lock.release()
+
+    def _restore_choices(self, supervisor: Supervisor) -> list[tuple[int, str]]:
+        """Rule 9. Whatever is in doubt leads to manual."""
+        saved, manual = self._saved, Choices(Mode.MANUAL)
+        if self._damage:
+            supervisor.restore(manual)
+            loss = "A trip or set points may be lost, so the loop starts in manual."
+            return [(logging.ERROR, f"{self._damage}. {loss}")]
+        mode = Mode.MANUAL if saved.manual else Mode.AUTO if saved.auto else None
+        if self._shadow or not (mode or saved.manual_actuator):
+            return []
+        chosen = f"manual for {saved.manual_actuator}" if saved.manual_actuator else mode
+        what = f"an operator had chosen {chosen} when the last run was cut off"
+        try:
+            supervisor.restore(Choices(mode, saved.manual_actuator))
+        except InputError as error:
+            supervisor.restore(manual)
+            what += f", but {error.key}: {error.problem}"
+        start = Mode.AUTO if supervisor.auto_pending else Mode.MANUAL
+        return [(logging.WARNING, f"{what}, so this one starts in {start}")]
 
     def _restore_setpoint(self, supervisor: Supervisor, name: str, saved: SavedSetpoint) -> str:
         signal = next((each for each in self._loop.measurements if each.name == name), None)
@@ -115,7 +177,18 @@ class StateFolder:
             return error.problem
         return ""
 
+    def _make_way(self) -> None:
+        if self._in_the_way:
+            self._damage += f"; {move_aside(self.path / STATE)}"
+            self._in_the_way = False
+
     def _flush(self) -> None:
+        if not self._lock.is_locked:
+            try:
+                _acquire(self._lock, self.path)
+            except InputError as error:
+                raise OSError(errno.EBUSY, f"the folder {error.problem}") from None
+        self._make_way()
         if (state := self._wanted) is not None and state is not self._written:
             save_state(self.path / STATE, state)
             self._written = state
@@ -127,15 +200,18 @@ def reset_saved_trip(state_dir: str | os.PathLike[str]) -> str:
     if not (path / STATE).exists():
         raise InputError(str(path), "", "holds no saved state", "Name the folder that `run` uses.")
     with ExitStack() as stack:
-        stack.callback(_lock(path).release)
-        state, damage = load_state(path / STATE)
-        if damage:
-            raise InputError(str(path), "", damage, "The next run starts without a trip.")
-        if state.trip or state.manual:
-            try:
-                save_state(path / STATE, state.model_copy(update={"trip": "", "manual": False}))
-            except OSError as error:
-                raise _unusable(path, error) from None
+        try:
+            _acquire(lock := _lock_of(path), path)
+            stack.callback(lock.release)
+            state, damage = load_state(path / STATE)
+            if damage:
+                damage += f"; {move_aside(path / STATE)}"
+                raise InputError(str(path), "", damage, "The next run starts without a trip.")
+            if chosen := state.trip or state.manual or state.auto or state.manual_actuator:
+                save_state(path / STATE, FRESH.model_copy(update={"setpoints": state.setpoints}))
+        except OSError as error:
+            raise _unusable(path, error) from None
+        if chosen:
             with suppress(OSError):
                 segments = Segments(path / RECORDING, {"events": EVENT_COLUMNS}, None)
                 event = Event("operator", logging.INFO, "command: reset, while stopped")
@@ -156,18 +232,18 @@ def is_in_use(path: Path) -> bool:
         raise InputError(str(path), "", problem, "Be the user that runs the loop.") from None
 
 
-def _lock(path: Path) -> FileLock:
+def _lock_of(path: Path) -> BaseFileLock:
     """The system releases it however the process ends."""
-    lock = FileLock(path / "lock", timeout=_LOCK_SECONDS, thread_local=False)
+    return FileLock(path / "lock", timeout=_LOCK_SECONDS, thread_local=False)
+
+
+def _acquire(lock: BaseFileLock, path: Path) -> None:
+    path.mkdir(parents=True, exist_ok=True)
     try:
-        path.mkdir(parents=True, exist_ok=True)
         lock.acquire()
     except Timeout:
         remedy = "Stop that one first. A run in --shadow can take another --state-dir."
         raise InputError(str(path), "", "is in use by a running mimoloop", remedy) from None
-    except OSError as error:
-        raise _unusable(path, error) from None
-    return lock
 
 
 def _unusable(path: Path, error: OSError) -> InputError:

@@ -12,9 +12,9 @@ from typing import Generic, TypeVar
 from mimoloop.files import as_text
 from mimoloop.loop import Loop
 from mimoloop.runtime.cycle import Cycle
-from mimoloop.runtime.events import Event
 from mimoloop.runtime.storage.segments import Part, Segments
 from mimoloop.runtime.storage.writer import Writer
+from mimoloop.runtime.supervisor.events import Event
 
 EVENT_COLUMNS = ("utc", "run", "level", "kind", "message")
 MAX_WAITING_VALUES = 40_000  # readings that wait in memory for the disk
@@ -23,8 +23,6 @@ _FLUSH_SECONDS = 0.2
 _ROWS_AT_ONCE = 25  # few enough not to keep the interpreter from the next cycle
 
 _T = TypeVar("_T")
-
-_log = logging.getLogger(__name__)
 
 
 def event_row(event: Event, utc: float, run: int) -> list[object]:
@@ -72,6 +70,7 @@ class Recording:
             "cycles": list(map(as_text, columns)),
             "events": EVENT_COLUMNS,
         }
+        self._number_format = "%.10g " * (len(self._read) + len(loop.measurements))
         self._segments = Segments(folder, headers, loop.recording)
         self._run = self._segments.number
         self._cycles = _Backlog[Cycle](MAX_WAITING_VALUES // len(self._read))
@@ -82,8 +81,13 @@ class Recording:
     def record(self, cycle: Cycle, utc: float) -> None:
         """Add a cycle."""
         self._cycles.add(cycle, utc)
-        if self._cycles.dropped == self._cycles.reported + 1:
-            _log.error("the disk is not keeping up, so cycles are now left out of the recording")
+
+    @property
+    def problem(self) -> str:
+        """Why cycles are not reaching the disk; empty if they are."""
+        if self._cycles.dropped > self._cycles.reported and not self.writer.problem:
+            return "the disk is not keeping up, so cycles are left out of the recording"
+        return self.writer.problem
 
     def note(self, event: Event) -> None:
         """Add an event."""
@@ -116,14 +120,20 @@ class Recording:
             backlog.reported = dropped
 
     def _cycle_row(self, cycle: Cycle, utc: float) -> list[object]:
-        numbers = [*map(cycle.value, self._read), *cycle.setpoints.tolist()]
+        readings, written = cycle.sample.readings, cycle.written
+        numbers = [
+            written[name] if name in written else readings[name].value for name in self._read
+        ]
+        numbers += cycle.setpoints.tolist()
+        # One call formats a whole row, which is most of what the recording costs.
+        cells = (self._number_format % tuple(numbers)).split()
         return [
             f"{cycle.time:.12g}",
             utc_stamp(utc),
             self._run,
             cycle.mode,
-            *map(number_cell, numbers),
-            *(cycle.sample.readings[name].quality for name in self._read),
+            *(cells if math.isfinite(sum(numbers)) else map(number_cell, numbers)),
+            *[readings[name].quality for name in self._read],
             int(bool(cycle.written)),
             f"{1000 * cycle.late_seconds:.3f}",
             f"{1000 * cycle.busy_seconds:.3f}",

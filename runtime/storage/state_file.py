@@ -1,4 +1,4 @@
-"""state.json: the set points that an operator gave, a choice of manual, and a latched trip."""
+"""state.json: the set points and the modes that an operator chose, and a latched trip."""
 
 import json
 import os
@@ -28,15 +28,18 @@ class State(Table):
     format: Format
     trip: StrictStr
     trip_may_end: Flag = False  # by `resume_after`
-    manual: Flag = False  # an operator's choice, which outlasts a crash but not a stop
+    # An operator's choices, which outlast a crash but not a stop.
+    manual: Flag = False
+    auto: Flag = False
+    manual_actuator: Name | None = None
     setpoints: dict[Name, SavedSetpoint] = Field(default_factory=dict)
 
 
 FRESH = State.model_construct(format=FORMAT, trip="", setpoints={})
 
 
-def load_state(path: Path, move_aside: bool = True) -> tuple[State, str]:
-    """The state; or a fresh one and what was wrong, with the damaged file under another name."""
+def load_state(path: Path) -> tuple[State, str]:
+    """The state; or a fresh one, and what is wrong with the file."""
     if not os.path.lexists(path):
         return FRESH, ""
     data = None
@@ -50,24 +53,24 @@ def load_state(path: Path, move_aside: bool = True) -> tuple[State, str]:
     if isinstance(data, dict) and isinstance(later := data.get("format"), int) and later > FORMAT:
         remedy = "It needs a newer mimoloop, or another --state-dir."
         raise InputError(str(path), "format", f"format {later} is not known", remedy)
-    if not move_aside:
-        return FRESH, damage
-    kept = free_name(path, "damaged-{}")
-    try:
-        path.rename(kept)
-    except OSError as error:
-        problem = f"is damaged, and cannot be moved aside ({error.strerror})"
-        raise InputError(str(path), "", problem, "Move it yourself.") from None
-    return FRESH, f"{damage}; it is kept as {kept.name}"
+    return FRESH, damage
+
+
+def move_aside(path: Path) -> str:
+    """Keep a damaged file under another name, and say so. Raises `OSError`."""
+    path.rename(kept := free_name(path, "damaged-{}"))
+    return f"it is kept as {kept.name}"
 
 
 def save_state(path: Path, state: State) -> None:
     """Replace the file. Room is kept in reserve, so that a trip is saved on a full disk too."""
     reserve = path.with_name("reserve")
+    # The first release takes these keys for damage, so they stand only when they say something.
+    unused = {key for key in ("auto", "manual_actuator") if not getattr(state, key)}
 
     def write() -> None:
         with replacing(path) as file:
-            file.write(json.dumps(state.model_dump(), indent=2) + "\n")
+            file.write(json.dumps(state.model_dump(exclude=unused), indent=2) + "\n")
 
     try:
         write()

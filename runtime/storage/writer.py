@@ -8,11 +8,14 @@ _log = logging.getLogger(__name__)
 
 
 class Writer:
-    """Calls `flush` every `period` seconds, when woken, and once more at the end."""
+    """Calls `flush` every `period` seconds, when woken, and once more at the end.
+
+    `problem` says why the last one failed.
+    """
 
     def __init__(self, what: str, flush: Callable[[], None], period: float) -> None:
         self._what, self._flush, self._period = what, flush, period
-        self._due, self._closing, self._failing = threading.Event(), False, False
+        self._due, self._closing, self.problem = threading.Event(), False, ""
         self._thread = threading.Thread(target=self._work, name=what, daemon=True)
         self._thread.start()
 
@@ -41,11 +44,10 @@ class Writer:
             try:
                 self._flush()
             except OSError as error:
-                if last or not self._failing:
-                    sequel = "" if last else "; control goes on, and so do the attempts"
-                    _log.error("%s cannot be written (%s)%s", self._what, error.strerror, sequel)
-                self._failing = True
+                self.problem = f"{self._what} cannot be written ({error.strerror})"
+                if last:
+                    _log.error("%s", self.problem)
             else:
-                if self._failing:
+                if self.problem:
                     _log.info("%s is being written again", self._what)
-                self._failing = False
+                self.problem = ""

@@ -53,6 +53,7 @@ def test_the_units_command_gets_ready_and_its_cycle_feeds_the_watchdog(
             site.plant.kill()
             eventually(lambda: manager.recv(999) == b"WATCHDOG=1\nSTATUS=mode tripped")
             run.send_signal(signal.SIGTERM)
+            eventually(lambda: manager.recv(999).startswith(b"EXTEND_TIMEOUT_USEC="))
             eventually(lambda: manager.recv(999) == b"STOPPING=1")
 
 

@@ -6,7 +6,7 @@ import pytest
 
 from mimoloop import DeviceError
 from support.devices import answered, connected, good_values
-from support.loops import heaters, node, tag
+from support.loops import heaters, make_loop, node, tag
 from support.scripted_server import ScriptedServer
 
 
@@ -78,3 +78,18 @@ async def test_a_frozen_device_does_not_keep_back_the_next_ones_safe_value(serve
         servers["b"].tamper = refuse_in_the_end
         with pytest.raises(DeviceError, match=r"device b .* exception 4"):
             await device.write_in_order({"u1": 0.0, "u2": 0.0})
+
+
+async def test_a_slow_device_gets_its_safe_values_one_call_after_the_other(servers):
+    async def slowly(request, reply):
+        await asyncio.sleep(0.7 * (request[0] == 16))
+        return reply
+
+    devices = {n: {"url": f"modbus://127.0.0.1:{s.port}", "timeout": 9} for n, s in servers.items()}
+    tags = [{"tag": tag("holding", 2 * n) | {"device": each}} for n, each in enumerate("abab")]
+    loop = make_loop(shape=(1, 3), measurements=tags[3:], actuators=tags[:3], devices=devices)
+    servers["a"].tamper = slowly
+    async with connected(loop) as device, asyncio.timeout(8):
+        await device.read()
+        await device.write_in_order({"u1": 1.0, "u2": 2.0, "u3": 3.0})
+    assert servers["a"].writes == [(0, 2), (4, 2)]

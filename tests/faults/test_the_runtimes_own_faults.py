@@ -7,6 +7,7 @@ import os
 import resource
 import signal
 import subprocess
+import threading
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +15,7 @@ import pytest
 
 from mimoloop import load_loop
 from mimoloop.drivers import survey
+from mimoloop.runtime.page import read_status
 from support.commands import PROGRAM, background, free_port, mimoloop, wait_for
 from support.field import CONTROLLER, MODEL, eventually, exported, floats, rows, write_files
 
@@ -78,7 +80,10 @@ def plant(libmodbus_server, tmp_path):
 
 def test_a_trip_outlasts_a_kill_until_it_is_reset(plant, tmp_path):
     loop, text = plant.arguments[0], plant.arguments[0].read_text()
-    loop.write_text(text.replace("setpoint = 45.3", "setpoint = 45.3, valid = [41, 50]"))
+    loop.write_text(text.replace("setpoint = 45.3", "setpoint = 45.3, valid = [39, 45.3]"))
+    plant.arguments[2].write_text(
+        json.dumps(CONTROLLER | {"ki": [[40, -16], [-12, 52]]})
+    )  # overshoots
     with background(PROGRAM, "run", *plant.arguments, "--auto") as run:
         wait_for(run.stderr, "tripped after")
         eventually(lambda: "valid range" in (tmp_path / "loop.state" / "state.json").read_text())
@@ -148,10 +153,25 @@ def test_a_full_disk_stops_only_the_recording(plant):
         resource.setrlimit(resource.RLIMIT_FSIZE, (2000, resource.RLIM_INFINITY))
 
     with background(PROGRAM, "run", *plant.arguments, "--auto", preexec_fn=limit) as run:
-        wait_for(run.stderr, "cannot be written (File too large); control goes on")
+        assert "alarm on run disk" in wait_for(run.stderr, "(File too large); control goes on")
         assert plant.next(80)[-1, 0] == pytest.approx(45.3, abs=0.01)
         resource.prlimit(run.pid, resource.RLIMIT_FSIZE, (resource.RLIM_INFINITY,) * 2)
         wait_for(run.stderr, "is being written again")
         run.terminate()
         out, _ = run.communicate(timeout=20)
     assert f"{len(exported(plant.arguments[0]))} cycles" in out  # none is lost, or there twice
+
+
+def test_a_first_start_on_a_full_disk_controls_and_gets_its_page_when_there_is_room(plant):
+    def limit():
+        resource.setrlimit(resource.RLIMIT_FSIZE, (0, resource.RLIM_INFINITY))
+
+    command = (PROGRAM, "run", *plant.arguments, "--auto", "--listen", 0)
+    with background(*command, preexec_fn=limit) as run:
+        wait_for(run.stderr, "alarm on run page")
+        assert plant.next(80)[-1, 0] == pytest.approx(45.3, abs=0.01)
+        threading.Thread(target=plant.stdout.read, daemon=True).start()
+        resource.prlimit(run.pid, resource.RLIMIT_FSIZE, (resource.RLIM_INFINITY,) * 2)
+        wait_for(run.stderr, "the operator page is back")
+        eventually(lambda: not read_status(plant.arguments[0].with_suffix(".state"))["alarms"])
+        plant.kill()

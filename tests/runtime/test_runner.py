@@ -1,7 +1,8 @@
 """Timing and shutdown, on a virtual clock."""
 
 import asyncio
-from contextlib import suppress
+import math
+from contextlib import nullcontext, suppress
 from pathlib import Path
 
 import numpy as np
@@ -9,11 +10,11 @@ import pytest
 
 from mimoloop import DeviceError, InputError, Reading, Sample
 from mimoloop.runtime import Runtime
-from mimoloop.runtime.freshness import FreshOnly
-from mimoloop.runtime.waking import Waker
+from mimoloop.runtime.shutdown import longest_stop_seconds
+from mimoloop.runtime.timing import Waker
 from support.bench import HANDOVER, PERMIT, STATUS
 from support.loops import make_controller, make_loop
-from support.virtual_clock import run_virtually
+from support.virtual_clock import run_virtually, stall
 
 
 class TimedDevice:
@@ -127,7 +128,7 @@ def test_a_device_that_cannot_write_the_safe_values_is_refused():
 def test_after_a_stall_of_the_pc_the_time_is_right_and_there_is_no_burst():
     async def stalled():
         event_loop, cycles = asyncio.get_running_loop(), []
-        event_loop.call_later(0.15, event_loop._selector.select, 0.31)
+        event_loop.call_later(0.15, stall, 0.31)
         summary = await runtime(TimedDevice()).run(0.65, cycles.append)
         return summary, [cycle.time for cycle in cycles]
 
@@ -136,7 +137,7 @@ def test_after_a_stall_of_the_pc_the_time_is_right_and_there_is_no_burst():
     assert summary.skipped_cycles == 2
 
 
-def test_the_exit_is_in_time_also_if_a_library_swallows_a_cancellation():
+def test_a_stop_on_a_hung_device_ends_also_if_a_library_swallows_a_cancellation():
     class Stubborn(TimedDevice):
         async def read(self):
             with suppress(asyncio.CancelledError):
@@ -144,9 +145,48 @@ def test_the_exit_is_in_time_also_if_a_library_swallows_a_cancellation():
             return await super().read()
 
     device = Stubborn(lambda count: 0.0 if now() < 1 else 500.0, refusals=999)
+    hung = runtime(device)
     with pytest.raises(DeviceError, match="NOT written"):
-        run_virtually(runtime(device).run(duration=1.05))
-    assert device.closed < 1.05 + 2
+        run_virtually(hung.run(duration=1.05))
+    assert device.closed < 1.05 + 0.5 + longest_stop_seconds(hung._loop) < 120
+
+
+def test_a_stop_waits_for_a_slow_device_and_lets_no_move_land_after_safe():
+    class Slow(TimedDevice):
+        async def write(self, outputs):
+            await asyncio.shield(asyncio.create_task(self.land(outputs)))
+
+        async def land(self, outputs):
+            await asyncio.sleep(4 if outputs.get("u1") == 50 else 2)
+            await super().write(outputs)
+
+    device = Slow(lambda count: 3.0)
+    run_virtually(runtime(device, handover=HANDOVER, sample_time=20).run(duration=23.5))
+    assert (device.writes, device.status) == ([50, 50, 7], 0)
+
+
+@pytest.mark.parametrize(("stop", "writes"), [(15, [50, 7]), (25, [50])])
+def test_at_a_stop_a_permit_that_cannot_be_read_stands_only_for_its_timeout(stop, writes):
+    device = TimedDevice()
+    slow = runtime(device, handover=HANDOVER | {"timeout": 20}, sample_time=10)
+    with nullcontext() if 7 in writes else pytest.raises(DeviceError, match="PLC has the plant"):
+        run_virtually(slow.run(stop, lambda _: setattr(device, "permit", math.nan)))
+    assert device.writes == writes
+
+
+def test_a_device_whose_read_raises_still_gets_safe_and_its_own_names_mean_nothing():
+    device = TimedDevice(lambda count: 0 / (count < 3))
+    device.probe = "PT100"
+    with pytest.raises(ZeroDivisionError):
+        run_virtually(runtime(device, handover=HANDOVER).run(duration=1))
+    assert device.writes == [50, 50, 7]
+
+
+def test_a_withdrawal_counts_however_old_its_sample_is():
+    device = TimedDevice(lambda count: 0.0 if count == 1 else 1.05)
+    slow = runtime(device, handover=HANDOVER)
+    summary = run_virtually(slow.run(20, lambda _: setattr(device, "permit", 0)))
+    assert (summary.mode, device.writes) == ("tracking", [50])
 
 
 def test_a_crash_leaves_the_plant_safe():
@@ -170,15 +210,18 @@ def test_a_command_is_never_based_on_an_old_sample(caplog):
     assert "the sample was over 1 s old" in caplog.text
 
 
-def test_nor_is_one_sent_after_the_pc_has_stalled():
-    async def stalled():
-        fresh = FreshOnly(make_loop(shape=(1, 1)), TimedDevice())
-        await fresh.read()
-        await asyncio.sleep(1.05)
-        await fresh.write({"u1": 1})
-
-    with pytest.raises(DeviceError, match="over 1 s old"):
-        run_virtually(stalled())
+def test_nor_is_one_sent_after_the_pc_has_stalled(monkeypatch, caplog):
+    device = TimedDevice()
+    stalling = runtime(device)
+    decide = stalling.supervisor.decide
+    monkeypatch.setattr(
+        stalling.supervisor,
+        "decide",
+        lambda *given: (decide(*given), stall(1.05 * (len(device.reads) == 2)))[0],
+    )
+    run_virtually(stalling.run(duration=1.25))
+    assert (len(device.reads), device.writes) == (3, [50, 50, 7])
+    assert "a write failed: the sample was over 1 s old" in caplog.text
 
 
 def test_a_device_of_ones_own_that_hangs_trips_the_loop():

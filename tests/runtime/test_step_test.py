@@ -131,6 +131,23 @@ def test_an_actuator_that_someone_else_moves_ends_the_test_and_stays_there():
     assert rig.sent[-1] == (40, 20)
 
 
+def test_an_actuator_that_does_not_follow_ends_the_test_and_is_not_sent_on():
+    class Pinned(Rig):
+        async def write(self, outputs):
+            await super().write(outputs | {"u1": 40.0})
+
+        write_in_order = Rig.write
+
+    test = (rig := Pinned()).run(loop_with(steptest={"hold": 10}))
+    assert (test.ended_early, len(test.time) < 100) == ("u1 does not follow", True)
+    assert rig.sent[-1] == (40, 98)
+
+
+def test_a_write_only_actuator_is_not_step_tested():
+    with pytest.raises(InputError, match=r"u1\].write_only: leaves a step test no value"):
+        Rig().run(loop_with(u1={"write_only": True}))
+
+
 @pytest.mark.parametrize("count", [1, 2, 6, 20])
 def test_prbs_is_white_and_no_two_actuators_share_a_sequence(count):
     loop = make_loop(shape=(1, count), steptest={"pattern": "prbs", "hold": 0.5})

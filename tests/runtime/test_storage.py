@@ -7,11 +7,13 @@ import json
 import math
 import os
 import threading
+import time
+from pathlib import Path
 
 import pytest
 
 from mimoloop import InputError, Reading, Sample
-from mimoloop.runtime import Runtime, export_recording
+from mimoloop.runtime import Runtime, export_recording, reset_saved_trip
 from mimoloop.runtime.storage import recording, segments, state_file
 from support.commands import mimoloop
 from support.loops import make_controller, make_loop
@@ -36,12 +38,12 @@ class Steady:
 
 @pytest.fixture
 def start(tmp_path):
-    def start(measurement=(), shadow=False, **keys):
+    def start(measurement=(), shadow=False, auto=True, **keys):
         limits = {"min": 0, "max": 100, "safe": 7}
         loop = make_loop(shape=(1, 1), measurements=[dict(measurement)], actuators=[limits], **keys)
         device = Steady(loop.measurements[0].name)
         gains, folder = make_controller(loop), tmp_path / "state"
-        runtime = Runtime(loop, gains, device, auto=True, shadow=shadow, state_dir=folder)
+        runtime = Runtime(loop, gains, device, auto=auto, shadow=shadow, state_dir=folder)
         runtime.device = device
         return runtime
 
@@ -105,8 +107,8 @@ def test_a_set_point_is_restored_unless_the_loop_file_has_moved_on(
 
 
 def tripped(start):
-    (runtime := start()).device.values["y1"] = math.nan
-    assert run(runtime, 6).mode == "tripped"
+    runtime = start()
+    assert run(runtime, 6, lambda _: runtime.device.values.update(y1=math.nan)).mode == "tripped"
 
 
 def test_a_trip_is_restored_until_a_reset_and_shadow_leaves_it_alone(start):
@@ -172,6 +174,63 @@ def test_a_trip_is_saved_on_a_disk_that_is_full_but_for_the_reserve(start, tmp_p
     monkeypatch.setattr(state_file, "replacing", full)
     tripped(start)
     assert "reads nan" in (tmp_path / "state" / "state.json").read_text()
+
+
+@pytest.mark.parametrize("code", [errno.ENOSPC, errno.EROFS])
+def test_a_folder_that_the_disk_cannot_make_is_an_alarm_until_it_can(start, monkeypatch, code):
+    def refuse(*_, **__):
+        raise OSError(code, os.strerror(code))
+
+    def watch(cycle):
+        if not alarms:
+            alarms.extend(runtime.supervisor.alarms)
+            return time.sleep(0.01)  # for the threads that write
+        monkeypatch.undo()
+        return time.sleep(0.01) if runtime.supervisor.alarms else runtime.stop()
+
+    monkeypatch.setattr(Path, "mkdir", refuse)
+    runtime, alarms = start(), []
+    assert run(runtime, 6000, watch).mode == "auto"
+    assert alarms[0][:2] == ("run", "disk")
+    assert os.strerror(code) in alarms[0].text
+    assert not runtime.supervisor.alarms
+
+
+def test_a_state_folder_that_is_a_file_is_a_mistake(start, tmp_path):
+    (tmp_path / "state").touch()
+    with pytest.raises(InputError, match="cannot be used as the state folder"):
+        start()
+
+
+@pytest.mark.parametrize("flag", [False, True])
+@pytest.mark.parametrize("chosen", ["auto", "manual"])
+def test_a_chosen_mode_outlasts_a_crash_but_no_stop_or_reset(start, tmp_path, flag, chosen):
+    def crashed():
+        def choose(cycle):
+            getattr(runtime.supervisor, f"switch_to_{chosen}")()
+            raise ZeroDivisionError
+
+        with pytest.raises(ZeroDivisionError):
+            run(runtime := start(auto=flag), 3, choose)
+
+    usual = "auto" if flag else "manual"
+    crashed()
+    assert [run(start(auto=flag)).mode for _ in range(2)] == [chosen, usual]
+    keys = json.loads((tmp_path / "state" / "state.json").read_text()).keys()
+    assert keys == {"format", "trip", "trip_may_end", "manual", "setpoints"}  # as first released
+    crashed()
+    reset_saved_trip(tmp_path / "state")
+    assert run(start(auto=flag)).mode == usual
+
+
+def test_a_saved_choice_that_the_gains_no_longer_allow_means_manual(start, tmp_path, caplog):
+    (tmp_path / "state").mkdir()
+    state = {"format": 1, "trip": "", "manual_actuator": "u1"}
+    (tmp_path / "state" / "state.json").write_text(json.dumps(state))
+    assert run(start()).mode == "manual"
+    assert (
+        "had chosen manual for u1 when the last run was cut off, but u1: cannot be" in caplog.text
+    )
 
 
 def test_a_hung_disk_delays_no_cycle_and_the_gap_is_on_record(start, tmp_path, monkeypatch):

@@ -24,6 +24,11 @@ class _VirtualLoop(asyncio.SelectorEventLoop):
         return result
 
 
+def stall(seconds):
+    """The PC stands still for this long."""
+    asyncio.get_running_loop()._selector.now += seconds
+
+
 def run_virtually(coroutine):
     with asyncio.Runner(loop_factory=_VirtualLoop) as runner:
         return runner.run(coroutine)

@@ -6,6 +6,10 @@ import { Trend } from "./trend.js";
 
 const TERMS = { proportional: "P", integral: "I", derivative: "D", limited: "Limit" };
 
+function unknown({ quality, write_only }) {
+  return write_only && quality === "uncertain" ? "NOT WRITTEN" : quality.toUpperCase();
+}
+
 class Card {
   constructor(parent, signal, what, limits) {
     this.root = document.querySelector("#card").content.firstElementChild.cloneNode(true);
@@ -31,7 +35,7 @@ class Card {
     const own = alarms.filter((alarm) => alarm.signal === signal.name);
     const urgent = own.some((alarm) => alarm.priority === "high"), good = signal.value !== null;
     const value = this.part(".value");
-    value.textContent = good ? shown(signal.value, signal) : signal.quality.toUpperCase();
+    value.textContent = good ? shown(signal.value, signal) : unknown(signal);
     value.className = `value ${urgent ? "danger" : own.length || !good ? "warning" : ""}`;
   }
 
@@ -90,6 +94,8 @@ export class ActuatorCard extends Card {
     this.enable(signal.in_manual);
     const { value, min, max, readback } = signal;
     const notes = signal.in_manual ? ["manual"] : [];
+    if (!signal.following) notes.push("NOT FOLLOWING");
+    if (signal.write_only) notes.push("write-only");
     if (signal.moving_to !== null) notes.push(`moving to ${exact(signal.moving_to)}`);
     if (value !== null && (value <= min || value >= max)) notes.push("at its limit");
     if (readback !== null) notes.push(`read-back ${shown(readback, signal)}`);

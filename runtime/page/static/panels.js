@@ -24,7 +24,7 @@ function notices({ mode, trip_reason, fault, shadow, permitted, auto_pending, ac
   if (mode === "tripped") add(`Tripped after ${trip_reason}`, "danger");
   if (fault) add(`${mode === "waiting" ? "Waiting for the device" : "Bad cycle"}: ${fault}`, "warning");
   if (shadow) add("This run only reads and records. It writes nothing to the plant.");
-  else if (!permitted && mode !== "waiting") add("The PLC has the actuators: it gives no permit.", "warning");
+  else if (!permitted && mode !== "waiting") add("The PLC has the actuators: it gives no permit, or that cannot be read.", "warning");
   if (auto_pending) {
     add(`It will go to auto by itself, as soon as it can. ${mode === "tripped" ? "Reset" : "Manual"} prevents that.`, "warning");
   }
@@ -33,7 +33,7 @@ function notices({ mode, trip_reason, fault, shadow, permitted, auto_pending, ac
   }
   for (const [priority, style] of [["high", "danger"], ["low", "warning"]]) {
     for (const alarm of alarms.filter((each) => each.priority === priority)) {
-      add(`Alarm on ${alarm.signal} ${alarm.kind}, which came on as ${alarm.text}`, style);
+      add(`Alarm on ${alarm.signal} ${alarm.kind}. When it came on: ${alarm.text}`, style);
     }
   }
   return found;

@@ -15,7 +15,9 @@ from urllib.parse import urlsplit
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
-from mimoloop import DeviceError, InputError
+from mimoloop import DeviceError, InputError, load_loop
+from mimoloop.drivers import connect
+from mimoloop.runtime import Runtime
 from mimoloop.runtime.page import read_status, send_command
 from mimoloop.runtime.page.server import MAX_CONNECTIONS
 from support.commands import PROGRAM, background, mimoloop, wait_for
@@ -216,21 +218,48 @@ def test_off_loopback_looking_needs_a_token_and_tls_works(site, tmp_path):
         send_command(site.state, "manuel")
 
 
-def test_a_page_that_cannot_be_served_keeps_the_run_from_starting(site):
-    with socket.create_server(("127.0.0.1", 0)) as taken:
-        for options, words in [
-            (("--listen", taken.getsockname()[1]), "Address already in use"),
-            (("--listen", "http://here"), "is not HOST:PORT"),
-            (("--listen", 0, "--tls-key", site.loop), "--tls-certificate: is missing"),
-            (("--listen", 0, "--tls-key", site.loop, "--tls-certificate", site.loop), "as PEM"),
-            (("--allow-host", "edge"), "--listen: is missing"),
-        ]:
-            result = mimoloop("run", site.loop, "-c", site.controller, "--auto", *options)
-            assert (result.returncode, words in result.stderr) == (2, True), result.stderr
-    (site.state / "token").write_text("\n")
-    result = mimoloop("run", site.loop, "-c", site.controller, "--listen", 0)
-    assert "holds no usable token" in result.stderr
+def test_a_mistake_in_the_pages_flags_keeps_the_run_from_starting(site):
+    for options, words in [
+        (("--listen", "http://here"), "is not HOST:PORT"),
+        (("--listen", 0, "--tls-key", site.loop), "--tls-certificate: is missing"),
+        (("--listen", 0, "--tls-key", site.loop, "--tls-certificate", "a.pem"), "does not exist"),
+        (("--allow-host", "edge"), "--listen: is missing"),
+    ]:
+        result = mimoloop("run", site.loop, "-c", site.controller, "--auto", *options)
+        assert (result.returncode, words in result.stderr) == (2, True), result.stderr
     assert not site.written
+
+
+def test_a_page_that_cannot_be_served_is_an_alarm_and_control_goes_on(site):
+    def controls(words, *options):
+        result = mimoloop("run", site.loop, "-c", site.controller, "--duration", 0.5, *options)
+        (alarm,) = [line for line in result.stderr.splitlines() if "alarm on run page" in line]
+        assert (result.returncode, words in alarm, "mode manual" in result.stderr) == (
+            0,
+            True,
+            True,
+        )
+
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        controls("Address already in use", "--listen", taken.getsockname()[1])
+    controls("as PEM", "--listen", 0, "--tls-key", site.loop, "--tls-certificate", site.loop)
+    (site.state / "token").write_text("\n")
+    controls("holds no usable token", "--listen", 0)
+
+
+async def test_in_python_such_a_page_is_an_error_unless_it_is_asked_to_keep_trying(site):
+    runtime = Runtime(loop := load_loop(site.loop), None, connect(loop), state_dir=site.state)
+    with socket.create_server(("127.0.0.1", 0)) as taken, pytest.raises(InputError, match="in use"):
+        await runtime.listening(str(taken.getsockname()[1])).__aenter__()
+
+
+def test_a_command_that_was_confirmed_outlasts_a_kill_straight_after(site):
+    site.start_run()
+    assert site.ask("/api/auto", {})[0] == 200
+    site.run.kill()
+    site.run.wait()
+    site.start_run()
+    assert eventually(lambda: (mode := site.status()["mode"]) != "waiting" and mode) == "auto"
 
 
 def test_a_slow_loop_is_not_stale_and_saves_a_command_at_once(site):

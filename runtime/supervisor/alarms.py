@@ -8,13 +8,15 @@ from mimoloop.arrays import Array
 from mimoloop.device import Quality, Reading
 from mimoloop.loop import Loop
 from mimoloop.loop_tables import AlarmPriority
-from mimoloop.runtime.events import Journal
+from mimoloop.runtime.supervisor.events import Journal
+
+RUN = "run"  # in place of a signal, for an alarm on the run as a whole; no signal has this name
 
 _LEVELS = {"low": logging.WARNING, "high": logging.ERROR}
 
 
 class Alarm(NamedTuple):
-    """`kind` is high, low, deviation, set point or read-back. `text` is why it came on."""
+    """`kind` is one of those in the manual's page on running. `text` is why it came on."""
 
     signal: str
     kind: str
@@ -49,6 +51,13 @@ class Alarms:
                     self.switch_on(name, kind, text, limits.priority)
                 elif limit is not None and sign * (seen - limit) <= -limits.dead_band:
                     self.switch_off(name, kind)
+
+    def set(self, name: str, kind: str, text: str) -> None:
+        """Raise an alarm with this text, or clear it if there is none."""
+        if text:
+            self.switch_on(name, kind, text)
+        else:
+            self.switch_off(name, kind)
 
     def switch_on(self, name: str, kind: str, text: str, priority: AlarmPriority = "low") -> None:
         """Raise an alarm, unless it is on already."""

@@ -1,15 +1,16 @@
-"""Which readings can be acted on. A reading's quality is settled here, and nowhere later."""
+"""Each signal's status and age. A reading's quality is settled here, and nowhere later."""
 
 import math
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from mimoloop.device import Quality, Reading, Sample
+from mimoloop.device import NOT_READ, Quality, Reading, Sample
 from mimoloop.loop import Loop
-from mimoloop.loop_tables import Measurement
+from mimoloop.loop_tables import Actuator, Measurement
 from mimoloop.points import Access
 
 _GOOD = Quality.GOOD
+_ABSURD_RANGES = 5  # so far beyond its range, an actuator's tag holds no position to ramp back from
 
 
 class Fault(NamedTuple):
@@ -19,16 +20,33 @@ class Fault(NamedTuple):
     identity: object
 
 
-class Screen:
-    """Checks each reading against the loop file, and remembers enough to find a frozen one."""
+class SignalQuality:
+    """Checks each reading against the loop file.
+
+    One that is not good makes a bad cycle, except for a read-back and for a set point whose device
+    answers. Those only raise an alarm.
+    """
 
     def __init__(self, loop: Loop) -> None:
         self._loop = loop
+        self._write_only = [signal.name for signal in loop.actuators if signal.write_only]
+        signals = [signal.name for signal in loop.signals if signal.name not in self._write_only]
         further = [name for name, point in loop.points.items() if point.access is Access.READ]
-        self._names = list(dict.fromkeys([*(signal.name for signal in loop.signals), *further]))
+        self._names = list(dict.fromkeys([*signals, *further]))
         self._setpoints = {f"{signal.name}.setpoint" for signal in loop.measurements}
+        self._readbacks = {
+            f"{a.name}.readback": (a, *a.readback_range) for a in loop.actuators if a.readback
+        }
+        self._possible = [
+            (a.name, low - _ABSURD_RANGES * (high - low), high + _ABSURD_RANGES * (high - low))
+            for a in loop.actuators
+            for low, high in [a.travel]
+            if not a.write_only
+        ]
         self._watched = [m for m in loop.measurements if m.valid or m.status or m.frozen_after]
         self._last_change: dict[str, tuple[float, float]] = {}  # the value, and since when
+        self._time = -math.inf
+        self._last_good: dict[str, float] = {}  # of the signals that are not good now
 
     def apply(self, sample: Sample, time: float) -> tuple[Sample, Fault | None]:
         """The sample with every quality set, and what makes this a bad cycle, if anything."""
@@ -42,9 +60,27 @@ class Screen:
                 verdict := self._judge(signal, readings, spoilt, time)
             ):
                 spoilt[signal.name] = verdict
+        for name, lowest, highest in self._possible:
+            if name not in spoilt and not lowest <= (value := readings[name].value) <= highest:
+                cause = f"{self._at(name)} reads {value:g}, far beyond its limits"
+                spoilt[name] = Reading(value, Quality.OUT_OF_RANGE, cause)
+        for name, possible in self._readbacks.items():
+            if name not in spoilt and (verdict := self._judge_readback(name, readings, *possible)):
+                spoilt[name] = verdict
+        for name in self._write_only:  # its device tells only whether it is there
+            reading = readings.get(name, NOT_READ)
+            spoilt[name] = reading if reading.quality is Quality.NO_LINK else NOT_READ
+        if spoilt or self._last_good:
+            self._last_good = {name: self._last_good.get(name, self._time) for name in spoilt}
+        self._time = time
         if not spoilt:
             return sample, None
         return sample._replace(readings={**readings, **spoilt}), self._worst(spoilt)
+
+    def age(self, name: str) -> float:
+        """How long before the last sample this signal was good; infinite if it never was."""
+        since = self._last_good.get(name, self._time)
+        return self._time - since if math.isfinite(since) else math.inf
 
     def _unusable(self, name: str, reading: Reading | None) -> Reading:
         if reading is None:
@@ -82,13 +118,37 @@ class Screen:
                 )
         return None
 
+    def _judge_readback(
+        self,
+        name: str,
+        readings: Mapping[str, Reading],
+        signal: Actuator,
+        lowest: float,
+        highest: float,
+    ) -> Reading | None:
+        """Rule 5. By default, an actuator can also be wherever its own tag has put it."""
+        value, told = readings[name].value, readings.get(signal.name, NOT_READ).value
+        if signal.readback_valid is None:
+            lowest = min(lowest, told - signal.allowed_shortfall)  # a NaN changes neither
+            highest = max(highest, told + signal.allowed_shortfall)
+        if lowest <= value <= highest:
+            return None
+        cause = f"{self._at(name)} reads {value:g}, outside {lowest:g} to {highest:g}"
+        return Reading(value, Quality.OUT_OF_RANGE, f"{cause} (readback_valid)")
+
     def _worst(self, spoilt: Mapping[str, Reading]) -> Fault | None:
-        """A lost link comes first. A set point that cannot be used only raises an alarm."""
-        for name, (_, quality, cause, _) in sorted(
+        """A lost link comes first."""
+        for name, reading in sorted(
             spoilt.items(), key=lambda item: item[1].quality is not Quality.NO_LINK
         ):
+            _, quality, cause, _ = reading
+            if reading is NOT_READ or name in self._readbacks:
+                continue
             if quality is Quality.NO_LINK or name not in self._setpoints:
-                return Fault(cause, (name, quality) if quality is Quality.OUT_OF_RANGE else cause)
+                identity = (name, quality) if quality is Quality.OUT_OF_RANGE else cause
+                if quality is not Quality.NO_LINK and name in (n for n, *_ in self._possible):
+                    cause += "; if that tag cannot be read, give it write_only = true"
+                return Fault(cause, identity)
         return None
 
     def _at(self, name: str) -> str:

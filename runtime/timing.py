@@ -1,11 +1,13 @@
-"""Waking on time. asyncio's own timers round up to a millisecond, and Linux's timerfd does not.
+"""Deadlines that do not drift, and waking on time for them.
 
+asyncio's own timers round up to a millisecond, and Linux's timerfd does not.
 From the timer to the first line of a cycle takes about 0.1 ms more. So the timer is set that much
 early, as learnt from the last wake-ups, and whatever is then left is waited out.
 """
 
 import asyncio
 import ctypes
+import math
 import os
 import sys
 import time
@@ -13,6 +15,31 @@ from contextlib import suppress
 
 _ABSOLUTE = 1  # TFD_TIMER_ABSTIME
 _LEAD_STEP_SECONDS, _MOST_LEAD_SECONDS = 2e-6, 3e-4
+
+
+class Schedule:
+    """Cycle k is due at start + k · period, in seconds on a monotonic clock."""
+
+    def __init__(self, start: float, period: float) -> None:
+        self._start, self._period = start, period
+        self.index = 0
+
+    def advance(self, now: float) -> int:
+        """Move to the next deadline that is still ahead, and return how many were missed."""
+        following = max(self.index + 1, math.ceil((now - self._start) / self._period))
+        missed, self.index = following - self.index - 1, following
+        return missed
+
+    def catch_up(self, now: float) -> int:
+        """After waking a period late or more: take the last deadline, and return those missed."""
+        missed = max(math.floor((now - self._start) / self._period) - self.index, 0)
+        self.index += missed
+        return missed
+
+    @property
+    def deadline(self) -> float:
+        """When the present cycle is due."""
+        return self._start + self.index * self._period
 
 
 class Waker:

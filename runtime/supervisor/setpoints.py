@@ -8,7 +8,7 @@ from mimoloop.arrays import Array
 from mimoloop.device import Quality, Reading
 from mimoloop.errors import InputError
 from mimoloop.loop import Loop
-from mimoloop.runtime.alarms import Alarms
+from mimoloop.runtime.supervisor.alarms import Alarms
 
 
 class Setpoints:
@@ -20,11 +20,10 @@ class Setpoints:
     def __init__(self, loop: Loop, alarms: Alarms) -> None:
         self._signals, self._alarms = loop.measurements, alarms
         self._tagged = [n for n, signal in enumerate(self._signals) if signal.setpoint_tag]
-        self._unread = dict.fromkeys(
-            self._tagged, ""
-        )  # tags that have had no usable value, and why
+        self._unread = dict.fromkeys(self._tagged, "")  # that have had no usable value, and why
         rates = np.array([signal.setpoint_rate or np.inf for signal in self._signals])
         self._moves, self._ramped = rates * loop.sample_time, bool(np.isfinite(rates).any())
+        self._ramping = False
         self.targets = self.working = np.array([s.initial_setpoint for s in self._signals])
 
     def set(self, index: int, value: float) -> None:
@@ -57,22 +56,21 @@ class Setpoints:
             elif quality is not Quality.NO_LINK:
                 text = f"{problem}; it stays at {self.targets[index]:g}"
                 self._alarms.switch_on(signal.name, "set point", text)
-        return next(iter(self._unread.values()), "")
+        return next(iter(self._unread.values())) if self._unread else ""
 
-    def start_from(self, measured: Array) -> None:
-        """On entering auto, a ramp starts where the plant is."""
-        self.working = np.where(np.isfinite(self._moves), measured, self.targets)
-
-    def advance(self) -> None:
-        """Move one sample along the ramps."""
-        if self._ramped:
+    def advance(self, measured: Array) -> None:
+        """Move one sample along the ramps. On entering auto they start where the plant is."""
+        if self._ramped and self._ramping:
             self.working = np.clip(
                 self.targets, self.working - self._moves, self.working + self._moves
             )
+        elif self._ramped:
+            self.working = np.where(np.isfinite(self._moves), measured, self.targets)
+            self._ramping = True
 
     def skip_ramps(self) -> None:
         """Outside auto there is nothing to ramp."""
-        self.working = self.targets
+        self.working, self._ramping = self.targets, False
 
     def _aim(self, index: int, value: float) -> None:
         self.targets = self.targets.copy()

@@ -3,7 +3,7 @@ import math
 import numpy as np
 import pytest
 
-from mimoloop import InputError, Quality, Reading
+from mimoloop import InputError, Quality, Reading, Sample
 from mimoloop.runtime import Mode
 from support.bench import DOWN, GAINS, Bench, verified
 from support.loops import make_controller, make_loop, node
@@ -60,12 +60,80 @@ def test_five_bad_cycles_in_a_row_trip_until_a_reset(fault):
     assert bench.supervisor.mode is Mode.MANUAL
 
 
-def test_a_lone_bad_cycle_only_pauses_the_law():
-    steady, shaky = Bench(), Bench()
-    for y in np.linspace(1, 3, 20):
-        steady.device["y1"] = shaky.device["y1"] = y
-        assert shaky.cycle() == steady.cycle()
-        shaky.cycle(**FAULTS["nan"])
+@pytest.mark.parametrize("fault", FAULTS)
+def test_nothing_trips_before_the_first_good_cycle(fault):
+    bench = Bench(auto=False)
+    for _ in range(50):
+        assert bench.cycle(**FAULTS[fault]) == ({"u1": 40, "u2": 60} if fault == "write" else {})
+        assert bench.mode is Mode.WAITING
+    assert (bench.said("waiting for"), bench.said("mode")) == (1, 0)
+    assert not bench.supervisor.safe_writes().outputs
+    assert bench.cycle() == {"u1": 40, "u2": 60}
+    assert bench.said("mode manual") == 1
+
+
+def test_a_saved_trip_waits_for_the_device_but_not_for_the_sensor():
+    bench = Bench()
+    bench.supervisor.trip("an earlier fault")
+    assert not any(bench.cycles(9, **FAULTS["link"]))
+    assert not any(bench.cycles(9, **dict.fromkeys(bench.device, Reading(0, Quality.BAD, "busy"))))
+    assert bench.cycle(**FAULTS["nan"]) == {"u1": 3}
+
+
+def test_new_gains_in_every_cycle_do_not_stop_control_in_silence():
+    bench = Bench()
+    for _ in range(12):
+        bench.cycle()
+        bench.supervisor.swap(make_controller(bench.loop, **GAINS))
+    assert "could not act" in bench.supervisor.trip_reason
+
+
+@pytest.mark.parametrize("fault", FAULTS)
+@pytest.mark.parametrize(("lost", "slope"), [(0, 5), (1, 2.5), (2, 0), (4, 0)])
+def test_lost_samples_give_one_step_of_the_law_and_no_kick(fault, lost, slope):
+    bench = Bench()
+    bench.cycle()
+    bench.device["y1"] = 1.5
+    bench.cycles(lost, **FAULTS[fault])
+    # Kp Δe + h Ki e − Kd slope
+    assert bench.cycle()["u1"] == pytest.approx(40 + 2 * -0.5 + 0.1 * 0.5 - 0.1 * slope)
+
+
+@pytest.mark.parametrize("roll_off", [False, True])
+@pytest.mark.parametrize("late", ["due", "received"])
+def test_a_stall_on_a_ramp_leaves_the_derivative_as_it_was(roll_off, late):
+    def filtered(loop, **gains):
+        return make_controller(loop, **gains, roll_off=roll_off, filter_time=0.2)
+
+    supervisor, held = Bench(controller=filtered).supervisor, {"u1": 40.0, "u2": 60.0}
+    for time in [*np.arange(0, 8, 0.1), 8.8]:
+        readings = {name: Reading(x) for name, x in (held | {"y1": time / 2}).items()}
+        due = time if late == "due" else min(time, 8.0)
+        held = supervisor.decide(Sample(readings), due, time).outputs
+    assert supervisor.shares["u1"]["derivative"] == pytest.approx(-0.1 * 0.5)
+
+
+def test_a_sensor_that_is_good_in_one_sample_of_three_is_controlled_with_an_alarm():
+    bench = Bench()
+    for _ in range(20):
+        last = bench.cycle()
+        bench.cycles(2, **FAULTS["nan"])
+    assert (bench.mode, last["u1"]) == (Mode.AUTO, pytest.approx(40 + 19 * 0.1))
+    assert [alarm[:2] for alarm in bench.supervisor.alarms] == [("run", "bad cycles")]
+    assert (bench.supervisor.age("y1"), bench.supervisor.age("u1")) == (pytest.approx(0.2), 0)
+    bench.cycles(30)
+    assert not bench.supervisor.alarms
+
+
+def test_a_law_that_never_gets_to_act_trips():
+    bench = Bench()
+    bench.cycles(2)
+    for position in (80.0, 20.0):
+        bench.cycles(4, **FAULTS["nan"])
+        assert bench.mode is Mode.AUTO
+        bench.device["u1" if position > 50 else "u2"] = position
+        bench.cycle()
+    assert "10 cycles in which the control law could not act" in bench.supervisor.trip_reason
 
 
 @pytest.mark.parametrize("auto", [True, False])
@@ -86,30 +154,6 @@ def test_a_move_by_someone_else_is_reported_and_not_undone_at_a_jump(auto):
     bench.device["u1"] = 80.0
     assert [bench.cycle()["u1"], bench.cycle()["u1"]] == pytest.approx([80, 80 + 0.1 * auto])
     assert sum("something else set u1 to 80" in message for message in bench.log) == 1
-
-
-@pytest.mark.parametrize("shown", [round, lambda u: min(u, 41.0), lambda u: (u + 40) / 2])
-def test_a_device_that_rounds_clamps_or_trails_does_not_disturb_the_law(shown):
-    exact, coarse = Bench(), Bench()
-    for _ in range(60):
-        assert coarse.cycle() == exact.cycle()
-        coarse.device["u1"] = shown(coarse.device["u1"])
-
-
-def test_a_gateways_old_copy_of_a_command_is_no_foreign_move():
-    exact, cached, copies = Bench(), Bench(), [40.0] * 3
-    for y in 5 * np.random.default_rng(0).normal(size=60):
-        exact.device["y1"] = cached.device["y1"] = y
-        assert cached.cycle() == exact.cycle()
-        copies.append(cached.device["u1"])
-        cached.device["u1"] = copies.pop(0)
-
-
-def test_an_actuator_found_beyond_its_limits_is_reported():
-    bench = Bench()
-    bench.device["u1"] = 120.0
-    assert bench.cycle()["u1"] == 100
-    assert any("u1 was found at 120" in message for message in bench.log)
 
 
 @pytest.mark.parametrize(
@@ -142,6 +186,7 @@ def test_a_whole_number_tag_that_fails_every_other_cycle_still_controls():
 
 def test_a_fault_that_lasts_is_reported_once_whatever_it_reads():
     bench = Bench()
+    bench.cycle()
     for value in range(51, 90):
         bench.cycle(y1=Reading(value))
     assert bench.said("bad cycle: y1 reads") == 1
@@ -173,6 +218,7 @@ def test_a_frozen_reading_is_bad_only_if_the_loop_file_asks():
 @pytest.mark.parametrize("auto", [True, False])
 def test_a_loop_file_can_opt_into_resuming(auto):
     bench = Bench(auto, resume_after=1.0)
+    bench.cycle()
     bench.cycles(5, **FAULTS["nan"])
     for _ in range(3):
         assert bench.cycles(9) == [{"u1": 3}] * 9

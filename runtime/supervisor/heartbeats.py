@@ -1,30 +1,22 @@
-"""The runtime's side of the handover: the permit, both heartbeats and the status."""
+"""What the runtime and the PLC tell each other: both heartbeats, and the status."""
 
 from collections.abc import Mapping
 
 from mimoloop.device import Quality, Reading
 from mimoloop.loop import Loop
-from mimoloop.points import HEARTBEAT, PERMIT, PLC_HEARTBEAT, STATUS, STATUS_CODES
+from mimoloop.points import HEARTBEAT, PLC_HEARTBEAT, STATUS, STATUS_CODES
 
 _HEARTBEAT_WRAP = 32768  # so that it also fits a signed register
 
 
-class Handover:
-    """Without a [handover] table the actuators are always ours; in shadow, never."""
+class Heartbeats:
+    """Without a [handover] table, or in shadow, the PLC is told nothing."""
 
     def __init__(self, loop: Loop, shadow: bool) -> None:
-        self._loop, self._settings, self._shadow = loop, loop.handover, shadow
+        self._loop, self._settings = loop, None if shadow else loop.handover
         self._count = 0
         self._plc_beat: tuple[float, float] | None = None  # its value, and since when
-        self.permitted = self._settings is None and not shadow  # as last read
-        self.plc_seen_running = PLC_HEARTBEAT not in loop.points
-
-    def read_permit(self, readings: Mapping[str, Reading]) -> None:
-        """A permit that cannot be read stays as it was."""
-        if self._settings is not None and not self._shadow:
-            permit = readings.get(PERMIT)
-            if permit is not None and permit.quality is Quality.GOOD:
-                self.permitted = permit.value != 0
+        self._plc_seen_running = False
 
     def plc_fault(self, readings: Mapping[str, Reading], time: float) -> str:
         """Why the PLC's program seems to be stopped; empty if it runs."""
@@ -32,18 +24,22 @@ class Handover:
             return ""
         value, quality, *_ = readings[PLC_HEARTBEAT]
         if quality is Quality.GOOD and (self._plc_beat is None or value != self._plc_beat[0]):
-            self.plc_seen_running = self.plc_seen_running or self._plc_beat is not None
+            self._plc_seen_running = self._plc_seen_running or self._plc_beat is not None
             self._plc_beat = (value, time)
         point = self._loop.points[PLC_HEARTBEAT]
         heartbeat = f"the heartbeat of device {point.device} ({point.tag})"
         if self._plc_beat is not None and time - self._plc_beat[1] > self._loop.watchdog_time:
             return f"{heartbeat} stands still, so its program seems to be stopped"
-        return "" if self.plc_seen_running else f"{heartbeat} has not moved yet"
+        return "" if self._plc_seen_running else f"{heartbeat} has not moved yet"
+
+    def start_over(self) -> None:
+        """The next heartbeat is the first again, so that a PLC which got that sees it stand."""
+        self._count = 0
 
     def signals(self, status: str, healthy: bool) -> dict[str, float]:
-        """What tells the PLC how we are."""
+        """What tells the PLC how we are. Rule 2: only a good cycle moves the heartbeat."""
         signals: dict[str, float] = {}
-        if self._settings is not None and not self._shadow:
+        if self._settings is not None:
             if healthy:
                 self._count = signals[HEARTBEAT] = (self._count + 1) % _HEARTBEAT_WRAP
             if self._settings.status is not None:

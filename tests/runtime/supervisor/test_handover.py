@@ -58,8 +58,24 @@ def test_the_heartbeat_stands_still_in_a_bad_cycle_and_the_status_tells_of_the_t
 
 def test_a_heartbeat_that_cannot_be_written_trips():
     bench = Bench(handover=HANDOVER)
+    bench.cycle()
     bench.cycles(5, signal_failure="no such register")
     assert "no such register" in bench.supervisor.trip_reason
+
+
+def test_the_heartbeat_stands_while_its_first_write_is_not_confirmed():
+    bench = Bench(handover=HANDOVER)
+    for _ in range(20):
+        bench.cycle(signal_failure="no answer")
+        assert (bench.mode, bench.signals[HEARTBEAT]) == (Mode.WAITING, 1)
+
+
+def test_a_permit_that_cannot_be_read_stands_only_for_the_timeout():
+    bench = Bench(handover=HANDOVER | {"timeout": 0.85})
+    bench.cycle()
+    assert bench.cycles(12, **{PERMIT: NAN}) == [{}] * 4 + [{"u1": 3}] * 4 + [{}] * 4
+    assert (bench.mode, bench.supervisor.permitted) == (Mode.TRIPPED, False)
+    assert bench.cycle() == {"u1": 3}
 
 
 def test_the_heartbeat_fits_a_signed_register_and_never_stands_still():

@@ -1,0 +1,172 @@
+"""One actuator: who has it, where it is, and where the next command may take it."""
+
+import logging
+import math
+from collections.abc import Mapping
+
+from mimoloop.device import Quality, Reading
+from mimoloop.loop import Loop
+from mimoloop.loop_tables import Actuator
+from mimoloop.runtime.supervisor.alarms import Alarms
+from mimoloop.runtime.supervisor.events import Journal
+from mimoloop.runtime.supervisor.following import Following, Lag, Sight, TagWatch
+from mimoloop.runtime.supervisor.modes import Owner
+from mimoloop.runtime.supervisor.readback import ReadbackWatch
+
+# Looking up a member of an enum is slow in Python 3.11, and every cycle needs these.
+_GOOD, _PLC, _FOLLOWING = Quality.GOOD, Owner.PLC, Following.FOLLOWING
+
+_NOT_FOLLOWING = (
+    "its tag stays at {held:g}, and is told {told:g}. If nothing pins or clamps it, give it "
+    "write_only = true for a tag that cannot be read, tag_lag for a slow gateway, or "
+    "tag_tolerance for a device that rounds"
+)
+_OVERWRITTEN = "something else keeps setting its tag, and control goes on from each new value"
+
+
+class ActuatorState:
+    """`command` is where the actuator is taken to be; NaN if that is not known.
+
+    While it is ours, that is the last value that its device accepted. `target` is the operator's.
+    """
+
+    def __init__(self, loop: Loop, signal: Actuator, journal: Journal, alarms: Alarms) -> None:
+        self.name, self._signal, self._journal, self._alarms = signal.name, signal, journal, alarms
+        self.lowest, self.highest = signal.limits
+        self._step = (signal.rate or math.inf) * loop.sample_time
+        self.tag = TagWatch(loop, signal)
+        self.readback = ReadbackWatch(loop, signal, alarms) if signal.readback else None
+        self.owner = Owner.PLC
+        self.command = self.target = self._before = math.nan
+        self._in_doubt: tuple[float, ...] = ()  # the extremes of the writes that have failed since
+
+    def observe(self, readings: Mapping[str, Reading], time: float) -> None:
+        """Compare the actuator with its command, in any cycle that has a reading of it."""
+        reading = readings[self.name]
+        value, quality, _, _ = reading
+        if quality is _GOOD:
+            if self.owner is _PLC or math.isnan(self.tag.value):
+                self.tag.reset(value)
+                self.command = value
+            elif self._in_doubt or not self.tag.keeps_up(value, self.command):
+                self._compare(reading, time)
+        if self.readback is not None and quality is not Quality.NO_LINK:
+            told = math.nan if self.owner is _PLC else self.command
+            self.readback.observe(readings[f"{self.name}.readback"], told, time)
+
+    def release(self) -> None:
+        """The PLC has it, and may move it."""
+        self.owner, self.command, self._in_doubt = Owner.PLC, math.nan, ()
+        self.tag.reset(math.nan)
+        for kind in ("not following", "overwritten", "beyond limits"):
+            self._alarms.switch_off(self.name, kind)
+
+    def take_over(self, owner: Owner, time: float) -> None:
+        """Hand it to the law or the operator, where it is."""
+        if self.tag.is_current(time):
+            self.command = self.tag.value
+        if self.owner is Owner.PLC and self.readback is not None:
+            self._start_from_readback(self.readback, owner)
+        if math.isnan(self.command) and owner is Owner.LAW:  # write-only, and not yet written
+            safe = self._signal.safe
+            self.command = safe if isinstance(safe, float) else self._limited(self._signal.nominal)
+            self._warn(f"{self.name} is write-only, so auto starts it from {self.command:g}")
+        self.owner, self.target = owner, self._limited(self.command)
+        if abs(self.target - self.command) > self.tag.exact:
+            beyond = f"{self.name} was found at {self.command:g}, beyond its limits"
+            self._warn(f"{beyond}; it goes to {self.target:g}")
+
+    def stop(self) -> None:
+        """End a move in manual where it has got to."""
+        self.target = self._limited(self.command)
+
+    @property
+    def is_ordinary(self) -> bool:
+        """Whether `reach` is just what the law's own limits allow after its last step."""
+        following = self.tag.state is _FOLLOWING and not self._in_doubt
+        return following and self.lowest <= self.command <= self.highest
+
+    def reach(self) -> tuple[float, float]:
+        """Rule 3. The bounds on the next command: within `rate` of wherever the actuator may be.
+
+        They are within its limits, or else one value on the way back to those.
+        """
+        tag, command = self.tag, self.command
+        if math.isnan(command):
+            return self.lowest, self.highest
+        places, lead = (command, *self._in_doubt), 2 * max(tag.tolerance, tag.exact)
+        low, high = max(places) - self._step, min(places) + self._step
+        if tag.state is Following.STUCK:  # a little ahead, to show when it follows again
+            low, high = tag.value - lead, tag.value + lead
+        elif tag.state is not Following.FOLLOWING and tag.lag is Lag.NONE:
+            lead = max(lead, self._step)
+            low, high = max(low, tag.value - lead), min(high, tag.value + lead)
+        if low > high:  # those places are far apart, so it waits until the tag decides
+            low = high = command
+        if low > self.highest and self._step < math.inf:
+            return low, low
+        if high < self.lowest and self._step < math.inf:
+            return high, high
+        return self._limited(low), self._limited(high)
+
+    def send(self, value: float, time: float) -> None:
+        """Take note of a command that is about to be written."""
+        self._before, self.command = self.command, value
+        self.tag.expect(value, self._before, time)
+        if not self.lowest <= value <= self.highest:
+            text = f"it is at {value:g}, and is being ramped back"
+            self._alarms.switch_on(self.name, "beyond limits", text)
+        elif not self.lowest <= self._before <= self.highest:
+            self._alarms.switch_off(self.name, "beyond limits")
+
+    def confirm(self, accepted: bool) -> None:
+        """A failed write may have been applied. Where no tag can tell, `safe` is taken to be."""
+        if accepted or (self._signal.write_only and self.owner is Owner.SAFE):
+            self._in_doubt = ()
+        else:
+            tried = (self.command, *self._in_doubt)
+            self.command, self._in_doubt = self._before, (min(tried), max(tried))
+
+    def _compare(self, reading: Reading, time: float) -> None:
+        tag, before = self.tag, self.tag.state
+        if self._in_doubt and reading.value != tag.value:
+            nearest = min(self.command, *self._in_doubt, key=lambda x: abs(x - reading.value))
+            self.command = nearest if abs(nearest - reading.value) <= tag.exact else self.command
+        sight, told = tag.observe(reading, self.command, time), self.command
+        if sight is Sight.FOREIGN:
+            self.target = self._limited(tag.value)
+        if tag.state is Following.MOVED:
+            self.command, self._in_doubt = tag.value, ()
+            self.owner = Owner.HOLD if self.owner is Owner.LAW else self.owner
+            sequel = "" if self.owner is Owner.SAFE else "; carrying on from there"
+            if not tag.contested:
+                self._warn(f"something else set {self.name} to {tag.value:g}{sequel}")
+        self._alarms.set(self.name, "overwritten", _OVERWRITTEN * tag.contested)
+        if tag.state is not before:
+            text = _NOT_FOLLOWING.format(held=tag.value, told=told)
+            self._alarms.set(self.name, "not following", text * (tag.state is Following.STUCK))
+
+    def _start_from_readback(self, readback: ReadbackWatch, owner: Owner) -> None:
+        """The PLC may have moved the valve and not its tag.
+
+        That is not believed of a read-back that was off its command when the PLC took over. In
+        manual it must have agreed with the very command that the tag still holds.
+        """
+        gap = self._signal.readback_gap(self.command, readback.value)
+        if owner is Owner.LAW:
+            unknown = math.isnan(self.command) and not math.isnan(readback.value)
+            believed = (bool(gap) or unknown) and not readback.suspect
+        else:
+            believed = bool(gap) and self.tag.shows(readback.agreed_with)
+        if gap:
+            source = "the read-back" if believed else "the tag, so check the read-back"
+            self._warn(f"{gap}; control starts from {source}")
+        if believed:
+            ends = min(self.lowest, self.command), max(self.highest, self.command)
+            self.command = min(max(readback.value, ends[0]), ends[1])
+
+    def _limited(self, value: float) -> float:
+        return min(max(value, self.lowest), self.highest)
+
+    def _warn(self, message: str) -> None:
+        self._journal.add("fault", message, logging.WARNING)

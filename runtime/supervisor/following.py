@@ -1,0 +1,183 @@
+"""Rule 4: whether an actuator's tag follows what is written to it."""
+
+import math
+from collections import deque
+from enum import Enum, StrEnum, auto
+
+from mimoloop.device import Reading
+from mimoloop.loop import Loop
+from mimoloop.loop_tables import Actuator
+from mimoloop.schema import SECONDS
+
+_LAG_SECONDS = 3.0  # the default of `tag_lag`, for which a gateway may show an old copy
+_TOLERANCE = (0.001, 0.01)  # of the range: the bounds on the default of `tag_tolerance`
+_JUMPS, _QUIET_LAGS = 3, 10  # so many jumps are an alarm, until there is none for so many lags
+_FLOAT32 = 1e-6  # more than its rounding, as a fraction
+
+
+class Following(StrEnum):
+    """How a tag stands to the last command."""
+
+    FOLLOWING = "following"
+    BEHIND = "behind"  # it does not show it yet
+    MOVED = "moved"  # something else has just set it, so control starts anew from there
+    STUCK = "stuck"  # pinned, clamped or driven by something else: an alarm
+
+
+class Lag(StrEnum):
+    """What is known of a tag's delay. One that is behind may be an old copy, or pinned.
+
+    `TagWatch._learn` alone changes it.
+    """
+
+    NONE = "none"  # so if it is behind, the actuator is where the tag says
+    CATCHES_UP = "catches up"  # as a polled copy does: the actuator is at the last command
+    DELAYED = "delayed"  # it shows older commands, or has `tag_lag`: even a jump is old news
+
+
+class Sight(Enum):
+    """What one reading of the tag shows."""
+
+    LAST = auto()  # the last command
+    ROUNDED = auto()  # the last command, within the tolerance
+    PROGRESS = auto()  # it has just moved to a command, or within the tolerance of one
+    NOTHING_YET = auto()
+    OVERDUE = auto()  # none of these, for longer than the lag that is allowed
+    FOREIGN = auto()  # it has jumped to no command of ours, and not towards the last
+
+
+_NO_LAG = Lag.NONE
+_F, _B, _M, _S = Following
+# fmt: off
+_NEXT = {  #        from: following, behind, moved, stuck
+    Sight.LAST:          (_F,        _F,     _F,    _F),
+    Sight.ROUNDED:       (_B,        _B,     _B,    _S),
+    Sight.PROGRESS:      (_B,        _B,     _B,    _B),
+    Sight.NOTHING_YET:   (_B,        _B,     _B,    _S),
+    Sight.OVERDUE:       (_S,        _S,     _S,    _S),
+    Sight.FOREIGN:       (_M,        _M,     _S,    _S),
+}
+# fmt: on
+TRANSITIONS = {
+    (before, sight): after
+    for sight, row in _NEXT.items()
+    for before, after in zip(Following, row, strict=True)
+}
+
+
+class TagWatch:
+    """Compares one actuator's tag with its commands, and learns how late it shows them."""
+
+    def __init__(self, loop: Loop, signal: Actuator) -> None:
+        size, step = signal.span or signal.scale, (signal.rate or math.inf) * loop.sample_time
+        least, most = (share * size for share in _TOLERANCE)
+        self.tolerance = signal.tag_tolerance or min(max(step / 2, least), most)
+        self._rounding = self.exact = _FLOAT32 * (size + abs(signal.nominal))
+        self._period = loop.sample_time
+        self._allowed_lag = signal.tag_lag or _LAG_SECONDS / SECONDS[loop.time_unit]
+        self._allowed_lag = max(self._allowed_lag, 1.5 * loop.sample_time)
+        self.lag = self._least_lag = Lag.DELAYED if signal.tag_lag else Lag.NONE
+        self.state, self.value = Following.FOLLOWING, math.nan
+        # The commands that the tag may yet show, the newest last.
+        self._due = deque[float](maxlen=2 + math.ceil(self._allowed_lag / loop.sample_time))
+        self._jumps = 0  # by another hand, lately
+        # When it was last written, told something new, seen to move, behind, and made to jump.
+        self._sent_at = self._told_at = self._moved_at = self._behind_at = -math.inf
+        self._jumped_at = -math.inf
+        self._off_since = math.inf  # the sample before the first that showed no command
+
+    @property
+    def contested(self) -> bool:
+        """Whether something else keeps writing it."""
+        return self._jumps >= _JUMPS
+
+    def reset(self, value: float) -> None:
+        """The actuator is not ours, and so there is nothing to follow."""
+        self.state, self.value, self._off_since = Following.FOLLOWING, value, math.inf
+        self._due.clear()
+        self._jumps = 0
+
+    def expect(self, command: float, before: float, time: float) -> None:
+        """Take note of a command that is about to be written."""
+        self._sent_at = time
+        if not abs(command - before) <= self._rounding:
+            self._told_at = time
+            self._due.append(command)
+        elif self.lag is Lag.DELAYED:
+            self._due.append(command)
+
+    def keeps_up(self, value: float, command: float) -> bool:
+        """The short way through `observe`, for a prompt tag that shows its command once again."""
+        prompt = self.state is _F and self.lag is _NO_LAG and abs(value - command) <= self.exact
+        if prompt and not self._jumps and len(self._due) <= (value != self.value):
+            self.value = value
+            self._due.clear()
+            return True
+        return False
+
+    def observe(self, reading: Reading, command: float, time: float) -> Sight:
+        """Take a good reading of the tag."""
+        before, self.value = self.value, reading.value
+        self.exact = self._rounding + reading.resolution
+        sight, was = self._see(before, command, time), self.state
+        self.state = TRANSITIONS[was, sight]
+        self._moved_at = time if self.value != before else self._moved_at
+        self._behind_at = time if self.state is not Following.FOLLOWING else self._behind_at
+        self._learn(was, time)
+        if sight is Sight.FOREIGN:  # control goes on from there, which a gateway will show again
+            if was is Following.FOLLOWING and self.lag is Lag.NONE:
+                self._due.clear()
+            self._due.append(self.value)
+            self._jumps += self.state is Following.MOVED
+            self._told_at = self._jumped_at = time
+        elif sight is Sight.LAST and time - self._moved_at > self._allowed_lag:
+            self._due.clear()
+        if time - self._jumped_at > _QUIET_LAGS * self._allowed_lag:
+            self._jumps = 0
+        waiting = sight in (Sight.NOTHING_YET, Sight.OVERDUE)
+        self._off_since = min(self._off_since, time - self._period) if waiting else math.inf
+        return sight
+
+    def is_current(self, time: float) -> bool:
+        """Whether the tag tells where the actuator is, better than the last command does."""
+        unwritten = time - self._sent_at > self._allowed_lag and not math.isnan(self.value)
+        return unwritten or self.state is Following.STUCK
+
+    def shows(self, command: float) -> bool:
+        """Whether the tag holds this command, as nearly as it can."""
+        return abs(self.value - command) <= self.exact
+
+    def _see(self, before: float, command: float, time: float) -> Sight:
+        if self.shows(command):
+            return Sight.LAST
+        value, near = self.value, max(self.tolerance, self.exact)
+        if time - self._sent_at > self._allowed_lag:
+            self._due.clear()
+        if value != before:
+            if any(abs(value - each) <= near for each in (command, *self._due)):
+                return Sight.PROGRESS
+            # To take up what has been overwritten since would make it echo for ever.
+            old_news = self.lag is Lag.DELAYED and time - self._told_at <= self._allowed_lag
+            if not (
+                old_news or min(before, command) - near <= value <= max(before, command) + near
+            ):
+                return Sight.FOREIGN
+        if abs(value - command) <= near:
+            return Sight.ROUNDED
+        return Sight.OVERDUE if time - self._off_since > self._allowed_lag else Sight.NOTHING_YET
+
+    def _learn(self, was: Following, time: float) -> None:
+        """Which command the tag has just moved to tells how late it is."""
+        due = enumerate(self._due if self._moved_at == time else ())
+        shown = next((index for index, command in due if self.shows(command)), None)
+        if shown is not None and not self.shows(self._due[-1]):
+            self.lag = Lag.DELAYED
+        elif self.lag is Lag.DELAYED:  # it can meet the last command by chance, but not for long
+            self.lag = self._least_lag if time - self._behind_at > self._allowed_lag else self.lag
+        elif shown is not None:
+            self.lag = Lag.CATCHES_UP if was is Following.BEHIND else Lag.NONE
+        elif self.state not in (_F, _B) or time - self._behind_at > self._allowed_lag:
+            self.lag = Lag.NONE
+        if shown is not None and self.lag is not Lag.DELAYED:
+            for _ in range(shown + 1):
+                self._due.popleft()

@@ -1,0 +1,183 @@
+"""The actuators' commands: the law's, the operator's and the safe ones."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from mimoloop.arrays import Array
+from mimoloop.controller import GAINS, Controller
+from mimoloop.errors import InputError
+from mimoloop.law import ControlLaw
+from mimoloop.loop import Loop
+from mimoloop.runtime.supervisor.actuator import ActuatorState
+from mimoloop.runtime.supervisor.alarms import RUN, Alarms
+from mimoloop.runtime.supervisor.events import Journal
+from mimoloop.runtime.supervisor.modes import Owner
+
+_LAW = Owner.LAW
+
+
+class Measured(NamedTuple):
+    """The measurements of one cycle: when they were due, and when they had arrived."""
+
+    values: Array
+    due: float
+    received: float
+
+
+class Outputs:
+    """`stepped` tells whether the last command was a step of the law, and not a takeover."""
+
+    def __init__(
+        self, loop: Loop, controller: Controller | None, journal: Journal, alarms: Alarms
+    ) -> None:
+        self._loop, self._alarms = loop, alarms
+        self.actuators = {a.name: ActuatorState(loop, a, journal, alarms) for a in loop.actuators}
+        self.controller, self.stepped = controller, False
+        self._read_back = any(signal.readback for signal in loop.actuators)
+        self._failed: set[str] = set()  # in their last write
+        self._law: ControlLaw | None = None
+        self._in_auto: list[ActuatorState] = []  # those that the law has gains for
+        self._last = self._before = Measured(np.zeros(0), 0.0, 0.0)  # that the law has seen
+        self.configure(controller, None)
+
+    def configure(self, controller: Controller | None, manual_actuator: str | None) -> None:
+        """Change the gains, or which actuator is in manual. A refusal changes nothing."""
+        if controller is not None:
+            self._law = _law_without(self._loop, controller, manual_actuator)
+        self.controller = controller
+        self._in_auto = [a for name, a in self.actuators.items() if name != manual_actuator]
+        self._in_auto_names = [actuator.name for actuator in self._in_auto]
+        self._hold_those_of_the_law()
+
+    def assign(self, owner: Owner) -> None:
+        """The mode has changed. The law and the operator get theirs in the next good cycle."""
+        for actuator in self.actuators.values():
+            if owner is Owner.PLC:
+                actuator.release()
+            elif owner is Owner.SAFE:
+                actuator.owner = owner
+            elif actuator.owner is not Owner.PLC:
+                actuator.owner = Owner.HOLD
+
+    @property
+    def _engaged(self) -> bool:
+        """Whether the law has all of its actuators."""
+        for actuator in self._in_auto:  # noqa: SIM110, as this is quicker
+            if actuator.owner is not _LAW:
+                return False
+        return True
+
+    def shares(self) -> dict[str, dict[str, float]]:
+        """The law's `Shares`, for each actuator that it has."""
+        if self._law is None or not self._engaged:
+            return {}
+        proportional, integral, derivative, limited = map(np.ndarray.tolist, self._law.shares)
+        return {
+            actuator.name: {"proportional": p, "integral": i, "derivative": d, "limited": rest}
+            for actuator, p, i, d, rest in zip(
+                self._in_auto, proportional, integral, derivative, limited, strict=True
+            )
+        }
+
+    def move(self, auto: bool, setpoints: Array, measured: Measured) -> dict[str, float]:
+        """The commands of a good cycle. Raises `FloatingPointError` before one is not finite."""
+        commands: dict[str, float] = {}
+        if auto and (law := self._law) is not None:
+            act = self._step if self._engaged else self._engage
+            commands = dict(zip(self._in_auto_names, act(law, setpoints, measured), strict=True))
+        if len(commands) == len(self.actuators):
+            return commands
+        for name, actuator in self.actuators.items():
+            if name not in commands:
+                commands[name] = _ramp(actuator, measured.due)
+        return {name: commands[name] for name in self.actuators if not math.isnan(commands[name])}
+
+    def confirm(self, commands: Mapping[str, float], failure: str) -> None:
+        """A step that was not written is a lost sample, and so nothing builds up."""
+        if failure or self._failed:
+            self._alarms.set(RUN, "write", failure)
+            for name in commands:
+                self.actuators[name].confirm(accepted=not failure)
+                (self._failed.add if failure else self._failed.discard)(name)
+        if failure and self.stepped and self._law is not None:
+            self._law.undo()
+            self._last, self.stepped = self._before, False
+        elif failure:
+            self._hold_those_of_the_law()
+
+    def _hold_those_of_the_law(self) -> None:
+        for actuator in self.actuators.values():
+            actuator.owner = Owner.HOLD if actuator.owner is Owner.LAW else actuator.owner
+
+    def _engage(self, law: ControlLaw, setpoints: Array, measured: Measured) -> list[float]:
+        """Start from where the actuators are, without a bump."""
+        for actuator in self._in_auto:
+            if actuator.owner is not Owner.LAW:
+                actuator.take_over(Owner.LAW, measured.due)
+        values = [_within(actuator.command, actuator.reach()) for actuator in self._in_auto]
+        try:
+            law.engage(setpoints, measured.values, np.array(values))
+        except FloatingPointError:
+            self._hold_those_of_the_law()
+            raise
+        self._last = measured
+        return values
+
+    def _step(self, law: ControlLaw, setpoints: Array, measured: Measured) -> list[float]:
+        """Rule 8: however many samples were lost, the integral gets one, and D gives no kick."""
+        last, h, actuators = self._last, self._loop.sample_time, self._in_auto
+        samples = max((measured.due - last.due) / h + 0.5, (measured.received - last.received) / h)
+        if samples >= 2:
+            law.bridge(measured.values - last.values, int(samples))
+        ordinary = True
+        for actuator in actuators:
+            ordinary = ordinary and actuator.is_ordinary
+        if self._read_back:
+            shortfalls = [a.readback.shortfall if a.readback else 0.0 for a in actuators]
+            if any(shortfalls):
+                law.condition(np.array(shortfalls))
+        if ordinary:
+            values: list[float] = law.step(setpoints, measured.values).tolist()
+        else:
+            # To the law, one that is held back is at a limit: nothing winds up, and others help.
+            reach = np.array([actuator.reach() for actuator in actuators]).T
+            lowest, highest = np.clip(
+                reach, *np.array([(a.lowest, a.highest) for a in actuators]).T
+            )
+            values = law.step(setpoints, measured.values, (lowest, highest)).clip(*reach).tolist()
+        self._before, self._last, self.stepped = last, measured, True
+        return values
+
+
+def _ramp(actuator: ActuatorState, time: float) -> float:
+    """One sample's move towards the operator's target; NaN if there is none."""
+    if actuator.owner is not Owner.OPERATOR:
+        actuator.take_over(Owner.OPERATOR, time)
+    return _within(actuator.target, actuator.reach())
+
+
+def _within(value: float, bounds: tuple[float, float]) -> float:
+    return min(max(value, bounds[0]), bounds[1])
+
+
+def _law_without(loop: Loop, controller: Controller, actuator: str | None) -> ControlLaw:
+    """The other actuators keep their gains, which `tune` must have found stable."""
+    gains = controller.matched_to(loop)
+    if actuator is None:
+        return ControlLaw(loop, gains)
+    stable = (controller.verification or {}).get("stable_when_held")
+    reason = controller.unverified_for(loop)
+    if reason or not (isinstance(stable, list) and actuator in stable):
+        reason = reason or f"{controller.source} was not verified stable with it held"
+        problem = f"cannot be in manual by itself: {reason}"
+        raise InputError("command", actuator, problem, "Switch the whole loop to manual.")
+    rows = [n for n, name in enumerate(gains.actuators) if name != actuator]
+    matrices = {key: getattr(gains, key)[rows] for key in GAINS}
+    gains = replace(gains, actuators=tuple(gains.actuators[n] for n in rows), **matrices)
+    # The model is of all the actuators, so here Ki stands in for it at the limits.
+    loop = replace(loop, actuators=tuple(loop.actuators[n] for n in rows), plant=None)
+    return ControlLaw(loop, gains)

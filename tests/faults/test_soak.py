@@ -1,0 +1,49 @@
+"""A little of `make soak`: seeded fault histories, judged from the PLC's side."""
+
+import json
+import re
+import sys
+from pathlib import Path
+
+import pytest
+
+from support.soak import judge
+from support.soak.history import history, shrunk
+from support.soak.play import play
+from support.soak.sabotage import SABOTAGES
+
+
+def breaks(story, rule):
+    return any(violation.rule == rule for violation in play(story).violations)
+
+
+@pytest.mark.parametrize("first", [0, 10, 20, 30])
+def test_the_rules_hold(first):
+    for seed in range(first, first + 10):
+        outcome = play(history(seed))
+        assert not outcome.violations, seed
+        assert outcome.checks[6, "no write before good readings"] > 100
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("sabotage", SABOTAGES, ids=lambda each: f"{each.rule}: {each.what}")
+def test_the_judge_notices_each_sabotage(sabotage):
+    story = history(sabotage.seed)
+    assert not play(story).violations
+    with sabotage.apply():
+        assert breaks(story, sabotage.rule)
+
+
+def test_a_failure_shrinks_to_a_short_history_that_replays():
+    sabotage = SABOTAGES[0]
+    with sabotage.apply():
+        short = shrunk(history(sabotage.seed), lambda story: breaks(story, sabotage.rule))
+        assert len(short["events"]) <= 2 < len(history(sabotage.seed)["events"])
+        assert breaks(json.loads(json.dumps(short)), sabotage.rule)
+    assert not play(short).violations
+
+
+def test_the_judge_imports_nothing_that_it_judges():
+    for module in (judge, sys.modules[history.__module__]):
+        imports = re.findall(r"^ *(?:from|import) (\S+)", Path(module.__file__).read_text(), re.M)
+        assert set(imports) - set(sys.stdlib_module_names) <= {"support.soak.history"}

@@ -1,0 +1,9 @@
+"""Seeded loops and fault histories, played through the real runtime on a virtual clock.
+
+history.py   makes a loop and what happens to it from a seed, and shrinks one that fails
+field.py     the PLC, its links and its plant, which keep a log of all that they see
+wiring.py    puts the runtime on that field: through devices of its own, or the Modbus drivers
+play.py      plays a history: faults, an operator, stops and crashes
+judge.py     checks the rules against the log. It imports nothing from mimoloop
+sabotage.py  breaks each rule in turn, to show that the judge notices
+"""

@@ -1,0 +1,135 @@
+"""A loop and what happens to it, as plain data that JSON can hold. Times are in seconds."""
+
+import random
+
+LINK_FAULTS = ("silent", "unplugged", "slow", "busy", "refusing", "unconfirmed", "garbled", "deaf")
+SENSOR_FAULTS = ("nan", "out of range", "flicker")
+VALVE_FAULTS = ("pinned", "clamped", "dragged", "overwritten", "jammed", "read-back")
+OTHER_FAULTS = ("stall", "withdrawn", "plc stopped", "stop", "crash")
+FAULTS = LINK_FAULTS + SENSOR_FAULTS + VALVE_FAULTS + OTHER_FAULTS
+COMMANDS = ("auto", "manual", "manual one", "output", "setpoint", "reset")
+
+
+def history(seed, cycles=1500):
+    """The same for the same seed."""
+    chance = random.Random(seed)
+    setup = _setup(chance)
+    setup["duration"] = duration = cycles * setup["period"]
+    events = []
+    # Events come in clusters, so that they overlap. One cluster is around the start.
+    for centre in [0.0] + [chance.uniform(0, duration) for _ in range(max(cycles // 120, 1))]:
+        spread = chance.choice((1, 5, 20)) * setup["period"]
+        for _ in range(chance.choice((0, 1, 1, 2, 3, 4))):
+            at = max(centre + chance.uniform(-spread, spread), 0.0)
+            events.append(_event(chance, setup, round(at, 4)))
+        if chance.random() < 0.15:
+            events += _awkward_pair(chance, setup, round(centre, 4))
+        for delay, command in ((40, "reset"), (44, "auto")):  # an operator who mends things
+            if chance.random() < 0.7:
+                events.append({"at": round(centre + delay * setup["period"], 4), "kind": command})
+    return {"seed": seed, "setup": setup, "events": sorted(events, key=lambda e: e["at"])}
+
+
+def watchdog_time(setup):
+    """The handover's `timeout`, or the default that the manual gives."""
+    usual = max((setup["max_bad_cycles"] + 1) * setup["period"], 2.0)
+    return (setup["handover"] and setup["handover"]["timeout"]) or usual
+
+
+def shrunk(story, fails):
+    """The history without every event, and all the time, that `fails` can do without."""
+
+    def with_events(events):
+        return story | {"events": events}
+
+    size = max(len(story["events"]) // 2, 1)
+    while size:
+        for first in reversed(range(0, len(story["events"]), size)):
+            events = story["events"]
+            if fails(shorter := with_events(events[:first] + events[first + size :])):
+                story = shorter
+        size //= 2
+    for share in (0.5, 0.5, 0.5, 0.5, 0.5, 0.8, 0.8, 0.8):
+        setup = story["setup"] | {"duration": round(share * story["setup"]["duration"], 4)}
+        if fails(shorter := story | {"setup": setup}):
+            story = shorter
+    return story
+
+
+def _setup(chance):
+    period, size = chance.choice((0.05, 0.1, 0.2, 0.2, 0.5, 1.0, 5.0)), chance.choice((1, 2, 2, 3))
+    count, wire = chance.choice((1, 1, 1, 2, 2, 3)), chance.choice(["own"] * 14 + ["tcp", "rtu"])
+    devices = [
+        {"timeout": chance.choice((0.25, 0.25, 1.0, 2.0)), "latency": chance.choice((0, 0, 0.003))}
+        for _ in range(count)
+    ]
+    handover = chance.random() < 0.75 and {
+        "timeout": chance.choice((None, None, max(2.0, 4 * period))),
+        "watchdog": chance.random() < 0.4,
+        "plc_heartbeat": chance.random() < 0.2,
+    }
+    return {
+        "period": period,
+        "wire": wire,
+        "devices": devices,
+        "handover": handover,
+        "auto": chance.random() < 0.75,
+        "max_bad_cycles": chance.choice((1, 2, 3, 5, 5, 5, 10)),
+        "resume_after": chance.choice((None, 6 * period)),
+        "kp": 0.8,
+        "ki": 0.08 / period,
+        "kd": chance.choice((0, 0, 2 * period)),
+        "sensors": [chance.randrange(count) for _ in range(size)],
+        "valves": [_valve(chance, period, count) for _ in range(size)],
+    }
+
+
+def _valve(chance, period, devices):
+    write_only = chance.random() < 0.1
+    lag = 0 if write_only else chance.choice([0] * 10 + [0.7, 2.0, 6.0])
+    return {
+        "device": chance.randrange(devices),
+        "limits": chance.choice(([0, 100], [0, 100], [10, 70])),
+        "start": chance.choice((40, 40, 40, 33.3, 90)),
+        "rate": chance.choice((None, None, 0.3 / period, 1 / period, 5 / period)),
+        "safe": chance.choice((12.5, 12.5, 12.5, "hold")),
+        "resolution": chance.choice((0, 0, 0, 0, 0.1)),
+        "readback": chance.random() < 0.5,
+        "write_only": write_only,
+        "lag": lag,  # of a gateway's copy
+        "tag_lag": lag + 2 if lag > 2 else None,
+    }
+
+
+def _awkward_pair(chance, setup, at):
+    """A lasting fault of the last device or valve, and something else in the middle of it."""
+    kinds = ("slow", "silent", "unplugged", "deaf", "pinned", "read-back", "flicker")
+    first = _event(chance, setup, at, chance.choice(("slow", *kinds)), on=-1)
+    first["lasts"] = lasts = 30 * setup["period"] + 4
+    kind = chance.choice(("withdrawn", "withdrawn", "stop", "crash", "stall", "load", "manual one"))
+    return [first, _event(chance, setup, round(at + chance.random() * lasts / 2, 4), kind)]
+
+
+def _event(chance, setup, at, kind=None, on=None):
+    kind = kind or chance.choice(
+        (*FAULTS, *COMMANDS, "load", "withdrawn", "pinned", "read-back", "refusing")
+    )
+    period, targets = setup["period"], setup["devices" if kind in LINK_FAULTS else "valves"]
+    event = {"at": at, "kind": kind, "on": chance.randrange(len(targets))}
+    event["on"] = event["on"] if on is None else on % len(targets)
+    event["lasts"] = round(
+        chance.choice((0.6, 1.5, 3, 8, 30, 90)) * period * chance.uniform(0.7, 1.3), 4
+    )
+    if kind == "slow":  # up to a little beyond the time-out
+        event["value"] = round(chance.uniform(0.1, 1.15) * targets[event["on"]]["timeout"], 4)
+    elif kind == "flicker":
+        event["value"] = chance.choice((2, 3, 4, 5))  # it is good in one sample of so many
+    elif kind == "read-back":
+        event["value"] = chance.choice((118.5, -25.0, None, 0.4, 100.0))
+    elif kind in ("stop", "crash"):
+        event["value"] = {"auto": chance.random() < 0.6, "disk full": chance.random() < 0.2}
+    elif kind in ("load", "setpoint"):
+        event["value"] = round(chance.uniform(-15, 15), 1)
+    else:  # a position, or where the valve is
+        event["value"] = chance.choice((None, 0.0, 100.0, round(chance.uniform(15, 65), 1)))
+    return event

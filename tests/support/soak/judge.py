@@ -1,0 +1,449 @@
+"""The rules of the manual's page on running, checked from the PLC's side.
+
+The judge has the loop's settings, and the field's log: requests, replies, tags, the permit and the
+time. It is also told what an operator did, and when the program was started, stopped or stalled.
+It sees nothing of the runtime, and imports nothing from it.
+"""
+
+import math
+from collections import Counter, deque
+from typing import NamedTuple
+
+from support.soak.history import LINK_FAULTS, SENSOR_FAULTS, watchdog_time
+
+PERMIT, HEARTBEAT, STATUS = "handover.permit", "handover.heartbeat", "handover.status"
+TRACKING, MANUAL, AUTO, TRIPPED = 1, 2, 3, 4
+REASONS_TO_TRIP = (*LINK_FAULTS, *SENSOR_FAULTS, "plc stopped")
+ROUNDING = 1e-3
+NEVER = -math.inf
+
+
+class Violation(NamedTuple):
+    rule: int
+    time: float
+    text: str
+
+
+def judge(setup, log):
+    """The violations, and how often each check had something to check."""
+    court = _Judge(setup)
+    for court.now, what, *details in log:
+        getattr(court, f"on_{what}")(*details)
+    return court.violations, court.checks
+
+
+class _Valve:
+    """One actuator, within one run."""
+
+    def __init__(self, keys, period):
+        self.__dict__.update(keys)
+        self.step = (self.rate or math.inf) * period
+        self.slack = ROUNDING + 2 * self.resolution
+        self.allowed_lag = max(self.tag_lag or 3.0, 1.5 * period)
+        # A takeover from an old copy comes round a few times, unless `tag_lag` tells of it.
+        self.echoes_for = self.allowed_lag + (1 if self.tag_lag else 5) * (self.lag + 2 * period)
+        self.told = self.position = math.nan  # the tag and the read-back, as last answered
+        self.sent = []  # since the last write that was confirmed, beginning with that
+        self.told_at = self.sent_at = self.confirmed_at = self.disturbed_at = NEVER
+        self.recent = deque(maxlen=2 + math.ceil(self.allowed_lag / period))
+        self.moved_since_sent = False  # the tag, as answered
+        self.off_since, self.pinned = None, False  # of a tag that neither moves nor follows
+        self.prompt_moves, self.may_lag = 2, False
+        self.given = None  # the operator's last value
+        self.taken_over, self.grace = 0, 0  # how often; and writes that may predate a command
+
+
+class _Judge:
+    def __init__(self, setup):
+        self.setup, self.period, self.now = setup, setup["period"], 0.0
+        self.violations, self.checks = [], Counter()
+        self.timeout = setup["handover"] and watchdog_time(setup)
+        self.faults, self.fault_ended, self.slowest = Counter(), {}, {}
+        self.permit, self.permit_changed_at, self.stalled_at = 1, NEVER, NEVER
+        self.setpoints = {f"y{n}": 50.0 for n in range(len(setup["sensors"]))}
+        self.chosen = self.alone = None  # by an operator; "either" if the PLC cannot tell
+        self.valves, self.flag = {}, False
+
+    def check(self, rule, name, holds, *details):
+        self.checks[rule, name] += 1
+        if not holds:
+            text = " ".join(f"{x:.6g}" if isinstance(x, float) else str(x) for x in details)
+            self.violations.append(Violation(rule, self.now, f"{name}: {text}"))
+
+    def had(self, kinds, since, devices=None):
+        """Whether a fault of these kinds was present at any time since then."""
+        return any(
+            kind in kinds
+            and (devices is None or on in devices)
+            and (count or self.fault_ended[kind, on] >= since)
+            for (kind, on), count in self.faults.items()
+        )
+
+    # What happens around the program.
+
+    def on_fault(self, kind, on, value, present):
+        self.faults[kind, on] += 1 if present else -1
+        self.fault_ended[kind, on] = self.now
+        if kind == "slow":
+            self.slowest[on] = max(self.slowest.get(on, 0.0), value)
+
+    def on_disturbed(self, name):
+        if name in self.valves:
+            self.valves[name].disturbed_at = self.now
+
+    def on_permit(self, permit):
+        self.permit_changed_at = self.now if permit != self.permit else self.permit_changed_at
+        self.permit = permit
+        if not permit:
+            self.forget_auto()
+
+    def forget_auto(self):
+        if self.chosen == AUTO and not self.flag:
+            self.chosen = "either"
+
+    def on_stall(self, seconds):
+        self.stalled_at = self.now
+
+    def on_start(self, auto, tripped):
+        self.flag, self.was_tripped, self.started_at, self.stopped_at = (
+            auto,
+            tripped,
+            self.now,
+            None,
+        )
+        self.valves = {f"u{n}": _Valve(v, self.period) for n, v in enumerate(self.setup["valves"])}
+        self.readings, self.read_at = dict.fromkeys(self.setpoints, math.nan), {}
+        self.permit_told, self.permit_asked_at, self.zero_at = None, NEVER, NEVER
+        self.all_were_good = self.in_contact = self.confirmed_any = False
+        self.status, self.status_at, self.commanded_at = None, NEVER, NEVER
+        self.idle = self.reads_without_write = self.beat = 0
+        self.cycle, self.last_cycle = {}, None  # the writes since the last status
+        self.calm_since = self.now
+        self.on_permit(self.permit)
+
+    def on_command(self, kind, name, value):
+        self.commanded_at, self.last_cycle = self.now, None
+        if kind == "setpoint":
+            self.setpoints[name] = value
+        elif kind == "output":
+            self.valves[name].given = value
+        else:
+            self.idle = 0
+            if kind == "manual one":
+                self.alone = name
+            else:
+                self.chosen, self.alone = AUTO if kind == "auto" else MANUAL, None
+                self.on_permit(self.permit)
+            for valve in self.valves.values():
+                valve.grace = 1
+
+    def on_crash(self):
+        pass
+
+    def on_stop(self):
+        self.stopped_at = self.now
+        self.in_control_at_stop = self.status in (MANUAL, AUTO, TRIPPED) and self.status_at > max(
+            self.zero_at, self.commanded_at, self.permit_changed_at
+        )
+
+    def on_exit(self, succeeded):
+        self.check(10, "it runs until it is stopped", self.stopped_at is not None)
+        if self.stopped_at is not None:
+            self.judge_stop()
+        if succeeded or self.chosen != MANUAL:
+            self.chosen = None
+        self.alone = None if succeeded else self.alone
+
+    # Requests.
+
+    def on_asked(self, device, names):
+        for name in names:
+            if name in self.valves:
+                self.check(
+                    4, "a write-only tag is never read", not self.valves[name].write_only, name
+                )
+
+    def on_answer(self, values, asked_at, sure):
+        for name, value in values.items():
+            if name in self.readings:
+                self.readings[name], self.read_at[name] = value, asked_at
+            elif name in self.valves:
+                self.see_tag(self.valves[name], value, asked_at, sure)
+            elif name == PERMIT and (value or sure):
+                self.permit_told, self.permit_asked_at = value, asked_at
+            elif name.endswith(".readback"):
+                self.valves[name[:2]].position = value
+            if name == PERMIT and not value:
+                self.zero_at = self.now
+                self.forget_auto()
+                for valve in self.valves.values():
+                    valve.off_since, valve.pinned = None, False
+        self.all_were_good = self.all_were_good or all(map(_good, self.readings.values()))
+        if "y0" in values and not self.timeout and self.in_contact:
+            self.judge_silence()
+
+    def see_tag(self, valve, value, asked_at, sure):
+        before, valve.told = valve.told, value
+        moved = value != before
+        valve.moved_since_sent |= moved
+        follows = not valve.sent or any(abs(value - x) <= valve.slack for x in valve.sent)
+        if not follows:
+            if valve.prompt_moves or moved:  # a new episode, or one in which it creeps on
+                valve.may_lag = valve.prompt_moves < 2
+            valve.prompt_moves = 0
+            if moved and any(abs(value - x) <= 1.0 for x in valve.recent):  # as an old copy would
+                valve.may_lag = True
+        elif moved:
+            valve.prompt_moves += 1
+        if moved or follows or not sure or abs(value - valve.sent[0]) <= 1.0 + valve.slack:
+            valve.off_since = None
+        elif valve.off_since is None and valve.sent_at >= valve.told_at:
+            valve.off_since = self.now
+        valve.told_at = self.now
+        valve.pinned = (
+            valve.off_since is not None and asked_at > valve.off_since + valve.allowed_lag
+        )
+
+    def on_write(self, device, values, before, applied, confirmed):
+        self.check(
+            6, "no write before good readings", self.all_were_good or self.was_tripped, values
+        )
+        for name, value in values.items():
+            if (valve := self.valves.get(name)) is not None:
+                self.judge_permit(
+                    device, in_turns=valve.safe != "hold" and abs(value - valve.safe) <= ROUNDING
+                )
+                self.judge_move(name, valve, value, before[name])
+                valve.sent = [value] if confirmed else [*valve.sent, value]
+                valve.recent.append(value)
+                valve.off_since = valve.off_since if confirmed else None
+                valve.sent_at, valve.moved_since_sent = self.now, False
+                valve.confirmed_at = self.now if confirmed else valve.confirmed_at
+                valve.grace = max(valve.grace - 1, 0)
+                if applied:
+                    self.last_cycle = None if name in self.cycle else self.last_cycle
+                    self.cycle[name] = value if confirmed else math.nan
+                self.reads_without_write = 0
+        self.confirmed_any |= confirmed
+        if HEARTBEAT in values and values[HEARTBEAT] == self.beat:  # which says "not controlled"
+            self.cycle, self.last_cycle = {}, None
+        elif STATUS in values:
+            self.beat = values.get(HEARTBEAT, self.beat)
+            self.judge_status(values[STATUS], HEARTBEAT in values, confirmed)
+        elif not self.timeout and not self.in_contact and self.stalled_at < self.started_at:
+            last_read = min(self.read_at.values(), default=math.inf)
+            self.in_contact = all(v.confirmed_at >= last_read for v in self.valves.values())
+
+    # The rules.
+
+    def judge_permit(self, device, in_turns):
+        if not self.timeout:
+            return
+        self.check(1, "the last answer was a permit", self.permit_told)
+        age = self.now - self.permit_asked_at
+        self.check(1, "that answer is within the time-out", age <= self.timeout + ROUNDING, age)
+        if not self.permit:
+            count = len(self.valves)
+            slow = self.had({"slow"}, self.now - self.timeout, {device})
+            race = 0.1  # and for each request that may have gone before this one:
+            if in_turns or self.setup["wire"] != "own":
+                race += (count - 1) * (0.3 + slow * self.slowest.get(device, 0.0))
+            since = self.permit_changed_at - 5 * self.setup["devices"][0]["timeout"]
+            if not self.had(LINK_FAULTS, since, {0}) and self.stalled_at < self.permit_changed_at:
+                late = self.now - self.permit_changed_at
+                self.check(1, "other devices do not delay a withdrawal", late <= race, late)
+
+    def judge_move(self, name, valve, value, held):
+        if valve.safe != "hold" and abs(value - valve.safe) <= ROUNDING:
+            if not (self.confirmed_any or self.was_tripped or valve.write_only or self.stopped_at):
+                near = (
+                    abs(valve.told - value) <= valve.slack
+                    or abs(valve.position - value) <= ROUNDING
+                )
+                self.check(6, "no trip before a good cycle", near, name)
+            return
+        if self.stopped_at is not None and valve.sent_at > self.stopped_at and valve.safe != "hold":
+            self.check(7, "nothing follows `safe`", False, name, value)
+        takeover = not valve.sent or self.zero_at >= valve.confirmed_at
+        valve.taken_over += takeover and self.zero_at >= valve.sent_at
+        lowest, highest = valve.limits
+        places = [*valve.sent] if valve.write_only else [valve.told, held]
+        found = [lowest, highest, *places, *valve.sent]
+        inside = min(found) - valve.slack <= value <= max(found) + valve.slack
+        self.check(3, "no write takes a valve beyond its limits", inside, name, value)
+        operators = self.alone == name or (self.chosen or (AUTO if self.flag else MANUAL)) == MANUAL
+        operators = operators and not valve.grace
+
+        if valve.write_only:
+            places += [40.0 if valve.safe == "hold" else valve.safe]
+            places += [valve.given] * (valve.given is not None)
+        elif valve.lag and self.now > valve.echoes_for + max(
+            valve.disturbed_at, self.zero_at, self.started_at, self.calm_since
+        ):
+            places = [held]  # a gateway's old copy is no excuse
+        elif valve.lag or (valve.may_lag and not valve.pinned):
+            places += valve.sent
+        elif not valve.moved_since_sent and not valve.pinned and value in valve.sent:
+            places += [value]
+        believable = -5 <= valve.position <= 105
+        if takeover and believable and not (operators and valve.taken_over <= 1 and not valve.sent):
+            places.append(valve.position)
+            places.append(min(max(valve.position, lowest), highest))
+        jump = min(abs(value - place) for place in places)
+        self.check(
+            3, "no jump", jump <= max(valve.step, 0.2) + valve.slack, name, value, "from", places
+        )
+
+        if valve.pinned and not takeover:
+            near = abs(value - min(max(valve.told, lowest), highest)) <= 2.0 + valve.slack
+            near = near or abs(value - valve.told) <= 2.0 + valve.slack
+            self.check(4, "nothing winds up behind a pinned tag", near, name, value, valve.told)
+        if operators and valve.given is None:
+            places = [*places, *valve.sent] if valve.sent else places
+            if valve.write_only:
+                self.check(4, "a write-only valve waits for a value", valve.sent, name, value)
+            elif (
+                self.now > valve.disturbed_at + valve.allowed_lag + valve.lag + 400 * self.period
+                or not valve.sent
+            ):
+                still = (
+                    min(highest, *places) - valve.slack
+                    <= value
+                    <= max(lowest, *places) + valve.slack
+                )
+                rule = 9 if self.alone == name else 3
+                self.check(rule, "manual moves nothing unasked", still, name, value, places)
+
+    def judge_status(self, status, beats, confirmed):
+        cycle, self.cycle = self.cycle, {}
+        complete = all(
+            name in cycle and not math.isnan(cycle[name])
+            for name, valve in self.valves.items()
+            if not valve.write_only
+        )
+        settled = self.commanded_at < min(self.read_at.values())
+        if status == TRIPPED:
+            self.calm_since = self.now
+            if self.status in (MANUAL, AUTO) and self.status_at >= self.commanded_at:
+                since = self.status_at - 2 * self.period
+                moved = any(
+                    max(
+                        v.disturbed_at,
+                        self.started_at if v.lag else NEVER,
+                        self.zero_at if v.lag else NEVER,
+                    )
+                    >= since - v.lag
+                    for v in self.valves.values()
+                )
+                cause = (
+                    self.had(REASONS_TO_TRIP, since - 10) or moved or self.stalled_at >= since - 10
+                )
+                self.check(5, "no trip without a cause", cause or self.commanded_at >= since)
+        if beats:
+            good = all(map(_good, self.readings.values()))
+            self.check(2, "no heartbeat after a bad reading", good, self.readings)
+            if status in (MANUAL, AUTO) and settled and self.status == status:
+                self.check(2, "no heartbeat without the outputs", complete, cycle)
+            self.in_contact |= confirmed and self.stalled_at < self.started_at
+        if status in (MANUAL, AUTO) and settled and self.chosen != "either":
+            wanted = self.chosen or (AUTO if self.flag else MANUAL)
+            self.check(9, "the mode is the one that was chosen", status == wanted, status, wanted)
+        if status == AUTO:
+            self.judge_control(cycle, complete and beats and settled)
+        else:
+            self.idle, self.last_cycle = 0, None
+        self.status, self.status_at = status, self.now
+
+    def judge_control(self, cycle, whole):
+        """Rule 2, and what one step of the law may be."""
+        valves = {name: v for name, v in self.valves.items() if name != self.alone}
+        free = [
+            name
+            for name, v in valves.items()
+            if not (v.resolution or v.write_only or v.lag) and v.limits[0] < v.told < v.limits[1]
+        ]
+        acted = bool(cycle) and (not free or any(cycle.get(n) != valves[n].told for n in free))
+        self.idle = 0 if acted else self.idle + 1
+        self.check(
+            2, "the law acts or trips", self.idle < 2 * self.setup["max_bad_cycles"], self.idle
+        )
+        if not cycle:
+            return
+        last, self.last_cycle = self.last_cycle, None
+        if not whole or len(free) < len(valves) or not all(map(self.unhindered, valves.values())):
+            return
+        errors = {name: self.setpoints[name] - value for name, value in self.readings.items()}
+        self.last_cycle = (min(self.read_at.values()), errors, cycle)
+        if (
+            last is None
+            or any(abs(valves[n].told - last[2][n]) > ROUNDING for n in free)
+            or not acted
+        ):
+            return
+        lost = (self.last_cycle[0] - last[0]) / self.period
+        if self.setup["kd"] and lost < 3.5:
+            return
+        failed = any(v.readback and not -5 <= v.position <= 105 for v in valves.values())
+        rule, what = (
+            (5, "a failed read-back changes no move")
+            if failed
+            else (8, "a move is one step of the law")
+        )
+        kp, ki = self.setup["kp"], self.setup["ki"]
+        for name in free:
+            error, before = errors[f"y{name[1]}"], last[1][f"y{name[1]}"]
+            step, move = (
+                kp * (error - before) + self.period * ki * error,
+                cycle[name] - last[2][name],
+            )
+            what = "lost time gives no kick" if lost > 1.5 and not failed else what
+            self.check(rule, what, abs(move - step) <= ROUNDING, name, move, "and not", step)
+
+    def unhindered(self, valve):
+        """Whether its last command was just what the law asked for."""
+        command = valve.sent[-1]
+        inside = valve.limits[0] < command < valve.limits[1]
+        trails = -5 <= valve.position <= 105 and abs(valve.position - valve.told) > 1.0
+        calm = self.now > valve.disturbed_at + 3 * self.period and valve.off_since is None
+        calm = calm and valve.prompt_moves >= 2
+        return inside and calm and not trails and abs(command - valve.told) < 0.45 * valve.step
+
+    def judge_silence(self):
+        """Without a status tag, rule 2 shows only as writes that keep coming."""
+        writable = [v for v in self.valves.values() if v.safe != "hold" and not v.write_only]
+        if self.had(LINK_FAULTS, self.now - 10) or not writable or self.stopped_at is not None:
+            self.reads_without_write = 0
+            return
+        self.reads_without_write += 1
+        most = 2 * self.setup["max_bad_cycles"] + 1
+        self.check(2, "it writes or trips", self.reads_without_write <= most)
+
+    def judge_stop(self):
+        stop, longest = self.stopped_at, max(d["timeout"] for d in self.setup["devices"])
+        took, stalled = self.now - stop, self.stalled_at >= stop - 1
+        if not stalled:
+            self.check(7, "a stop ends within the service's time-out", took <= 120, took)
+            if not self.had(LINK_FAULTS, stop - 3 * longest):
+                self.check(7, "a stop on a healthy link takes under 2 s", took <= 2, took)
+        ours = self.in_control_at_stop and self.permit and self.permit_changed_at < stop
+        if stalled or not self.in_contact or (self.timeout and not ours):
+            return
+        for name, valve in self.valves.items():
+            devices = {valve.device, 0} if self.timeout else {valve.device}
+            hard = (
+                set(LINK_FAULTS) - {"slow"} - ({"deaf"} if self.setup["wire"] != "own" else set())
+            )
+            slowest = max(
+                self.slowest.get(d, 0) / self.setup["devices"][d]["timeout"] for d in devices
+            )
+            too_slow = self.had({"slow"}, stop, devices) and (
+                slowest >= 1 or (self.timeout and 5 * max(self.slowest.values()) > self.timeout)
+            )
+            if valve.safe != "hold" and not too_slow and not self.had(hard, stop + 0.5, devices):
+                reached = valve.sent_at >= stop and abs(valve.sent[-1] - valve.safe) <= ROUNDING
+                reached = reached and valve.confirmed_at >= stop
+                self.check(7, "a stop reaches a device that can be reached", reached, name)
+
+
+def _good(reading):
+    return -200 <= reading <= 300

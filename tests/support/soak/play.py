@@ -1,0 +1,146 @@
+"""Plays a history through the real cycle, runner and shutdown, and has it judged."""
+
+import asyncio
+import errno
+import logging
+import shutil
+import tempfile
+import time
+from contextlib import ExitStack, suppress
+from pathlib import Path
+from typing import NamedTuple
+from unittest.mock import patch
+
+from mimoloop import DeviceError, InputError, MimoloopError
+from mimoloop.runtime import Runtime
+from support.soak.field import Field
+from support.soak.history import COMMANDS
+from support.soak.judge import judge
+from support.soak.wiring import Cable, loop_and_controller
+from support.virtual_clock import run_virtually, stall
+
+_RAM_DISK = "/dev/shm" if Path("/dev/shm").is_dir() else None
+
+
+class Outcome(NamedTuple):
+    violations: list
+    cycles: int
+    faults: int
+    log: list
+    checks: dict  # how often each of the judge's checks had something to check
+
+
+def play(story):
+    with ExitStack() as stack:
+        stack.callback(logging.disable, logging.NOTSET)
+        logging.disable()
+        restarts = any(event["kind"] in ("stop", "crash") for event in story["events"])
+        folder = restarts and Path(stack.enter_context(tempfile.TemporaryDirectory(dir=_RAM_DISK)))
+        site = run_virtually(_Site(story, folder).play())
+    violations, checks = judge(story["setup"], site.field.log)
+    return Outcome(violations, site.cycles, site.faults, site.field.log, checks)
+
+
+class _Site:
+    def __init__(self, story, folder):
+        self._story, self._setup, self._folder = story, story["setup"], folder
+        self._loop, self._controller = loop_and_controller(self._setup)
+        self._runtime = self._ending = None  # the event that ends the present run
+        self.cycles = self.faults = self._runs = 0
+
+    async def play(self):
+        self.field, event_loop = Field(self._setup, self._story["seed"]), asyncio.get_running_loop()
+        duration, start = self._setup["duration"], {"auto": self._setup["auto"], "disk full": False}
+        for event in self._story["events"]:
+            if event["at"] == 0:
+                self._happen(event)
+            elif event["at"] < duration:
+                event_loop.call_later(event["at"], self._happen, event)
+        last = {"kind": "stop", "lasts": 0, "value": start}
+        while (left := duration - self.field.now()) > 0:
+            timer = event_loop.call_later(left, self._end_run, last)
+            ending = await self._run(**{key.replace(" ", "_"): x for key, x in start.items()})
+            timer.cancel()
+            start = ending["value"]
+            await asyncio.sleep(ending["lasts"] + 0.001)
+        return self
+
+    async def _run(self, auto, disk_full):
+        """One start of the program. Returns the event that ended it."""
+        self._cable, self._ending = Cable(self._loop, self.field), None
+        state = self._folder and self._folder / str(self._runs)
+        full = patch.object(Path, "mkdir", side_effect=OSError(errno.ENOSPC, "No space left"))
+        try:
+            with full if disk_full else ExitStack():
+                self._runtime = runtime = Runtime(
+                    self._loop,
+                    self._controller,
+                    self._cable.device,
+                    auto=auto,
+                    state_dir=state or None,
+                )
+        except MimoloopError:
+            self.field.note("start", auto, False)
+            self.field.note("exit", False)
+            return {"lasts": self._setup["duration"], "value": None}
+        self.field.note("start", auto, runtime.supervisor.mode == "tripped")
+        succeeded = False
+        with suppress(DeviceError):
+            succeeded = await runtime.run(on_cycle=self._count)
+        self._runtime = None
+        if not self._cable.cut:
+            self.field.note("exit", bool(succeeded))
+        return self._ending
+
+    def _count(self, _):
+        self.cycles += not self._cable.cut
+
+    def _happen(self, event):
+        kind = event["kind"]
+        self.faults += kind not in (*COMMANDS, "load")
+        if kind in COMMANDS:
+            self._command(event)
+        elif kind in ("stop", "crash"):
+            self._end_run(event)
+        elif kind == "stall":
+            stall(event["lasts"])
+            self.field.note("stall", event["lasts"])
+        else:
+            self.field.begin(event)
+
+    def _command(self, event):
+        if self._runtime is None or self._ending:
+            return
+        supervisor, kind = self._runtime.supervisor, event["kind"]
+        name, value = f"{'y' if kind == 'setpoint' else 'u'}{event.get('on')}", event.get("value")
+        value = 50 + value if kind == "setpoint" else 45.0 if value is None else value
+        with suppress(InputError):
+            {
+                "auto": supervisor.switch_to_auto,
+                "manual": supervisor.switch_to_manual,
+                "manual one": lambda: supervisor.switch_to_manual(name),
+                "output": lambda: supervisor.set_output(name, value),
+                "setpoint": lambda: supervisor.set_setpoint(name, value),
+                "reset": supervisor.reset,
+            }[kind]()
+            self.field.note("command", kind, name, value)
+
+    def _end_run(self, event):
+        if self._runtime is None or self._ending:
+            return
+        self._ending = event
+        self.field.note(event["kind"])
+        if event["kind"] == "crash":
+            self._cable.cut = True
+            self._keep_what_is_on_the_disk()
+        self._runtime.stop()
+
+    def _keep_what_is_on_the_disk(self):
+        """The next run gets a copy, taken once the thread that writes has had its turn."""
+        folder = self._runtime._folder
+        while folder._written is not folder._wanted:
+            time.sleep(0.0005)
+        self._runs += 1
+        (copy := self._folder / str(self._runs)).mkdir()
+        with suppress(FileNotFoundError):
+            shutil.copy(folder.path / "state.json", copy)

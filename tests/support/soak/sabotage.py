@@ -1,0 +1,105 @@
+"""Ways to break the runtime, at least one for each rule. The judge must notice every one."""
+
+import asyncio
+import math
+from typing import NamedTuple
+from unittest.mock import patch
+
+from mimoloop import ControlLaw
+from mimoloop.runtime import links, shutdown
+from mimoloop.runtime.storage import folder
+from mimoloop.runtime.supervisor import Supervisor, following
+from mimoloop.runtime.supervisor.actuator import ActuatorState
+from mimoloop.runtime.supervisor.heartbeats import Heartbeats
+from mimoloop.runtime.supervisor.modes import Contact
+from mimoloop.runtime.supervisor.outputs import Outputs
+from mimoloop.runtime.supervisor.permit import Permit, PermitWatch
+from mimoloop.runtime.supervisor.signal_quality import Fault, SignalQuality
+
+
+def _deaf_to_zero(note, watch, answer, *time):
+    if watch.state is Permit.UNKNOWN or (answer and answer.value):
+        note(watch, answer, *time)
+
+
+def _take_over_after_any_gap(step, outputs, *given):
+    """As the first release did, which so never controlled a sensor that flickers."""
+    outputs.stepped = True
+    if given[-1].due - outputs._last.due > 1.5 * outputs._loop.sample_time:
+        return outputs._engage(*given)
+    return step(outputs, *given)
+
+
+def _always_beats(signals, heartbeats, status, healthy):
+    return signals(heartbeats, status, status != "stopped")
+
+
+def _anywhere(_, actuator):
+    return actuator.lowest, actuator.highest
+
+
+def _read_back_trips(worst, quality, spoilt):
+    failed = [name for name in spoilt if name.endswith(".readback")]
+    return worst(quality, spoilt) or (Fault("read-back", "") if failed else None)
+
+
+def _read_back_drives(observe, actuator, readings, time):
+    observe(actuator, readings, time)
+    if actuator.readback and (position := readings[f"{actuator.name}.readback"].value) > 105:
+        actuator.readback.shortfall = 0.02 * (position - actuator.command)
+
+
+def _trips_while_waiting(conclude, supervisor, *failure):
+    if supervisor.contact is Contact.AWAITED and supervisor.sample.link_failure is None:
+        supervisor.contact = Contact.MADE
+        supervisor.trip("a bad start")
+    return conclude(supervisor, *failure)
+
+
+def _burst(bridge, law, change, samples):
+    bridge(law, change, samples)
+    law._memory = law._memory._replace(integral=law._memory.integral + 0.01 * samples)
+
+
+async def _no_second_chance(probe, link, actuators):
+    return await asyncio.sleep(math.inf) if actuators else await probe(link, actuators)
+
+
+class Sabotage(NamedTuple):
+    rule: int
+    what: str
+    seed: int  # of a history on which the judge notices, as `bench/soak.py --sabotage` finds it
+    owner: object
+    name: str
+    change: object  # a value in place of that attribute, or a function that is given the original
+
+    def apply(self):
+        original = getattr(self.owner, self.name)
+        if not callable(self.change):
+            return patch.object(self.owner, self.name, self.change)
+        return patch.object(self.owner, self.name, lambda *a, **k: self.change(original, *a, **k))
+
+
+def _nothing(*_):
+    pass
+
+
+SABOTAGES = [
+    Sabotage(1, "a withdrawal is ignored", 0, PermitWatch, "note", _deaf_to_zero),
+    Sabotage(1, "the permit never expires", 0, PermitWatch, "expiry", 1e9),
+    Sabotage(1, "other devices keep the permit waiting", 0, links, "_WAIT_SECONDS", 99),
+    Sabotage(2, "each gap costs a takeover", 0, Outputs, "_step", _take_over_after_any_gap),
+    Sabotage(2, "the heartbeat goes on in bad cycles", 0, Heartbeats, "signals", _always_beats),
+    Sabotage(3, "the tag does not bound a move", 0, ActuatorState, "reach", _anywhere),
+    Sabotage(4, "a pinned tag is never overdue", 0, following, "_LAG_SECONDS", 3600.0),
+    Sabotage(5, "a bad read-back is a bad cycle", 0, SignalQuality, "_worst", _read_back_trips),
+    Sabotage(5, "a failed read-back is used", 0, ActuatorState, "observe", _read_back_drives),
+    Sabotage(6, "a bad start trips", 0, Supervisor, "conclude", _trips_while_waiting),
+    Sabotage(7, "a stop makes no new connection", 0, links.Links, "probe", _no_second_chance),
+    Sabotage(7, "a stop has a fixed second", 0, shutdown, "longest_stop_seconds", lambda *_: 1),
+    Sabotage(8, "a gap counts as one sample", 0, ControlLaw, "bridge", _nothing),
+    Sabotage(8, "the integral makes up for a gap", 0, ControlLaw, "bridge", _burst),
+    Sabotage(8, "a refused step stays in the integral", 0, ControlLaw, "undo", _nothing),
+    Sabotage(9, "choices are not restored", 0, Supervisor, "restore", _nothing),
+    Sabotage(10, "a full disk is a mistake", 0, folder, "_DISK_FAULTS", ()),
+]
