@@ -6,6 +6,7 @@ soak.py --replay FILE                 play a saved history again, and print the 
 """
 
 import argparse
+import gc
 import json
 import os
 import sys
@@ -28,7 +29,10 @@ BATCH, MOST_SEEDS_TO_NOTICE, SHOWN_ENTRIES = 200, 2000, 40
 
 def played(seed: int) -> Outcome:
     """Without its log, which is large."""
-    return play(history(seed))._replace(log=[])
+    gc.disable()  # it would sweep that log again and again
+    outcome = play(history(seed))._replace(log=[])
+    gc.enable()
+    return outcome
 
 
 def soak(cycles: int, first: int) -> str:
@@ -42,7 +46,9 @@ def soak(cycles: int, first: int) -> str:
                 if history(seed)["setup"]["wire"] != "own":
                     totals["cycles through the Modbus drivers"] += outcome.cycles
                 checks.update(outcome.checks)
-                failures += [(seed, each) for each in outcome.violations[:1]]
+                for violation in outcome.violations[:1]:
+                    failures.append((seed, violation))
+                    print(f"seed {seed}: {violation}", flush=True)
             print(
                 *(f"{n:,} {what}," for what, n in totals.items()),
                 len(failures),
@@ -53,8 +59,6 @@ def soak(cycles: int, first: int) -> str:
                 break
     for (rule, name), number in sorted(checks.items()):
         print(f"rule {rule:2}: {number:11,} times: {name}")
-    for seed, violation in failures:
-        print(f"seed {seed}: {violation}")
     if failures:
         return f"{len(failures)} histories break a rule. Replay {save_shrunk(*failures[0])}"
     return "too few faults" * (totals["faults"] < FAULTS_FOR_EACH_CYCLE * cycles)

@@ -21,7 +21,7 @@ _NOT_FOLLOWING = (
     "write_only = true for a tag that cannot be read, tag_lag for a slow gateway, or "
     "tag_tolerance for a device that rounds"
 )
-_OVERWRITTEN = "something else keeps setting its tag, and control goes on from each new value"
+_OVERWRITTEN = "something else keeps setting its tag. If it is behind a gateway, give it tag_lag"
 
 
 class ActuatorState:
@@ -120,9 +120,11 @@ class ActuatorState:
             self._alarms.switch_off(self.name, "beyond limits")
 
     def confirm(self, accepted: bool) -> None:
-        """A failed write may have been applied. Where no tag can tell, `safe` is taken to be."""
-        if accepted or (self._signal.write_only and self.owner is Owner.SAFE):
+        """A failed write may have been applied. Usually the command is again what it was."""
+        if accepted:
             self._in_doubt = ()
+        elif self.owner is Owner.SAFE or self.tag.state is Following.STUCK:  # there is no way back
+            self._in_doubt = (self.command,)
         else:
             tried = (self.command, *self._in_doubt)
             self.command, self._in_doubt = self._before, (min(tried), max(tried))
@@ -132,7 +134,7 @@ class ActuatorState:
         if self._in_doubt and reading.value != tag.value:
             nearest = min(self.command, *self._in_doubt, key=lambda x: abs(x - reading.value))
             self.command = nearest if abs(nearest - reading.value) <= tag.exact else self.command
-        sight, told = tag.observe(reading, self.command, time), self.command
+        sight, told = tag.observe(reading, self.command, time, bool(self._in_doubt)), self.command
         if sight is Sight.FOREIGN:
             self.target = self._limited(tag.value)
         if tag.state is Following.MOVED:

@@ -115,17 +115,18 @@ class TagWatch:
             return True
         return False
 
-    def observe(self, reading: Reading, command: float, time: float) -> Sight:
-        """Take a good reading of the tag."""
+    def observe(self, reading: Reading, command: float, time: float, in_doubt: bool) -> Sight:
+        """Take a good reading. After a write that is `in_doubt`, an old value means nothing."""
         before, self.value = self.value, reading.value
         self.exact = self._rounding + reading.resolution
         sight, was = self._see(before, command, time), self.state
         self.state = TRANSITIONS[was, sight]
         self._moved_at = time if self.value != before else self._moved_at
         self._behind_at = time if self.state is not Following.FOLLOWING else self._behind_at
-        self._learn(was, time)
+        if not in_doubt:
+            self._learn(was, time)
         if sight is Sight.FOREIGN:  # control goes on from there, which a gateway will show again
-            if was is Following.FOLLOWING and self.lag is Lag.NONE:
+            if self.lag is Lag.NONE and time - self._jumped_at > self._allowed_lag:
                 self._due.clear()
             self._due.append(self.value)
             self._jumps += self.state is Following.MOVED
@@ -134,7 +135,7 @@ class TagWatch:
             self._due.clear()
         if time - self._jumped_at > _QUIET_LAGS * self._allowed_lag:
             self._jumps = 0
-        waiting = sight in (Sight.NOTHING_YET, Sight.OVERDUE)
+        waiting = sight in (Sight.NOTHING_YET, Sight.OVERDUE) and not in_doubt
         self._off_since = min(self._off_since, time - self._period) if waiting else math.inf
         return sight
 

@@ -143,11 +143,14 @@ def test_a_long_lag_without_its_setting_raises_the_alarm_that_names_it():
 
 @pytest.mark.parametrize("auto", [True, False])
 @pytest.mark.parametrize("keys", [{}, {"tag_lag": 2}])
-def test_a_blip_behind_a_gateway_does_not_echo_for_ever(auto, keys):
+@pytest.mark.parametrize("length", [1, 4])
+def test_a_blip_behind_a_gateway_does_not_echo_for_ever(auto, keys, length):
     gateway = Gateway(bench := Bench(auto, u1=keys), 10)
     for _ in range(30):
         gateway.cycle()
-    bench.device["u1"] = 90.0
+    for _ in range(length):
+        bench.device["u1"] = 90.0
+        gateway.cycle()
     told = [gateway.cycle()["u1"] for _ in range(100)]
     assert np.abs(np.diff(told[15:])).max() <= 5
 

@@ -40,12 +40,13 @@ class _Valve:
         self.step = (self.rate or math.inf) * period
         self.slack = ROUNDING + 2 * self.resolution
         self.allowed_lag = max(self.tag_lag or 3.0, 1.5 * period)
-        # A takeover from an old copy comes round a few times, unless `tag_lag` tells of it.
-        self.echoes_for = self.allowed_lag + (1 if self.tag_lag else 5) * (self.lag + 2 * period)
+        # A takeover from an old copy comes round again and again, unless `tag_lag` tells of it.
+        self.echoes_for = self.allowed_lag + (1 if self.tag_lag else 20) * (self.lag + 2 * period)
         self.told = self.position = math.nan  # the tag and the read-back, as last answered
         self.sent = []  # since the last write that was confirmed, beginning with that
         self.told_at = self.sent_at = self.confirmed_at = self.disturbed_at = NEVER
         self.recent = deque(maxlen=2 + math.ceil(self.allowed_lag / period))
+        self.moved_by = 0.0  # in its last write, from the farthest place that it may have been
         self.moved_since_sent = False  # the tag, as answered
         self.off_since, self.pinned = None, False  # of a tag that neither moves nor follows
         self.prompt_moves, self.may_lag = 2, False
@@ -134,6 +135,8 @@ class _Judge:
             else:
                 self.chosen, self.alone = AUTO if kind == "auto" else MANUAL, None
                 self.on_permit(self.permit)
+                if self.permit_told == 0:
+                    self.forget_auto()
             for valve in self.valves.values():
                 valve.grace = 1
 
@@ -184,6 +187,9 @@ class _Judge:
 
     def see_tag(self, valve, value, asked_at, sure):
         before, valve.told = valve.told, value
+        unseen = self.now - valve.told_at > 1 + 2 * self.period
+        if valve.lag and unseen and valve.told_at < valve.disturbed_at + valve.echoes_for:
+            valve.disturbed_at = self.now  # how that ended has not been read yet
         moved = value != before
         valve.moved_since_sent |= moved
         follows = not valve.sent or any(abs(value - x) <= valve.slack for x in valve.sent)
@@ -214,6 +220,7 @@ class _Judge:
                     device, in_turns=valve.safe != "hold" and abs(value - valve.safe) <= ROUNDING
                 )
                 self.judge_move(name, valve, value, before[name])
+                valve.moved_by = max((abs(value - x) for x in valve.sent), default=0.0)
                 valve.sent = [value] if confirmed else [*valve.sent, value]
                 valve.recent.append(value)
                 valve.off_since = valve.off_since if confirmed else None
@@ -226,7 +233,7 @@ class _Judge:
                 self.reads_without_write = 0
         self.confirmed_any |= confirmed
         if HEARTBEAT in values and values[HEARTBEAT] == self.beat:  # which says "not controlled"
-            self.cycle, self.last_cycle = {}, None
+            self.cycle, self.last_cycle, self.calm_since = {}, None, self.now
         elif STATUS in values:
             self.beat = values.get(HEARTBEAT, self.beat)
             self.judge_status(values[STATUS], HEARTBEAT in values, confirmed)
@@ -268,14 +275,14 @@ class _Judge:
         valve.taken_over += takeover and self.zero_at >= valve.sent_at
         lowest, highest = valve.limits
         places = [*valve.sent] if valve.write_only else [valve.told, held]
-        found = [lowest, highest, *places, *valve.sent]
+        found = [lowest, highest, *places, *valve.sent, *(valve.recent if valve.lag else ())]
         inside = min(found) - valve.slack <= value <= max(found) + valve.slack
         self.check(3, "no write takes a valve beyond its limits", inside, name, value)
         operators = self.alone == name or (self.chosen or (AUTO if self.flag else MANUAL)) == MANUAL
         operators = operators and not valve.grace
 
         if valve.write_only:
-            places += [40.0 if valve.safe == "hold" else valve.safe]
+            places += [held, 40.0 if valve.safe == "hold" else valve.safe]
             places += [valve.given] * (valve.given is not None)
         elif valve.lag and self.now > valve.echoes_for + max(
             valve.disturbed_at, self.zero_at, self.started_at, self.calm_since
@@ -406,7 +413,7 @@ class _Judge:
         trails = -5 <= valve.position <= 105 and abs(valve.position - valve.told) > 1.0
         calm = self.now > valve.disturbed_at + 3 * self.period and valve.off_since is None
         calm = calm and valve.prompt_moves >= 2
-        return inside and calm and not trails and abs(command - valve.told) < 0.45 * valve.step
+        return inside and calm and not trails and valve.moved_by < 0.9 * valve.step
 
     def judge_silence(self):
         """Without a status tag, rule 2 shows only as writes that keep coming."""
