@@ -53,12 +53,7 @@ async def shut_down(loop: Loop, supervisor: Supervisor, links: Links) -> str:
         clock = asyncio.get_running_loop().time
         keep_trying_until = clock() + _retry_seconds(loop)
         for number in count(1):
-            try:
-                sample = await links.probe(actuators=number > 1)
-            except (
-                Exception
-            ) as error:  # in a device of the user's own, which may still take a write
-                sample = unanswered([PERMIT], f"reading the device raised {error!r:.200}")
+            sample = await _probe(links, actuators=number > 1)
             if supervisor.mode is Mode.TRACKING or supervisor.permit.state is Permit.WITHDRAWN:
                 return _LEFT_ALONE
             permit = sample.readings.get(PERMIT)
@@ -86,6 +81,14 @@ async def shut_down(loop: Loop, supervisor: Supervisor, links: Links) -> str:
     if not (ended and safe.result()):
         raise DeviceError(f"the {what} were NOT written: {failure}. Check the actuators now.")
     return safe.result()
+
+
+async def _probe(links: Links, actuators: bool) -> Sample:
+    """A device of the user's own may raise anything in a read, and still take a write."""
+    try:
+        return await links.probe(actuators)
+    except Exception as error:
+        return unanswered([PERMIT], f"reading the device raised {error!r:.200}")
 
 
 def _all_hold(what: str, supervisor: Supervisor) -> str:

@@ -88,9 +88,8 @@ class Conductor:
         """A device or a permit is waited for. A sensor that has failed is not."""
         readings = [cycle.sample.readings[signal.name] for signal in self._loop.measurements]
         failed = cycle.sample.link_failure is None and any(r.quality not in _READ for r in readings)
-        if cycle.mode is Mode.TRACKING or not (
-            failed or cycle.written or self._out_of_range(cycle)
-        ):
+        decided = failed or cycle.written or self._out_of_range(cycle)
+        if cycle.mode is Mode.TRACKING or not decided:
             return False
         if cause := self._out_of_range(cycle) or self._supervisor.fault:
             self._cause, self.done = f"nothing was moved, since {cause}", True
@@ -114,12 +113,12 @@ class Conductor:
                 self._ours[index] = False
                 self._promise_return()
                 if name in stuck:  # and it must not set off for its step when it is released
-                    held = np.clip(
-                        cycle.sample.readings[name].value, *self._loop.actuators[index].limits
-                    )
-                    self._supervisor.set_output(name, float(held))
-                how = f"{name} does not follow" if name in stuck else f"something else moved {name}"
-                self._end(f"{how}, which stays there" if name not in stuck else how)
+                    held, signal = cycle.sample.readings[name].value, self._loop.actuators[index]
+                    if math.isfinite(held):
+                        self._supervisor.set_output(name, float(np.clip(held, *signal.limits)))
+                    self._end(f"{name} does not follow")
+                else:
+                    self._end(f"something else moved {name}, which stays there")
 
     def _go_on(self, cycle: Cycle, sample: int) -> None:
         if (cause := self._out_of_range(cycle)) or sample >= self._ends[-1]:

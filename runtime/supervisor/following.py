@@ -12,6 +12,7 @@ from mimoloop.schema import SECONDS
 _LAG_SECONDS = 3.0  # the default of `tag_lag`, for which a gateway may show an old copy
 _TOLERANCE = (0.001, 0.01)  # of the range: the bounds on the default of `tag_tolerance`
 _JUMPS, _QUIET_LAGS = 3, 10  # so many jumps are an alarm, until there is none for so many lags
+_MOST_COMMANDS = 100_000  # that are remembered
 _FLOAT32 = 1e-6  # more than its rounding, as a fraction
 
 
@@ -79,7 +80,8 @@ class TagWatch:
         self.lag = self._least_lag = Lag.DELAYED if signal.tag_lag else Lag.NONE
         self.state, self.value = Following.FOLLOWING, math.nan
         # The commands that the tag may yet show, the newest last.
-        self._due = deque[float](maxlen=2 + math.ceil(self._allowed_lag / loop.sample_time))
+        samples = min(self._allowed_lag / loop.sample_time, _MOST_COMMANDS)
+        self._due = deque[float](maxlen=2 + math.ceil(samples))
         self._jumps = 0  # by another hand, lately
         # When it was last written, told something new, seen to move, behind, and made to jump.
         self._sent_at = self._told_at = self._moved_at = self._behind_at = -math.inf
@@ -159,9 +161,8 @@ class TagWatch:
                 return Sight.PROGRESS
             # To take up what has been overwritten since would make it echo for ever.
             old_news = self.lag is Lag.DELAYED and time - self._told_at <= self._allowed_lag
-            if not (
-                old_news or min(before, command) - near <= value <= max(before, command) + near
-            ):
+            on_its_way = min(before, command) - near <= value <= max(before, command) + near
+            if not (old_news or on_its_way):
                 return Sight.FOREIGN
         if abs(value - command) <= near:
             return Sight.ROUNDED
