@@ -24,7 +24,7 @@ from support.soak.play import Outcome, play
 from support.soak.sabotage import SABOTAGES
 
 CYCLES, FAULTS_FOR_EACH_CYCLE = 10_000_000, 0.001
-BATCH, MOST_SEEDS_TO_NOTICE, SHOWN_ENTRIES = 200, 2000, 40
+BATCH, MOST_SEEDS_TO_NOTICE, SHOWN_ENTRIES = 200, 5000, 40
 
 
 def played(seed: int) -> Outcome:

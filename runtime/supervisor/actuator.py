@@ -134,7 +134,7 @@ class ActuatorState:
         if self._in_doubt and reading.value != tag.value:
             nearest = min(self.command, *self._in_doubt, key=lambda x: abs(x - reading.value))
             self.command = nearest if abs(nearest - reading.value) <= tag.exact else self.command
-        sight, told = tag.observe(reading, self.command, time, bool(self._in_doubt)), self.command
+        sight, told = tag.observe(reading, self.command, time, self._in_doubt), self.command
         if sight is Sight.FOREIGN:
             self.target = self._limited(tag.value)
         if tag.state is Following.MOVED:

@@ -117,8 +117,10 @@ class TagWatch:
             return True
         return False
 
-    def observe(self, reading: Reading, command: float, time: float, in_doubt: bool) -> Sight:
-        """Take a good reading. After a write that is `in_doubt`, an old value means nothing."""
+    def observe(
+        self, reading: Reading, command: float, time: float, in_doubt: tuple[float, ...]
+    ) -> Sight:
+        """Take a good reading. `in_doubt` are failed writes, which the tag need not show."""
         before, self.value = self.value, reading.value
         self.exact = self._rounding + reading.resolution
         sight, was = self._see(before, command, time), self.state
@@ -137,7 +139,7 @@ class TagWatch:
             self._due.clear()
         if time - self._jumped_at > _QUIET_LAGS * self._allowed_lag:
             self._jumps = 0
-        waiting = sight in (Sight.NOTHING_YET, Sight.OVERDUE) and not in_doubt
+        waiting = sight in (Sight.NOTHING_YET, Sight.OVERDUE) and command not in in_doubt
         self._off_since = min(self._off_since, time - self._period) if waiting else math.inf
         return sight
 

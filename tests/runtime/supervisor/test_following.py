@@ -237,3 +237,11 @@ def test_a_lag_that_was_seen_once_is_forgotten(late):
     assert bench.cycle()["u1"] == 10
     bench.supervisor.set_output("u1", 90)
     assert pinned(bench, 10.0, 20) == [15] * 20
+
+
+def test_writes_that_fail_now_and_then_do_not_hide_a_pinned_tag():
+    bench = Bench(u1={"rate": None}, y1={"setpoint": 30})
+    for count in range(100):
+        bench.device["u1"] = 40.0
+        told = bench.cycle(failure="busy" * (count % 10 == 5))["u1"]
+    assert (told, bench.supervisor.not_following) == (42, ["u1"])

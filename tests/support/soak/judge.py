@@ -203,7 +203,7 @@ class _Judge:
             valve.prompt_moves += 1
         if moved or follows or not sure or abs(value - valve.sent[0]) <= 1.0 + valve.slack:
             valve.off_since = None
-        elif valve.off_since is None and valve.sent_at >= valve.told_at:
+        elif valve.off_since is None and valve.confirmed_at >= valve.told_at:
             valve.off_since = self.now
         valve.told_at = self.now
         valve.pinned = (
@@ -223,7 +223,10 @@ class _Judge:
                 valve.moved_by = max((abs(value - x) for x in valve.sent), default=0.0)
                 valve.sent = [value] if confirmed else [*valve.sent, value]
                 valve.recent.append(value)
-                valve.off_since = valve.off_since if confirmed else None
+                to_safe = (
+                    value == valve.safe and valve.moved_by > valve.slack
+                )  # perhaps not at the first try
+                valve.off_since = valve.off_since if confirmed and not to_safe else None
                 valve.sent_at, valve.moved_since_sent = self.now, False
                 valve.confirmed_at = self.now if confirmed else valve.confirmed_at
                 valve.grace = max(valve.grace - 1, 0)

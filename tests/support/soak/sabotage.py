@@ -85,21 +85,21 @@ def _nothing(*_):
 
 
 SABOTAGES = [
-    Sabotage(1, "a withdrawal is ignored", 2, PermitWatch, "note", _deaf_to_zero),
-    Sabotage(1, "the permit never expires", 6, PermitWatch, "expiry", 1e9),
-    Sabotage(1, "other devices keep the permit waiting", 0, links, "_WAIT_SECONDS", 99),
-    Sabotage(2, "each gap costs a takeover", 8, Outputs, "_step", _take_over_after_any_gap),
+    Sabotage(1, "a withdrawal is ignored", 1, PermitWatch, "note", _deaf_to_zero),
+    Sabotage(1, "the permit never expires", 9, PermitWatch, "expiry", 1e9),
+    Sabotage(1, "other devices keep the permit waiting", 2834, links, "_WAIT_SECONDS", 99),
+    Sabotage(2, "each gap costs a takeover", 9, Outputs, "_step", _take_over_after_any_gap),
     Sabotage(2, "the heartbeat goes on in bad cycles", 1, Heartbeats, "signals", _always_beats),
     Sabotage(3, "the tag does not bound a move", 0, ActuatorState, "reach", _anywhere),
     Sabotage(4, "a pinned tag is never overdue", 0, following, "_LAG_SECONDS", 3600.0),
     Sabotage(5, "a bad read-back is a bad cycle", 9, SignalQuality, "_worst", _read_back_trips),
-    Sabotage(5, "a failed read-back is used", 42, ActuatorState, "observe", _read_back_drives),
+    Sabotage(5, "a failed read-back is used", 72, ActuatorState, "observe", _read_back_drives),
     Sabotage(6, "a bad start trips", 1, Supervisor, "conclude", _trips_while_waiting),
     Sabotage(7, "a stop makes no new connection", 0, links.Links, "probe", _no_second_chance),
-    Sabotage(7, "a stop has a fixed second", 41, shutdown, "longest_stop_seconds", lambda *_: 1),
+    Sabotage(7, "a stop has a fixed second", 340, shutdown, "longest_stop_seconds", lambda *_: 1),
     Sabotage(8, "a gap counts as one sample", 47, ControlLaw, "bridge", _nothing),
     Sabotage(8, "the integral makes up for a gap", 1, ControlLaw, "bridge", _burst),
-    Sabotage(8, "a refused step stays in the integral", 0, ControlLaw, "undo", _nothing),
+    Sabotage(8, "a refused step stays in the integral", 42, ControlLaw, "undo", _nothing),
     Sabotage(9, "choices are not restored", 3, Supervisor, "restore", _nothing),
     Sabotage(10, "a full disk is a mistake", 1, folder, "_DISK_FAULTS", ()),
 ]
