@@ -83,6 +83,7 @@ class TagWatch:
         samples = min(self._allowed_lag / loop.sample_time, _MOST_COMMANDS)
         self._due = deque[float](maxlen=2 + math.ceil(samples))
         self._jumps = 0  # by another hand, lately
+        self._since_jump = deque[float](maxlen=self._due.maxlen)  # our own commands since then
         # When it was last written, told something new, seen to move, behind, and made to jump.
         self._sent_at = self._told_at = self._moved_at = self._behind_at = -math.inf
         self._jumped_at = -math.inf
@@ -105,6 +106,8 @@ class TagWatch:
         if not abs(command - before) <= self._rounding:
             self._told_at = time
             self._due.append(command)
+            if time - self._jumped_at <= self._allowed_lag and not self.shows(command):
+                self._since_jump.append(command)
         elif self.lag is Lag.DELAYED:
             self._due.append(command)
 
@@ -123,6 +126,8 @@ class TagWatch:
         """Take a good reading. `in_doubt` are failed writes, which the tag need not show."""
         before, self.value = self.value, reading.value
         self.exact = self._rounding + reading.resolution
+        if self._since_jump and self.value != before:
+            self._recognise_echo(command, time)
         sight, was = self._see(before, command, time), self.state
         self.state = TRANSITIONS[was, sight]
         self._moved_at = time if self.value != before else self._moved_at
@@ -145,12 +150,20 @@ class TagWatch:
 
     def is_current(self, time: float) -> bool:
         """Whether the tag tells where the actuator is, better than the last command does."""
-        unwritten = time - self._sent_at > self._allowed_lag and not math.isnan(self.value)
-        return unwritten or self.state is Following.STUCK
+        unwritten = time - self._sent_at > self._allowed_lag or self._jumped_at > self._sent_at
+        return (unwritten and not math.isnan(self.value)) or self.state is Following.STUCK
 
     def shows(self, command: float) -> bool:
         """Whether the tag holds this command, as nearly as it can."""
         return abs(self.value - command) <= self.exact
+
+    def _recognise_echo(self, command: float, time: float) -> None:
+        """A delayed ramp can look prompt. A jump back to a command of our own gives it away."""
+        if time - self._jumped_at > self._allowed_lag:
+            self._since_jump.clear()
+        elif not self.shows(command) and any(map(self.shows, self._since_jump)):
+            self._due.extend([*self._since_jump, command])
+            self._since_jump.clear()
 
     def _see(self, before: float, command: float, time: float) -> Sight:
         if self.shows(command):

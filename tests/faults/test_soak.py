@@ -25,6 +25,11 @@ def test_the_rules_hold(first):
         assert outcome.checks[6, "no write before good readings"] > 100
 
 
+@pytest.mark.parametrize("seed", [114, 981, 1268, 1360, 1394, 2464, 2886])
+def test_a_history_that_once_found_a_fault(seed):
+    assert not play(history(seed)).violations
+
+
 @pytest.mark.long
 @pytest.mark.parametrize("sabotage", SABOTAGES, ids=lambda each: f"{each.rule}: {each.what}")
 def test_the_judge_notices_each_sabotage(sabotage):

@@ -119,7 +119,7 @@ class _Judge:
         self.status, self.status_at, self.commanded_at = None, NEVER, NEVER
         self.idle = self.reads_without_write = self.beat = 0
         self.cycle, self.last_cycle = {}, None  # the writes since the last status
-        self.calm_since = self.now
+        self.calm_since, self.half_a_move = self.now, False
         self.on_permit(self.permit)
 
     def on_command(self, kind, name, value):
@@ -380,6 +380,7 @@ class _Judge:
         if not cycle:
             return
         last, self.last_cycle = self.last_cycle, None
+        whole, self.half_a_move = whole and not self.half_a_move, not whole  # that bounds the next
         if not whole or len(free) < len(valves) or not all(map(self.unhindered, valves.values())):
             return
         errors = {name: self.setpoints[name] - value for name, value in self.readings.items()}
