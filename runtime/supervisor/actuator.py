@@ -123,6 +123,8 @@ class ActuatorState:
         """A failed write may have been applied. Usually the command is again what it was."""
         if accepted:
             self._in_doubt = ()
+        elif self.command == self._before:  # applied or not, it leaves the actuator where it was
+            return
         elif self.owner is Owner.SAFE or self.tag.state is Following.STUCK:  # there is no way back
             self._in_doubt = (self.command,)
         else:

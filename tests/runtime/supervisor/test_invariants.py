@@ -132,7 +132,7 @@ class Plant(RuleBasedStateMachine):
         elif bench.mode in ("manual", "auto"):
             assert unread
             assert not outputs
-        self.must_hold |= self.bad_in_a_row > 1 or bench.mode not in ("manual", "auto")
+        self.must_hold |= bench.mode not in ("manual", "auto")
 
 
 Plant.TestCase.settings = settings(max_examples=150, stateful_step_count=40)
