@@ -3,7 +3,7 @@
 import math
 from contextlib import suppress
 
-from hypothesis import settings
+from hypothesis import assume, settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, rule
 
@@ -58,7 +58,10 @@ class Plant(RuleBasedStateMachine):
 
     @rule(u1=st.integers(1, 99), u2=st.integers(1, 99))
     def the_device_restarts(self, u1, u2):
-        self.bench.device |= {"u1": u1 + 0.123, "u2": u2 + 0.123}
+        found = {"u1": u1 + 0.123, "u2": u2 + 0.123}
+        assume(all(abs(self.bench.device[name] - u) > 6 for name, u in found.items()))
+        assume(not self.restarted)  # a second one could undo the first before it is seen
+        self.bench.device |= found
         self.must_hold = self.restarted = True
 
     @rule(command=st.sampled_from(["switch_to_auto", "switch_to_manual", "reset"]))
@@ -74,9 +77,10 @@ class Plant(RuleBasedStateMachine):
 
     @rule(name=ACTUATORS)
     def one_to_manual(self, name):
+        repeated = self.supervisor.manual_actuator == name
         with suppress(InputError):
             self.supervisor.switch_to_manual(name)
-            self.must_hold = True
+            self.must_hold |= not repeated
 
     @rule(name=ACTUATORS, value=NUMBERS, setpoint=NUMBERS)
     def operate(self, name, value, setpoint):

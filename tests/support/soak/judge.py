@@ -129,7 +129,8 @@ class _Judge:
         elif kind == "output":
             self.valves[name].given = value
         else:
-            self.idle = 0
+            # The cycle under way may still hold the valve that was in manual by itself.
+            self.idle = -(self.alone is not None)
             if kind == "manual one":
                 self.alone = name
             else:
