@@ -115,7 +115,7 @@ class _Judge:
         self.valves = {f"u{n}": _Valve(v, self.period) for n, v in enumerate(self.setup["valves"])}
         self.readings, self.read_at = dict.fromkeys(self.setpoints, math.nan), {}
         self.permit_told, self.permit_asked_at, self.zero_at = None, NEVER, NEVER
-        self.all_were_good = self.in_contact = self.confirmed_any = False
+        self.all_were_good = self.in_contact = self.confirmed_any = self.has_beaten = False
         self.status, self.status_at, self.commanded_at = None, NEVER, NEVER
         self.idle = self.reads_without_write = self.beat = 0
         self.cycle, self.last_cycle = {}, None  # the writes since the last status
@@ -182,6 +182,9 @@ class _Judge:
                 self.forget_auto()
                 for valve in self.valves.values():
                     valve.off_since, valve.pinned = None, False
+        if self.now - asked_at > watchdog_time(self.setup) / 2:  # the whole sample has expired
+            for valve in self.valves.values():
+                valve.off_since = valve.off_since if valve.pinned else None
         self.all_were_good = self.all_were_good or all(map(_good, self.readings.values()))
         if "y0" in values and not self.timeout and self.in_contact:
             self.judge_silence()
@@ -297,7 +300,9 @@ class _Judge:
         elif not valve.moved_since_sent and not valve.pinned and value in valve.sent:
             places += [value]
         believable = -5 <= valve.position <= 105
-        if takeover and believable and not (operators and valve.taken_over <= 1 and not valve.sent):
+        # Until a first heartbeat the PLC still has the valve, so each cycle is another takeover.
+        starts = takeover or (self.timeout and not self.has_beaten)
+        if starts and believable and not (operators and valve.taken_over <= 1 and not valve.sent):
             places.append(valve.position)
             places.append(min(max(valve.position, lowest), highest))
         jump = min(abs(value - place) for place in places)
@@ -355,6 +360,7 @@ class _Judge:
             self.check(2, "no heartbeat after a bad reading", good, self.readings)
             if status in (MANUAL, AUTO) and settled and self.status == status:
                 self.check(2, "no heartbeat without the outputs", complete, cycle)
+            self.has_beaten |= confirmed
             self.in_contact |= confirmed and self.stalled_at < self.started_at
         if status in (MANUAL, AUTO) and settled and self.chosen != "either":
             wanted = self.chosen or (AUTO if self.flag else MANUAL)
