@@ -63,7 +63,8 @@ def test_accept_moves_a_plant_behind_libmodbus_only_with_its_flag(heaters):
 def test_run_controls_a_plant_behind_libmodbus_and_leaves_it_safe(heaters, order, stop):
     with (
         heaters(order) as (plant, arguments),
-        background(PROGRAM, "run", *arguments, "--auto") as run,
+        # Under nohup the tests would hand on an ignored SIGHUP, which `run` leaves ignored.
+        background("env", "--default-signal", PROGRAM, "run", *arguments, "--auto") as run,
     ):
         history = rows(plant.stdout.readline() for _ in range(80))
         run.send_signal(stop)

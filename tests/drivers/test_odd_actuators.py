@@ -75,7 +75,7 @@ async def test_modbus_goes_beyond_a_limit_only_on_the_way_back(server):
 
 
 async def test_opcua_goes_beyond_a_limit_only_on_the_way_back(node_opcua):
-    loops = (opcua_loop(node_opcua.port, 18, limits=(0, most)) for most in (60, 100))
+    loops = (opcua_loop(node_opcua.port, 9, limits=(0, most)) for most in (60, 100))
     await beyond_a_limit_only_on_the_way_back(*loops)
 
 

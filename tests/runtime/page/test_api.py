@@ -131,8 +131,11 @@ def test_the_command_line_steers_and_each_command_is_recorded(site):
     assert "no loop is running" in mimoloop("auto", site.loop).stderr
     assert site.start_run().token == token
     assert site.status()["measurements"][0]["setpoint"] == 47
-    rows = site.ask("/api/trend?seconds=100")[1]["rows"]
-    assert {45.3, 47, None} <= {row[5] for row in rows}  # with a gap between the runs
+
+    def trend():
+        return site.ask("/api/trend?seconds=100")[1]["rows"]
+
+    eventually(lambda: {45.3, 47, None} <= {row[5] for row in trend()})  # a gap between the runs
     assert site.ask("/api/trend?seconds=nan")[0] == 400
 
 

@@ -3,9 +3,9 @@
 import math
 from contextlib import suppress
 
-from hypothesis import assume, settings
+from hypothesis import settings
 from hypothesis import strategies as st
-from hypothesis.stateful import RuleBasedStateMachine, initialize, rule
+from hypothesis.stateful import RuleBasedStateMachine, initialize, precondition, rule
 
 from mimoloop import InputError, Quality, Reading
 from support.bench import GAINS, HANDOVER, HEARTBEAT, PERMIT, Bench, verified
@@ -38,7 +38,7 @@ class Plant(RuleBasedStateMachine):
             **{"handover": HANDOVER} if handover else {},
         )
         self.handover, self.shadow, self.supervisor = handover, shadow, self.bench.supervisor
-        self.bad_in_a_row, self.permit, self.restarted = 0, not handover, False
+        self.bad_in_a_row, self.permit, self.moves_since_restart = 0, not handover, 2
         self.must_hold = True  # whether the next command has to be what the device holds
 
     @rule(count=st.integers(1, 4), reading=st.floats(-50, 50))
@@ -56,13 +56,13 @@ class Plant(RuleBasedStateMachine):
     def the_plc_decides(self, permit):
         self.bench.device[PERMIT] = permit
 
-    @rule(u1=st.integers(1, 99), u2=st.integers(1, 99))
+    # Tags that jump in every cycle are another fault, which `test_following` has.
+    @precondition(lambda self: self.moves_since_restart >= 2)
+    @rule(u1=st.integers(7, 92), u2=st.integers(7, 92))
     def the_device_restarts(self, u1, u2):
-        found = {"u1": u1 + 0.123, "u2": u2 + 0.123}
-        assume(all(abs(self.bench.device[name] - u) > 6 for name, u in found.items()))
-        assume(not self.restarted)  # a second one could undo the first before it is seen
-        self.bench.device |= found
-        self.must_hold = self.restarted = True
+        for name, change in {"u1": u1, "u2": u2}.items():
+            self.bench.device[name] = (self.bench.device[name] + change + 0.123) % 100
+        self.must_hold, self.moves_since_restart = True, 0
 
     @rule(command=st.sampled_from(["switch_to_auto", "switch_to_manual", "reset"]))
     def switch(self, command):
@@ -105,7 +105,7 @@ class Plant(RuleBasedStateMachine):
             "heartbeat": {"signal_failure": "refused"},
             None: {},
         }.get(fault) or ({"y1": SENSOR_FAULTS[fault]} if fault else {})
-        outputs = bench.cycle(reconnected=self.restarted, **faults)
+        outputs = bench.cycle(reconnected=not self.moves_since_restart, **faults)
         unread = fault == "link" or fault in SENSOR_FAULTS
         if fault != "link" and self.handover:
             self.permit = bool(held[PERMIT])
@@ -132,7 +132,7 @@ class Plant(RuleBasedStateMachine):
             assert all(0 <= u <= 100 for u in outputs.values())
             most = 0 if self.must_hold or mode_before == "tracking" else 5.001
             assert all(abs(u - held[name]) <= most for name, u in outputs.items())
-            self.must_hold = self.restarted = False
+            self.must_hold, self.moves_since_restart = False, self.moves_since_restart + 1
         elif bench.mode in ("manual", "auto"):
             assert unread
             assert not outputs
