@@ -136,8 +136,9 @@ class ActuatorState:
         if self._in_doubt and reading.value != tag.value:
             nearest = min(self.command, *self._in_doubt, key=lambda x: abs(x - reading.value))
             self.command = nearest if abs(nearest - reading.value) <= tag.exact else self.command
+        moves_on = tag.jumped_since_write and reading.value != tag.value
         sight, told = tag.observe(reading, self.command, time, self._in_doubt), self.command
-        if sight is Sight.FOREIGN:
+        if sight is Sight.FOREIGN or moves_on:  # even if that is back to the last command
             self.target = self._limited(tag.value)
         if tag.state is Following.MOVED:
             self.command, self._in_doubt = tag.value, ()

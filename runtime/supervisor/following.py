@@ -94,6 +94,11 @@ class TagWatch:
         """Whether something else keeps writing it."""
         return self._jumps >= _JUMPS
 
+    @property
+    def jumped_since_write(self) -> bool:
+        """Whether something else has had the last word."""
+        return self._jumped_at > self._sent_at
+
     def reset(self, value: float) -> None:
         """The actuator is not ours, and so there is nothing to follow."""
         self.state, self.value, self._off_since = Following.FOLLOWING, value, math.inf
@@ -150,7 +155,7 @@ class TagWatch:
 
     def is_current(self, time: float) -> bool:
         """Whether the tag tells where the actuator is, better than the last command does."""
-        unwritten = time - self._sent_at > self._allowed_lag or self._jumped_at > self._sent_at
+        unwritten = time - self._sent_at > self._allowed_lag or self.jumped_since_write
         return (unwritten and not math.isnan(self.value)) or self.state is Following.STUCK
 
     def shows(self, command: float) -> bool:

@@ -86,6 +86,17 @@ def test_an_override_that_keeps_moving_is_one_alarm_and_the_other_actuator_is_st
     assert (bench.said("something else set"), last["u2"] > 61) == (1, True)
 
 
+def test_manual_holds_where_a_tag_came_to_rest_after_jumps_between_two_writes():
+    bench = Bench(auto=False)
+    bench.cycles(3)
+    bench.device["u1"] = 12.5
+    bench.cycle()
+    for value in (70.0, 12.5):
+        bench.device["u1"] = value
+        assert not bench.cycle(y1=Reading(math.nan))
+    assert [outputs["u1"] for outputs in bench.cycles(3)] == [12.5] * 3
+
+
 def test_a_refused_write_is_an_alarm_at_once():
     bench = Bench()
     bench.cycle()
