@@ -63,7 +63,9 @@ class ActuatorState:
 
     def take_over(self, owner: Owner, time: float) -> None:
         """Hand it to the law or the operator, where it is."""
-        if self.tag.is_current(time):
+        # After a `safe` that failed, a prompt tag has shown by now whether it was applied.
+        settled = self._in_doubt == (self.command,) and self.tag.lag is Lag.NONE
+        if self.tag.is_current(time) or (settled and not math.isnan(self.tag.value)):
             self.command = self.tag.value
         if self.owner is Owner.PLC and self.readback is not None:
             self._start_from_readback(self.readback, owner)

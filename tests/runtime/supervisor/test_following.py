@@ -117,6 +117,20 @@ def test_a_held_actuator_is_free_again_after_a_refusal_and_a_trip():
     assert [each["u2"] for each in bench.cycles(6)] == [65, 70, 75, 80, 85, 90]
 
 
+@pytest.mark.parametrize("auto", [False, True])
+@pytest.mark.parametrize("found", [40.0, 3.0], ids=["refused", "applied, but not confirmed"])
+def test_a_reset_after_a_safe_value_that_failed_starts_from_the_tag(auto, found):
+    bench = Bench(auto=False)
+    bench.cycle()
+    assert bench.cycles(7, failure="refused")[-1] == {"u1": 3}
+    bench.device["u1"] = found
+    bench.supervisor.reset()
+    if auto:
+        bench.supervisor.switch_to_auto()
+    assert bench.cycle()["u1"] == found
+    assert bench.cycle()["u1"] == pytest.approx(found + 0.1 * auto)
+
+
 @pytest.mark.parametrize("shown", [round, lambda u: round(u, 1)])
 def test_a_device_that_rounds_does_not_disturb_the_law(shown):
     exact, coarse = Bench(), Bench()

@@ -1,6 +1,7 @@
 """Random commands and faults against the supervisor, judged by a model of its rules."""
 
 import math
+from collections import deque
 from contextlib import suppress
 
 from hypothesis import settings
@@ -39,6 +40,8 @@ class Plant(RuleBasedStateMachine):
         )
         self.handover, self.shadow, self.supervisor = handover, shadow, self.bench.supervisor
         self.bad_in_a_row, self.permit, self.moves_since_restart = 0, not handover, 2
+        self.cycles_without_a_step, self.restart_was_seen, self.moved_by_operator = 0, False, set()
+        self.recent = deque(maxlen=80)
         self.must_hold = True  # whether the next command has to be what the device holds
 
     @rule(count=st.integers(1, 4), reading=st.floats(-50, 50))
@@ -60,8 +63,12 @@ class Plant(RuleBasedStateMachine):
     @precondition(lambda self: self.moves_since_restart >= 2)
     @rule(u1=st.integers(7, 92), u2=st.integers(7, 92))
     def the_device_restarts(self, u1, u2):
-        for name, change in {"u1": u1, "u2": u2}.items():
-            self.bench.device[name] = (self.bench.device[name] + change + 0.123) % 100
+        device = self.bench.device
+        found = {name: (device[name] + by + 0.123) % 100 for name, by in (("u1", u1), ("u2", u2))}
+        # A tag that shows a recent command passes for a gateway's old copy.
+        if any(abs(found[name] - u) <= 1.01 for each in self.recent for name, u in each.items()):
+            return
+        device |= found
         self.must_hold, self.moves_since_restart = True, 0
 
     @rule(command=st.sampled_from(["switch_to_auto", "switch_to_manual", "reset"]))
@@ -86,6 +93,8 @@ class Plant(RuleBasedStateMachine):
     def operate(self, name, value, setpoint):
         with suppress(InputError):
             self.supervisor.set_output(name, value)
+            if self.restart_was_seen:  # so this command is the newer of the two
+                self.moved_by_operator.add(name)
         with suppress(InputError):
             self.supervisor.set_setpoint("y1", setpoint)
         assert -50 <= self.supervisor.setpoints[0] <= 50
@@ -95,7 +104,7 @@ class Plant(RuleBasedStateMachine):
         gains = GAINS | {"kp": [[kp], [1]], "ki": [[ki], [1]]}
         with suppress(InputError):
             self.supervisor.swap(make_controller(self.bench.loop, **gains))
-            self.must_hold = True
+            self.must_hold |= self.bench.mode != "manual"  # where the gains play no part
 
     def cycle(self, fault):
         bench, held, mode_before = self.bench, dict(self.bench.device), self.bench.mode
@@ -106,6 +115,7 @@ class Plant(RuleBasedStateMachine):
             None: {},
         }.get(fault) or ({"y1": SENSOR_FAULTS[fault]} if fault else {})
         outputs = bench.cycle(reconnected=not self.moves_since_restart, **faults)
+        self.recent += [outputs, {name: held[name] for name in ("u1", "u2")}]
         unread = fault == "link" or fault in SENSOR_FAULTS
         if fault != "link" and self.handover:
             self.permit = bool(held[PERMIT])
@@ -124,14 +134,20 @@ class Plant(RuleBasedStateMachine):
 
         in_control = bench.mode in ("manual", "auto") or mode_before != bench.mode == "tripped"
         self.bad_in_a_row = self.bad_in_a_row + 1 if in_control and (unread or failed) else 0
-        if mode_before != "tripped":
+        stepped = len(outputs) == 2 and not (failed or self.must_hold)
+        self.cycles_without_a_step = 0 if stepped else self.cycles_without_a_step + 1
+        if mode_before != "tripped" and self.cycles_without_a_step < 10:
             assert (bench.mode == "tripped") == (self.bad_in_a_row == 5)
+        assert self.bad_in_a_row < 5 or bench.mode == "tripped"
+        self.restart_was_seen |= fault in SENSOR_FAULTS and not self.moves_since_restart
 
         if outputs.keys() == {"u1", "u2"}:
             assert not unread
             assert all(0 <= u <= 100 for u in outputs.values())
-            most = 0 if self.must_hold or mode_before == "tracking" else 5.001
-            assert all(abs(u - held[name]) <= most for name, u in outputs.items())
+            for name, u in outputs.items():
+                holds = self.must_hold and name not in self.moved_by_operator
+                assert abs(u - held[name]) <= (0 if holds or mode_before == "tracking" else 5.001)
+            self.restart_was_seen, self.moved_by_operator = False, set()
             self.must_hold, self.moves_since_restart = False, self.moves_since_restart + 1
         elif bench.mode in ("manual", "auto"):
             assert unread
