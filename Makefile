@@ -17,7 +17,7 @@ demo: $(INSTALLED)
 test: $(INSTALLED)-dev
 	$(PYTEST) -m 'not long'
 
-# The tuner's sweeps over many plants, and the offline install, which downloads every dependency.
+# What is slow or waits in real time, and the offline install, which downloads every dependency.
 test-long: $(INSTALLED)-dev
 	$(PYTEST) -m long
 

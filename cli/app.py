@@ -11,19 +11,24 @@ from typing import Annotated
 
 import typer
 
-from mimoloop.cli import (
+from mimoloop.cli.commands import (
     accept,
+    analyze,
+    certificate,
+    check,
+    compare,
     demo,
-    desk,
-    field,
+    export,
     identify,
-    operate,
+    init,
+    operator,
+    run,
+    serve,
     simulate,
     steptest,
-    tuning,
-    upkeep,
+    tune,
 )
-from mimoloop.cli.terminal import logging_to_stderr, stderr
+from mimoloop.cli.output.terminal import logging_to_stderr, stderr
 from mimoloop.errors import InputError, MimoloopError
 
 app = typer.Typer(
@@ -34,27 +39,27 @@ app = typer.Typer(
 )
 for _command in (
     demo.demo,
-    desk.init,
-    desk.check,
+    init.init,
+    check.check,
     steptest.steptest,
     identify.identify,
-    tuning.tune,
-    tuning.analyze,
-    tuning.compare,
+    tune.tune,
+    analyze.analyze,
+    compare.compare,
     simulate.simulate,
     accept.accept,
-    field.serve,
-    field.run,
-    operate.status,
-    operate.setpoint,
-    operate.output,
-    operate.auto,
-    operate.manual,
-    operate.reset,
-    upkeep.export,
-    upkeep.certificate,
+    serve.serve,
+    run.run,
+    operator.status,
+    operator.setpoint,
+    operator.output,
+    operator.auto,
+    operator.manual,
+    operator.reset,
+    export.export,
+    certificate.certificate,
 ):
-    _negative_values = _command in (operate.setpoint, operate.output)  # -5 is then no option
+    _negative_values = _command in (operator.setpoint, operator.output)  # -5 is then no option
     app.command(context_settings={"ignore_unknown_options": _negative_values})(_command)
 
 

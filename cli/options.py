@@ -8,10 +8,9 @@ from typing import Annotated
 
 import typer
 
-from mimoloop.device_tables import FieldProtocol
+from mimoloop.config.tables.devices import FieldProtocol
 from mimoloop.errors import InputError
 from mimoloop.files import is_file, writing
-from mimoloop.loop import Loop
 
 _log = logging.getLogger(__name__)
 
@@ -93,9 +92,3 @@ def save_report(path: Path, html: str) -> None:
     with writing(path) as file:
         file.write(html)
     _log.info("wrote %s", path)
-
-
-def warn_without_handover(loop: Loop) -> None:
-    """For the commands that move the loop's own actuators."""
-    if loop.handover is None:
-        _log.warning("without [handover] the PLC cannot tell when this program is gone")

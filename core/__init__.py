@@ -1,18 +1,24 @@
 """Multivariable PID control: the loop and controller files, the plant and the control law.
 
-`mimoloop.tuner` designs and verifies, `mimoloop.sim` simulates, and `mimoloop.runtime` controls a
-plant through a device from `mimoloop.drivers`.
+    control/    the law, its gains and its saturation
+    model/      linear plants with dead time
+    tabular/    CSV and xlsx as people save them
+    config/     the loop file and the controller file
+    stability/  whether a closed loop is stable, and its peaks
+    device.py   the interface to a real or a simulated plant; device_group.py joins several
+
+The other modules here are small, and anything may use them.
 """
 
-from mimoloop.controller import Controller
-from mimoloop.controller_file import load_controller, parse_controller, save_controller
+from mimoloop.config.controller_file import load_controller, parse_controller, save_controller
+from mimoloop.config.loop import Case, Loop
+from mimoloop.config.loop_builder import build_loop
+from mimoloop.config.loop_file import load_loop, parse_loop
+from mimoloop.control.controller import Controller
+from mimoloop.control.law import ControlLaw, Shares
 from mimoloop.device import Device, Quality, Reading, Sample
 from mimoloop.errors import DesignError, DeviceError, InputError, MimoloopError
-from mimoloop.law import ControlLaw, Shares
-from mimoloop.loop import Case, Loop
-from mimoloop.loop_builder import build_loop
-from mimoloop.loop_file import load_loop, parse_loop
-from mimoloop.plant import Plant
+from mimoloop.model.plant import Plant
 
 __all__ = [
     "Case",

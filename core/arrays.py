@@ -9,6 +9,8 @@ Array: TypeAlias = NDArray[np.floating[Any]]
 ComplexArray: TypeAlias = NDArray[np.complexfloating[Any, Any]]
 Indices: TypeAlias = NDArray[np.intp]
 
+LARGEST = 1e30  # fits a float32 register, and leaves room to multiply
+
 
 def rank(matrix: Array) -> int:
     """The rank, after each row and column is scaled so that its largest entry is one."""

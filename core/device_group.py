@@ -4,9 +4,9 @@ import asyncio
 from collections.abc import Awaitable, Iterable, Mapping
 from itertools import groupby
 
+from mimoloop.config.loop import Loop
 from mimoloop.device import Device, Sample, merged
 from mimoloop.errors import DeviceError
-from mimoloop.loop import Loop
 
 _TURN_SECONDS = 0.3  # for which a silent device may keep back the next one's safe values
 

@@ -1,4 +1,7 @@
-"""The errors that a user can act on. Each one is an exit code of the command line."""
+"""The errors that a user can act on. Each `MimoloopError` is an exit code of the command line."""
+
+import difflib
+from collections.abc import Iterable
 
 
 class MimoloopError(Exception):
@@ -31,3 +34,24 @@ class DeviceError(MimoloopError):
     """A device could not be reached, or refused a request."""
 
     exit_code = 3
+
+
+class SchemaError(ValueError):
+    """Raised in a validator. `at` is the path from the value being validated to the mistake."""
+
+    def __init__(self, problem: str, remedy: str, *at: str | int) -> None:
+        super().__init__(problem)
+        self.problem, self.remedy, self.at = problem, remedy, at
+
+    def under(self, *path: str | int) -> "SchemaError":
+        """The same mistake, seen from further out."""
+        return SchemaError(self.problem, self.remedy, *path, *self.at)
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    """The remedy for a word that is not among the known ones."""
+    by_lower = {name.lower(): name for name in known}
+    close = difflib.get_close_matches(word.lower(), by_lower, n=1, cutoff=0.7)
+    if close:
+        return f"Did you mean {by_lower[close[0]]!r}?"
+    return f"Use one of: {', '.join(by_lower.values())}."

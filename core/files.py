@@ -97,17 +97,17 @@ def free_name(path: Path, ending: str) -> Path:
     return next(name for name in names if not os.path.lexists(name))
 
 
-def keep_copy(path: Path) -> Path | None:
+def back_up(path: Path) -> None:
     """Copy a file that is about to be replaced to NAME.1.bak, or the next free number."""
     if not is_file(path):
-        return None
+        return
     copy = free_name(path, "{}.bak")
     try:
         shutil.copy2(path, copy)
     except OSError as error:
         problem = f"exists, and no copy of it can be kept ({error.strerror})"
         raise InputError(str(path), "", problem, "Name another file.") from None
-    return copy
+    _log.info("the old %s is kept as %s", path, copy)
 
 
 def create_file(path: Path, data: bytes, mode: int) -> None:

@@ -1,12 +1,16 @@
 """What `check --connect` learns about one tag, and whether a value looks right."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
-from mimoloop.device import Reading
-from mimoloop.loop_tables import Actuator, Measurement
-from mimoloop.points import Point
-from mimoloop.tag_tables import Tag
+from mimoloop.config.loop import Loop
+from mimoloop.config.points import Point
+from mimoloop.config.tables.actuators import Actuator
+from mimoloop.config.tables.measurements import Measurement
+from mimoloop.config.tables.tags import Tag
+from mimoloop.device import Quality, Reading, Sample
+from mimoloop.runtime.supervisor.signal_quality import SignalQuality
 
 
 @dataclass(frozen=True)
@@ -23,6 +27,40 @@ class Finding:
     reading: Reading
     hints: tuple[str, ...] = ()
     defect: str = ""
+
+    @property
+    def problem(self) -> str:
+        """Why a run could not work with this tag; empty if it could."""
+        return self.defect or self.reading.cause
+
+
+def judged(loop: Loop, findings: Sequence[Finding]) -> list[Finding]:
+    """The findings as a run would see them: with the loop file's ranges, flags and read-backs."""
+    sample, _ = SignalQuality(loop).apply(
+        Sample({each.name: each.reading for each in findings}), 0.0
+    )
+    refusals = {
+        f"{signal.name}.setpoint": f"the set point of {signal.name}: {problem}"
+        for signal in loop.measurements
+        if (tag := sample.readings.get(f"{signal.name}.setpoint")) and tag.quality is Quality.GOOD
+        if (problem := signal.refuses_setpoint(tag.value))
+    }
+    values = {name: reading.value for name, reading in sample.readings.items()}
+    gaps = {
+        name: (f"{gap}; a start in auto would send it there at once, so check raw and range",)
+        for signal in loop.actuators
+        if (name := f"{signal.name}.readback") in values
+        if (gap := signal.readback_gap(values[signal.name], values[name]))
+    }
+    return [
+        replace(
+            each,
+            reading=sample.readings[each.name],
+            hints=each.hints + gaps.get(each.name, ()),
+            defect=refusals.get(each.name, each.defect),
+        )
+        for each in findings
+    ]
 
 
 def plausible(point: Point[Tag], value: float) -> bool:

@@ -3,10 +3,10 @@
 import asyncio
 from typing import Protocol
 
+from mimoloop.config.loop import Loop
 from mimoloop.device import Device
 from mimoloop.device_group import DeviceGroup
-from mimoloop.drivers.finding import Finding
-from mimoloop.loop import Loop
+from mimoloop.drivers.finding import Finding, judged
 
 
 class Driver(Device, Protocol):
@@ -23,14 +23,17 @@ def connect(loop: Loop) -> Device:
 
 
 async def survey(loop: Loop) -> list[Finding]:
-    """Read every tag once, but for those that are `write_only`, and write none."""
+    """Read every tag once, but for those that are `write_only`, and write none.
+
+    A finding has a `problem` where `mimoloop check --connect` would fail.
+    """
     drivers = _drivers(loop).values()
     try:
         found = await asyncio.gather(*(driver.survey() for driver in drivers))
     finally:
         await asyncio.gather(*(driver.close() for driver in drivers))
     by_name = {finding.name: finding for findings in found for finding in findings}
-    return [by_name[name] for name in loop.points]
+    return judged(loop, [by_name[name] for name in loop.points])
 
 
 def _drivers(loop: Loop) -> dict[str, Driver]:

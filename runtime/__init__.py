@@ -1,9 +1,21 @@
-"""Running a controller against a device, in real time."""
+"""Running a controller against a device, in real time.
+
+supervisor/   what the loop may do: modes, trips, alarms, the permit. No I/O
+cycle.py      read, decide, write. The simulator runs this too
+runner.py     `Runtime`: cycles on deadlines
+timing.py     those deadlines
+links.py      time limits on slow, silent and hung devices
+preflight.py  what a run needs before it starts
+shutdown.py   the safe values at the end
+storage/      saved state and the recording
+page/         the operator page, its API and metrics
+steptest/     the step test
+"""
 
 from mimoloop.runtime.cycle import Cycle
 from mimoloop.runtime.runner import RunSummary, Runtime
-from mimoloop.runtime.step_data import StepTest, save_step_test
-from mimoloop.runtime.step_test import step_test
+from mimoloop.runtime.steptest.data import StepTest, save_step_test
+from mimoloop.runtime.steptest.on_device import step_test
 from mimoloop.runtime.storage.export import export_recording
 from mimoloop.runtime.storage.folder import reset_saved_trip
 from mimoloop.runtime.supervisor import Supervisor

@@ -7,14 +7,14 @@ import asyncio
 import math
 from collections.abc import Awaitable, Callable, Mapping
 
+from mimoloop.config.loop import Loop
+from mimoloop.config.points import PERMIT
+from mimoloop.deadlines import Deadline
 from mimoloop.device import Device, Probing, Quality, Reading, Sample, merged, unanswered
 from mimoloop.device_group import DeviceGroup
 from mimoloop.errors import DeviceError
-from mimoloop.loop import Loop
-from mimoloop.points import PERMIT
 from mimoloop.runtime.supervisor import Supervisor
 from mimoloop.runtime.supervisor.permit import is_answer
-from mimoloop.tasks import Deadline
 
 _HUNG_SECONDS = 10.0  # at the least; a device of the user's own has no time-outs to go by
 _TIMEOUTS_TO_CONNECT = 3  # an RTU unit that has failed waits for silence twice
@@ -30,7 +30,7 @@ def longest_call_seconds(loop: Loop) -> float:
     return max(_HUNG_SECONDS, sum(n * loop.timeout_seconds(name) for name, n in requests.items()))
 
 
-class Links:
+class TimeLimitedDevice:
     """A `Device` around the real one. `clock` gives the supervisor's time.
 
     A sample expires after half the watchdog's time, since by then the PLC may be about to take
@@ -51,19 +51,21 @@ class Links:
             self._with_actuators = [part for n, part in device.devices.items() if n in written]
             self._with_permit = self._with_permit and device.devices[loop.points[PERMIT].device]
         self._watchdog_seconds = loop.seconds(loop.watchdog_time)
-        self._life = self._watchdog_seconds / 2
-        self._patience = max(longest_call_seconds(loop), self._watchdog_seconds)
-        self._too_old = f"the sample was over {self._life:g} s old: a device or this PC is too slow"
-        self._hung = f"the device hung for {self._patience:g} s"
+        self._max_age = self._watchdog_seconds / 2
+        self._call_timeout = max(longest_call_seconds(loop), self._watchdog_seconds)
+        self._too_old = (
+            f"the sample was over {self._max_age:g} s old: a device or this PC is too slow"
+        )
+        self._hung = f"the device hung for {self._call_timeout:g} s"
         self._deadline, self._expiry, self._permit_arrived = Deadline(), -math.inf, -math.inf
         self.moving = False  # whether actuators are being written
 
     async def read(self) -> Sample:
         """The devices' sample; without its good readings, if it took too long."""
         now = asyncio.get_running_loop().time
-        self._expiry = now() + self._life
+        self._expiry = now() + self._max_age
         try:
-            with self._deadline.within(self._patience):
+            with self._deadline.within(self._call_timeout):
                 if len(self._parts) == 1:
                     sample = await self._noting_permit(self._device.read)
                 else:
@@ -85,7 +87,7 @@ class Links:
         """Read the permit afresh. With `actuators`, first connect to their devices too."""
         others = [d for d in self._with_actuators if actuators and d is not self._with_permit]
         try:
-            with self._deadline.within(self._patience):
+            with self._deadline.within(self._call_timeout):
                 samples = list(await asyncio.gather(*map(self._probe, others)))
                 if self._with_permit is not None:
                     samples.append(await self._probe(self._with_permit))
@@ -124,7 +126,7 @@ class Links:
         self, write: Callable[[Mapping[str, float]], Awaitable[None]], outputs: Mapping[str, float]
     ) -> None:
         """Rule 1 holds to the last request: a write is cut off when the permit expires."""
-        permit, seconds, failure = self._supervisor.permit, self._patience, self._hung
+        permit, seconds, failure = self._supervisor.permit, self._call_timeout, self._hung
         self.moving = not self._actuators.isdisjoint(outputs)
         try:
             if self.moving and permit.is_read:

@@ -2,9 +2,9 @@
 
 import logging
 
+from mimoloop.config.loop import Loop
 from mimoloop.device import Device
 from mimoloop.errors import InputError
-from mimoloop.loop import Loop
 
 SHORTEST_PERIOD_SECONDS = 0.002
 
@@ -23,6 +23,12 @@ def check_device(loop: Loop, device: Device) -> None:
             _LONG_SECONDS, loop.seconds(loop.sample_time)
         ):
             _log.warning("device %s may be silent for %g s before that is noticed", name, wait)
+
+
+def warn_without_handover(loop: Loop) -> None:
+    """For a run that moves real actuators."""
+    if loop.handover is None:
+        _log.warning("without [handover] the PLC cannot tell when this program is gone")
 
 
 def check_fit_to_run(loop: Loop, period: float) -> None:

@@ -12,20 +12,20 @@ from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
-from mimoloop.controller import Controller
-from mimoloop.controller_file import gains_fingerprint, load_controller
+from mimoloop.config.controller_file import gains_fingerprint, load_controller
+from mimoloop.config.loop import Loop
+from mimoloop.control.controller import Controller
 from mimoloop.device import Device
 from mimoloop.errors import DeviceError, InputError
-from mimoloop.loop import Loop
 from mimoloop.runtime.cycle import Cycle, run_cycle
-from mimoloop.runtime.links import Links
-from mimoloop.runtime.preflight import check_device, check_fit_to_run
+from mimoloop.runtime.links import TimeLimitedDevice
+from mimoloop.runtime.preflight import check_device, check_fit_to_run, warn_without_handover
 from mimoloop.runtime.shutdown import end_last_cycle, shut_down
-from mimoloop.runtime.storage.folder import Ending, StateFolder
+from mimoloop.runtime.storage.folder import StateFolder, StopProgress
 from mimoloop.runtime.supervisor import Supervisor
 from mimoloop.runtime.supervisor.events import Event
 from mimoloop.runtime.supervisor.modes import Mode
-from mimoloop.runtime.timing import Schedule, Waker
+from mimoloop.runtime.timing import DeadlineTimer, Schedule
 
 _OVERRUN_WARNING_SECONDS = 60.0
 _CLOCK_STEP_SECONDS = 2.0
@@ -49,7 +49,7 @@ class Runtime:
 
     With a `state_dir`, set points and a trip outlast the run, and every cycle is recorded there.
     A test that moves the set points only for a while turns off `save_setpoints`.
-    `speed` above one shortens the period, to keep pace with a virtual PLC at the same speed.
+    `speed` is for a virtual PLC: above one it shortens the period, to keep pace with that.
     Without a controller it stays in manual.
     """
 
@@ -63,14 +63,15 @@ class Runtime:
         shadow: bool = False,
         state_dir: str | os.PathLike[str] | None = None,
         save_setpoints: bool = True,
-        speed: float = 1.0,
+        speed: float | None = None,
     ) -> None:
         self.supervisor = Supervisor(loop, controller, auto=auto, shadow=shadow)
+        is_virtual, speed = speed is not None, 1.0 if speed is None else speed
         self.supervisor.permit.timeout *= speed  # a link is no quicker for it
-        self._loop, self._links = loop, Links(loop, device, self.supervisor, self._time)
+        self._loop, self._links = loop, TimeLimitedDevice(loop, device, self.supervisor, self._time)
         self._period, self._origin = loop.seconds(loop.sample_time) / speed, 0.0
         self._stopping = asyncio.Event()
-        self._waker: Waker | None = None
+        self._timer: DeadlineTimer | None = None
         self._next: asyncio.Future[Cycle | None] | None = None
         self._cycles = self._skipped = 0
         self._clock_offset: float | None = None
@@ -79,6 +80,8 @@ class Runtime:
         self._to_page: Callable[[Cycle, float, int], None] | None = None
         check_fit_to_run(loop, self._period)
         check_device(loop, device)
+        if not (shadow or is_virtual):
+            warn_without_handover(loop)
         self._gains = "no controller"
         if controller is not None:
             controller.warn_unless_verified(loop)
@@ -95,8 +98,8 @@ class Runtime:
     def stop(self) -> None:
         """Make `run` write the safe values and return."""
         self._stopping.set()
-        if self._waker is not None:
-            self._waker.wake()
+        if self._timer is not None:
+            self._timer.wake()
 
     async def run(
         self, duration: float | None = None, on_cycle: Callable[[Cycle], None] | None = None
@@ -110,9 +113,9 @@ class Runtime:
         if self._cycles:
             raise InputError("Runtime", "", "has run already", "Make a new one.")
         self._report(Event("system", logging.DEBUG, f"started {self._loop.name}: {self._gains}"))
-        waker = self._waker = Waker()
-        control = asyncio.create_task(self._control(waker, on_cycle))
-        control.add_done_callback(lambda _: waker.close())
+        timer = self._timer = DeadlineTimer()
+        control = asyncio.create_task(self._control(timer, on_cycle))
+        control.add_done_callback(lambda _: timer.close())
         control.add_done_callback(lambda _: self.stop())
         try:
             with suppress(TimeoutError):
@@ -176,18 +179,22 @@ class Runtime:
         page cannot be served, the runtime is discarded. With `keep_trying` only a mistake in the
         arguments does that: any other obstacle is an alarm until it has gone, and the URL is empty.
         """
-        from mimoloop.runtime.page.overview import Overview
         from mimoloop.runtime.page.process import PageProcess
         from mimoloop.runtime.page.settings import page_settings
+        from mimoloop.runtime.page.status import StatusBuilder
 
-        overview = Overview(self._loop, self.supervisor, self._period, self._shadow, self._recent)
+        status_builder = StatusBuilder(
+            self._loop, self.supervisor, self._period, self._shadow, self._recent
+        )
         async with AsyncExitStack() as stack:
             try:
                 if self._folder is None:
                     raise InputError("Runtime", "state_dir", "is missing", "The page needs one.")
                 folder = self._folder.path
                 settings = page_settings(address, folder, tls_certificate, tls_key, allow_hosts)
-                page = PageProcess(settings, overview, self._stopping, self._report, self._folder)
+                page = PageProcess(
+                    settings, status_builder, self._stopping, self._report, self._folder
+                )
                 url = await stack.enter_async_context(page.serving(keep_trying))
             except InputError:
                 await self.discard()
@@ -213,7 +220,9 @@ class Runtime:
             raise
         controller.warn_unless_verified(self._loop)
 
-    async def _control(self, waker: Waker, on_cycle: Callable[[Cycle], None] | None) -> None:
+    async def _control(
+        self, timer: DeadlineTimer, on_cycle: Callable[[Cycle], None] | None
+    ) -> None:
         now = asyncio.get_running_loop().time
         self._origin, warned, disk = now(), -math.inf, ""
         schedule = Schedule(self._origin, self._period)
@@ -241,7 +250,7 @@ class Runtime:
                     )
                     self._report(Event("system", logging.WARNING, message))
             if not self._stopping.is_set():
-                await waker.sleep_until(schedule.deadline)
+                await timer.sleep_until(schedule.deadline)
 
     def _time(self) -> float:
         """The present, in the loop's unit from the start of the run."""
@@ -280,20 +289,20 @@ class Runtime:
             if self._folder is not None:
                 self._folder.note(event)
 
-    def _save_ending(self, ending: Ending) -> None:
+    def _save_stop_progress(self, stop_progress: StopProgress) -> None:
         if self._folder is not None:
-            self._folder.ending = ending
+            self._folder.stop_progress = stop_progress
             self._folder.save(self.supervisor)
 
     async def _finish(self, control: asyncio.Task[None]) -> None:
         crashed = control.done() and (control.cancelled() or control.exception() is not None)
         try:
-            self._save_ending(Ending.NONE if crashed else Ending.ASKED)
+            self._save_stop_progress(StopProgress.NONE if crashed else StopProgress.ASKED)
             await end_last_cycle(control, self._links)
             self._report(*self.supervisor.take_events())
             outcome = await shut_down(self._loop, self.supervisor, self._links)
             self._report(Event("system", logging.INFO, f"stopped; {outcome}"))
-            self._save_ending(Ending.NONE if crashed else Ending.DONE)
+            self._save_stop_progress(StopProgress.NONE if crashed else StopProgress.DONE)
         except DeviceError as error:
             if self._folder is not None:
                 self._folder.note(Event("system", logging.ERROR, f"stopped; {error}"))

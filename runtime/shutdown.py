@@ -6,16 +6,16 @@ No step has a fixed time. Each takes what its link needs, which the link's own t
 import asyncio
 from itertools import count
 
+from mimoloop.config.loop import Loop
+from mimoloop.config.points import PERMIT
+from mimoloop.deadlines import end_within
 from mimoloop.device import Sample, unanswered
 from mimoloop.errors import DeviceError
-from mimoloop.loop import Loop
-from mimoloop.points import PERMIT
 from mimoloop.runtime.cycle import attempt
-from mimoloop.runtime.links import NO_PERMIT, Links, longest_call_seconds
+from mimoloop.runtime.links import NO_PERMIT, TimeLimitedDevice, longest_call_seconds
 from mimoloop.runtime.supervisor import Supervisor
-from mimoloop.runtime.supervisor.modes import Contact, Mode
+from mimoloop.runtime.supervisor.modes import Mode, FirstContact
 from mimoloop.runtime.supervisor.permit import Permit, is_answer
-from mimoloop.tasks import end_within
 
 _ATTEMPTS = 3  # at the least: on the connection as it is, on a new one, and a retry
 _RETRY_TIMEOUTS = 6  # an RTU unit that has been silent is not asked again for four
@@ -30,7 +30,7 @@ def longest_stop_seconds(loop: Loop) -> float:
     return _retry_seconds(loop) + (2 * _ATTEMPTS + 1) * longest_call_seconds(loop)
 
 
-async def end_last_cycle(control: asyncio.Task[None], links: Links) -> None:
+async def end_last_cycle(control: asyncio.Task[None], links: TimeLimitedDevice) -> None:
     """A read under way is soon given up. A move is seen out, lest it land after `safe`."""
     try:
         await asyncio.wait([control], timeout=_LAST_READ_SECONDS)
@@ -40,9 +40,9 @@ async def end_last_cycle(control: asyncio.Task[None], links: Links) -> None:
         await end_within(control, 0)
 
 
-async def shut_down(loop: Loop, supervisor: Supervisor, links: Links) -> str:
+async def shut_down(loop: Loop, supervisor: Supervisor, links: TimeLimitedDevice) -> str:
     """Tell how the actuators were left. Raises `DeviceError` if that is not as it should be."""
-    if supervisor.contact is Contact.AWAITED:
+    if supervisor.contact is FirstContact.AWAITED:
         cause = supervisor.fault or "the device has not answered"
         raise DeviceError(f"nothing was ever controlled: {cause}. Check the devices.")
     what = "safe outputs" if supervisor.leaves_safe else "starting outputs"
@@ -83,7 +83,7 @@ async def shut_down(loop: Loop, supervisor: Supervisor, links: Links) -> str:
     return safe.result()
 
 
-async def _probe(links: Links, actuators: bool) -> Sample:
+async def _probe(links: TimeLimitedDevice, actuators: bool) -> Sample:
     """A device of the user's own may raise anything in a read, and still take a write."""
     try:
         return await links.probe(actuators)

@@ -42,7 +42,7 @@ class Schedule:
         return self._start + self.index * self._period
 
 
-class Waker:
+class DeadlineTimer:
     """Sleeps until a time on the event loop's clock. Make it in that loop, and close it."""
 
     def __init__(self) -> None:

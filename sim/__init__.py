@@ -1,18 +1,25 @@
-"""Scenarios on a simulated plant, in virtual time or over the wire, and their acceptance."""
+"""Scenarios on a simulated plant, in virtual time or over the wire, and their acceptance.
 
-from mimoloop.sim.acceptance import Acceptance, Run
-from mimoloop.sim.campaign import accept, accept_on_device
-from mimoloop.sim.judging import judge
-from mimoloop.sim.junit import save_junit
+plants/      what is simulated
+plc/         the virtual PLC, which serves that over Modbus and OPC UA
+scenarios/   playing one scenario, which gives a trace
+acceptance/  judging traces, in every case
+steptest.py  a step test in virtual time
+"""
+
+from mimoloop.sim.acceptance.accept import accept, accept_on_device
+from mimoloop.sim.acceptance.evaluate import rehearse
+from mimoloop.sim.acceptance.expectations import judge
+from mimoloop.sim.acceptance.junit import save_junit
+from mimoloop.sim.acceptance.results import Acceptance, Run
+from mimoloop.sim.acceptance.verdict import Check, Status, Verdict
 from mimoloop.sim.plants.column_a import column_a
 from mimoloop.sim.plants.nonlinear import NonlinearPlant
 from mimoloop.sim.plc import VirtualPlc
-from mimoloop.sim.rehearsing import rehearse
-from mimoloop.sim.simulation import simulate
-from mimoloop.sim.step_test import simulate_step_test
-from mimoloop.sim.trace import Trace, save_traces
-from mimoloop.sim.verdict import Check, Status, Verdict
-from mimoloop.sim.wire import play
+from mimoloop.sim.scenarios.real_time import play
+from mimoloop.sim.scenarios.trace import Trace, save_traces
+from mimoloop.sim.scenarios.virtual_time import simulate
+from mimoloop.sim.steptest import simulate_step_test
 
 __all__ = [
     "Acceptance",

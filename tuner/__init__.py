@@ -1,15 +1,25 @@
-"""Design, verification and comparison of controllers."""
+"""Design, verification and comparison of controllers.
 
+design.py        `tune`: run a method, then verify what it proposes
+comparison.py    `compare`: every method, side by side
+method.py        what a method is given, and what it hands back
+methods/         one module or package for each, named as in `--method`
+search/          what the methods share
+analysis/        `verify`, margins, step responses and the RGA
+identification/  a model from recorded data
+"""
+
+from mimoloop.tuner.analysis.steady_gain import Conditioning, conditioning
+from mimoloop.tuner.analysis.verification import Verification, verify
 from mimoloop.tuner.comparison import Entry, compare
-from mimoloop.tuner.design import Design, tune
-from mimoloop.tuner.steady_gain import Conditioning, conditioning
-from mimoloop.tuner.verification import Verification, verify
+from mimoloop.tuner.design import Design, check, tune
 
 __all__ = [
     "Conditioning",
     "Design",
     "Entry",
     "Verification",
+    "check",
     "compare",
     "conditioning",
     "tune",

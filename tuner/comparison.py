@@ -2,15 +2,15 @@
 
 from dataclasses import dataclass
 
+from mimoloop.config.loop import Loop
 from mimoloop.errors import DesignError, InputError
-from mimoloop.loop import Loop
-from mimoloop.rehearsal import Rehearse
-from mimoloop.tuner import blt, spec
+from mimoloop.sim.acceptance.evaluate import EvaluateFunction
+from mimoloop.stability.open_loop import open_loops
+from mimoloop.tuner.analysis.steady_gain import conditioning
+from mimoloop.tuner.analysis.step_response import StepResponseSolver
 from mimoloop.tuner.design import METHODS, STARTS_FOR_SPEC, Design, design_by
 from mimoloop.tuner.method import Method, Progress
-from mimoloop.tuner.open_loop import open_loops
-from mimoloop.tuner.steady_gain import conditioning
-from mimoloop.tuner.step_response import Stepper
+from mimoloop.tuner.methods import blt, spec
 
 
 @dataclass(frozen=True)
@@ -41,15 +41,15 @@ class Entry:
 
 
 def compare(
-    loop: Loop, progress: Progress | None = None, *, rehearse: Rehearse | None = None
+    loop: Loop, progress: Progress | None = None, *, rehearse: EvaluateFunction | None = None
 ) -> list[Entry]:
     """Tune by each method with the loop's own settings, and last by single PI loops.
 
-    `spec` is among them if `rehearse` is given, as for `tune`, and the loop has scenarios.
+    `spec` is among them if the loop has scenarios. `rehearse` is as for `tune`.
     """
     conditioning(loop)  # no method can help a singular plant
     entries = [_entry(loop, method, progress) for method in METHODS.values()]
-    if rehearse is not None and loop.scenarios:
+    if loop.scenarios:
         designs = {entry.method: entry.design for entry in entries}
         starts = [(name, d.controller) for name in STARTS_FOR_SPEC if (d := designs[name])]
         entries.append(_entry(loop, spec.method(rehearse, lambda _: starts), progress))
@@ -69,8 +69,8 @@ def _entry(loop: Loop, method: Method, progress: Progress | None) -> Entry:
 def _scores(loop: Loop, design: Design) -> Scores:
     cases = design.verification.cases
     margins = [case.margins for case in cases if case.margins is not None]
-    steppers = (Stepper(case, design.controller) for case in open_loops(loop))
-    steps = [stepper.responses(stepper.duration()) for stepper in steppers]
+    solvers = (StepResponseSolver(case, design.controller) for case in open_loops(loop))
+    steps = [solver.responses(solver.duration()) for solver in solvers]
     return Scores(
         s_peak=max(case.peaks["S"].value for case in cases),
         disk_margin=design.verification.disk_margin,

@@ -7,18 +7,18 @@ from functools import partial
 
 from threadpoolctl import threadpool_limits
 
-from mimoloop.controller import Controller
-from mimoloop.errors import DesignError, InputError
-from mimoloop.loop import Loop
-from mimoloop.rehearsal import Rehearse
-from mimoloop.schema import suggestion
-from mimoloop.tuner import lmi, lq_pid, lqr_pi, ltr_pi, pi_p, spec
-from mimoloop.tuner.closed_loop import ClosedLoop
-from mimoloop.tuner.limit import Limit
+from mimoloop.config.loop import Loop
+from mimoloop.control.controller import Controller
+from mimoloop.errors import DesignError, InputError, suggestion
+from mimoloop.sim.acceptance.evaluate import EvaluateFunction
+from mimoloop.stability.closed_loop import ClosedLoop
+from mimoloop.stability.limit import Limit
+from mimoloop.stability.open_loop import open_loops
+from mimoloop.tuner.analysis.steady_gain import Conditioning, conditioning
+from mimoloop.tuner.analysis.verification import Verification, verify
 from mimoloop.tuner.method import Figure, Method, Progress, Proposal
-from mimoloop.tuner.open_loop import open_loops
-from mimoloop.tuner.steady_gain import conditioning
-from mimoloop.tuner.verification import Verification, verify
+from mimoloop.tuner.methods import lmi, lq_pid, lqr_pi, ltr_pi, pi_p, spec
+from mimoloop.tuner.methods.lmi.problem import pose
 
 METHODS = {
     m.name: m for m in (lmi.METHOD, lq_pid.METHOD, lqr_pi.METHOD, ltr_pi.METHOD, pi_p.METHOD)
@@ -44,23 +44,29 @@ class Design:
     continuous: bool = False
 
 
+def check(loop: Loop) -> Conditioning | None:
+    """Refuse a singular plant, and `lmi` settings that no gains can meet. None without a model."""
+    if loop.plant is None:
+        return None
+    steady = conditioning(loop)
+    if loop.tune.lmi.model_fields_set:
+        pose(loop)
+    return steady
+
+
 def tune(
     loop: Loop,
     method: str | None = None,
     progress: Progress | None = None,
     *,
-    rehearse: Rehearse | None = None,
+    rehearse: EvaluateFunction | None = None,
 ) -> Design:
     """Design a controller by `method`, or by the loop's own, and verify it.
 
-    `spec` plays the scenarios, and so needs `rehearse=mimoloop.sim.rehearse`. Raises `InputError`
-    if the method does not apply, and `DesignError` if its result fails.
+    Raises `InputError` if the method does not apply, and `DesignError` if its result fails.
+    `spec` plays the scenarios with `rehearse`, which by default is `mimoloop.sim.rehearse`.
     """
-    methods = dict(METHODS)
-    if rehearse is not None:
-        methods[spec.NAME] = spec.method(rehearse, partial(_starts_for_spec, loop))
-    elif (method or loop.tune.method) == spec.NAME:
-        raise InputError("tune", "rehearse", "is missing", "For spec, give mimoloop.sim.rehearse.")
+    methods = METHODS | {spec.NAME: spec.method(rehearse, partial(_starts_for_spec, loop))}
     return design_by(_applicable(loop, method, methods), loop, progress)
 
 
@@ -105,7 +111,7 @@ def design_by(chosen: Method, loop: Loop, progress: Progress | None) -> Design:
 def _applicable(loop: Loop, method: str | None, methods: Mapping[str, Method]) -> Method:
     name = method or loop.tune.method
     if name not in methods:
-        remedy = suggestion(name, [*METHODS, spec.NAME])
+        remedy = suggestion(name, methods)
         raise InputError("tune", "method", f"{name!r:.40} is not known", remedy)
     conditioning(loop)  # no method can help a singular plant
     if (obstacle := methods[name].obstacle(loop)) is not None:

@@ -2,8 +2,7 @@
 
 from pathlib import Path
 
-from mimoloop.errors import InputError
-from mimoloop.schema import suggestion
+from mimoloop.errors import InputError, suggestion
 
 
 def example_path(name: str) -> Path:

@@ -6,16 +6,17 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from mimoloop.arrays import Array
-from mimoloop.cli import tables
-from mimoloop.cli.report.drawing import LIMIT, NOMINAL, OTHER, WORST, finished, style, wrapped
+from mimoloop.cli.output import tables
+from mimoloop.cli.report.drawing import LIMIT, NOMINAL, OTHER, WORST, as_data_url, style, wrapped
 from mimoloop.cli.report.page import render
-from mimoloop.controller import Controller
-from mimoloop.loop import Loop
-from mimoloop.scenario_tables import Scenario
-from mimoloop.scenarios import episodes, find_scenario
+from mimoloop.config.loop import Loop
+from mimoloop.config.tables.scenarios import Scenario
+from mimoloop.control.controller import Controller
 from mimoloop.sim import Acceptance
-from mimoloop.sim.acceptance import Sketch
-from mimoloop.sim.campaign import MAX_SKETCHED
+from mimoloop.sim.acceptance.accept import MAX_PLOTTED
+from mimoloop.sim.acceptance.results import ThinnedTrace
+from mimoloop.sim.scenarios.episodes import episodes
+from mimoloop.sim.scenarios.lookup import find_scenario
 
 
 def render_acceptance(loop: Loop, controller: Controller, acceptance: Acceptance) -> str:
@@ -39,7 +40,7 @@ def render_acceptance(loop: Loop, controller: Controller, acceptance: Acceptance
         tally=tables.tally(acceptance),
         sections=sections,
         corners={run.corner: run.verdict.case for run in acceptance.runs if run.corner},
-        most=MAX_SKETCHED,
+        most=MAX_PLOTTED,
     )
 
 
@@ -48,7 +49,7 @@ def _responses(loop: Loop, scenario: Scenario, runs: Acceptance) -> str | None:
     nominal, worst = runs.runs[0], runs.worst
     if nominal.sketch is None:
         return None
-    others = [run for run in runs.runs[1:MAX_SKETCHED] if run is not worst]
+    others = [run for run in runs.runs[1:MAX_PLOTTED] if run is not worst]
     layers = [*((run, OTHER, 0.7) for run in others), (worst, WORST, 1.3), (nominal, NOMINAL, 1.5)]
     limits, count = list(_limits(loop, scenario)), len(loop.measurements)
 
@@ -79,10 +80,10 @@ def _responses(loop: Loop, scenario: Scenario, runs: Acceptance) -> str | None:
     solid = {nominal.verdict.case: NOMINAL}
     solid |= {f"worst: {worst.verdict.case:.50}": WORST} if worst is not nominal else {}
     solid |= {"other cases": OTHER} if others else {}
-    return finished(figure, solid, {"set point": "black", "limit": LIMIT})
+    return as_data_url(figure, solid, {"set point": "black", "limit": LIMIT})
 
 
-def _reach(loop: Loop, nominal: Sketch, sketches: list[Sketch]) -> tuple[Array, Array]:
+def _reach(loop: Loop, nominal: ThinnedTrace, sketches: list[ThinnedTrace]) -> tuple[Array, Array]:
     """How far each signal is drawn, so that a run which diverges does not flatten the rest."""
     count, scales, first = len(loop.measurements), loop.measurement_scales, nominal.signals[0]
     far = 10 * scales * max(np.ptp(nominal.setpoints / scales, axis=0).max(), 1.0)

@@ -3,16 +3,16 @@
 import numpy as np
 
 from mimoloop.arrays import rank
-from mimoloop.cli import tables
+from mimoloop.cli.output import tables
 from mimoloop.cli.report import design_plots as plots
 from mimoloop.cli.report.page import render
 from mimoloop.cli.report.verdict import verdict
-from mimoloop.controller import Controller
-from mimoloop.loop import Loop
+from mimoloop.config.loop import Loop
+from mimoloop.control.controller import Controller
+from mimoloop.stability.open_loop import open_loops
 from mimoloop.tuner import Design, Verification, verify
-from mimoloop.tuner.open_loop import open_loops
-from mimoloop.tuner.steady_gain import low_frequency_gain, relative_gains
-from mimoloop.tuner.step_response import Stepper
+from mimoloop.tuner.analysis.steady_gain import low_frequency_gain, relative_gains
+from mimoloop.tuner.analysis.step_response import StepResponseSolver
 
 MAX_DRAWN = 65  # cases; beyond, those in which S peaks highest
 
@@ -28,15 +28,15 @@ def render_design(
     stable = [n for n, case in enumerate(verification.cases) if case.stable]
     stable.sort(key=lambda n: (n > 0, -verification.cases[n].peaks["S"].value))
     cases, drawn = open_loops(loop), stable[:MAX_DRAWN] if verification.cases[0].stable else []
-    steppers = [Stepper(cases[n], controller) for n in drawn]
-    durations = [stepper.duration() for stepper in steppers]
-    own = [stepper.responses(time) for stepper, time in zip(steppers, durations, strict=True)]
+    solvers = [StepResponseSolver(cases[n], controller) for n in drawn]
+    durations = [solver.duration() for solver in solvers]
+    own = [solver.responses(time) for solver, time in zip(solvers, durations, strict=True)]
 
     pictures = {}
     if drawn:
         # One slow corner must not squeeze the nominal response out of sight.
-        shown = [stepper.responses(min(max(durations), 5 * durations[0])) for stepper in steppers]
-        sweeps = [stepper.swept for stepper in steppers]
+        shown = [solver.responses(min(max(durations), 5 * durations[0])) for solver in solvers]
+        sweeps = [solver.swept for solver in solvers]
         pictures = {
             "gains": plots.singular_values(loop, sweeps, tuned.limits if tuned else {}),
             "measurements": plots.steps(loop, shown, actuators=False),

@@ -6,12 +6,12 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter, StrMethodFormatter
 
-from mimoloop.cli.report.drawing import LIMIT, NOMINAL, OTHER, finished, style, wrapped
-from mimoloop.cli.tables import label
-from mimoloop.loop import Loop
-from mimoloop.tuner.limit import Limit
-from mimoloop.tuner.response import Response
-from mimoloop.tuner.step_response import StepResponses
+from mimoloop.cli.output.tables import label
+from mimoloop.cli.report.drawing import LIMIT, NOMINAL, OTHER, as_data_url, style, wrapped
+from mimoloop.config.loop import Loop
+from mimoloop.stability.limit import Limit
+from mimoloop.stability.response import Response
+from mimoloop.tuner.analysis.step_response import StepResponses
 
 _TITLES = {
     "S": "S: disturbance to error",
@@ -49,7 +49,7 @@ def singular_values(loop: Loop, sweeps: Sequence[Response], limits: Mapping[str,
         for axis in (axes.xaxis, axes.yaxis):
             axis.set_major_formatter(StrMethodFormatter("{x:g}"))
             axis.set_minor_formatter(NullFormatter())
-    return finished(figure, _cases(len(sweeps)), {"limit": LIMIT} if limits else {})
+    return as_data_url(figure, _cases(len(sweeps)), {"limit": LIMIT} if limits else {})
 
 
 @style()
@@ -74,7 +74,7 @@ def steps(loop: Loop, responses: Sequence[StepResponses], actuators: bool) -> st
     for top, bottom, target in zip(grid[0], grid[-1], stepped, strict=True):
         top.set_title(wrapped(f"{target.name} +1 {target.unit}", 26))
         bottom.set_xlabel(loop.time_unit)
-    return finished(figure, _cases(len(responses)), {} if actuators else {"set point": "black"})
+    return as_data_url(figure, _cases(len(responses)), {} if actuators else {"set point": "black"})
 
 
 def _cases(count: int) -> dict[str, str]:

@@ -44,7 +44,7 @@ def wrapped(text: str, width: int) -> str:
     return textwrap.fill(text, width, max_lines=3, placeholder="…")
 
 
-def finished(figure: Figure, solid: Mapping[str, str], dashed: Mapping[str, str]) -> str:
+def as_data_url(figure: Figure, solid: Mapping[str, str], dashed: Mapping[str, str]) -> str:
     """The picture's address, with a legend of colours by their labels."""
     keys = [Line2D([], [], color=color, label=text) for text, color in solid.items()]
     keys += [

@@ -4,10 +4,10 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from mimoloop.arrays import Array
-from mimoloop.cli import tables
-from mimoloop.cli.report.drawing import NOMINAL, OTHER, WORST, finished, style, wrapped
+from mimoloop.cli.output import tables
+from mimoloop.cli.report.drawing import NOMINAL, OTHER, WORST, as_data_url, style, wrapped
 from mimoloop.cli.report.page import render
-from mimoloop.loop import Loop
+from mimoloop.config.loop import Loop
 from mimoloop.tuner.identification import Identification
 
 _MOST_POINTS = 3000
@@ -52,7 +52,9 @@ def _signals(model: Identification) -> str:
         axes.ticklabel_format(axis="y", useOffset=False)
     figure.align_ylabels()
     axes.set_xlabel(record.time_unit)
-    return finished(figure, {"measured": OTHER, "fitted": NOMINAL, "measured − fitted": WORST}, {})
+    return as_data_url(
+        figure, {"measured": OTHER, "fitted": NOMINAL, "measured − fitted": WORST}, {}
+    )
 
 
 def _thinned(time: Array, values: Array) -> tuple[Array, Array]:

@@ -5,9 +5,9 @@ from importlib.metadata import version
 
 import jinja2
 
-from mimoloop.controller import Controller
-from mimoloop.controller_file import gains_fingerprint
-from mimoloop.loop import Loop
+from mimoloop.config.controller_file import gains_fingerprint
+from mimoloop.config.loop import Loop
+from mimoloop.control.controller import Controller
 
 
 def render(template: str, loop: Loop, controller: Controller | None, **content: object) -> str:

@@ -3,13 +3,13 @@
 import math
 from collections.abc import Sequence
 
-from mimoloop.cli.tables import figure
-from mimoloop.loop import Loop
-from mimoloop.scenario_tables import DEFAULT_BAND
+from mimoloop.cli.output.tables import figure
+from mimoloop.config.loop import Loop
+from mimoloop.config.tables.scenarios import DEFAULT_BAND
 from mimoloop.tuner import Verification
-from mimoloop.tuner.margins import disk_range
-from mimoloop.tuner.step_response import StepResponses
-from mimoloop.tuner.verification import FRAGILE_DISK, FRAGILE_PEAK
+from mimoloop.tuner.analysis.margins import disk_range
+from mimoloop.tuner.analysis.step_response import StepResponses
+from mimoloop.tuner.analysis.verification import FRAGILE_DISK, FRAGILE_PEAK
 
 # The highest peak of S and the least disk margin that earn each word.
 _GRADES = (

@@ -8,8 +8,11 @@ from pymodbus.pdu import ModbusPDU
 from pymodbus.pdu import bit_message as bits
 from pymodbus.pdu import register_message as registers
 
+from mimoloop.config.loop import Loop
+from mimoloop.config.points import PERMIT, Access, Point
+from mimoloop.config.tables.devices import ModbusSettings
+from mimoloop.config.tables.tags import BIT_TABLES, ModbusTag
 from mimoloop.device import Probing, Quality, Reading, Sample, unanswered
-from mimoloop.device_tables import ModbusSettings
 from mimoloop.drivers.finding import Finding
 from mimoloop.drivers.link import LinkError
 from mimoloop.drivers.modbus.diagnosis import diagnose
@@ -17,10 +20,7 @@ from mimoloop.drivers.modbus.rtu import RtuLine
 from mimoloop.drivers.modbus.spans import ONE_TAG_EACH, READ_LIMITS, WRITE_LIMITS, Span, merge
 from mimoloop.drivers.modbus.tcp import TcpLine
 from mimoloop.errors import DeviceError
-from mimoloop.loop import Loop
-from mimoloop.points import PERMIT, Access, Point
 from mimoloop.registers import encode
-from mimoloop.tag_tables import BIT_TABLES, ModbusTag
 
 _READS: dict[str, type[ModbusPDU]] = {
     "coil": bits.ReadCoilsRequest,

@@ -5,14 +5,14 @@ from collections.abc import Awaitable, Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import TypeAlias, get_args
 
+from mimoloop.config.points import Access, Point
+from mimoloop.config.tables.tags import ADDRESSES, ModbusTag
 from mimoloop.device import NOT_READ, Quality, Reading, Sample
 from mimoloop.drivers.finding import Finding, plausible
 from mimoloop.drivers.link import LinkError
 from mimoloop.drivers.modbus.spans import ONE_TAG_EACH, Span, merge
 from mimoloop.errors import DeviceError
-from mimoloop.points import Access, Point
 from mimoloop.registers import ByteOrder, decode, encode
-from mimoloop.tag_tables import ADDRESSES, ModbusTag
 
 Fetch: TypeAlias = Callable[[Span], Awaitable[Sequence[int]]]
 

@@ -17,7 +17,7 @@ from pymodbus.client import AsyncModbusSerialClient, AsyncModbusTcpClient
 from pymodbus.exceptions import ModbusException
 from pymodbus.pdu import ModbusPDU
 
-from mimoloop.device_tables import ModbusSettings
+from mimoloop.config.tables.devices import ModbusSettings
 from mimoloop.drivers.link import LinkError, discard_unsent
 
 _BITS_PER_BYTE = 11
@@ -28,10 +28,10 @@ _REST = 4  # time-outs between the reads of a unit that stays silent, so that it
 
 
 class RtuLine:
-    """`patience` is how often in a row a unit may fail before it is asked less often."""
+    """`max_failures` is how often in a row a unit may fail before it is asked less often."""
 
-    def __init__(self, units: Sequence[ModbusSettings], timeout: float, patience: int) -> None:
-        self._settings, self._timeout, self._patience = units[0], timeout, patience
+    def __init__(self, units: Sequence[ModbusSettings], timeout: float, max_failures: int) -> None:
+        self._settings, self._timeout, self._max_failures = units[0], timeout, max_failures
         self._units = {settings.unit for settings in units}
         self._serial = self._settings.scheme == "serial"
         self._byte_seconds = _BITS_PER_BYTE / self._settings.baud if self._serial else 0.0
@@ -51,7 +51,7 @@ class RtuLine:
         """Open the line if it is closed, and let a unit in doubt finish what it has to say."""
         if unit in self._failures:
             failed_at, failure = self._last_failure[unit]
-            resting = self._failures[unit] >= self._patience and len(self._units) > 1
+            resting = self._failures[unit] >= self._max_failures and len(self._units) > 1
             if resting and _now() < failed_at + _REST * self._timeout:
                 raise LinkError(f"{failure} its last request")
         async with self._turn:

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import TypeAlias
 
+from mimoloop.config.points import Point
+from mimoloop.config.tables.tags import BIT_TABLES, ModbusTable, ModbusTag
 from mimoloop.device import Quality, Reading
-from mimoloop.points import Point
 from mimoloop.registers import decoder
-from mimoloop.tag_tables import BIT_TABLES, ModbusTable, ModbusTag
 
 # The most registers, and the most bits, that one request carries.
 READ_LIMITS = (125, 2000)

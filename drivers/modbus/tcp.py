@@ -6,9 +6,9 @@ from collections.abc import Callable
 from pymodbus.client import AsyncModbusTcpClient
 from pymodbus.pdu import ModbusPDU
 
-from mimoloop.device_tables import ModbusSettings
+from mimoloop.config.tables.devices import ModbusSettings
+from mimoloop.deadlines import Deadline
 from mimoloop.drivers.link import LinkError, discard_unsent
-from mimoloop.tasks import Deadline
 
 
 class TcpLine:

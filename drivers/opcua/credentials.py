@@ -18,7 +18,7 @@ from mimoloop.certificates import (
     names_in,
     thumbprint,
 )
-from mimoloop.device_tables import OpcUaSettings
+from mimoloop.config.tables.devices import OpcUaSettings
 from mimoloop.drivers.link import LinkError
 from mimoloop.errors import InputError
 from mimoloop.files import read_text

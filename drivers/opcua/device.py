@@ -6,8 +6,12 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import cast
 
+from mimoloop.config.loop import Loop
+from mimoloop.config.points import PERMIT, Access, Point
+from mimoloop.config.tables.devices import OpcUaSettings
+from mimoloop.config.tables.tags import NodeTag
+from mimoloop.deadlines import end_within
 from mimoloop.device import Quality, Reading, Sample, unanswered
-from mimoloop.device_tables import OpcUaSettings
 from mimoloop.drivers.finding import Finding
 from mimoloop.drivers.link import LinkError
 from mimoloop.drivers.opcua.credentials import Credentials
@@ -16,10 +20,6 @@ from mimoloop.drivers.opcua.nodes import Node, ask_about_server, look_up
 from mimoloop.drivers.opcua.session import Session
 from mimoloop.drivers.opcua.writes import obstacle, plan
 from mimoloop.errors import DeviceError
-from mimoloop.loop import Loop
-from mimoloop.points import PERMIT, Access, Point
-from mimoloop.tag_tables import NodeTag
-from mimoloop.tasks import end_within
 
 _RETRY_SECONDS = 1.0  # between handshakes that keep failing, each of which costs the PLC dearly
 
@@ -30,7 +30,7 @@ class OpcUaDevice:
     def __init__(self, loop: Loop, name: str) -> None:
         self._settings = cast(OpcUaSettings, loop.devices[name])
         self._label = f"device {name} ({self._settings})"
-        self._timeout, self._patience = loop.timeout_seconds(name), loop.max_bad_cycles
+        self._timeout, self._max_failures = loop.timeout_seconds(name), loop.max_bad_cycles
         credentials = Credentials(loop.source, name, self._settings)
         self._session = Session(self._settings, credentials, self._timeout)
         self._points = cast(list[Point[NodeTag]], loop.require_tags()[name])
@@ -130,7 +130,7 @@ class OpcUaDevice:
         if self._connecting is None:
             if self._session.is_open:
                 return False
-            if self._failures >= self._patience and clock() < self._failed_at + _RETRY_SECONDS:
+            if self._failures >= self._max_failures and clock() < self._failed_at + _RETRY_SECONDS:
                 raise LinkError(self._failure)
             self._answering, self._connecting = False, asyncio.create_task(self._connect())
         if not (await asyncio.wait([self._connecting], timeout=seconds))[0]:

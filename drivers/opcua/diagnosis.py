@@ -3,14 +3,14 @@
 import math
 from collections.abc import Iterable, Mapping, Sequence
 
+from mimoloop.config.points import Access
+from mimoloop.config.tables.devices import OpcUaSettings
 from mimoloop.device import NOT_READ, Quality
-from mimoloop.device_tables import OpcUaSettings
 from mimoloop.drivers.finding import Finding, plausible
 from mimoloop.drivers.opcua.nodes import Node, content, node_id_of, value_of
 from mimoloop.drivers.opcua.session import Session
 from mimoloop.drivers.opcua.writes import obstacle
 from mimoloop.errors import DeviceError
-from mimoloop.points import Access
 
 
 async def diagnose(

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 
 from asyncua import ua
 
+from mimoloop.config.points import Point
+from mimoloop.config.tables.tags import NodeTag
 from mimoloop.device import Quality, Reading
 from mimoloop.drivers.link import LinkError
 from mimoloop.drivers.opcua.session import Session
-from mimoloop.points import Point
 from mimoloop.registers import TYPES, NumberType
-from mimoloop.tag_tables import NodeTag
 
 _Attribute = ua.AttributeIds
 _NAMES = ["bool", "int8", "uint8", "int16", "uint16", "int32", "uint32", "int64", "uint64"]

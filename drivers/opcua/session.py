@@ -8,10 +8,10 @@ from urllib.parse import urlsplit
 
 from asyncua import Client, ua
 
-from mimoloop.device_tables import OpcUaSettings
+from mimoloop.config.tables.devices import OpcUaSettings
+from mimoloop.deadlines import time_limit
 from mimoloop.drivers.link import LinkError, discard_unsent
 from mimoloop.drivers.opcua.credentials import Credentials
-from mimoloop.tasks import time_limit
 
 SESSION_SECONDS = 10.0  # after which the server drops the session of a runtime that was killed
 CHANNEL_SECONDS = 3600.0
@@ -65,7 +65,7 @@ class Session:
         except Exception as error:  # asyncua passes on whatever its parsers and ciphers raise
             await self.close()
             raise error if isinstance(error, LinkError) else _not_opened(error) from None
-        self._silences, self._upkeep = 0, asyncio.create_task(self._keep_up(client))
+        self._silences, self._upkeep = 0, asyncio.create_task(self._keep_alive(client))
 
     async def read(
         self, items: Sequence[ua.ReadValueId], patient: bool = False
@@ -148,7 +148,7 @@ class Session:
         await client.activate_session(credentials.user, credentials.password)
         return client
 
-    async def _keep_up(self, client: Client) -> None:
+    async def _keep_alive(self, client: Client) -> None:
         """Keep the session through a long sample time, and renew the channel's keys."""
         clock = asyncio.get_running_loop().time
         renewed = clock()

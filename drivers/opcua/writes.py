@@ -11,11 +11,11 @@ from typing import NamedTuple
 
 from asyncua import ua
 
-from mimoloop.device_tables import OpcUaSettings
+from mimoloop.config.points import Access
+from mimoloop.config.tables.devices import OpcUaSettings
 from mimoloop.drivers.opcua.nodes import Node, content, value_of
 from mimoloop.drivers.opcua.session import Session
 from mimoloop.errors import DeviceError
-from mimoloop.points import Access
 
 
 class Write(NamedTuple):

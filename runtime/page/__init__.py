@@ -3,8 +3,8 @@
 The web server is a process of its own, so that no browser can delay a cycle or end a run. The
 runtime sends it a few frames a second, and takes commands from it, as lines of JSON over a pipe.
 
-    in the runtime's process:  overview, commands, process
-    in the server's process:   launch, server, link, routes, guard, metrics
+    in the runtime's process:  status, commands, process
+    in the server's process:   launch, server, runtime_link, routes, access, metrics
 """
 
 from mimoloop.runtime.page.client import read_status, send_command

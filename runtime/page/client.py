@@ -10,12 +10,11 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import urlsplit
 
-from mimoloop.errors import DeviceError, InputError
+from mimoloop.errors import DeviceError, InputError, suggestion
 from mimoloop.files import read_text
 from mimoloop.runtime.page.commands import COMMANDS
 from mimoloop.runtime.page.settings import TOKEN, read_token
 from mimoloop.runtime.storage.folder import ADDRESS, is_in_use
-from mimoloop.schema import suggestion
 
 _ANSWER_SECONDS = 10.0
 

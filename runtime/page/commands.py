@@ -1,10 +1,10 @@
 """An operator's commands, as they come over the API."""
 
+from mimoloop.config.loop import Loop
+from mimoloop.config.schema import Name, Number, Table, validate
+from mimoloop.config.tables.measurements import Measurement
 from mimoloop.errors import InputError
-from mimoloop.loop import Loop
-from mimoloop.loop_tables import Measurement
 from mimoloop.runtime.supervisor import Supervisor
-from mimoloop.schema import Name, Number, Table, validate
 
 COMMANDS = ("setpoint", "output", "auto", "manual", "reset")
 
@@ -20,7 +20,7 @@ class _Manual(Table):
     name: Name | None = None
 
 
-def obey(loop: Loop, supervisor: Supervisor, command: str, body: object) -> None:
+def apply_command(loop: Loop, supervisor: Supervisor, command: str, body: object) -> None:
     """Give one of `COMMANDS` to the supervisor; or raise `InputError`, and change nothing."""
     if command == "setpoint":
         move = validate(_Move, body, "command")

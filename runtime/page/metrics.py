@@ -9,7 +9,7 @@ from prometheus_client import CollectorRegistry, Metric, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily
 
 from mimoloop.device import Quality
-from mimoloop.runtime.page.overview import BUCKET_SECONDS
+from mimoloop.runtime.page.status import BUCKET_SECONDS
 from mimoloop.runtime.supervisor.modes import Mode
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"

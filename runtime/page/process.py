@@ -15,9 +15,9 @@ from typing import Any
 from mimoloop.errors import InputError
 from mimoloop.files import replacing
 from mimoloop.runtime.cycle import Cycle
-from mimoloop.runtime.page.commands import obey
-from mimoloop.runtime.page.overview import Overview
+from mimoloop.runtime.page.commands import apply_command
 from mimoloop.runtime.page.settings import PageSettings, with_tokens
+from mimoloop.runtime.page.status import StatusBuilder
 from mimoloop.runtime.storage.folder import ADDRESS, StateFolder
 from mimoloop.runtime.supervisor.events import Event
 
@@ -39,12 +39,12 @@ class PageProcess:
     def __init__(
         self,
         settings: PageSettings,
-        overview: Overview,
+        status_builder: StatusBuilder,
         stopping: asyncio.Event,
         report: Callable[..., None],
         folder: StateFolder,
     ) -> None:
-        self._settings, self._overview = settings, overview
+        self._settings, self._status_builder = settings, status_builder
         self._stopping, self._report, self._folder = stopping, report, folder
         self._address = Path(settings.state_dir, ADDRESS)
         self._child: asyncio.subprocess.Process | None = None
@@ -61,7 +61,7 @@ class PageProcess:
                 await self._start()
             tasks = [
                 asyncio.create_task(self._listen(tried)),
-                asyncio.create_task(self._keep_fed()),
+                asyncio.create_task(self._send_frames()),
             ]
             for task in tasks:
                 task.add_done_callback(self._ended)
@@ -77,7 +77,7 @@ class PageProcess:
 
     def post(self, cycle: Cycle, utc: float, skipped: int) -> None:
         """Take a cycle that has just ended."""
-        self._overview.post(cycle, utc, skipped)
+        self._status_builder.post(cycle, utc, skipped)
         if (now := time.monotonic()) >= self._posted + _FRAME_SECONDS:
             self._posted = now
             self._send_frame()
@@ -94,7 +94,9 @@ class PageProcess:
                     env=os.environ | {"OPENBLAS_NUM_THREADS": "1"},
                     process_group=0,  # Ctrl-C is for the runtime
                 )
-                self._send({"settings": asdict(self._settings), "frame": self._overview.frame()})
+                self._send(
+                    {"settings": asdict(self._settings), "frame": self._status_builder.frame()}
+                )
                 answer = await self._receive()
         except OSError:
             answer = None
@@ -113,7 +115,7 @@ class PageProcess:
     def _warn_of_risks(self, loopback: bool) -> None:
         if not (loopback or self._settings.tls):
             _log.warning("without --tls-certificate the token crosses the network readably")
-        for signal in self._overview.loop.measurements:
+        for signal in self._status_builder.loop.measurements:
             if not (signal.setpoint_limits or signal.valid or signal.setpoint_tag):
                 _log.warning("%s has no setpoint_limits to catch a slip", signal.name)
 
@@ -138,7 +140,7 @@ class PageProcess:
             await child.communicate()
 
     async def _listen(self, tried: asyncio.Event) -> None:
-        """Start the server unless it runs, and obey it; and again, whenever it ends."""
+        """Start the server unless it runs, and take its commands; and again, whenever it ends."""
         pause = _RESTART_SECONDS[0]
         while True:
             try:
@@ -153,7 +155,7 @@ class PageProcess:
                     back = f"the operator page is back, at {self._answered['url']}"
                     self._report(Event("system", logging.INFO, back))
                 tried.set()
-                await self._obey()
+                await self._take_commands()
                 pause = _RESTART_SECONDS[0]
                 self._set_alarm(
                     "the operator page has stopped, and is being started again; control goes on"
@@ -162,18 +164,18 @@ class PageProcess:
             await asyncio.sleep(pause)
             pause = min(1.5 * pause, _RESTART_SECONDS[1])
 
-    async def _obey(self) -> None:
+    async def _take_commands(self) -> None:
         while (message := await self._receive()) is not None:
             if "note" in message:
                 self._report(Event("system", logging.WARNING, message["note"]))
             else:
                 answer = self._answer(**message)
                 await self._folder.saved()  # so that what is confirmed outlasts a crash
-                self._send({"frame": self._overview.frame(), "answer": answer})
+                self._send({"frame": self._status_builder.frame(), "answer": answer})
 
     def _set_alarm(self, text: str) -> None:
-        self._overview.supervisor.set_run_alarm("page", text)
-        self._report(*self._overview.supervisor.take_events())
+        self._status_builder.supervisor.set_run_alarm("page", text)
+        self._report(*self._status_builder.supervisor.take_events())
 
     def _ended(self, task: asyncio.Task[None]) -> None:
         """After a defect here, the page must not go on looking live."""
@@ -184,14 +186,14 @@ class PageProcess:
 
     def _answer(self, command: str, body: object, sender: str, deadline: float) -> dict[str, Any]:
         """A command that was held up is dropped, since its sender has been told of a failure."""
-        supervisor = self._overview.supervisor
+        supervisor = self._status_builder.supervisor
         self._report(*supervisor.take_events())
         try:
             if time.monotonic() > deadline:
                 raise InputError("command", command, "was held up for too long", "Give it again.")
             if self._stopping.is_set():
                 raise InputError("command", command, "came as the run ended", "Start it again.")
-            obey(self._overview.loop, supervisor, command, body)
+            apply_command(self._status_builder.loop, supervisor, command, body)
         except InputError as error:
             self._report(Event("operator", logging.WARNING, f"refused from {sender}: {error}"))
             return {"error": error.args}
@@ -199,7 +201,7 @@ class PageProcess:
         self._report(replace(given, message=f"{given.message}, by {sender}"), *consequences)
         return {"done": given.message.removeprefix("command: ")}
 
-    async def _keep_fed(self) -> None:
+    async def _send_frames(self) -> None:
         while True:
             await asyncio.sleep(_QUIET_SECONDS)
             await self._announce()
@@ -207,7 +209,7 @@ class PageProcess:
                 self._send_frame()
 
     def _send_frame(self) -> None:
-        frame, self._sent = self._overview.frame(), time.monotonic()
+        frame, self._sent = self._status_builder.frame(), time.monotonic()
         pipe = self._child and self._child.stdin
         if pipe and not pipe.transport.get_write_buffer_size():
             self._send({"frame": frame})

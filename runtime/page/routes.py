@@ -12,10 +12,10 @@ from aiohttp import web
 from aiohttp.typedefs import Handler
 
 from mimoloop.errors import InputError
+from mimoloop.runtime.page.access import AccessControl, Refusal
 from mimoloop.runtime.page.commands import COMMANDS
-from mimoloop.runtime.page.guard import Guard, Refusal
-from mimoloop.runtime.page.link import Link
 from mimoloop.runtime.page.metrics import CONTENT_TYPE, metrics_text
+from mimoloop.runtime.page.runtime_link import RuntimeLink
 from mimoloop.runtime.storage.history import Row, recorded_rows
 from mimoloop.runtime.supervisor.modes import Mode
 
@@ -39,8 +39,8 @@ _HEADERS = {
 class Routes:
     """`app` is the application that answers them."""
 
-    def __init__(self, link: Link, guard: Guard, recording: Path) -> None:
-        self._link, self._guard, self._recording = link, guard, recording
+    def __init__(self, link: RuntimeLink, access: AccessControl, recording: Path) -> None:
+        self._link, self._access, self._recording = link, access, recording
         self._disk = asyncio.Lock()
         files = (path for path in _STATIC.rglob("*") if path.is_file())
         self._files = {path.relative_to(_STATIC).as_posix(): path.read_bytes() for path in files}
@@ -57,10 +57,10 @@ class Routes:
     @web.middleware
     async def _guarded(self, request: web.Request, handler: Handler) -> web.StreamResponse:
         """The page's own files hold no data. It needs them to ask for the token."""
-        refusal = self._guard.foreign(request)
+        refusal = self._access.refuse_cross_site(request)
         looking = request.method in ("GET", "HEAD")
         if refusal is None and not (looking and request.path.startswith("/static/")):
-            refusal = self._guard.unauthorised(request)
+            refusal = self._access.refuse_without_token(request)
         try:
             response = await handler(request) if refusal is None else _refused(refusal)
         except web.HTTPException as error:

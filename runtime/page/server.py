@@ -18,9 +18,9 @@ from aiohttp import web
 
 from mimoloop.errors import InputError
 from mimoloop.files import read_bytes
-from mimoloop.runtime.page.guard import Guard
-from mimoloop.runtime.page.link import Link, tell_runtime
+from mimoloop.runtime.page.access import AccessControl
 from mimoloop.runtime.page.routes import Routes
+from mimoloop.runtime.page.runtime_link import RuntimeLink, tell_runtime
 from mimoloop.runtime.page.settings import PageSettings
 from mimoloop.runtime.storage.folder import RECORDING
 
@@ -45,11 +45,11 @@ async def _serve(settings: PageSettings, frame: dict[str, Any]) -> None:
     context, fingerprint = _tls(*map(Path, settings.tls)) if settings.tls else (None, "")
     listener = _bind(settings.host, settings.port)
     host, port = listener.getsockname()[:2]
-    address, link = ipaddress.ip_address(host), Link(frame)
-    logging.getLogger().addHandler(_Notes(link))
+    address, link = ipaddress.ip_address(host), RuntimeLink(frame)
+    logging.getLogger().addHandler(_ErrorForwarder(link))
 
-    guard = Guard(settings, address.is_loopback)
-    app, connections = Routes(link, guard, Path(settings.state_dir, RECORDING)).app, _Connections()
+    access = AccessControl(settings, address.is_loopback)
+    app, connections = Routes(link, access, Path(settings.state_dir, RECORDING)).app, _Connections()
     app.on_response_prepare.append(connections.heard)
     runner = web.AppRunner(
         app, access_log=None, keepalive_timeout=_IDLE_SECONDS, auto_decompress=False
@@ -94,10 +94,10 @@ class _Connections:
         self._answered[request.protocol] = time.monotonic()
 
 
-class _Notes(logging.Handler):
+class _ErrorForwarder(logging.Handler):
     """The libraries' errors, without their text: that may quote a request, and so a token."""
 
-    def __init__(self, link: Link) -> None:
+    def __init__(self, link: RuntimeLink) -> None:
         super().__init__(logging.ERROR)
         self._link = link
 

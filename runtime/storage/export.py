@@ -28,6 +28,8 @@ def export_recording(
 
     Rows keep the order in which they happened. A time without a zone is this PC's local time.
     """
+    if Path(output).resolve().is_relative_to(Path(state_dir).resolve()):
+        raise InputError(str(output), "", "is inside the state folder", "Name another place.")
     folder = Path(state_dir) / RECORDING
     files = [path for _, path in segments_in(folder, "events" if events else "cycles")]
     if not files:

@@ -11,8 +11,8 @@ from pathlib import Path
 
 from filelock import BaseFileLock, FileLock, Timeout
 
+from mimoloop.config.loop import Loop
 from mimoloop.errors import InputError
-from mimoloop.loop import Loop
 from mimoloop.runtime.storage.recording import EVENT_COLUMNS, Recording, event_row
 from mimoloop.runtime.storage.segments import Segments
 from mimoloop.runtime.storage.state_file import (
@@ -37,7 +37,7 @@ _LOCK_SECONDS = 0.1  # for which `is_in_use` may hold the lock
 _DISK_FAULTS = {"ENOSPC", "EDQUOT", "EFBIG", "EROFS", "EIO"}  # and not a wrong path or user
 
 
-class Ending(Enum):
+class StopProgress(Enum):
     """How far a run has got with stopping, which decides what the next one takes up."""
 
     NONE = auto()  # it runs, or has crashed: every choice of an operator stays
@@ -52,7 +52,7 @@ class StateFolder:
     """
 
     def __init__(self, path: Path, loop: Loop, shadow: bool, save_setpoints: bool) -> None:
-        self._save_setpoints, self.ending = save_setpoints, Ending.NONE
+        self._save_setpoints, self.stop_progress = save_setpoints, StopProgress.NONE
         self.path, self._loop, self._shadow = path, loop, shadow
         self._lock = _lock_of(path)
         try:
@@ -67,9 +67,9 @@ class StateFolder:
         except InputError:
             self._lock.release()
             raise
-        self._in_the_way = bool(self._damage) and not shadow  # the damaged file, until it is moved
+        self._damaged_file_left = bool(self._damage) and not shadow
         with suppress(OSError):
-            self._make_way()
+            self._move_aside_damaged()
         self._wanted: State | None = None
         self._written: State | None = None
         self._seen: tuple[object, object] = (None, None)
@@ -101,7 +101,7 @@ class StateFolder:
     def save(self, supervisor: Supervisor) -> None:
         """Have the state written if it has changed, and return at once."""
         setpoints, choices = supervisor.setpoints, supervisor.choices
-        modes = (supervisor.trip_reason, supervisor.trip_may_end, choices, self.ending)
+        modes = (supervisor.trip_reason, supervisor.trip_may_end, choices, self.stop_progress)
         if self._shadow or (setpoints is self._seen[0] and modes == self._seen[1]):
             return
         self._seen, given = (setpoints, modes), self._saved.setpoints
@@ -111,13 +111,13 @@ class StateFolder:
                 for signal, value in zip(self._loop.measurements, setpoints.tolist(), strict=True)
                 if value != (initial := signal.initial_setpoint) and signal.setpoint_tag is None
             }
-        choices = Choices() if self.ending is Ending.DONE else choices
+        choices = Choices() if self.stop_progress is StopProgress.DONE else choices
         state = FRESH.model_copy(
             update={
                 "trip": supervisor.trip_reason,
                 "trip_may_end": supervisor.trip_may_end,
                 "manual": choices.mode is Mode.MANUAL,
-                "auto": choices.mode is Mode.AUTO and self.ending is Ending.NONE,
+                "auto": choices.mode is Mode.AUTO and self.stop_progress is StopProgress.NONE,
                 "manual_actuator": choices.manual_actuator,
                 "setpoints": given,
             }
@@ -177,10 +177,10 @@ class StateFolder:
             return error.problem
         return ""
 
-    def _make_way(self) -> None:
-        if self._in_the_way:
+    def _move_aside_damaged(self) -> None:
+        if self._damaged_file_left:
             self._damage += f"; {move_aside(self.path / STATE)}"
-            self._in_the_way = False
+            self._damaged_file_left = False
 
     def _flush(self) -> None:
         if not self._lock.is_locked:
@@ -188,7 +188,7 @@ class StateFolder:
                 _acquire(self._lock, self.path)
             except InputError as error:
                 raise OSError(errno.EBUSY, f"the folder {error.problem}") from None
-        self._make_way()
+        self._move_aside_damaged()
         if (state := self._wanted) is not None and state is not self._written:
             save_state(self.path / STATE, state)
             self._written = state

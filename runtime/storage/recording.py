@@ -9,8 +9,8 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Generic, TypeVar
 
+from mimoloop.config.loop import Loop
 from mimoloop.files import as_text
-from mimoloop.loop import Loop
 from mimoloop.runtime.cycle import Cycle
 from mimoloop.runtime.storage.segments import Part, Segments
 from mimoloop.runtime.storage.writer import Writer

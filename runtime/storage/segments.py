@@ -8,7 +8,7 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Literal
 
-from mimoloop.device_tables import RecordingSettings
+from mimoloop.config.tables.recording import RecordingSettings
 
 Part = Literal["cycles", "events"]
 

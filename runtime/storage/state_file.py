@@ -7,9 +7,9 @@ from pathlib import Path
 
 from pydantic import Field, StrictStr
 
+from mimoloop.config.schema import FORMAT, Flag, Format, Name, Number, Table, Text, validate
 from mimoloop.errors import InputError
 from mimoloop.files import free_name, read_text, replacing
-from mimoloop.schema import FORMAT, Flag, Format, Name, Number, Table, Text, validate
 
 _RESERVE_BYTES = 32_768
 

@@ -2,27 +2,27 @@
 
 Its states, each an enum beside the code that changes it:
 
-    Mode       waiting, tracking, manual, auto, tripped      the loop          modes.py
-    Contact    awaited, on trial, made                       the loop          modes.py
-    Permit     unknown, given, withdrawn, expired            the loop          permit.py
-    Quality    good, or one of five faults; and an age       each signal       signal_quality.py
-    Owner      PLC, hold, operator, law, safe                each actuator     modes.py
-    Following  following, behind, moved, stuck               each actuator     following.py
-    Lag        none, catches up, delayed                     each actuator     following.py
+    Mode          waiting, tracking, manual, auto, tripped      the loop          modes.py
+    FirstContact  awaited, on trial, made                       the loop          modes.py
+    Permit        unknown, given, withdrawn, expired            the loop          permit.py
+    Quality       good, or one of five faults; and an age       each signal       signal_quality.py
+    Owner         PLC, hold, operator, law, safe                each actuator     modes.py
+    Following     following, behind, moved, stuck               each actuator     following.py
+    Lag           none, catches up, delayed                     each actuator     following.py
 
 Beside those, a trip has its reason, an actuator the extremes of its writes that are in doubt, and
-`BadCycles` its counts. How far a stop has got is the `Ending` of ../storage/folder.py.
+`BadCycles` its counts. How far a stop has got is the `StopProgress` of ../storage/folder.py.
 
 The rules of docs/running.md, and what keeps each:
 
-     1. No write without a permit       `Owner.PLC` is never written; `PermitWatch`; ../links.py
+     1. No write without a permit       `Owner.PLC` is never written; `PermitMonitor`; ../links.py
      2. Control, or say so              `BadCycles`; `Heartbeats.signals`
      3. No jump                         every command but `safe` is within `ActuatorState.reach`
-     4. Not following is noticed        `TagWatch`
-     5. A read-back is a reading        `SignalQuality`; `ReadbackWatch`
-     6. Nothing before a good cycle     `Contact`
+     4. Not following is noticed        `TagMonitor`
+     5. A read-back is checked          `SignalQuality`; `ReadbackMonitor`
+     6. Nothing before a good cycle     `FirstContact`
      7. A stop reaches the device       ../shutdown.py
-     8. Lost time is not one sample     `Outputs._step`
+     8. Missed cycles cause no kick     `Outputs._step`
      9. Choices outlast a crash         `Choices`; ../storage/folder.py
     10. Only two files and the link     `Supervisor.set_run_alarm`; ../storage/, ../page/process.py
 """

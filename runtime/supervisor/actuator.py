@@ -4,14 +4,14 @@ import logging
 import math
 from collections.abc import Mapping
 
+from mimoloop.config.loop import Loop
+from mimoloop.config.tables.actuators import Actuator
 from mimoloop.device import Quality, Reading
-from mimoloop.loop import Loop
-from mimoloop.loop_tables import Actuator
 from mimoloop.runtime.supervisor.alarms import Alarms
-from mimoloop.runtime.supervisor.events import Journal
-from mimoloop.runtime.supervisor.following import Following, Lag, Sight, TagWatch
+from mimoloop.runtime.supervisor.events import EventLog
+from mimoloop.runtime.supervisor.following import Following, Lag, Observation, TagMonitor
 from mimoloop.runtime.supervisor.modes import Owner
-from mimoloop.runtime.supervisor.readback import ReadbackWatch
+from mimoloop.runtime.supervisor.readback import ReadbackMonitor
 
 # Looking up a member of an enum is slow in Python 3.11, and every cycle needs these.
 _GOOD, _PLC, _FOLLOWING = Quality.GOOD, Owner.PLC, Following.FOLLOWING
@@ -30,12 +30,17 @@ class ActuatorState:
     While it is ours, that is the last value that its device accepted. `target` is the operator's.
     """
 
-    def __init__(self, loop: Loop, signal: Actuator, journal: Journal, alarms: Alarms) -> None:
-        self.name, self._signal, self._journal, self._alarms = signal.name, signal, journal, alarms
+    def __init__(self, loop: Loop, signal: Actuator, event_log: EventLog, alarms: Alarms) -> None:
+        self.name, self._signal, self._event_log, self._alarms = (
+            signal.name,
+            signal,
+            event_log,
+            alarms,
+        )
         self.lowest, self.highest = signal.limits
         self._step = (signal.rate or math.inf) * loop.sample_time
-        self.tag = TagWatch(loop, signal)
-        self.readback = ReadbackWatch(loop, signal, alarms) if signal.readback else None
+        self.tag = TagMonitor(loop, signal)
+        self.readback = ReadbackMonitor(loop, signal, alarms) if signal.readback else None
         self.owner = Owner.PLC
         self.command = self.target = self._before = math.nan
         self._in_doubt: tuple[float, ...] = ()  # the extremes of the writes that have failed since
@@ -139,8 +144,8 @@ class ActuatorState:
             nearest = min(self.command, *self._in_doubt, key=lambda x: abs(x - reading.value))
             self.command = nearest if abs(nearest - reading.value) <= tag.exact else self.command
         moves_on = tag.jumped_since_write and reading.value != tag.value
-        sight, told = tag.observe(reading, self.command, time, self._in_doubt), self.command
-        if sight is Sight.FOREIGN or moves_on:  # even if that is back to the last command
+        observation, told = tag.observe(reading, self.command, time, self._in_doubt), self.command
+        if observation is Observation.FOREIGN or moves_on:  # even back to the last command
             self.target = self._limited(tag.value)
         if tag.state is Following.MOVED:
             self.command, self._in_doubt = tag.value, ()
@@ -153,7 +158,7 @@ class ActuatorState:
             text = _NOT_FOLLOWING.format(held=tag.value, told=told)
             self._alarms.set(self.name, "not following", text * (tag.state is Following.STUCK))
 
-    def _start_from_readback(self, readback: ReadbackWatch, owner: Owner) -> None:
+    def _start_from_readback(self, readback: ReadbackMonitor, owner: Owner) -> None:
         """The PLC may have moved the valve and not its tag.
 
         That is not believed of a read-back that was off its command when the PLC took over. In
@@ -176,4 +181,4 @@ class ActuatorState:
         return min(max(value, self.lowest), self.highest)
 
     def _warn(self, message: str) -> None:
-        self._journal.add("fault", message, logging.WARNING)
+        self._event_log.add("fault", message, logging.WARNING)

@@ -5,10 +5,10 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 from mimoloop.arrays import Array
+from mimoloop.config.loop import Loop
+from mimoloop.config.tables.measurements import AlarmPriority
 from mimoloop.device import Quality, Reading
-from mimoloop.loop import Loop
-from mimoloop.loop_tables import AlarmPriority
-from mimoloop.runtime.supervisor.events import Journal
+from mimoloop.runtime.supervisor.events import EventLog
 
 RUN = "run"  # in place of a signal, for an alarm on the run as a whole; no signal has this name
 
@@ -27,8 +27,8 @@ class Alarm(NamedTuple):
 class Alarms:
     """`active` holds each alarm that is on, by its signal and its kind."""
 
-    def __init__(self, loop: Loop, journal: Journal) -> None:
-        self._journal = journal
+    def __init__(self, loop: Loop, event_log: EventLog) -> None:
+        self._event_log = event_log
         self._limited = [(n, m.name, m.alarms) for n, m in enumerate(loop.measurements) if m.alarms]
         self.active: dict[tuple[str, str], Alarm] = {}
 
@@ -63,9 +63,9 @@ class Alarms:
         """Raise an alarm, unless it is on already."""
         if (name, kind) not in self.active:
             self.active[name, kind] = Alarm(name, kind, text, priority)
-            self._journal.add("alarm", f"alarm on {name} {kind}: {text}", _LEVELS[priority])
+            self._event_log.add("alarm", f"alarm on {name} {kind}: {text}", _LEVELS[priority])
 
     def switch_off(self, name: str, kind: str) -> None:
         """Clear an alarm, if it is on."""
         if self.active.pop((name, kind), None) is not None:
-            self._journal.add("alarm", f"cleared: {name} {kind}")
+            self._event_log.add("alarm", f"cleared: {name} {kind}")

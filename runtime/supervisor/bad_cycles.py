@@ -2,7 +2,7 @@
 
 from collections import deque
 
-from mimoloop.loop import Loop
+from mimoloop.config.loop import Loop
 from mimoloop.runtime.supervisor.alarms import RUN, Alarms
 from mimoloop.runtime.supervisor.modes import IN_CONTROL, Mode
 

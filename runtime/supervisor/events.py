@@ -16,7 +16,7 @@ class Event:
     message: str
 
 
-class Journal:
+class EventLog:
     """Collects events until the end of a cycle."""
 
     def __init__(self) -> None:

@@ -4,10 +4,10 @@ import math
 from collections import deque
 from enum import Enum, StrEnum, auto
 
+from mimoloop.config.loop import Loop
+from mimoloop.config.tables.actuators import Actuator
 from mimoloop.device import Reading
-from mimoloop.loop import Loop
-from mimoloop.loop_tables import Actuator
-from mimoloop.schema import SECONDS
+from mimoloop.time_units import SECONDS
 
 _LAG_SECONDS = 3.0  # the default of `tag_lag`, for which a gateway may show an old copy
 _TOLERANCE = (0.001, 0.01)  # of the range: the bounds on the default of `tag_tolerance`
@@ -28,7 +28,7 @@ class Following(StrEnum):
 class Lag(StrEnum):
     """What is known of a tag's delay. One that is behind may be an old copy, or pinned.
 
-    `TagWatch._learn` alone changes it.
+    `TagMonitor._learn` alone changes it.
     """
 
     NONE = "none"  # so if it is behind, the actuator is where the tag says
@@ -36,7 +36,7 @@ class Lag(StrEnum):
     DELAYED = "delayed"  # it shows older commands, or has `tag_lag`: even a jump is old news
 
 
-class Sight(Enum):
+class Observation(Enum):
     """What one reading of the tag shows."""
 
     LAST = auto()  # the last command
@@ -51,22 +51,22 @@ _NO_LAG = Lag.NONE
 _F, _B, _M, _S = Following
 # fmt: off
 _NEXT = {  #        from: following, behind, moved, stuck
-    Sight.LAST:          (_F,        _F,     _F,    _F),
-    Sight.ROUNDED:       (_B,        _B,     _B,    _S),
-    Sight.PROGRESS:      (_B,        _B,     _B,    _B),
-    Sight.NOTHING_YET:   (_B,        _B,     _B,    _S),
-    Sight.OVERDUE:       (_S,        _S,     _S,    _S),
-    Sight.FOREIGN:       (_M,        _M,     _S,    _S),
+    Observation.LAST:          (_F,        _F,     _F,    _F),
+    Observation.ROUNDED:       (_B,        _B,     _B,    _S),
+    Observation.PROGRESS:      (_B,        _B,     _B,    _B),
+    Observation.NOTHING_YET:   (_B,        _B,     _B,    _S),
+    Observation.OVERDUE:       (_S,        _S,     _S,    _S),
+    Observation.FOREIGN:       (_M,        _M,     _S,    _S),
 }
 # fmt: on
 TRANSITIONS = {
-    (before, sight): after
-    for sight, row in _NEXT.items()
+    (before, observation): after
+    for observation, row in _NEXT.items()
     for before, after in zip(Following, row, strict=True)
 }
 
 
-class TagWatch:
+class TagMonitor:
     """Compares one actuator's tag with its commands, and learns how late it shows them."""
 
     def __init__(self, loop: Loop, signal: Actuator) -> None:
@@ -127,31 +127,36 @@ class TagWatch:
 
     def observe(
         self, reading: Reading, command: float, time: float, in_doubt: tuple[float, ...]
-    ) -> Sight:
+    ) -> Observation:
         """Take a good reading. `in_doubt` are failed writes, which the tag need not show."""
         before, self.value = self.value, reading.value
         self.exact = self._rounding + reading.resolution
         if self._since_jump and self.value != before:
             self._recognise_echo(command, time)
-        sight, was = self._see(before, command, time), self.state
-        self.state = TRANSITIONS[was, sight]
+        observation, was = self._classify(before, command, time), self.state
+        self.state = TRANSITIONS[was, observation]
         self._moved_at = time if self.value != before else self._moved_at
         self._behind_at = time if self.state is not Following.FOLLOWING else self._behind_at
         if not in_doubt:
             self._learn(was, time)
-        if sight is Sight.FOREIGN:  # control goes on from there, which a gateway will show again
+        if (
+            observation is Observation.FOREIGN
+        ):  # control goes on from there, which a gateway will show again
             if self.lag is Lag.NONE and time - self._jumped_at > self._allowed_lag:
                 self._due.clear()
             self._due.append(self.value)
             self._jumps += self.state is Following.MOVED
             self._told_at = self._jumped_at = time
-        elif sight is Sight.LAST and time - self._moved_at > self._allowed_lag:
+        elif observation is Observation.LAST and time - self._moved_at > self._allowed_lag:
             self._due.clear()
         if time - self._jumped_at > _QUIET_LAGS * self._allowed_lag:
             self._jumps = 0
-        waiting = sight in (Sight.NOTHING_YET, Sight.OVERDUE) and command not in in_doubt
+        waiting = (
+            observation in (Observation.NOTHING_YET, Observation.OVERDUE)
+            and command not in in_doubt
+        )
         self._off_since = min(self._off_since, time - self._period) if waiting else math.inf
-        return sight
+        return observation
 
     def is_current(self, time: float) -> bool:
         """Whether the tag tells where the actuator is, better than the last command does."""
@@ -170,23 +175,27 @@ class TagWatch:
             self._due.extend([*self._since_jump, command])
             self._since_jump.clear()
 
-    def _see(self, before: float, command: float, time: float) -> Sight:
+    def _classify(self, before: float, command: float, time: float) -> Observation:
         if self.shows(command):
-            return Sight.LAST
+            return Observation.LAST
         value, near = self.value, max(self.tolerance, self.exact)
         if time - self._sent_at > self._allowed_lag:
             self._due.clear()
         if value != before:
             if any(abs(value - each) <= near for each in (command, *self._due)):
-                return Sight.PROGRESS
+                return Observation.PROGRESS
             # To take up what has been overwritten since would make it echo for ever.
             old_news = self.lag is Lag.DELAYED and time - self._told_at <= self._allowed_lag
             on_its_way = min(before, command) - near <= value <= max(before, command) + near
             if not (old_news or on_its_way):
-                return Sight.FOREIGN
+                return Observation.FOREIGN
         if abs(value - command) <= near:
-            return Sight.ROUNDED
-        return Sight.OVERDUE if time - self._off_since > self._allowed_lag else Sight.NOTHING_YET
+            return Observation.ROUNDED
+        return (
+            Observation.OVERDUE
+            if time - self._off_since > self._allowed_lag
+            else Observation.NOTHING_YET
+        )
 
     def _learn(self, was: Following, time: float) -> None:
         """Which command the tag has just moved to tells how late it is."""

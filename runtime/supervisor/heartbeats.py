@@ -2,9 +2,9 @@
 
 from collections.abc import Mapping
 
+from mimoloop.config.loop import Loop
+from mimoloop.config.points import HEARTBEAT, PLC_HEARTBEAT, STATUS, STATUS_CODES
 from mimoloop.device import Quality, Reading
-from mimoloop.loop import Loop
-from mimoloop.points import HEARTBEAT, PLC_HEARTBEAT, STATUS, STATUS_CODES
 
 _HEARTBEAT_WRAP = 32768  # so that it also fits a signed register
 

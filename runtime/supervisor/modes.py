@@ -60,7 +60,7 @@ REMEDIES = {
 IN_CONTROL = (Mode.AUTO, Mode.MANUAL)
 
 
-class Contact(StrEnum):
+class FirstContact(StrEnum):
     """Rule 6. Until a whole cycle has been good, a fault is waited out and trips nothing."""
 
     AWAITED = "awaited"  # nothing is written

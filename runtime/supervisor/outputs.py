@@ -8,13 +8,13 @@ from typing import NamedTuple
 import numpy as np
 
 from mimoloop.arrays import Array
-from mimoloop.controller import GAINS, Controller
+from mimoloop.config.loop import Loop
+from mimoloop.control.controller import GAINS, Controller
+from mimoloop.control.law import ControlLaw
 from mimoloop.errors import InputError
-from mimoloop.law import ControlLaw
-from mimoloop.loop import Loop
 from mimoloop.runtime.supervisor.actuator import ActuatorState
 from mimoloop.runtime.supervisor.alarms import RUN, Alarms
-from mimoloop.runtime.supervisor.events import Journal
+from mimoloop.runtime.supervisor.events import EventLog
 from mimoloop.runtime.supervisor.modes import Owner
 
 _LAW = Owner.LAW
@@ -32,10 +32,10 @@ class Outputs:
     """`stepped` tells whether the last command was a step of the law, and not a takeover."""
 
     def __init__(
-        self, loop: Loop, controller: Controller | None, journal: Journal, alarms: Alarms
+        self, loop: Loop, controller: Controller | None, event_log: EventLog, alarms: Alarms
     ) -> None:
         self._loop, self._alarms = loop, alarms
-        self.actuators = {a.name: ActuatorState(loop, a, journal, alarms) for a in loop.actuators}
+        self.actuators = {a.name: ActuatorState(loop, a, event_log, alarms) for a in loop.actuators}
         self.controller, self.stepped = controller, False
         self._read_back = any(signal.readback for signal in loop.actuators)
         self._failed: set[str] = set()  # in their last write

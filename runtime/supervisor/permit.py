@@ -4,8 +4,8 @@ import math
 from enum import StrEnum
 from typing import TypeGuard
 
+from mimoloop.config.loop import Loop
 from mimoloop.device import Quality, Reading
-from mimoloop.loop import Loop
 
 
 class Permit(StrEnum):
@@ -17,7 +17,7 @@ class Permit(StrEnum):
     EXPIRED = "expired"  # it was given, but has not been readable for the handover's time-out
 
 
-class PermitWatch:
+class PermitMonitor:
     """Without a [handover] table the permit is always given; in shadow, never."""
 
     def __init__(self, loop: Loop, shadow: bool) -> None:

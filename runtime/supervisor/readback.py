@@ -2,16 +2,16 @@
 
 import math
 
+from mimoloop.config.loop import Loop
+from mimoloop.config.tables.actuators import Actuator
 from mimoloop.device import Quality, Reading
-from mimoloop.loop import Loop
-from mimoloop.loop_tables import Actuator
 from mimoloop.runtime.supervisor.alarms import Alarms
-from mimoloop.schema import SECONDS
+from mimoloop.time_units import SECONDS
 
 _STILL_SECONDS = 5.0  # off its command and coming no nearer, until an alarm
 
 
-class ReadbackWatch:
+class ReadbackMonitor:
     """A read-back stops wind-up, but never drives a valve.
 
     So it is believed only as far as our own commands have gone since the two last agreed. Beyond
@@ -22,7 +22,7 @@ class ReadbackWatch:
     def __init__(self, loop: Loop, signal: Actuator, alarms: Alarms) -> None:
         self._name, self._alarms, self._limits = signal.name, alarms, signal.limits
         self._tolerance = signal.allowed_shortfall
-        self._patience = max(_STILL_SECONDS / SECONDS[loop.time_unit], 2.5 * loop.sample_time)
+        self._alarm_delay = max(_STILL_SECONDS / SECONDS[loop.time_unit], 2.5 * loop.sample_time)
         self._believable = (math.inf, -math.inf)
         self._progress: tuple[float, float] | None = None  # where it last came nearer, and when
         self.value = math.nan  # unless the reading is good
@@ -55,7 +55,7 @@ class ReadbackWatch:
         was, since = self._progress = self._progress or (self.value, time)
         if math.copysign(1.0, off) * (was - self.value) > self._tolerance / 4:
             self._progress = self.value, time
-        elif time - since >= self._patience:
+        elif time - since >= self._alarm_delay:
             self.suspect, text = True, f"it stays at {self.value:g}, and is told {command:g}"
             text += ". Check the valve and its transmitter: the integral action is held back"
             self._alarms.switch_on(self._name, "read-back", text)

@@ -5,9 +5,9 @@ from collections.abc import Mapping
 import numpy as np
 
 from mimoloop.arrays import Array
+from mimoloop.config.loop import Loop
 from mimoloop.device import Quality, Reading
 from mimoloop.errors import InputError
-from mimoloop.loop import Loop
 from mimoloop.runtime.supervisor.alarms import Alarms
 
 
@@ -35,7 +35,7 @@ class Setpoints:
         if problem := signal.refuses_setpoint(value):
             remedy = "Give a value within that range."
             raise InputError("command", signal.name, f"the set point {problem}", remedy)
-        self._aim(index, value)
+        self._set_target(index, value)
 
     def read_tags(self, readings: Mapping[str, Reading]) -> str:
         """Follow the PLC's set points, and keep the last good one in place of one that is not.
@@ -50,7 +50,7 @@ class Setpoints:
                 self._alarms.switch_off(signal.name, "set point")
                 self._unread.pop(index, None)
                 if value != self.targets[index]:
-                    self._aim(index, value)
+                    self._set_target(index, value)
             elif index in self._unread:
                 self._unread[index] = f"the set point of {signal.name} cannot be used: {problem}"
             elif quality is not Quality.NO_LINK:
@@ -72,7 +72,7 @@ class Setpoints:
         """Outside auto there is nothing to ramp."""
         self.working, self._ramping = self.targets, False
 
-    def _aim(self, index: int, value: float) -> None:
+    def _set_target(self, index: int, value: float) -> None:
         self.targets = self.targets.copy()
         self.targets[index] = value
         if not self._ramped:

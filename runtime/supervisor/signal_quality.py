@@ -4,10 +4,11 @@ import math
 from collections.abc import Mapping
 from typing import NamedTuple
 
+from mimoloop.config.loop import Loop
+from mimoloop.config.points import Access
+from mimoloop.config.tables.actuators import Actuator
+from mimoloop.config.tables.measurements import Measurement
 from mimoloop.device import NOT_READ, Quality, Reading, Sample
-from mimoloop.loop import Loop
-from mimoloop.loop_tables import Actuator, Measurement
-from mimoloop.points import Access
 
 _GOOD = Quality.GOOD
 _ABSURD_RANGES = 5  # so far beyond its range, an actuator's tag holds no position to ramp back from

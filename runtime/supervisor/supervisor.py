@@ -11,15 +11,15 @@ from typing import NamedTuple
 import numpy as np
 
 from mimoloop.arrays import Array
-from mimoloop.controller import Controller
-from mimoloop.controller_file import gains_fingerprint
+from mimoloop.config.controller_file import gains_fingerprint
+from mimoloop.config.loop import Loop
+from mimoloop.config.points import PERMIT, PLC_HEARTBEAT
+from mimoloop.control.controller import Controller
 from mimoloop.device import NOT_READ, Quality, Reading, Sample
-from mimoloop.errors import InputError
-from mimoloop.loop import Loop
-from mimoloop.points import PERMIT, PLC_HEARTBEAT
+from mimoloop.errors import InputError, suggestion
 from mimoloop.runtime.supervisor.alarms import RUN, Alarm, Alarms
 from mimoloop.runtime.supervisor.bad_cycles import BadCycles
-from mimoloop.runtime.supervisor.events import Event, Journal
+from mimoloop.runtime.supervisor.events import Event, EventLog
 from mimoloop.runtime.supervisor.following import Following
 from mimoloop.runtime.supervisor.heartbeats import Heartbeats
 from mimoloop.runtime.supervisor.modes import (
@@ -28,16 +28,15 @@ from mimoloop.runtime.supervisor.modes import (
     REMEDIES,
     TRANSITIONS,
     Choices,
-    Contact,
     Mode,
     Owner,
+    FirstContact,
     Trigger,
 )
 from mimoloop.runtime.supervisor.outputs import Measured, Outputs
-from mimoloop.runtime.supervisor.permit import Permit, PermitWatch
+from mimoloop.runtime.supervisor.permit import Permit, PermitMonitor
 from mimoloop.runtime.supervisor.setpoints import Setpoints
 from mimoloop.runtime.supervisor.signal_quality import Fault, SignalQuality
-from mimoloop.schema import suggestion
 
 
 class Writes(NamedTuple):
@@ -57,7 +56,7 @@ class _Trip:
 _NOTHING = Writes()
 _EXPIRED = "it has not been read for the handover's timeout, so no actuator is written"
 # Looking up a member of an enum is slow in Python 3.11, and every cycle needs these.
-_AUTO, _AWAITED, _MADE, _GIVEN = Mode.AUTO, Contact.AWAITED, Contact.MADE, Permit.GIVEN
+_AUTO, _AWAITED, _MADE, _GIVEN = Mode.AUTO, FirstContact.AWAITED, FirstContact.MADE, Permit.GIVEN
 
 
 class Supervisor:
@@ -69,12 +68,12 @@ class Supervisor:
     def __init__(
         self, loop: Loop, controller: Controller | None, *, auto: bool = False, shadow: bool = False
     ) -> None:
-        self._loop, self._journal = loop, Journal()
-        self._alarms = Alarms(loop, self._journal)
+        self._loop, self._event_log = loop, EventLog()
+        self._alarms = Alarms(loop, self._event_log)
         self._quality, self._heartbeats = SignalQuality(loop), Heartbeats(loop, shadow)
         self._setpoints = Setpoints(loop, self._alarms)
         self._bad_cycles = BadCycles(loop, self._alarms)
-        self._outputs = Outputs(loop, controller, self._journal, self._alarms)
+        self._outputs = Outputs(loop, controller, self._event_log, self._alarms)
         self._actuators = self._outputs.actuators
         self._measurements = [signal.name for signal in loop.measurements]
         self._write_only = [signal.name for signal in loop.actuators if signal.write_only]
@@ -83,8 +82,8 @@ class Supervisor:
         self._start_mode = Mode.AUTO if auto and self._require_controller() else Mode.MANUAL
         self.on_command: Callable[[], None] = lambda: None
 
-        self.mode, self.contact, self.choices = Mode.WAITING, Contact.AWAITED, Choices()
-        self.permit = PermitWatch(loop, shadow)
+        self.mode, self.contact, self.choices = Mode.WAITING, FirstContact.AWAITED, Choices()
+        self.permit = PermitMonitor(loop, shadow)
         self._trip: _Trip | None = None
 
         # Of the cycle under way, or else the last one.
@@ -207,7 +206,7 @@ class Supervisor:
         if self._trip is not None:
             self._trip.may_end &= may_end
         else:
-            mode = self._after(Trigger.TRIP)
+            mode = self._next_mode(Trigger.TRIP)
             self._trip = _Trip(str(reason) or "a command", may_end)
             self._enter(mode)
         self.on_command()
@@ -272,8 +271,8 @@ class Supervisor:
             if expired:
                 self._fault = self._fault or Fault("the permit that was read is too old", "permit")
         if self.mode not in IN_CONTROL or self.permit.state is not _GIVEN:
-            if self.contact is Contact.AWAITED and self._ready(readings):
-                self.contact = Contact.ON_TRIAL
+            if self.contact is FirstContact.AWAITED and self._ready(readings):
+                self.contact = FirstContact.ON_TRIAL
             self._follow_permit(may_take_over=self._fault is None)
         if self.contact is not _AWAITED:
             for actuator in self._actuators.values():
@@ -298,7 +297,7 @@ class Supervisor:
             self._outputs.confirm(self._writes.outputs, write_failure)
         if write_failure:
             self._write_failed(write_failure)
-        if self._loop.handover is None or self.contact is Contact.AWAITED:
+        if self._loop.handover is None or self.contact is FirstContact.AWAITED:
             return _NOTHING
         healthy = self._fault is None
         # After a bad cycle the status goes out as `safe` does, however old the sample is.
@@ -308,24 +307,24 @@ class Supervisor:
         """End the cycle, and hand over the events since the last one."""
         if write_failure and self._fault is None:
             self._write_failed(write_failure)
-        if self.contact is Contact.ON_TRIAL:
-            self.contact = Contact.MADE
+        if self.contact is FirstContact.ON_TRIAL:
+            self.contact = FirstContact.MADE
             if self.mode is not Mode.TRIPPED:
-                self._journal.add("mode", f"mode {self.mode}")
+                self._event_log.add("mode", f"mode {self.mode}")
         if self._fault is None:
-            self._journal.no_fault()
+            self._event_log.no_fault()
         else:
-            what = "bad cycle" if self.contact is Contact.MADE else "waiting for the device"
-            self._journal.fault(f"{what}: {self._fault.cause}", self._fault.identity)
+            what = "bad cycle" if self.contact is FirstContact.MADE else "waiting for the device"
+            self._event_log.fault(f"{what}: {self._fault.cause}", self._fault.identity)
         if self.contact is _MADE:
             self._bad_cycles.count(self.mode, self.fault, self._outputs.stepped)
         if self._trip is not None:
             self._resume_if_due(self._trip)
-        return self._journal.take()
+        return self._event_log.take()
 
     def take_events(self) -> list[Event]:
         """The events that have not been handed over yet."""
-        return self._journal.take()
+        return self._event_log.take()
 
     def safe_writes(self, sample: Sample | None = None) -> Writes:
         """The safe values, if the permit allows them: in this sample, or else as last read."""
@@ -394,9 +393,9 @@ class Supervisor:
     def _fail(self, fault: Fault) -> None:
         """A cycle whose readings were good has turned out bad."""
         self._fault = fault
-        if self.contact is Contact.ON_TRIAL:
-            self._enter(self._after(Trigger.DEVICE_REFUSED))
-            self.contact = Contact.AWAITED
+        if self.contact is FirstContact.ON_TRIAL:
+            self._enter(self._next_mode(Trigger.DEVICE_REFUSED))
+            self.contact = FirstContact.AWAITED
             self._heartbeats.start_over()
 
     def _trip_if_due(self) -> None:
@@ -408,7 +407,7 @@ class Supervisor:
         wait = self._loop.resume_after if trip.may_end else None
         if wait is not None and self._time - trip.good_since >= wait * (1 - 1e-9):
             unit = self._loop.time_unit
-            self._journal.add("mode", f"resuming after {wait:g} {unit} without fault")
+            self._event_log.add("mode", f"resuming after {wait:g} {unit} without fault")
             self._leave_trip()
 
     # Changes of mode.
@@ -420,12 +419,12 @@ class Supervisor:
     @property
     def _owner(self) -> Owner:
         held_back = self.permit.state in (Permit.UNKNOWN, Permit.WITHDRAWN)
-        return Owner.PLC if held_back or self.contact is Contact.AWAITED else OWNERS[self.mode]
+        return Owner.PLC if held_back or self.contact is FirstContact.AWAITED else OWNERS[self.mode]
 
     def _follow_permit(self, may_take_over: bool) -> None:
         """Take or give up the actuators. A permit that has only expired changes no mode."""
         mode = self.mode
-        if mode is Mode.WAITING and self.contact is not Contact.AWAITED:
+        if mode is Mode.WAITING and self.contact is not FirstContact.AWAITED:
             mode = TRANSITIONS[mode, Trigger.DEVICE_UP]
         if self.permit.state is Permit.WITHDRAWN:
             mode = TRANSITIONS[mode, Trigger.WITHHELD] if mode in IN_CONTROL else mode
@@ -440,13 +439,13 @@ class Supervisor:
             self._outputs.assign(self._owner)
 
     def _leave_trip(self) -> None:
-        self.mode, self._trip = self._after(Trigger.RESET), None  # which is only passed through
+        self.mode, self._trip = self._next_mode(Trigger.RESET), None  # which is only passed through
         self._follow_permit(may_take_over=self.permitted)
 
     def _command(self, trigger: Trigger, choices: Choices) -> None:
-        mode = self._after(trigger)
+        mode = self._next_mode(trigger)
         self._choose(choices)
-        self._journal.add("operator", f"command: {trigger}")
+        self._event_log.add("operator", f"command: {trigger}")
         self._leave_trip() if trigger is Trigger.RESET else self._enter(mode)
         for actuator in self._actuators.values():
             actuator.stop()
@@ -460,10 +459,10 @@ class Supervisor:
         self.choices = choices
 
     def _record(self, command: str) -> None:
-        self._journal.add("operator", command)
+        self._event_log.add("operator", command)
         self.on_command()
 
-    def _after(self, trigger: Trigger) -> Mode:
+    def _next_mode(self, trigger: Trigger) -> Mode:
         if (self.mode, trigger) not in TRANSITIONS:
             problem = f"is refused in mode {self.mode}"
             raise InputError("command", trigger, problem, REMEDIES[self.mode])
@@ -480,11 +479,13 @@ class Supervisor:
             action = "the safe values are" if self._safe else "nothing is"
             end = " or `resume_after`" if self._loop.resume_after and self.trip_may_end else ""
             message = f"tripped after {self.trip_reason}. Until a reset{end}, {action} written"
-            self._journal.add("mode", message, logging.ERROR)
+            self._event_log.add("mode", message, logging.ERROR)
         elif mode is Mode.TRACKING and before in IN_CONTROL:
-            self._journal.add("mode", "mode tracking: the PLC withdrew its permit", logging.WARNING)
-        elif self.contact is Contact.MADE:  # or else `conclude` tells, if the cycle ends well
-            self._journal.add("mode", f"mode {mode}")
+            self._event_log.add(
+                "mode", "mode tracking: the PLC withdrew its permit", logging.WARNING
+            )
+        elif self.contact is FirstContact.MADE:  # or else `conclude` tells, if the cycle ends well
+            self._event_log.add("mode", f"mode {mode}")
 
     def _require_controller(self) -> bool:
         if self._outputs.controller is None:

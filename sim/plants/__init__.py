@@ -1,1 +1,9 @@
-"""What is simulated: linear and nonlinear dynamics, behind imperfect sensors and valves."""
+"""What is simulated: linear and nonlinear dynamics, behind imperfect sensors and valves.
+
+device.py         the plant as a `Device`: noise, stiction, quantisation and faults
+initial_state.py  which dynamics a case has, and where they start
+dynamics.py       what the linear and the nonlinear ones share
+linear.py         exact steps, with dead time
+nonlinear.py      a user's own equations; integration.py steps them
+column_a.py       a nonlinear distillation column
+"""

@@ -13,12 +13,12 @@ from operator import add
 
 import numpy as np
 
+from mimoloop.config.loop import Case, Loop
+from mimoloop.config.tables.signals import by_signal
 from mimoloop.device import Quality, Reading, Sample, unanswered
 from mimoloop.errors import DeviceError
-from mimoloop.loop import Case, Loop
-from mimoloop.loop_tables import by_signal
+from mimoloop.sim.plants.initial_state import initial_state
 from mimoloop.sim.plants.nonlinear import NonlinearPlant
-from mimoloop.sim.plants.start import start
 
 LINK = ("link", "lost")
 
@@ -39,7 +39,7 @@ class SimulatedPlant:
         model: NonlinearPlant | None = None,
         at_setpoints: bool = True,
     ) -> None:
-        settings, begin = loop.simulation, start(loop, case, model, at_setpoints)
+        settings, begin = loop.simulation, initial_state(loop, case, model, at_setpoints)
         self._measurements = [signal.name for signal in loop.measurements]
         limits = np.transpose(loop.actuator_limits).tolist()
         self._travel = {

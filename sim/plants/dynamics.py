@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from typing import Protocol, Self
 
 from mimoloop.arrays import Array
-from mimoloop.loop import Case, Loop
-from mimoloop.loop_tables import by_signal
+from mimoloop.config.loop import Case, Loop
+from mimoloop.config.tables.signals import by_signal
 
 
 class Dynamics(Protocol):
@@ -21,7 +21,7 @@ class Dynamics(Protocol):
 
 
 @dataclass(frozen=True, eq=False)
-class Rest:
+class SteadyState:
     """A steady state, in engineering units, with the actuators as the plant feels them."""
 
     measurements: Array
@@ -29,7 +29,7 @@ class Rest:
 
 
 @dataclass(frozen=True, eq=False)
-class Lateness:
+class Delays:
     """All that lies between the controller and the model, in time."""
 
     delays: Array

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.integrate import ODEintWarning, odeint
 
 from mimoloop.arrays import Array
-from mimoloop.sim.plants.dynamics import Lateness, Rest
+from mimoloop.sim.plants.dynamics import Delays, SteadyState
 from mimoloop.sim.plants.nonlinear import NonlinearPlant
 
 _TOLERANCE = 1e-7
@@ -23,7 +23,7 @@ class NonlinearDynamics:
     """
 
     def __init__(
-        self, model: NonlinearPlant, state: Array, rest: Rest, late: Lateness, step: float
+        self, model: NonlinearPlant, state: Array, rest: SteadyState, late: Delays, step: float
     ) -> None:
         self._model, self._rest, self._order, self._step = model, rest, len(state), step
         self._valves, self._sensors = map(np.flatnonzero, (late.valve_lags, late.sensor_lags))
@@ -46,11 +46,11 @@ class NonlinearDynamics:
         rest, counts = self._rest, np.cumsum([len(self._whole), len(self._rest.measurements)])
         moves, offsets, loads = np.split(np.array(inputs), counts)
         self._history.appendleft(rest.actuators + moves)
-        for start, end in pairwise(np.union1d(self._fraction, [0.0, 1.0])):
-            ages = self._whole + (start < self._fraction)
+        for initial_state, end in pairwise(np.union1d(self._fraction, [0.0, 1.0])):
+            ages = self._whole + (initial_state < self._fraction)
             held = np.array([self._history[age][column] for column, age in enumerate(ages)])
             self._integrate(
-                (end - start) * self._step, held, offsets, self._model.usual_loads + loads
+                (end - initial_state) * self._step, held, offsets, self._model.usual_loads + loads
             )
 
         true = np.full(len(offsets), np.nan)

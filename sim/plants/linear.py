@@ -7,10 +7,10 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from mimoloop.arrays import Array
-from mimoloop.loop import Loop
-from mimoloop.plant import Block, Plant
-from mimoloop.sampling import sample
-from mimoloop.sim.plants.dynamics import Lateness, Rest
+from mimoloop.config.loop import Loop
+from mimoloop.model.plant import Block, Plant
+from mimoloop.model.sampling import sample
+from mimoloop.sim.plants.dynamics import Delays, SteadyState
 
 
 class LinearDynamics:
@@ -50,7 +50,7 @@ class LinearDynamics:
         return outputs
 
 
-def instrumented(plant: Plant, late: Lateness) -> Plant:
+def instrumented(plant: Plant, late: Delays) -> Plant:
     """The plant with the inputs and outputs of `Dynamics`."""
     rows, columns = plant.shape
     blocks = [
@@ -67,7 +67,7 @@ def instrumented(plant: Plant, late: Lateness) -> Plant:
     return replace(plant, shape=(2 * rows, columns + rows), blocks=sensed)
 
 
-def rest_at_setpoints(loop: Loop, plant: Plant) -> Rest | None:
+def rest_at_setpoints(loop: Loop, plant: Plant) -> SteadyState | None:
     """None if no position of the actuators holds the set points."""
     setpoints = np.array([signal.initial_setpoint for signal in loop.measurements])
     change = (setpoints - [s.nominal for s in loop.measurements]) / loop.measurement_scales
@@ -77,7 +77,7 @@ def rest_at_setpoints(loop: Loop, plant: Plant) -> Rest | None:
     move = np.linalg.pinv(gain) @ change
     if not np.allclose(gain @ move, change, atol=1e-5 * np.abs(change).max()):
         return None
-    return Rest(
+    return SteadyState(
         setpoints, np.array([a.nominal for a in loop.actuators]) + move * loop.actuator_scales
     )
 

@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mimoloop.arrays import Array
+from mimoloop.config.loop import Loop
 from mimoloop.errors import InputError
-from mimoloop.loop import Loop
 
 _SOURCE = "NonlinearPlant"
 

@@ -12,13 +12,13 @@ from pymodbus.exceptions import NoSuchIdException
 from pymodbus.server import ModbusSerialServer, ModbusTcpServer
 from pymodbus.simulator import SimData, SimDevice
 
-from mimoloop.device_tables import ModbusSettings
+from mimoloop.config.loop import Loop
+from mimoloop.config.points import Point
+from mimoloop.config.tables.devices import ModbusSettings
+from mimoloop.config.tables.tags import BIT_TABLES, ModbusTag
 from mimoloop.errors import DeviceError
-from mimoloop.loop import Loop
-from mimoloop.points import Point
 from mimoloop.registers import decode, encode
 from mimoloop.sim.plc.program import Program, accepts_writes, as_held
-from mimoloop.tag_tables import BIT_TABLES, ModbusTag
 
 _TABLES = {1: "coil", 5: "coil", 15: "coil", 2: "discrete", 4: "input"}  # by function; else holding
 _WRITES_OF_SEVERAL = (15, 16, 23)

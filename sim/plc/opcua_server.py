@@ -10,14 +10,14 @@ from asyncua import Server, ua
 from asyncua.server.address_space import AttributeService
 
 from mimoloop.certificates import load_certificate, load_key_of, names_in
+from mimoloop.config.loop import Loop
+from mimoloop.config.points import Point
+from mimoloop.config.tables.devices import OpcUaSettings
+from mimoloop.config.tables.tags import NodeTag
 from mimoloop.device import Quality, Reading
-from mimoloop.device_tables import OpcUaSettings
 from mimoloop.errors import InputError
-from mimoloop.loop import Loop
-from mimoloop.points import Point
 from mimoloop.registers import TYPES
 from mimoloop.sim.plc.program import Program, accepts_writes, as_held
-from mimoloop.tag_tables import NodeTag
 
 MAX_NAMESPACES = 100
 MAX_ARRAY_LENGTH = 10_000

@@ -7,15 +7,15 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from mimoloop.config.loop import Case, Loop
+from mimoloop.config.points import HEARTBEAT, PERMIT, PLC_HEARTBEAT, STATUS, Access, Point
+from mimoloop.config.tables.tags import Tag
 from mimoloop.device import Reading
-from mimoloop.loop import Case, Loop
-from mimoloop.points import HEARTBEAT, PERMIT, PLC_HEARTBEAT, STATUS, Access, Point
 from mimoloop.registers import NumberType
 from mimoloop.sim.plants.device import LINK, SimulatedPlant
 from mimoloop.sim.plants.nonlinear import NonlinearPlant
 from mimoloop.sim.plc.watchdog import Watchdog
-from mimoloop.sim.script import Script
-from mimoloop.tag_tables import Tag
+from mimoloop.sim.scenarios.script import Script
 
 _STEPS_PER_SAMPLE = 5  # odd, so that a heartbeat on a coil differs from one sample to the next
 _LONGEST_BURST_SECONDS = 0.05  # of catching up, after which requests get their turn
@@ -53,7 +53,7 @@ class Program:
 
         Call it just after a cycle. Later ones then arrive in the first step of each sample.
         """
-        script.upset(self.plant)
+        script.attach_plant(self.plant)
         self._script, self._steps = script, -_STEPS_PER_SAMPLE
         now = asyncio.get_running_loop().time()
         self._origin = now + (_STEPS_PER_SAMPLE - 0.75) * self.step_seconds

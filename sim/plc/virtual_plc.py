@@ -11,10 +11,10 @@ from pathlib import Path
 from typing import Protocol
 from urllib.parse import urlsplit
 
-from mimoloop.device_tables import DeviceSettings, ModbusSettings
+from mimoloop.config.loop import Case, Loop
+from mimoloop.config.points import PERMIT
+from mimoloop.config.tables.devices import DeviceSettings, ModbusSettings
 from mimoloop.errors import DeviceError, InputError
-from mimoloop.loop import Case, Loop
-from mimoloop.points import PERMIT
 from mimoloop.sim.plants.nonlinear import NonlinearPlant
 from mimoloop.sim.plc.program import Program
 

@@ -60,6 +60,7 @@ def test_a_bundle_installs_and_runs_without_a_network(tmp_path):
     assert "is not a complete bundle" in call("sh", bundle / "install.sh", target).stderr
 
 
+@pytest.mark.long
 def test_the_compose_files_commands_work_together(tmp_path):
     """Without containers, and so on loopback."""
     text = (DEPLOY / "compose.yaml").read_text().replace("plc:5020", f"127.0.0.1:{free_port()}")

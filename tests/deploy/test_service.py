@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pytest
 
-from mimoloop.cli.service import ServiceManager
+from mimoloop.cli.systemd import SystemdNotifier
 from mimoloop.runtime import Cycle, Mode
 from support.commands import PROGRAM, background
 from support.field import eventually
@@ -37,6 +37,7 @@ def systemd():
         yield manager, {"NOTIFY_SOCKET": "@" + manager.getsockname()[1:].decode()}
 
 
+@pytest.mark.long
 def test_the_units_command_gets_ready_and_its_cycle_feeds_the_watchdog(
     libmodbus_server, tmp_path, systemd
 ):
@@ -61,7 +62,7 @@ def test_only_a_cycle_feeds_it_and_a_slow_loop_gets_more_time(systemd, monkeypat
     manager, environment = systemd
     for key, value in (environment | {"WATCHDOG_USEC": "30000000"}).items():
         monkeypatch.setenv(key, value)
-    with ServiceManager(period=60) as service:
+    with SystemdNotifier(period=60) as service:
         manager.setblocking(False)
         with pytest.raises(BlockingIOError):
             manager.recv(999)

@@ -26,7 +26,7 @@ async def test_a_write_only_register_is_read_neither_by_a_run_nor_by_a_survey(se
     async with connected(loop) as device:
         assert "u1" not in (await device.read()).readings
         await device.write({"u1": 5.0, "u2": 6.0})
-    assert not any(finding.defect or finding.reading.cause for finding in await survey(loop))
+    assert not any(finding.problem for finding in await survey(loop))
     assert (server.holding(0), server.holding(2)) == (5, 6)
     assert not [each for each in server.requests if each[:2] == (3, 0)]
 

@@ -171,6 +171,7 @@ async def test_lost_connections_use_up_no_sessions(node_opcua, pair, encrypted):
     assert after["sessions"] == before["sessions"]
 
 
+@pytest.mark.long
 async def test_session_and_channel_outlast_a_long_sample_time(node_opcua, pair, monkeypatch):
     monkeypatch.setattr(session, "SESSION_SECONDS", 1.5)
     monkeypatch.setattr(session, "CHANNEL_SECONDS", 2.0)

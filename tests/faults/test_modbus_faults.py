@@ -72,6 +72,7 @@ async def fault_drill(scheme, functions, change, cause):
     drill.check(received, cause)
 
 
+@pytest.mark.long
 async def test_spoilt_replies_on_tcp_and_on_rtu():
     schemes = ("modbus", "modbus-rtu")
     await side_by_side(
@@ -117,6 +118,7 @@ async def test_libmodbus_killed_and_restarted(libmodbus_server):
             drill.check(received + received_by(third), "accepts no connection")
 
 
+@pytest.mark.long
 async def test_libmodbus_frozen(libmodbus_server):
     with background(libmodbus_server, "ABCD") as plant:
         async with drill_on(standing_still(int(plant.stdout.readline()))) as drill:

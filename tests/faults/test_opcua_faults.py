@@ -69,6 +69,7 @@ def server_drill(server, plant, command, node, bad, good, cause):
     return fault_drill(server, server.port, plant, spoil, heal, cause)
 
 
+@pytest.mark.long
 async def test_spoilt_replies(node_opcua, monkeypatch):
     monkeypatch.setattr(session, "CONNECT_SECONDS", 3.0)  # a spoilt handshake takes this long
     await side_by_side(
@@ -99,6 +100,7 @@ async def test_a_reply_in_the_very_instant_of_the_time_out_is_one_bad_cycle(node
     await relay.stop()
 
 
+@pytest.mark.long
 async def test_frozen_then_killed_and_restarted_with_its_namespaces_reordered(node_opcua):
     server = NodeServer(node_opcua.pki).start()
 

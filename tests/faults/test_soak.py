@@ -17,7 +17,9 @@ def breaks(story, rule):
     return any(violation.rule == rule for violation in play(story).violations)
 
 
-@pytest.mark.parametrize("first", [0, 10, 20, 30])
+@pytest.mark.parametrize(
+    "first", [0, 10, *(pytest.param(first, marks=pytest.mark.long) for first in (20, 30))]
+)
 def test_the_rules_hold(first):
     for seed in range(first, first + 10):
         outcome = play(history(seed))

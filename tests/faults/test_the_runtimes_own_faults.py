@@ -31,6 +31,7 @@ def handover(tags):
 @pytest.mark.parametrize(
     ("scheme", "tags"), [("modbus", floats() + WORDS), ("opc.tcp", NODES)], ids=["modbus", "opcua"]
 )
+@pytest.mark.long
 def test_the_plc_takes_over_after_sigstop_and_sigkill_and_keeps_the_plant(tmp_path, scheme, tags):
     url, more = f"{scheme}://127.0.0.1:{free_port()}", MODEL + handover(tags[4:])
     arguments = write_files(tmp_path, url, tags[:4], more=more)
@@ -162,6 +163,7 @@ def test_a_full_disk_stops_only_the_recording(plant):
     assert f"{len(exported(plant.arguments[0]))} cycles" in out  # none is lost, or there twice
 
 
+@pytest.mark.long
 def test_a_first_start_on_a_full_disk_controls_and_gets_its_page_when_there_is_room(plant):
     def limit():
         resource.setrlimit(resource.RLIMIT_FSIZE, (0, resource.RLIM_INFINITY))

@@ -11,7 +11,7 @@ import pytest
 from mimoloop import DeviceError, InputError, Reading, Sample
 from mimoloop.runtime import Runtime
 from mimoloop.runtime.shutdown import longest_stop_seconds
-from mimoloop.runtime.timing import Waker
+from mimoloop.runtime.timing import DeadlineTimer
 from support.bench import HANDOVER, PERMIT, STATUS
 from support.loops import make_controller, make_loop
 from support.virtual_clock import run_virtually, stall
@@ -282,12 +282,12 @@ def open_files():
 
 
 async def test_on_the_real_clock_a_sleep_never_ends_early_and_leaves_no_timer_open():
-    clock, before, waker = asyncio.get_running_loop().time, open_files(), Waker()
+    clock, before, timer = asyncio.get_running_loop().time, open_files(), DeadlineTimer()
     for _ in range(100):
-        await waker.sleep_until(deadline := clock() + 0.001)
+        await timer.sleep_until(deadline := clock() + 0.001)
         assert clock() >= deadline
-    await waker.sleep_until(clock() - 5)
-    asyncio.get_running_loop().call_soon(waker.wake)
-    await waker.sleep_until(clock() + 3600)
-    waker.close()
+    await timer.sleep_until(clock() - 5)
+    asyncio.get_running_loop().call_soon(timer.wake)
+    await timer.sleep_until(clock() + 3600)
+    timer.close()
     assert open_files() <= before

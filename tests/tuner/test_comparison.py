@@ -2,9 +2,10 @@ import numpy as np
 import pytest
 
 from mimoloop.sim import simulate
-from mimoloop.tuner import blt, compare
-from mimoloop.tuner.open_loop import open_loops
-from mimoloop.tuner.step_response import Stepper
+from mimoloop.stability.open_loop import open_loops
+from mimoloop.tuner import compare
+from mimoloop.tuner.analysis.step_response import StepResponseSolver
+from mimoloop.tuner.methods import blt
 from support.loops import PAPER_GAINS, element, lags, make_controller, make_loop, steps, stored
 
 
@@ -18,7 +19,7 @@ def test_the_linear_step_responses_are_the_simulators(options):
     changes = {"sample_time": 0.2, "uncertainty": {"actuator_gain": 0.1}, "measurements": scales}
     loop = stored("wood-berry", **changes, scenarios=steps(80, (0, {"bottom": 0.5})))
     controller = make_controller(loop, **PAPER_GAINS, filter_time=0.3, **options)
-    found = Stepper(open_loops(loop)[2], controller).responses(80)
+    found = StepResponseSolver(open_loops(loop)[2], controller).responses(80)
     trace, samples = simulate(loop, controller, corner=2), np.round(found.time / 0.2).astype(int)
     expected = trace.measurements[samples] / loop.measurement_scales
     np.testing.assert_allclose(found.measurements[:, :, 1], expected, atol=1e-3)
@@ -27,8 +28,10 @@ def test_the_linear_step_responses_are_the_simulators(options):
 
 def test_a_first_order_loop_has_its_closed_form_however_fast_it_is_sampled():
     loop = make_loop(lags([[2.0]], 500.0), sample_time=0.001)
-    stepper = Stepper(open_loops(loop)[0], make_controller(loop, kp=[[2.5]], ki=[[0.005]]))
-    found = stepper.responses(stepper.duration())
+    solver = StepResponseSolver(
+        open_loops(loop)[0], make_controller(loop, kp=[[2.5]], ki=[[0.005]])
+    )
+    found = solver.responses(solver.duration())
     np.testing.assert_allclose(found.measurements.ravel(), 1 - np.exp(-found.time / 100), atol=2e-4)
     assert found.settling_time == pytest.approx(100 * np.log(20), rel=0.01)
     assert (found.overshoot, found.largest_move) == pytest.approx((0, 2.5), abs=1e-3)
@@ -56,8 +59,10 @@ def test_the_scores_are_those_of_the_worst_simulated_corner():
         "lqr-pi",
         "ltr-pi",
         "pi-p",
+        "spec",
         "single-loops",
     ]
+    assert "expect something" in entries.pop(5).refusal
     for entry in entries:
         runs = [
             (n, simulate(loop, entry.design.controller, f"y{n + 1}", corner=c))

@@ -1,8 +1,23 @@
-"""From recorded signals to a model with confidence intervals, and on to a loop file."""
+"""From recorded signals to a model with confidence intervals, and on to a loop file.
 
+record.py         `read_record`: signals from a file
+outliers.py       spikes, and numbers that stand for no reading
+experiment.py     a record as the fit needs it
+responses.py      each form of element, and its exact response
+initial_guess.py  where the fit starts
+regression.py     output-error least squares
+selection.py      which form each element gets
+noise.py          what the fit leaves over
+confidence.py     the intervals
+elements.py       the result, in an engineer's terms
+diagnostics.py    warnings and refusals, with collinearity.py and feedback.py
+model.py          `identify`, which leads through all these
+loop_writer.py    `save_model`
+"""
+
+from mimoloop.tuner.identification.confidence import Estimate
 from mimoloop.tuner.identification.elements import FittedElement, FittedOutput
-from mimoloop.tuner.identification.intervals import Estimate
-from mimoloop.tuner.identification.loop_text import save_model
+from mimoloop.tuner.identification.loop_writer import save_model
 from mimoloop.tuner.identification.model import Identification, identify
 from mimoloop.tuner.identification.record import Record, read_record
 

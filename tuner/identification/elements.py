@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from mimoloop.arrays import Array
-from mimoloop.plant import Element
-from mimoloop.tuner.identification.intervals import Estimate, Spread, from_draws, including
+from mimoloop.model.plant import Element
+from mimoloop.tuner.identification.confidence import Covariance, Estimate, from_draws, including
 from mimoloop.tuner.identification.regression import Fit
 from mimoloop.tuner.identification.responses import Form
-from mimoloop.tuner.identification.selection import rivals, tied
+from mimoloop.tuner.identification.selection import plausible_alternatives, tied
 
 _SMALL = 0.1  # of the main element's effect
 
@@ -83,7 +83,7 @@ class FittedOutput:
 
 def elements_of(fit: Fit, computing_delay: float) -> list[FittedElement]:
     """One for each input."""
-    spread = Spread(fit)
+    spread = Covariance(fit)
     return [
         _absent(fit, index)
         if term.dynamics.form is Form.NONE
@@ -95,13 +95,13 @@ def elements_of(fit: Fit, computing_delay: float) -> list[FittedElement]:
 def _absent(fit: Fit, index: int) -> FittedElement:
     """Its interval is that of an element as slow as the output's main one."""
     trial = Fit(fit.data, fit.structure.with_term(index, tied(fit, index)))
-    _, low, high = Spread(trial).coefficient(trial.first_column(index))
+    _, low, high = Covariance(trial).coefficient(trial.first_column(index))
     could_matter = max(-low, high) * trial.blocks[index][0].std() > _SMALL * max(fit.strengths)
     doubt = "no effect stands out from the noise, so the gain is set to zero" * bool(could_matter)
     return FittedElement(gain=Estimate(0.0, min(low, 0.0), max(high, 0.0)), doubt=doubt)
 
 
-def _present(fit: Fit, spread: Spread, index: int, computing_delay: float) -> FittedElement:
+def _present(fit: Fit, spread: Covariance, index: int, computing_delay: float) -> FittedElement:
     (form, delay, lag, damping), _, tie = fit.structure.terms[index]
     first, draws = fit.first_column(index), spread.draws(index)
     gain, swings = spread.coefficient(first), "damping" in draws and damping < 1
@@ -113,11 +113,13 @@ def _present(fit: Fit, spread: Spread, index: int, computing_delay: float) -> Fi
     lead = fit.coefficients[first + 1] / gain.value if form.has_lead else None
 
     delays = from_draws(delay, draws["delay"])
-    for rival in rivals(fit, index):  # which would share the time out in another way
-        own, its = rival.structure.terms[index].dynamics, Spread(rival)
+    for alternative in plausible_alternatives(
+        fit, index
+    ):  # which would share the time out in another way
+        own, its = alternative.structure.terms[index].dynamics, Covariance(alternative)
         delays = including(delays, from_draws(own.delay, its.draws(index)["delay"]))
         if own.form.integrates == form.integrates:
-            gain = including(gain, its.coefficient(rival.first_column(index)))
+            gain = including(gain, its.coefficient(alternative.first_column(index)))
     late = np.array(delays) + np.array([0, 0, fit.data.earlier[index]]) - computing_delay
     late[late < 1e-3 * fit.data.interval] = 0.0
 

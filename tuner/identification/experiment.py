@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 
 from mimoloop.arrays import Array
 from mimoloop.errors import InputError
-from mimoloop.schema import TimeUnit
-from mimoloop.tuner.identification.cleaning import without_spikes, without_stand_ins
+from mimoloop.time_units import TimeUnit
+from mimoloop.tuner.identification.outliers import without_sentinels, without_spikes
 from mimoloop.tuner.identification.record import Record
 from mimoloop.tuner.identification.responses import HeldInput
 
@@ -26,8 +26,8 @@ _GAP, _LONG_GAP = 5, 30  # times the usual interval: with a move in it, and with
 class Experiment:
     """One output's readings, with the inputs that caused them.
 
-    At each of the `restarts` the plant's state is unknown. Each of the `sittings` is so long after
-    the last that it has an offset of its own. `span` is the time covered, without the gaps.
+    At each of the `restarts` the plant's state is unknown. Each of the `session_starts` is so long
+    after the last that it has an offset of its own. `span` is the time covered, without the gaps.
     Where rows are missing, each input's moves may have come `earlier` than they are seen.
     """
 
@@ -35,7 +35,7 @@ class Experiment:
     readings: Array
     inputs: tuple[HeldInput, ...]
     restarts: tuple[float, ...]
-    sittings: tuple[float, ...]
+    session_starts: tuple[float, ...]
     interval: float
     span: float
     earlier: tuple[float, ...]
@@ -50,7 +50,7 @@ class Experiment:
             return self
         return self.only(np.sort(np.random.default_rng(0).choice(len(self.time), most, False)))
 
-    def sketched(self, most: int) -> Self:
+    def decimated(self, most: int) -> Self:
         """A small stand-in. Inputs are averaged as far as that keeps them, and then cut short."""
         inputs = tuple(_coarsened(each, most) for each in self.inputs)
         end = min(each.times[most] if len(each.times) > most else np.inf for each in inputs)
@@ -66,10 +66,10 @@ def experiments(record: Record) -> tuple[list[Experiment], list[str]]:
     _check(record)
     warnings: list[str] = []
     time = np.asarray(record.time, float)
-    inputs = {n: without_stand_ins(n, v, warnings) for n, v in record.inputs.items()}
+    inputs = {n: without_sentinels(n, v, warnings) for n, v in record.inputs.items()}
     held = {name: _held(time, values) for name, values in inputs.items()}
     _check_moves(record, held)
-    first, last, gaps = _known(time, list(inputs.values()))
+    first, last, gaps = _known_span(time, list(inputs.values()))
     interval, span = float(np.median(np.diff(time))), last - first - sum(b - a for a, b in gaps)
     if len(gaps) > MAX_RESTARTS:
         warnings.append(
@@ -81,12 +81,12 @@ def experiments(record: Record) -> tuple[list[Experiment], list[str]]:
     for start, end in gaps:
         known &= (time <= start) | (end <= time)
     restarts = (first, *(end for _, end in gaps))
-    sittings = (first, *(end for start, end in gaps if end - start > span / 4))
+    session_starts = (first, *(end for start, end in gaps if end - start > span / 4))
 
     found, moved = [], (*held.values(),)
-    earlier = tuple(_earlier(time, each, restarts) for each in moved)
+    earlier = tuple(_gap_before_moves(time, each, restarts) for each in moved)
     for name, values in record.outputs.items():
-        readings = without_spikes(name, without_stand_ins(name, values, warnings), warnings)
+        readings = without_spikes(name, without_sentinels(name, values, warnings), warnings)
         rows = known & np.isfinite(readings)
         if rows.sum() < max(MIN_READINGS, 5 * len(held) + 3 * len(restarts)):
             problem = f"has only {rows.sum()} reading(s) at which the inputs are known"
@@ -95,7 +95,9 @@ def experiments(record: Record) -> tuple[list[Experiment], list[str]]:
             raise InputError(record.source, name, "never changes", "Check its sensor and its tag.")
         own = max(interval, float(np.median(np.diff(time[rows]))))
         found.append(
-            Experiment(time[rows], readings[rows], moved, restarts, sittings, own, span, earlier)
+            Experiment(
+                time[rows], readings[rows], moved, restarts, session_starts, own, span, earlier
+            )
         )
     return found, warnings
 
@@ -140,13 +142,13 @@ def _held(time: Array, values: Array) -> HeldInput:
     return HeldInput(time[moved], values[moved] - values[0], float(values[0]))
 
 
-def _earlier(time: Array, held: HeldInput, restarts: tuple[float, ...]) -> float:
+def _gap_before_moves(time: Array, held: HeldInput, restarts: tuple[float, ...]) -> float:
     """By how much the interval before a move exceeds the recorder's own, on average."""
     steps, seen = np.diff(time), np.searchsorted(time, np.setdiff1d(held.times[1:], restarts))
     return max(float(steps[seen - 1].mean() - np.quantile(steps, 0.1)), 0.0) if len(seen) else 0.0
 
 
-def _known(time: Array, inputs: list[Array]) -> tuple[float, float, list[tuple[float, float]]]:
+def _known_span(time: Array, inputs: list[Array]) -> tuple[float, float, list[tuple[float, float]]]:
     """From when until when all inputs are known, and the gaps in between."""
     first, last, found = time[0], time[-1], []
     usual = np.median(steps := np.diff(time))

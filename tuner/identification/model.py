@@ -7,19 +7,18 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from mimoloop.arrays import Array
-from mimoloop.errors import InputError
-from mimoloop.schema import suggestion
-from mimoloop.tuner.identification import doubts
+from mimoloop.errors import InputError, suggestion
+from mimoloop.tuner.identification import diagnostics
 from mimoloop.tuner.identification.elements import FittedOutput, elements_of
 from mimoloop.tuner.identification.experiment import Experiment, experiments
 from mimoloop.tuner.identification.record import Record
-from mimoloop.tuner.identification.regression import Fit, Start, background, fitted, input_of
+from mimoloop.tuner.identification.regression import Fit, InitialState, background, fitted, input_of
 from mimoloop.tuner.identification.responses import HeldInput
 from mimoloop.tuner.identification.selection import select
 from mimoloop.tuner.method import Progress
 
 MAX_READINGS = 100_000  # of each output, in the final fit
-MAX_SKETCHED = 3000  # in choosing the forms
+MAX_DECIMATED = 3000  # in choosing the forms
 
 _TRAINING = 0.75  # of the readings
 
@@ -63,17 +62,19 @@ def identify(
         for name, each in zip(record.outputs, data, strict=True):
             if progress is not None:
                 progress(f"fitting {name} to {len(each.time):,} readings")
-            fit = select(each.sketched(MAX_SKETCHED), name in integrating)
+            fit = select(each.decimated(MAX_DECIMATED), name in integrating)
             fit = fits[name] = fitted(each.thinned(MAX_READINGS), fit.structure, 1e-7)
             outputs[name], point[name] = _output(record, fit), _steady_value(fit, levels)
             scales[name] = float(np.ptp(outputs[name].fitted)) / 2
 
-    main = [doubts.main_element(output, scales) for output in outputs.values()]
-    left_out += doubts.company_warnings(record, inputs, main)
-    doubts.refuse_if_singular(record, outputs)
+    main = [diagnostics.main_element(output, scales) for output in outputs.values()]
+    left_out += diagnostics.collinearity_warnings(record, inputs, main)
+    diagnostics.refuse_if_singular(record, outputs)
     spread = max(element.gain.spread for element in main)
     delays = [element.delay for element in main if element.delay]
-    weak = doubts.weak_direction(record, fits, doubts.steady_gains(outputs), scales, spread)
+    weak = diagnostics.weak_direction(
+        record, fits, diagnostics.steady_gains(outputs), scales, spread
+    )
     return Identification(
         record=record,
         outputs=outputs,
@@ -84,7 +85,7 @@ def identify(
         warnings=(
             *record.warnings,
             *left_out,
-            *doubts.fit_warnings(record, outputs, scales),
+            *diagnostics.fit_warnings(record, outputs, scales),
             *weak,
         ),
     )
@@ -93,8 +94,10 @@ def identify(
 def _output(record: Record, fit: Fit) -> FittedOutput:
     data, starts = fit.data, {term.start for term in fit.structure.terms}
     start = "at rest"
-    if Start.FROM_ZERO in starts or Start.MOVING in starts:
-        start = "not at rest" if Start.MOVING in starts else "at rest with the inputs at zero"
+    if InitialState.FROM_ZERO in starts or InitialState.MOVING in starts:
+        start = (
+            "not at rest" if InitialState.MOVING in starts else "at rest with the inputs at zero"
+        )
     return FittedOutput(
         elements=dict(zip(record.inputs, elements_of(fit, record.computing_delay), strict=True)),
         fit=_percent(fit.residuals, data),

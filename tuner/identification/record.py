@@ -10,11 +10,12 @@ from typing import Self
 import numpy as np
 
 from mimoloop.arrays import Array, Indices
-from mimoloop.data_table import DataTable, heading_key, read_table, split_unit
+from mimoloop.config.loop import Loop
 from mimoloop.errors import InputError
-from mimoloop.schema import SECONDS, TimeUnit
-from mimoloop.time_stamps import DateOrder
-from mimoloop.tuner.identification.time_column import is_own_recording, read_times
+from mimoloop.tabular.data_table import DataTable, heading_key, read_table, split_unit
+from mimoloop.tabular.time_column import is_own_recording, read_times
+from mimoloop.tabular.time_stamps import DateOrder
+from mimoloop.time_units import SECONDS, TimeUnit
 
 _FLAGS = "(quality|qualität|status)"
 _GOOD = re.compile(r"good|ok$|192$", re.IGNORECASE)  # the last is OPC Classic's code
@@ -54,10 +55,12 @@ def read_record(
     time_unit: TimeUnit | None = None,
     date_order: DateOrder | None = None,
     sheet: str | None = None,
+    loop: Loop | None = None,
 ) -> Record:
     """Read these columns of a CSV, TSV or xlsx file.
 
-    `time_unit` is that of the record, and of a time column that does not state its own.
+    `time_unit` is that of the record, and of a time column that does not state its own. Give the
+    `loop` that the model is for, and the record takes that loop's time unit and computing delay.
     """
     inputs, outputs = ([names] if isinstance(names, str) else names for names in (inputs, outputs))
     table = read_table(Path(path), [*outputs, *inputs], sheet=sheet)
@@ -76,7 +79,7 @@ def read_record(
     if own and "auto" in table.cells(table.index("mode")):
         warnings.append("part of it was recorded in auto, so the loop was closed then")
     signals = list(zip(names, values, strict=True))
-    return Record(
+    record = Record(
         time=time,
         inputs=dict(signals[: len(inputs)]),
         outputs=dict(signals[len(inputs) :]),
@@ -86,6 +89,10 @@ def read_record(
         source=table.source,
         warnings=tuple(warnings),
     )
+    if loop is None:
+        return record
+    delay = loop.computing_delay if own else 0.0  # which the loop adds to the model again
+    return replace(record.in_unit(loop.time_unit), computing_delay=delay)
 
 
 def _name(table: DataTable, heading: str, index: int) -> str:

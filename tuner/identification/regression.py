@@ -25,7 +25,7 @@ _RIDGE = 1e-11  # on columns of unit length: initial states often coincide
 _NUDGE = 1e-5
 
 
-class Start(Enum):
+class InitialState(Enum):
     """What an element was doing when the record began."""
 
     AT_REST = 0
@@ -37,7 +37,7 @@ class Term(NamedTuple):
     """One input's part. A `tie` holds an element that the data cannot determine to a time scale."""
 
     dynamics: Dynamics
-    start: Start = Start.AT_REST
+    start: InitialState = InitialState.AT_REST
     tie: float | None = None
 
     def with_dynamics(self, **changes: float | Form) -> "Term":
@@ -55,7 +55,7 @@ class Structure:
     terms: tuple[Term, ...]
     drift: bool = False
 
-    def starting(self, start: Start) -> Self:
+    def starting(self, start: InitialState) -> Self:
         """With every element in this state."""
         return replace(self, terms=tuple(term._replace(start=start) for term in self.terms))
 
@@ -185,15 +185,17 @@ def bounds(data: Experiment, term: Term) -> Array:
 
 def background(data: Experiment, structure: Structure) -> Array:
     """An offset for each sitting, and a drift. An integrator's level is lost in every gap."""
-    starts = data.restarts if structure.integrates else data.sittings
+    starts = data.restarts if structure.integrates else data.session_starts
     offsets = [1.0 * (data.time >= start) for start in starts]
-    drifts = [np.maximum(data.time - start, 0.0) for start in data.sittings]
+    drifts = [np.maximum(data.time - start, 0.0) for start in data.session_starts]
     return np.array(offsets + drifts * (structure.drift or structure.integrates))
 
 
 def input_of(data: Experiment, index: int, term: Term) -> HeldInput:
     """The input as this term takes it to have been."""
-    return data.inputs[index].from_zero if term.start is Start.FROM_ZERO else data.inputs[index]
+    return (
+        data.inputs[index].from_zero if term.start is InitialState.FROM_ZERO else data.inputs[index]
+    )
 
 
 def _coordinates(term: Term, interval: float) -> Array:
@@ -214,7 +216,7 @@ def _columns(data: Experiment, index: int, term: Term) -> Array:
         return np.zeros((0, len(data.time)))
     columns = input_of(data, index, term).responses(dynamics, data.time)
     for number, restart in enumerate(data.restarts):
-        if number or term.start is Start.MOVING:
+        if number or term.start is InitialState.MOVING:
             age = data.time - restart
             delayed = free_responses(dynamics, age - dynamics.delay)[:1]  # a step just before
             columns += [(age >= 0) * each for each in (*free_responses(dynamics, age), *delayed)]

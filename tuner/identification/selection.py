@@ -11,14 +11,14 @@ from dataclasses import replace
 
 import numpy as np
 
+from mimoloop.tuner.identification.confidence import gains_of
 from mimoloop.tuner.identification.experiment import Experiment
-from mimoloop.tuner.identification.first_guess import first_guess
-from mimoloop.tuner.identification.intervals import gains_of
+from mimoloop.tuner.identification.initial_guess import initial_guess
 from mimoloop.tuner.identification.regression import (
     ABSENT,
     DAMPINGS,
     Fit,
-    Start,
+    InitialState,
     Structure,
     Term,
     fitted,
@@ -39,7 +39,11 @@ _SIMPLER = {
 
 def select(data: Experiment, integrates: bool) -> Fit:
     """The simplest fit that no richer one beats. An output may be known to integrate."""
-    fit = _grown(first_guess(data, Start.AT_REST, Form.INTEGRATING)) if integrates else _any(data)
+    fit = (
+        _grown(initial_guess(data, InitialState.AT_REST, Form.INTEGRATING))
+        if integrates
+        else _fit_any_initial_state(data)
+    )
     fit = _pruned(fit)
     for index, estimate in enumerate(gains_of(fit)):
         form, weak = fit.structure.terms[index].dynamics.form, np.argmax(fit.strengths) != index
@@ -48,22 +52,24 @@ def select(data: Experiment, integrates: bool) -> Fit:
     return fit
 
 
-def _any(data: Experiment) -> Fit:
+def _fit_any_initial_state(data: Experiment) -> Fit:
     """From rest; or, if that leaves more than noise, from another state or with integrators."""
-    fit = first_guess(data, Start.AT_REST)
+    fit = initial_guess(data, InitialState.AT_REST)
     if any(held.first for held in data.inputs):
-        cold = fitted(data, fit.structure.starting(Start.FROM_ZERO), 1e-2)
+        cold = fitted(data, fit.structure.starting(InitialState.FROM_ZERO), 1e-2)
         if cold.error < 2 * fit.error:
-            cold = min(cold, first_guess(data, Start.FROM_ZERO), key=lambda each: each.error)
+            cold = min(
+                cold, initial_guess(data, InitialState.FROM_ZERO), key=lambda each: each.error
+            )
             fit = cold if 2 * cold.error < fit.error or evidence(fit, cold) > 0 else fit
     simple, fit = fit, _grown(fit)
     if fit.noise.slow:
-        moving = first_guess(data, Start.MOVING)
-        carried_on = fitted(data, fit.structure.starting(Start.MOVING), 1e-3)
+        moving = initial_guess(data, InitialState.MOVING)
+        carried_on = fitted(data, fit.structure.starting(InitialState.MOVING), 1e-3)
         moving = _grown(moving if moving.error < 1.5 * carried_on.error else carried_on)
         fit = moving if evidence(fit, moving) > 0 else fit
     if any(term.dynamics.lag > data.span / 10 for term in simple.structure.terms):
-        level = first_guess(data, Start.AT_REST, Form.INTEGRATING)
+        level = initial_guess(data, InitialState.AT_REST, Form.INTEGRATING)
         if level.error < 2 * simple.error and (level := _grown(level)).error < 1.1 * fit.error:
             return level if evidence(level, fit) < 0 else fit
     return fit
@@ -92,19 +98,19 @@ def _variance(fit: Fit, other: Fit) -> float:
     return float(fit.noise.covariance(fit.data.time, change).item() / np.sum(change**2))
 
 
-def rivals(fit: Fit, index: int) -> Iterator[Fit]:
+def plausible_alternatives(fit: Fit, index: int) -> Iterator[Fit]:
     """Richer forms of an element that are not proven, though Akaike's criterion prefers them."""
     for term in _other_forms(fit.structure.terms[index], fit.data):
         other = fitted(fit.data, fit.structure.with_term(index, term), 1e-4)
         gain, price = fit.error - other.error, 2 * max(other.size - fit.size, 1)
-        if gain > 0 and gain > price * _variance(fit, other) and _as_sound(other, fit):
+        if gain > 0 and gain > price * _variance(fit, other) and _no_more_at_bounds(other, fit):
             yield other
 
 
 def _grown(fit: Fit) -> Fit:
     data = fit.data
     for _ in range(3):
-        fit = before = _tamed(fit)
+        fit = before = _with_bounded_lags(fit)
         for index in np.argsort(fit.strengths)[::-1].tolist():
             others = _other_forms(fit.structure.terms[index], data)
             fit = _best(fit, [fit.structure.with_term(index, term) for term in others])
@@ -120,11 +126,11 @@ def _grown(fit: Fit) -> Fit:
 
 def _best(fit: Fit, structures: Sequence[Structure]) -> Fit:
     tried = (fitted(fit.data, each, 1e-3) for each in structures)
-    scored = [(evidence(fit, each), each) for each in tried if _as_sound(each, fit)]
+    scored = [(evidence(fit, each), each) for each in tried if _no_more_at_bounds(each, fit)]
     return max([(0.0, fit), *scored], key=lambda pair: pair[0])[1]
 
 
-def _as_sound(other: Fit, fit: Fit) -> bool:
+def _no_more_at_bounds(other: Fit, fit: Fit) -> bool:
     same_kind = other.structure.integrates == fit.structure.integrates
     return same_kind and _at_bounds(other) <= _at_bounds(fit)
 
@@ -138,7 +144,7 @@ def _at_bounds(fit: Fit) -> int:
     )
 
 
-def _tamed(fit: Fit) -> Fit:
+def _with_bounded_lags(fit: Fit) -> Fit:
     """A lag over half the record is an integrator, or is not known unless the data prove it.
 
     Only an output whose main element is so slow can integrate.
@@ -198,8 +204,8 @@ def _pruned(fit: Fit) -> Fit:
             fit = simpler
         return taken
 
-    if any(term.start is Start.MOVING for term in fit.structure.terms):
-        take(fit.structure.starting(Start.AT_REST))
+    if any(term.start is InitialState.MOVING for term in fit.structure.terms):
+        take(fit.structure.starting(InitialState.AT_REST))
     if fit.structure.drift:
         take(replace(fit.structure, drift=False))
     for index in np.argsort(fit.strengths).tolist():

@@ -48,6 +48,7 @@ def move(page, field, text):
     page.keyboard.press("Enter")
 
 
+@pytest.mark.long
 def test_an_operator_steers_sees_a_trip_resets_it_and_is_told_of_stale_data(site, page):
     site.start_run("--auto")
     eventually(lambda: len(site.written) > 50)
@@ -114,6 +115,7 @@ def test_an_operator_steers_sees_a_trip_resets_it_and_is_told_of_stale_data(site
     expect(page.get_by_label("New output of u1")).to_be_disabled()
 
 
+@pytest.mark.long
 def test_under_another_name_the_page_asks_for_a_token_and_shows_a_stalled_runtime(site, page):
     site.start_run("--allow-host", "plant.localhost")
     assert page.goto(site.url.replace("127.0.0.1", "plant.localhost")).status == 401

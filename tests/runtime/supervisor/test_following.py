@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from mimoloop import InputError, Reading
 from mimoloop.runtime.cycle import Cycle
-from mimoloop.runtime.page.overview import Overview
+from mimoloop.runtime.page.status import StatusBuilder
 from support.bench import HANDOVER, PERMIT, Bench
 from support.loops import make_controller
 
@@ -59,7 +59,7 @@ def test_a_pinned_tag_is_an_alarm_within_seconds_and_the_page_shows_it():
     assert kinds(bench) == [("u1", "not following")]
     assert "write_only = true" in bench.supervisor.alarms[0].text
     supervisor = bench.supervisor
-    page = Overview(bench.loop, supervisor, 0.1, False, [])
+    page = StatusBuilder(bench.loop, supervisor, 0.1, False, [])
     page.post(Cycle(0, bench.mode, supervisor.setpoints, supervisor.sample, {"u1": told}, []), 0, 0)
     shown = page.frame()["status"]["actuators"][0]
     assert (told, shown["value"], shown["following"], shown["owner"]) == (41, 40, False, "law")

@@ -59,10 +59,12 @@ class _Site:
         last = {"kind": "stop", "lasts": 0, "value": start}
         while (left := duration - self.field.now()) > 0:
             timer = event_loop.call_later(left, self._end_run, last)
-            ending = await self._run(**{key.replace(" ", "_"): x for key, x in start.items()})
+            stop_progress = await self._run(
+                **{key.replace(" ", "_"): x for key, x in start.items()}
+            )
             timer.cancel()
-            start = ending["value"]
-            await asyncio.sleep(ending["lasts"] + 0.001)
+            start = stop_progress["value"]
+            await asyncio.sleep(stop_progress["lasts"] + 0.001)
         return self
 
     async def _run(self, auto, disk_full):

@@ -11,9 +11,9 @@ from mimoloop.runtime.storage import folder
 from mimoloop.runtime.supervisor import Supervisor, following
 from mimoloop.runtime.supervisor.actuator import ActuatorState
 from mimoloop.runtime.supervisor.heartbeats import Heartbeats
-from mimoloop.runtime.supervisor.modes import Contact
+from mimoloop.runtime.supervisor.modes import FirstContact
 from mimoloop.runtime.supervisor.outputs import Outputs
-from mimoloop.runtime.supervisor.permit import Permit, PermitWatch
+from mimoloop.runtime.supervisor.permit import Permit, PermitMonitor
 from mimoloop.runtime.supervisor.signal_quality import Fault, SignalQuality
 
 
@@ -50,8 +50,8 @@ def _read_back_drives(observe, actuator, readings, time):
 
 
 def _trips_while_waiting(conclude, supervisor, *failure):
-    if supervisor.contact is Contact.AWAITED and supervisor.sample.link_failure is None:
-        supervisor.contact = Contact.MADE
+    if supervisor.contact is FirstContact.AWAITED and supervisor.sample.link_failure is None:
+        supervisor.contact = FirstContact.MADE
         supervisor.trip("a bad start")
     return conclude(supervisor, *failure)
 
@@ -85,8 +85,8 @@ def _nothing(*_):
 
 
 SABOTAGES = [
-    Sabotage(1, "a withdrawal is ignored", 1, PermitWatch, "note", _deaf_to_zero),
-    Sabotage(1, "the permit never expires", 9, PermitWatch, "expiry", 1e9),
+    Sabotage(1, "a withdrawal is ignored", 1, PermitMonitor, "note", _deaf_to_zero),
+    Sabotage(1, "the permit never expires", 9, PermitMonitor, "expiry", 1e9),
     Sabotage(1, "other devices keep the permit waiting", 2834, links, "_WAIT_SECONDS", 99),
     Sabotage(2, "each gap costs a takeover", 9, Outputs, "_step", _take_over_after_any_gap),
     Sabotage(2, "the heartbeat goes on in bad cycles", 1, Heartbeats, "signals", _always_beats),
@@ -95,7 +95,9 @@ SABOTAGES = [
     Sabotage(5, "a bad read-back is a bad cycle", 9, SignalQuality, "_worst", _read_back_trips),
     Sabotage(5, "a failed read-back is used", 72, ActuatorState, "observe", _read_back_drives),
     Sabotage(6, "a bad start trips", 1, Supervisor, "conclude", _trips_while_waiting),
-    Sabotage(7, "a stop makes no new connection", 0, links.Links, "probe", _no_second_chance),
+    Sabotage(
+        7, "a stop makes no new connection", 0, links.TimeLimitedDevice, "probe", _no_second_chance
+    ),
     Sabotage(7, "a stop has a fixed second", 340, shutdown, "longest_stop_seconds", lambda *_: 1),
     Sabotage(8, "a gap counts as one sample", 47, ControlLaw, "bridge", _nothing),
     Sabotage(8, "the integral makes up for a gap", 1, ControlLaw, "bridge", _burst),

@@ -9,10 +9,10 @@ import numpy as np
 from pymodbus.framer import FramerRTU
 
 from mimoloop import DeviceError, Quality, Reading, Sample
+from mimoloop.config.points import PERMIT, Access
 from mimoloop.device import Probing
 from mimoloop.device_group import DeviceGroup
 from mimoloop.drivers import connect
-from mimoloop.points import PERMIT, Access
 from support.loops import make_controller, make_loop
 
 

@@ -89,7 +89,7 @@ def test_a_flawed_record_gives_the_same_plant(flaw, start):
     assert output.start == start
 
 
-def test_a_cold_start_a_stand_in_value_and_inputs_that_were_stored_on_change():
+def test_a_cold_start_a_sentinel_value_and_inputs_that_were_stored_on_change():
     record = recorded(before=[(0, 40)])
     record.inputs["a"][:] -= 40
     record.inputs["b"][:] -= 30

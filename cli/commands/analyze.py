@@ -1,0 +1,30 @@
+"""The analyze command."""
+
+from mimoloop.cli.options import ControllerPath, Json, LoopPath, Report, check_output, save_report
+from mimoloop.cli.output import printing
+from mimoloop.cli.output.terminal import print_json
+from mimoloop.config.controller_file import load_controller
+from mimoloop.config.loop_file import load_loop
+from mimoloop.errors import DesignError
+
+
+def analyze(
+    loop_path: LoopPath, controller_path: ControllerPath, report: Report = None, json: Json = False
+) -> None:
+    """Verify any controller, also one typed by hand."""
+    from mimoloop.tuner import verify
+
+    loop, controller = load_loop(loop_path), load_controller(controller_path)
+    if report is not None:
+        check_output(report, loop_path, controller_path)
+    verification = verify(loop, controller)
+    if json:
+        print_json(verification.as_dict())
+    else:
+        printing.show_verification(loop, verification)
+    if report is not None:
+        from mimoloop.cli.report import render_design
+
+        save_report(report, render_design(loop, controller, verification))
+    if not verification.passed:
+        raise DesignError("\n  ".join([f"do not run {controller_path}:", *verification.failures]))

@@ -1,0 +1,129 @@
+"""The identify command."""
+
+import csv
+import logging
+from dataclasses import fields
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from mimoloop.cli.options import Json, Report, check_output, save_report
+from mimoloop.cli.output import printing, tables
+from mimoloop.cli.output.terminal import print_json, say, show
+from mimoloop.config.loop import Loop
+from mimoloop.config.loop_file import load_loop
+from mimoloop.errors import InputError
+from mimoloop.files import is_file
+from mimoloop.tabular.time_stamps import DateOrder
+from mimoloop.time_units import TimeUnit
+
+if TYPE_CHECKING:
+    from mimoloop.tuner.identification import FittedElement, Identification
+
+_log = logging.getLogger(__name__)
+
+
+def identify(
+    data: Annotated[Path, typer.Argument(metavar="DATA", help="A CSV, TSV or xlsx file.")],
+    output: Annotated[
+        Path,
+        typer.Option("--output", "-o", metavar="LOOP", help="One that exists gets the new model."),
+    ],
+    inputs: Annotated[
+        str | None, typer.Option(metavar="A,B", help="The actuators' columns. Default: the loop's.")
+    ] = None,
+    outputs: Annotated[
+        str | None, typer.Option(metavar="C,D", help="The measurements' columns, alike.")
+    ] = None,
+    base: Annotated[
+        Path | None,
+        typer.Option("--loop", metavar="LOOP", help="Take all but the model from this loop file."),
+    ] = None,
+    integrating: Annotated[
+        str | None, typer.Option(metavar="C,D", help="Outputs that you know to integrate.")
+    ] = None,
+    time_column: Annotated[
+        str | None, typer.Option(metavar="NAME", help="If it is not headed like a time.")
+    ] = None,
+    time_unit: Annotated[
+        TimeUnit | None, typer.Option(help="Of the model, and of times that state none.")
+    ] = None,
+    date_order: Annotated[
+        DateOrder | None, typer.Option(help="For dates such as 03/04/2026.")
+    ] = None,
+    sheet: Annotated[str | None, typer.Option(metavar="NAME", help="Of a workbook.")] = None,
+    report: Report = None,
+    json: Json = False,
+) -> None:
+    """Fit a model to recorded data, and write it into a loop file."""
+    from mimoloop.tuner import identification
+
+    check_output(output, data)
+    if report is not None:
+        check_output(report, data, output, base or output)
+    base = base or (output if is_file(output) else None)
+    old = None if base is None else load_loop(base)
+    record = identification.read_record(
+        data,
+        _names("--inputs", inputs, old),
+        _names("--outputs", outputs, old),
+        time_column=time_column,
+        time_unit=time_unit,
+        date_order=date_order,
+        sheet=sheet,
+        loop=old,
+    )
+    model = identification.identify(
+        record,
+        integrating=_names("--integrating", integrating, None) if integrating else (),
+        progress=_log.info,
+    )
+    loop = identification.save_model(model, output, base)
+    if json:
+        print_json(_document(model))
+    else:
+        show(tables.elements(model))
+        show(tables.fits(model))
+        printing.warn(model.warnings)
+        say(f"Wrote {output}. Next: mimoloop tune {output} -o controller.json")
+    if report is not None:
+        from mimoloop.cli.report import render_identification
+
+        save_report(report, render_identification(loop, model))
+
+
+def _names(option: str, given: str | None, loop: Loop | None) -> list[str]:
+    if given is None and loop is not None:
+        return [s.name for s in (loop.actuators if option == "--inputs" else loop.measurements)]
+    cells = next(csv.reader([" ".join((given or "").split())], skipinitialspace=True), [])
+    if not (names := [name.strip() for name in cells if name.strip()]):
+        remedy = "Name the columns, divided by commas; or give a loop file that names them."
+        raise InputError(option, "", "is missing", remedy)
+    return names
+
+
+def _document(model: "Identification") -> dict[str, object]:
+    outputs = {
+        name: {
+            "fit": output.fit,
+            "held_out_fit": output.held_out_fit,
+            "start": output.start,
+            "elements": {u: _element_document(each) for u, each in output.elements.items()},
+        }
+        for name, output in model.outputs.items()
+    }
+    return {
+        "time_unit": model.record.time_unit,
+        "outputs": outputs,
+        "operating_point": model.operating_point,
+        "scales": model.scales,
+        "uncertainty": {"actuator_gain": model.actuator_gain, "extra_delay": model.extra_delay},
+        "warnings": model.warnings,
+    }
+
+
+def _element_document(element: "FittedElement") -> dict[str, object]:
+    values = {field.name: getattr(element, field.name) for field in fields(element)}
+    estimates = {key: value._asdict() for key, value in values.items() if hasattr(value, "low")}
+    return values | estimates | {"lags": [x._asdict() for x in element.lags], "form": element.form}

@@ -1,0 +1,125 @@
+"""The operator's commands to a running loop: status, setpoint, output, auto, manual and reset."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from mimoloop.cli.options import Json, LoopPath, StateDir, state_folder
+from mimoloop.cli.output.tables import TextTable, with_unit
+from mimoloop.cli.output.terminal import print_json, say, show
+from mimoloop.errors import DeviceError, InputError
+from mimoloop.runtime import reset_saved_trip
+from mimoloop.runtime.storage.folder import is_in_use
+
+_Name = Annotated[str, typer.Argument(metavar="NAME", help="The signal.")]
+_Value = Annotated[str, typer.Argument(metavar="VALUE", help="In the signal's own unit.")]
+
+
+def status(loop_path: LoopPath, state_dir: StateDir = None, json: Json = False) -> None:
+    """Show a running loop: its mode, signals, alarms, links and timing."""
+    from mimoloop.runtime.page import read_status
+
+    found = read_status(state_folder(loop_path, state_dir))
+    if json:
+        print_json(found)
+    elif not found["stale"]:
+        _show(found)
+    if found["stale"]:
+        age = f"{found['age_seconds']:.0f} s"
+        raise DeviceError(f"the runtime has stalled: its last cycle was {age} ago. See its log.")
+
+
+def setpoint(loop_path: LoopPath, name: _Name, value: _Value, state_dir: StateDir = None) -> None:
+    """Move a set point of a running loop."""
+    _send(state_folder(loop_path, state_dir), "setpoint", name, _number(value))
+
+
+def output(loop_path: LoopPath, name: _Name, value: _Value, state_dir: StateDir = None) -> None:
+    """MOVE an actuator that is in manual."""
+    _send(state_folder(loop_path, state_dir), "output", name, _number(value))
+
+
+def auto(loop_path: LoopPath, state_dir: StateDir = None) -> None:
+    """Hand a running loop's actuators to the control law."""
+    _send(state_folder(loop_path, state_dir), "auto")
+
+
+def manual(
+    loop_path: LoopPath,
+    name: Annotated[
+        str | None, typer.Argument(metavar="[NAME]", help="This actuator alone.")
+    ] = None,
+    state_dir: StateDir = None,
+) -> None:
+    """Hold a running loop's actuators where they are."""
+    _send(state_folder(loop_path, state_dir), "manual", name)
+
+
+def reset(loop_path: LoopPath, state_dir: StateDir = None) -> None:
+    """Clear a trip. A running loop goes to manual; a stopped one starts afresh the next time."""
+    from mimoloop.runtime.page import read_status, send_command
+
+    if not is_in_use(folder := state_folder(loop_path, state_dir)):
+        reason = reset_saved_trip(folder)
+    elif (found := read_status(folder))["stale"] or found["trip_reason"]:
+        send_command(folder, "reset")
+        reason = found["trip_reason"] or "a fault"
+    else:
+        reason = ""
+    say(f"Reset. It had tripped after {reason}." if reason else "The loop had not tripped.")
+
+
+def _number(text: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        remedy = "Write it with a decimal point and no unit, such as 11.5."
+        raise InputError("VALUE", "", f"{text!r:.40} is not a number", remedy) from None
+
+
+def _send(folder: Path, command: str, name: str | None = None, value: float | None = None) -> None:
+    from mimoloop.runtime.page import send_command
+
+    say(f"Done: {send_command(folder, command, name, value)}.")
+
+
+def _show(found: dict[str, Any]) -> None:
+    def number(value: float | None) -> str:
+        return "" if value is None else f"{value:#.5g}"
+
+    def cells(signal: dict[str, Any]) -> list[str]:
+        name = with_unit(signal["name"], signal["unit"])
+        unwritten = signal.get("write_only") and signal["quality"] == "uncertain"
+        return [
+            name,
+            number(signal["value"]) or ("NOT WRITTEN" if unwritten else signal["quality"].upper()),
+        ]
+
+    say(f"{found['name']}: {found['mode'].upper()}{', in shadow' * found['shadow']}", "bold")
+    if found["trip_reason"]:
+        say(f"Tripped after {found['trip_reason']}.", "bold red")
+    if found["auto_pending"]:
+        say("It will go to auto by itself, as soon as it can.", "yellow")
+    if found["fault"]:
+        say(f"The last cycle was bad: {found['fault']}", "yellow")
+    for alarm in found["alarms"]:
+        say(f"Alarm on {alarm['signal']} {alarm['kind']}: {alarm['text']}", "yellow")
+    say()
+    rows = [[*cells(signal), number(signal["setpoint"])] for signal in found["measurements"]]
+    show(TextTable(["Measurement", "Value", "Set point"], rows))
+    rows = []
+    for signal in found["actuators"]:
+        shares = list(map(number, (signal["shares"] or {}).values()))[:3]
+        rows.append([*cells(signal), *(shares or ["manual" * signal["in_manual"], "", ""])])
+    show(TextTable(["Actuator", "Value", "P", "I", "D"], rows))
+    for signal in found["actuators"]:
+        if signal["moving_to"] is not None:
+            say(f"{signal['name']} is moving to {signal['moving_to']:g}.")
+    for link in found["links"]:
+        say(f"Link to {link['device']}: {'up' if link['up'] else 'DOWN: ' + link['cause']}")
+    timing = found["timing"]
+    say("{cycles} cycles, {skipped_cycles} skipped, {bad_cycles} bad.".format_map(timing))
+    late, busy = (f"{1000 * timing[f'worst_{key}_seconds']:.1f} ms" for key in ("late", "busy"))
+    which = "some were skipped, and the rest" if timing["skipped_lately"] else "they"
+    say(f"In the last minute {which} were at most {late} late and {busy} long.")

@@ -1,0 +1,9 @@
+"""What the commands show on a terminal, or give as JSON.
+
+terminal.py    stdout, stderr and the log
+tables.py      results as rows of text, which the reports use too
+printing.py    which of those each offline command shows
+acceptance.py  an acceptance campaign's progress and conclusion
+findings.py    `check --connect`
+live_view.py   a running loop
+"""

@@ -1,0 +1,111 @@
+"""The running loop on a terminal. It draws from a thread, so it never holds up a cycle."""
+
+import math
+import threading
+import time
+from collections import deque
+from collections.abc import Sequence
+from contextlib import suppress
+from types import TracebackType
+from typing import Self
+
+from rich.console import Group
+from rich.live import Live
+from rich.text import Text
+
+from mimoloop.cli.output.tables import label
+from mimoloop.cli.output.terminal import drawing, make_table, stderr
+from mimoloop.config.loop import Loop
+from mimoloop.config.tables.signals import Signal
+from mimoloop.device import Quality
+from mimoloop.runtime import Cycle, Mode
+
+_FRAME_SECONDS = 0.25
+_FRAMES_PER_TREND_POINT = 2
+_TREND_POINTS = 32
+_BARS = "▁▂▃▄▅▆▇█"
+
+
+class LiveView:
+    """A table with trends; where stderr is no terminal, a line every `line_seconds`."""
+
+    def __init__(self, loop: Loop, line_seconds: float) -> None:
+        self._loop, self._line_seconds = loop, line_seconds
+        self._latest: Cycle | None = None
+        self._history: deque[Cycle] = deque(maxlen=_TREND_POINTS)
+        self._done = threading.Event()
+        draw = self._draw_tables if stderr.is_terminal else self._print_lines
+        self._thread = threading.Thread(target=draw, daemon=True)
+
+    def update(self, cycle: Cycle) -> None:
+        """Take note of a cycle, and return at once."""
+        self._latest = cycle
+
+    def __enter__(self) -> Self:
+        self._thread.start()
+        return self
+
+    def __exit__(
+        self, kind: type[BaseException] | None, error: BaseException | None, _: TracebackType | None
+    ) -> None:
+        self._done.set()
+        self._thread.join(timeout=2 * _FRAME_SECONDS)
+
+    def _print_lines(self) -> None:
+        due = -math.inf
+        while not self._done.wait(_FRAME_SECONDS):
+            if (cycle := self._latest) is not None and time.monotonic() >= due:
+                due = time.monotonic() + self._line_seconds - _FRAME_SECONDS / 2
+                cells = [self._cells(cycle, signal) for signal in self._loop.signals]
+                parts = [
+                    f"{name} {value}" + (f" (set {setpoint})" if setpoint else "")
+                    for name, value, setpoint in cells
+                ]
+                with suppress(OSError):  # a log on a full disk
+                    stderr.print("  ".join([self._heading(cycle), *parts]), soft_wrap=True)
+
+    def _draw_tables(self) -> None:
+        frame, last = 0, False
+        live = Live(console=stderr, auto_refresh=False, redirect_stdout=False)
+        while not last:
+            last = self._done.wait(_FRAME_SECONDS)
+            if (cycle := self._latest) is not None:
+                if frame % _FRAMES_PER_TREND_POINT == 0:
+                    self._history.append(cycle)
+                frame += 1
+                with drawing:
+                    live.start()
+                    live.update(self._table(cycle), refresh=True)
+        with drawing:
+            live.stop()
+
+    def _table(self, cycle: Cycle) -> Group:
+        rows = []
+        for signal in self._loop.signals:
+            values = [past.value(signal.name) for past in self._history]
+            rows.append([*self._cells(cycle, signal), _trend(values, 0.01 * signal.scale)])
+        style = {Mode.TRIPPED: "bold red", Mode.WAITING: "bold yellow"}.get(cycle.mode, "bold")
+        heading = Text(f"\n{self._loop.name}  {self._heading(cycle)}", style)
+        return Group(heading, make_table(["Signal", "Value", "Set point", "Trend"], rows))
+
+    def _heading(self, cycle: Cycle) -> str:
+        return f"{cycle.time:8.1f} {self._loop.time_unit}  {cycle.mode.upper()}"
+
+    def _cells(self, cycle: Cycle, signal: Signal) -> tuple[str, str, str]:
+        value = cycle.value(signal.name)
+        setpoints = zip(self._loop.measurements, cycle.setpoints, strict=True)
+        setpoint = next((f"{target:#.5g}" for each, target in setpoints if each is signal), "")
+        quality = cycle.sample.readings[signal.name].quality
+        shown = f"{value:#.5g}" if quality is Quality.GOOD else quality.upper()
+        return label(signal), shown, setpoint
+
+
+def _trend(values: Sequence[float], least_span: float) -> str:
+    """A line of bars. A span of at least `least_span` keeps a steady signal looking steady."""
+    finite = [value for value in values if math.isfinite(value)] or [0.0]
+    lowest, span = min(finite), max(max(finite) - min(finite), least_span)
+    bars = [
+        _BARS[round((value - lowest) / span * (len(_BARS) - 1))] if math.isfinite(value) else " "
+        for value in values
+    ]
+    return "".join(bars).rjust(_TREND_POINTS)

@@ -1,0 +1,112 @@
+"""The results of the offline commands, as tables for people."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING
+
+from mimoloop.cli.output import tables
+from mimoloop.cli.output.tables import TextTable, label
+from mimoloop.cli.output.terminal import say, show
+from mimoloop.config.loop import Loop
+
+if TYPE_CHECKING:
+    from mimoloop.sim import Acceptance, Trace, Verdict
+    from mimoloop.tuner import Conditioning, Design, Entry, Verification
+
+
+def show_loop(loop: Loop, steady: Conditioning | None) -> None:
+    """What the loop file says, and how hard its plant is to control."""
+    say(
+        f"{loop.name}: {len(loop.measurements)} measurement(s), {len(loop.actuators)} actuator(s), "
+        f"sampled every {loop.sample_time:g} {loop.time_unit}\n"
+    )
+    if steady is None:
+        say("There is no model." if loop.plant is None else "The plant integrates, or is unstable.")
+        return
+    show(tables.matrix("Steady gain", steady.steady_gain, loop.measurements, loop.actuators))
+    show(tables.matrix("Relative gain (RGA)", steady.rga, loop.measurements, loop.actuators))
+    values = ", ".join(f"{value:.4g}" for value in steady.singular_values)
+    say(f"Scaled singular values {values}; condition number {steady.condition_number:.4g}.")
+    if steady.condition_number > 100:
+        say(
+            "The plant is ill-conditioned. Check each signal's `scale`, and give an [uncertainty] "
+            "table, since small gain errors matter here.",
+            "yellow",
+        )
+
+
+def show_design(loop: Loop, design: Design) -> None:
+    """The gains, what their method has to say, and their verification."""
+    for table in tables.gains(loop, design.controller):
+        show(table)
+    if note := tables.filter_note(design.controller):
+        say(f"{note}\n")
+    show(tables.method(loop, design))
+    show_verification(loop, design.verification, design.warnings)
+
+
+def show_verification(loop: Loop, verification: Verification, warnings: Sequence[str] = ()) -> None:
+    """Stability, peaks and margins in each case, and at each loop break."""
+    show(tables.cases(loop, verification))
+    if verification.passed:
+        show(tables.breaks(loop, verification))
+    objective = verification.low_frequency_sensitivity
+    if objective is not None and verification.cases[0].stable:
+        say(f"Integrated error after a unit step, |(P(0) Ki)^-1|: {objective:.4g} {loop.time_unit}")
+    if stable := [held.actuator for held in verification.held if held.unstable_in is None]:
+        say(f"The rest of the loop stays stable with one of these held: {', '.join(stable)}.")
+    warn([*warnings, *verification.warnings])
+    if verification.passed:
+        say("Verified: stable in every case above.", "green")
+
+
+def show_comparison(loop: Loop, entries: Sequence[Entry]) -> None:
+    """The methods side by side, then each one's warnings or its reason for having no design."""
+    if any(entry.design for entry in entries):
+        show(tables.comparison(loop, entries))
+        say("Signals are scaled. Settling (to 5 %) and the three rows below it follow a unit step")
+        say("in each set point, without the actuators' limits. single-loops is the yardstick.\n")
+    for entry in entries:
+        if entry.design is None:
+            say(f"No design by {entry.method}: {entry.refusal}")
+        else:
+            found = [*entry.design.warnings, *entry.design.verification.warnings]
+            warn(f"{entry.method}: {warning}" for warning in found)
+
+
+def warn(warnings: Iterable[str]) -> None:
+    """Each on a line of the result."""
+    for warning in warnings:
+        say(f"Warning: {warning}.", "yellow")
+
+
+def show_trace(trace: Trace, verdict: Verdict) -> None:
+    """Where each measurement ended, its integrated error, and what the scenario expects."""
+    loop = trace.loop
+    columns = (trace.setpoints[-1], trace.measurements[-1], trace.late_error, trace.iae)
+    rows = [
+        [label(signal), *(f"{column[index]:.5g}" for column in columns)]
+        for index, signal in enumerate(loop.measurements)
+    ]
+    say(f"Scenario '{trace.scenario}', {trace.time[-1]:g} {loop.time_unit}, case '{trace.case}'")
+    show(TextTable(["Measurement", "Set point", "At the end", "Error in last 10%", "IAE"], rows))
+    if shown := [check for check in verdict.checks if check.asked or not check.passed]:
+        rows = [[c.what, *c.texts, "ok" if c.passed else "FAILED"] for c in shown]
+        show(TextTable(["Expectation", "Measured", "Required", ""], rows))
+    for signal, time in zip(loop.actuators, trace.time_at_limits, strict=True):
+        if time:
+            say(f"{signal.name} was at a limit for {time:g} {loop.time_unit}.")
+    warn(verdict.notes)
+
+
+def show_acceptance(acceptance: Acceptance) -> None:
+    """For each scenario: the worst of every check, and the runs that did not pass."""
+    for name, scenario in acceptance.by_scenario.items():
+        style = {"passed": "green", "failed": "bold red"}.get(scenario.status, "yellow")
+        say(f"Scenario '{name}': {tables.tally(scenario)}", style)
+        if (table := tables.checks(scenario)).rows:
+            show(table)
+        for line in tables.remarks(scenario):
+            say(f"  {line}")
+    warn(acceptance.notes)

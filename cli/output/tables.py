@@ -1,0 +1,201 @@
+"""Results as tables of text, for the terminal and for the report alike."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import zip_longest
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from mimoloop.arrays import Array, significant
+from mimoloop.config.loop import Loop
+from mimoloop.config.tables.signals import Signal
+from mimoloop.control.controller import GAINS, Controller
+
+if TYPE_CHECKING:
+    from mimoloop.sim import Acceptance
+    from mimoloop.tuner import Design, Entry, Verification
+    from mimoloop.tuner.identification import Identification
+
+
+@dataclass(frozen=True)
+class TextTable:
+    """Names stand in the first column, and numbers in the others."""
+
+    header: Sequence[str]
+    rows: Sequence[Sequence[str]]
+
+
+def label(signal: Signal) -> str:
+    """A signal's name with its unit."""
+    return with_unit(signal.name, signal.unit)
+
+
+def with_unit(name: str, unit: str) -> str:
+    """The unit in brackets, if there is one."""
+    return f"{name} [{unit}]" if unit else name
+
+
+def figure(number: float) -> str:
+    """Three digits, written out in full up to a million."""
+    return "inf" if number == math.inf else f"{significant(number, 3):g}"
+
+
+def matrix(
+    title: str, values: Array, rows: Sequence[Signal], columns: Sequence[Signal]
+) -> TextTable:
+    """A matrix between two groups of signals."""
+    sizes = np.abs(values)  # show as zero what is only rounding
+    values = np.where(sizes < 1e-13 * np.minimum.outer(sizes.max(1), sizes.max(0)), 0.0, values)
+    lines = [
+        [label(s), *(f"{x + 0:.4g}" for x in row)] for s, row in zip(rows, values, strict=True)
+    ]
+    return TextTable([title, *map(label, columns)], lines)
+
+
+def gains(loop: Loop, controller: Controller) -> list[TextTable]:
+    """Each matrix that is not zero, in engineering units."""
+    titles = {"ki": f"Ki [1/{loop.time_unit}]", "kd": f"Kd [{loop.time_unit}]"}
+    return [
+        matrix(titles.get(key, key.capitalize()), gain, loop.actuators, loop.measurements)
+        for key in GAINS
+        if (gain := getattr(controller, key)).any()
+    ]
+
+
+def filter_note(controller: Controller) -> str:
+    """What `filter_time` does in this controller, if anything."""
+    time = f"{controller.filter_time:g} {controller.time_unit}"
+    if controller.roll_off:
+        return f"Second-order roll-off with the time constant {time}."
+    acts = f"The derivative acts on the {controller.derivative_on}, with the filter time {time}."
+    return acts if controller.kd.any() else ""
+
+
+def method(loop: Loop, design: Design) -> TextTable:
+    """What the method found or chose, and how it meets its limits."""
+    rows = [[found.label, str(found)] for found in design.figures.values()]
+    for name, limit in design.limits.items():
+        rows.append([f"Share used of the limit {name} <= {limit}", f"{design.reached[name]:.1%}"])
+    problem = "with continuous = true" if design.continuous else "for the sampled loop"
+    return TextTable([f"Tuned by {design.controller.method}, {problem}", ""], rows)
+
+
+def cases(loop: Loop, verification: Verification) -> TextTable:
+    """Stability, peaks, and the margins of all loops at once."""
+    rows = []
+    for number, case in enumerate(verification.cases):
+        cells = ["UNSTABLE", *"-----"]
+        if (margins := case.margins) is not None:
+            cells = ["stable", *(f"{case.peaks[name].value:.4g}" for name in "STQ")]
+            cells += [figure(margins.disk), figure(margins.delay)]
+        rows.append([f"{number} {case.name}", *cells])
+    margins_of_all = ["Disk\nmargin", f"Delay\nmargin\n[{loop.time_unit}]"]
+    return TextTable(["Sampled loop", "", "S", "T", "Q", *margins_of_all], rows)
+
+
+def breaks(loop: Loop, verification: Verification) -> TextTable:
+    """The margins at each loop break, in a verification that passed."""
+    from mimoloop.tuner.analysis.margins import GAIN_CEILING
+
+    rows = []
+    for each in verification.least_break_margins:
+        highest = figure(each.highest_gain) + "+" * (each.highest_gain == GAIN_CEILING)
+        phase = "inf" if each.phase_degrees == math.inf else f"{each.phase_degrees:.0f}°"
+        gain = f"{figure(each.lowest_gain)} to {highest}"
+        rows.append([each.signal, gain, phase, figure(each.delay), figure(each.disk)])
+    title = "Loop broken at" + "\n(worst case)" * (len(verification.cases) > 1)
+    kinds = ["Gain\nmargin", "Phase\nmargin", f"Delay margin\n[{loop.time_unit}]", "Disk\nmargin"]
+    return TextTable([title, *kinds], rows)
+
+
+def comparison(loop: Loop, entries: Sequence[Entry]) -> TextTable:
+    """A column for each method that gave a design."""
+    scored = {entry.method: entry.scores for entry in entries if entry.scores is not None}
+    titles = {
+        "s_peak": "Peak of S",
+        "disk_margin": "Disk margin",
+        "delay_margin": f"Delay margin [{loop.time_unit}]",
+        "settling_time": f"Settling time [{loop.time_unit}]",
+        "overshoot": "Overshoot",
+        "interaction": "Interaction",
+        "largest_move": "Largest move",
+        "q_peak": "Peak of Q",
+    }
+    rows = []
+    for key, title in titles.items():
+        values = [getattr(scores, key) for scores in scored.values()]
+        share = key in ("overshoot", "interaction")
+        rows.append([title, *(f"{value:.0%}" if share else figure(value) for value in values)])
+    return TextTable(["Worst case", *scored], rows)
+
+
+def elements(model: Identification) -> TextTable:
+    """Each element's form and figures, with their intervals."""
+    rows, unit = [], model.record.time_unit
+    for output, fitted in model.outputs.items():
+        for name, element in fitted.elements.items():
+            titles = [f"{name} → {output}", f"  {element.form}{', DOUBTFUL' * bool(element.doubt)}"]
+            cells = [
+                [what + f" [{unit}]" * (what in ("lag", "lead", "delay")), *estimate.texts]
+                for what, estimate in element.figures
+            ]
+            for title, line in zip_longest(titles, cells):
+                rows.append([title or "", *(line or [""] * 3)])
+    return TextTable(["Element", "", "Value", "95 % interval"], rows)
+
+
+def fits(model: Identification) -> TextTable:
+    """How well each output is reproduced."""
+    rows = [
+        [
+            name,
+            f"{y.fit:.1f} %",
+            "-" if y.held_out_fit is None else f"{y.held_out_fit:.1f} %",
+            y.start,
+        ]
+        for name, y in model.outputs.items()
+    ]
+    return TextTable(["Output", "Fit", "Held out", "The record starts"], rows)
+
+
+def tally(acceptance: Acceptance) -> str:
+    """The status, and how many runs have each."""
+    counts = ", ".join(f"{count} {status}" for status, count in acceptance.counts.items())
+    return f"{acceptance.status.upper()} ({counts})"
+
+
+def checks(scenario: Acceptance) -> TextTable:
+    """Each expectation at its worst, and any other check that failed."""
+    rows = []
+    for check, run in scenario.worst_checks:
+        if check.passed and not check.asked:
+            continue
+        where = (
+            f"draw {run.draw}" if run.draw else f"corner {run.corner}" if run.corner else "nominal"
+        )
+        where = (
+            where if len(scenario.runs) > 1 and (check.kind != "flag" or not check.passed) else ""
+        )
+        outcome = "ok" if check.passed else "in doubt" if run.verdict.doubt else "FAILED"
+        rows.append([check.what, *check.texts, where, outcome])
+    return TextTable(["Expectation", "Worst", "Required", "In", ""], rows)
+
+
+def remarks(scenario: Acceptance, most: int = 8) -> list[str]:
+    """Why runs did not pass, and what is to be said of those that did."""
+    verdicts = [run.verdict for run in scenario.runs]
+    lines = [str(v) for v in verdicts if v.failures or not v.checks]
+    lines += dict.fromkeys(
+        note for v in verdicts if v.checks and not v.failures for note in v.notes
+    )
+    if overran := sum(bool(v.doubt and v.checks and not v.failures) for v in verdicts):
+        lines.append(f"cycles overran in {overran} run(s), which kept their limits even so")
+    if scenario.worst_checks and not any(check.asked for check, _ in scenario.worst_checks):
+        lines.insert(
+            0, "it expects nothing that can be judged, so it cannot pass: add a limit to `expect`"
+        )
+    return lines[:most] + [f"and {len(lines) - most} more"] * (len(lines) > most)

@@ -1,0 +1,239 @@
+"""A control loop, as its loop file describes it."""
+
+import hashlib
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import product
+from typing import TypeAlias, TypeVar, cast
+
+import numpy as np
+
+from mimoloop.arrays import Array, significant
+from mimoloop.config.points import Point, points_of
+from mimoloop.config.tables.actuators import Actuator
+from mimoloop.config.tables.devices import DeviceSettings
+from mimoloop.config.tables.handover import HandoverSettings
+from mimoloop.config.tables.measurements import Measurement
+from mimoloop.config.tables.recording import RecordingSettings
+from mimoloop.config.tables.scenarios import Scenario
+from mimoloop.config.tables.signals import Signal
+from mimoloop.config.tables.simulation import SimulationSettings
+from mimoloop.config.tables.steptest import StepTestSettings
+from mimoloop.config.tables.tags import Tag
+from mimoloop.config.tables.tune import TuneSettings
+from mimoloop.config.tables.uncertainty import Uncertainty
+from mimoloop.errors import InputError
+from mimoloop.model.measured_plant import MeasuredPlant
+from mimoloop.model.plant import Plant
+from mimoloop.time_units import SECONDS, TimeUnit
+
+MAX_CORNERS = 256
+MAX_SAMPLES = 2_000_000  # in one scenario or step test
+NOMINAL = "nominal"
+
+AnyPlant: TypeAlias = Plant | MeasuredPlant
+PlantT = TypeVar("PlantT", bound=AnyPlant)
+
+
+@dataclass(frozen=True)
+class Case:
+    """The nominal plant or another: as it is, in a corner, or at a random point between them."""
+
+    name: str
+    base: str  # the plant's name
+    gain_errors: tuple[float, ...]  # of each actuator, as a fraction
+    extra_delay: float = 0.0
+    draw: int = 0  # above zero, the number of a random draw
+
+
+@dataclass(frozen=True, eq=False)
+class Loop:
+    """Signals, model, goals, scenarios and tags. Every time is in `time_unit`.
+
+    Get one from `load_loop`, `parse_loop` or `build_loop`, which validate it.
+    """
+
+    source: str
+    name: str
+    time_unit: TimeUnit
+    sample_time: float
+    computing_delay: float
+    max_bad_cycles: int
+    resume_after: float | None
+    measurements: tuple[Measurement, ...]
+    actuators: tuple[Actuator, ...]
+    plant: AnyPlant | None
+    other_plants: Mapping[str, AnyPlant]
+    uncertainty: Uncertainty
+    step_test: StepTestSettings
+    tune: TuneSettings
+    simulation: SimulationSettings
+    scenarios: tuple[Scenario, ...]
+    devices: Mapping[str, DeviceSettings]
+    handover: HandoverSettings | None
+    recording: RecordingSettings
+
+    @cached_property
+    def signals(self) -> tuple[Signal, ...]:
+        """The measurements, then the actuators."""
+        return (*self.measurements, *self.actuators)
+
+    @property
+    def measurement_scales(self) -> Array:
+        """The size of a typical change of each measurement."""
+        return np.array([signal.scale for signal in self.measurements])
+
+    @property
+    def actuator_scales(self) -> Array:
+        """The size of a typical change of each actuator."""
+        return np.array([signal.scale for signal in self.actuators])
+
+    @property
+    def gain_scales(self) -> Array:
+        """What a gain of one between the scaled signals is in engineering units, entry by entry."""
+        return self.actuator_scales[:, None] / self.measurement_scales
+
+    @property
+    def actuator_limits(self) -> tuple[Array, Array]:
+        """Each actuator's lowest and highest value; infinite where it has none."""
+        lowest, highest = zip(*(signal.limits for signal in self.actuators), strict=True)
+        return np.array(lowest), np.array(highest)
+
+    def seconds(self, time: float) -> float:
+        """A time in the loop's unit, in seconds."""
+        return time * SECONDS[self.time_unit]
+
+    def scaled(self, plant: PlantT) -> PlantT:
+        """A plant from scaled actuators to scaled measurements."""
+        return cast(PlantT, plant.scaled(1 / self.measurement_scales, self.actuator_scales))
+
+    def require_plant(self) -> AnyPlant:
+        """The model, for the commands that cannot do without one."""
+        if self.plant is None:
+            remedy = "Add a [plant] table with gain, time_constant and delay."
+            raise InputError(self.source, "plant", "is missing, and a model is needed", remedy)
+        return self.plant
+
+    def require_equations(self, plant: AnyPlant) -> Plant:
+        """One of the loop's plants, for work in time, which a frequency response cannot do."""
+        if isinstance(plant, MeasuredPlant):
+            problem = "is a measured frequency response, which cannot be stepped in time"
+            remedy = "Give a model. `analyze --report` draws linear step responses from the data."
+            raise InputError(self.source, "plant", problem, remedy)
+        return plant
+
+    @cached_property
+    def points(self) -> Mapping[str, Point[Tag]]:
+        """Every tag that is given, by the name of its reading."""
+        found = points_of(self.measurements, self.actuators, self.handover, self.devices)
+        return {point.name: point for point in found}
+
+    def require_tags(self) -> dict[str, list[Point[Tag]]]:
+        """The tags of each device that has any, for the commands that need one on every signal."""
+        if not self.devices:
+            remedy = 'Add [devices.plc] with url = "modbus://HOST:PORT" or "opc.tcp://HOST:PORT".'
+            raise InputError(self.source, "devices", "is missing", remedy)
+        for signal in self.signals:
+            if signal.tag is None:
+                group = "actuators" if isinstance(signal, Actuator) else "measurements"
+                remedy = 'Add tag = { table = "holding", address = 0, type = "float32" }, '
+                remedy += 'or tag = { node = "nsu=URI;s=NAME" }.'
+                raise InputError(self.source, f"{group}[{signal.name}].tag", "is missing", remedy)
+        by_device: dict[str, list[Point[Tag]]] = {}
+        for point in self.points.values():
+            by_device.setdefault(point.device, []).append(point)
+        return by_device
+
+    def timeout_seconds(self, device: str) -> float:
+        """How long this device may take to answer a request."""
+        if (given := self.devices[device].timeout) is not None:
+            return self.seconds(given)
+        return min(max(self.seconds(self.sample_time), 0.25), 1.0)
+
+    @property
+    def watchdog_time(self) -> float:
+        """How long a heartbeat may stand still. By default bad cycles trip before it runs out."""
+        if self.handover is not None and self.handover.timeout is not None:
+            return self.handover.timeout
+        return max((self.max_bad_cycles + 1) * self.sample_time, 2 / SECONDS[self.time_unit])
+
+    @property
+    def case_count(self) -> int:
+        """How many cases there are: each plant as it is, and in each of its corners."""
+        return (1 + len(self.other_plants)) * (1 + self._corner_count)
+
+    @property
+    def _corner_count(self) -> int:
+        if self.uncertainty.actuator_gain:
+            return 1 << len(self.actuators)
+        return 1 if self.uncertainty.extra_delay else 0
+
+    def cases(self) -> list[Case]:
+        """The nominal plant and its corners, then each other plant and its corners.
+
+        Past `MAX_CORNERS` in all, the corners are a repeatable sample.
+        """
+        bases, cases = [NOMINAL, *self.other_plants], []
+        corners = self._corners(MAX_CORNERS // len(bases))
+        for base in bases:
+            cases.append(Case(base, base, (0.0,) * len(self.actuators)))
+            cases += [self._case(base, errors, self.uncertainty.extra_delay) for errors in corners]
+        return cases
+
+    def drawn_case(self, draw: int) -> Case:
+        """A repeatable random case: any plant, with errors spread evenly up to the corners'."""
+        random = np.random.default_rng([self.simulation.seed, draw])
+        base = [NOMINAL, *self.other_plants][random.integers(1 + len(self.other_plants))]
+        errors = self.uncertainty.actuator_gain * random.uniform(-1, 1, len(self.actuators))
+        delay = significant(self.uncertainty.extra_delay * random.random(), 3)
+        case = self._case(base, np.round(errors, 4), delay)
+        return replace(case, name=f"draw {draw}: {case.name or base}", draw=draw)
+
+    def base_of(self, case: Case) -> AnyPlant:
+        """The linear plant that a case varies."""
+        return self.require_plant() if case.base == NOMINAL else self.other_plants[case.base]
+
+    def plant_of(self, case: Case) -> AnyPlant:
+        """The case's linear plant."""
+        plant, ones = self.base_of(case), np.ones(len(self.measurements))
+        return plant.scaled(ones, 1 + np.array(case.gain_errors)).delayed(case.extra_delay)
+
+    def _case(self, base: str, errors: Array, delay: float) -> Case:
+        named = zip(self.actuators, errors, strict=True)
+        parts = [] if base == NOMINAL else [base]
+        parts += [f"{signal.name} {100 * error:+g}%" for signal, error in named if error]
+        parts += [f"delay +{delay:g} {self.time_unit}"] if delay else []
+        return Case(", ".join(parts), base, tuple(errors.tolist()), delay)
+
+    def _corners(self, most: int) -> list[Array]:
+        """The actuators' relative errors in each corner."""
+        spread, count = self.uncertainty.actuator_gain, len(self.actuators)
+        if self._corner_count <= most:
+            corners = set(product((-1, 1), repeat=count) if spread else [(0,) * count])
+        else:
+            corners, random = {(-1,) * count, (1,) * count}, np.random.default_rng(0)
+            while len(corners) < most:
+                corners.add(tuple(random.choice((-1, 1), count).tolist()))
+        return [spread * np.array(signs) for signs in sorted(corners)[: self._corner_count]]
+
+    @property
+    def model_fingerprint(self) -> str | None:
+        """A digest of the model's response, so that it does not matter how the model is written."""
+        if self.plant is None:
+            return None
+        rows = np.argsort([signal.name for signal in self.measurements])
+        columns = np.argsort([signal.name for signal in self.actuators])
+        s = (0.37 + 0.93j) * np.logspace(-5, 0, 6) / self.sample_time
+        response = self.plant.response(s)[:, rows[:, None], columns]
+        sizes = np.abs(response).max(axis=(0, 2), keepdims=True)
+        shape = np.round(response / np.where(sizes > 0, sizes, 1.0), 7).ravel()
+        numbers = (*sizes.ravel(), *shape.real, *shape.imag)
+        text = " ".join(f"{number + 0.0:.6e}" for number in numbers)  # + 0.0 clears a zero's sign
+        return hashlib.sha256(text.encode()).hexdigest()[:16]
+
+
+def sample_at(loop: Loop, time: float) -> int:
+    """An event waits for the next sample."""
+    return math.ceil(time / loop.sample_time - 1e-9)

@@ -1,0 +1,174 @@
+"""Reading a loop file, and the checks that span several of its tables."""
+
+import os
+import re
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Self
+
+from pydantic import Field, PrivateAttr, StrictInt, ValidationInfo, model_validator
+
+from mimoloop.config.loop import NOMINAL, AnyPlant, Loop
+from mimoloop.config.points import points_of
+from mimoloop.config.schema import Format, Name, Period, Table, Text, Time, check_unique, validate
+from mimoloop.config.tables.actuators import Actuator
+from mimoloop.config.tables.devices import DeviceSettings
+from mimoloop.config.tables.handover import HandoverSettings
+from mimoloop.config.tables.measurements import Measurement
+from mimoloop.config.tables.plant import PlantTable
+from mimoloop.config.tables.recording import RecordingSettings
+from mimoloop.config.tables.scenarios import Scenario
+from mimoloop.config.tables.simulation import SimulationSettings
+from mimoloop.config.tables.steptest import StepTestSettings
+from mimoloop.config.tables.tune import TuneSettings
+from mimoloop.config.tables.uncertainty import Uncertainty
+from mimoloop.config.wiring import check_wiring
+from mimoloop.errors import InputError, SchemaError
+from mimoloop.files import read_text, syntax_error
+from mimoloop.time_units import TimeUnit
+
+MAX_SIGNALS = 50
+MAX_DEVICES = 100
+MAX_DELAY_SAMPLES = 100_000
+
+
+class _LoopFile(Table):
+    format: Format
+    name: Text = ""
+    time_unit: TimeUnit
+    sample_time: Period
+    computing_delay: Time | None = None
+    max_bad_cycles: Annotated[StrictInt, Field(ge=1)] = 5
+    resume_after: Period | None = None
+    measurements: Annotated[tuple[Measurement, ...], Field(min_length=1, max_length=MAX_SIGNALS)]
+    actuators: Annotated[tuple[Actuator, ...], Field(min_length=1, max_length=MAX_SIGNALS)]
+    devices: dict[Name, DeviceSettings] = Field(default_factory=dict, max_length=MAX_DEVICES)
+    handover: HandoverSettings | None = None
+    recording: RecordingSettings = Field(default_factory=RecordingSettings)
+    plant: PlantTable | None = None
+    uncertainty: Uncertainty = Field(default_factory=Uncertainty)
+    steptest: StepTestSettings = Field(default_factory=StepTestSettings)
+    tune: TuneSettings = Field(default_factory=TuneSettings)
+    simulation: SimulationSettings = Field(default_factory=SimulationSettings)
+    scenarios: tuple[Scenario, ...] = ()
+
+    _models: dict[str, AnyPlant] = PrivateAttr(default_factory=dict)
+
+    @model_validator(mode="after")
+    def _names(self) -> Self:
+        names = [signal.name for signal in self.measurements]
+        check_unique(names, "measurements")
+        check_unique(names + [signal.name for signal in self.actuators], "actuators")
+        check_unique([scenario.name for scenario in self.scenarios], "scenarios")
+        tables: dict[tuple[str | int, ...], StepTestSettings | SimulationSettings | Scenario] = {
+            ("steptest",): self.steptest,
+            ("simulation",): self.simulation,
+            **{("scenarios", n): scenario for n, scenario in enumerate(self.scenarios)},
+        }
+        for at, table in tables.items():
+            try:
+                table.check_names(names, [signal.name for signal in self.actuators])
+            except SchemaError as mistake:
+                raise mistake.under(*at) from None
+        return self
+
+    @model_validator(mode="after")
+    def _tags(self) -> Self:
+        points = points_of(self.measurements, self.actuators, self.handover, self.devices)
+        check_wiring(list(points), self.devices)
+        timeout = None if self.handover is None else self.handover.timeout
+        if timeout is not None and timeout < 2 * self.sample_time:
+            remedy = "Give at least two sample times, as set in the PLC's watchdog."
+            raise SchemaError("would run out between two heartbeats", remedy, "handover", "timeout")
+        for index, signal in enumerate(self.measurements):
+            if signal.frozen_after is not None and signal.frozen_after < 2 * self.sample_time:
+                remedy = "Give longer than a healthy reading ever stands still."
+                raise SchemaError(
+                    "is under two samples", remedy, "measurements", index, "frozen_after"
+                )
+        return self
+
+    @model_validator(mode="after")
+    def _settings(self) -> Self:
+        self.tune.check_sizes(len(self.measurements), len(self.actuators))
+        return self
+
+    @model_validator(mode="after")
+    def _plants(self, info: ValidationInfo) -> Self:
+        others, folder = self.uncertainty.plants, (info.context or {})["folder"]
+        check_unique([NOMINAL, *(table.name for table in others)], "uncertainty", "plants")
+        if self.plant is not None:
+            self._models[NOMINAL] = self._build(self.plant, folder, "plant")
+        for index, table in enumerate(others):
+            self._models[table.name] = self._build(table, folder, "uncertainty", "plants", index)
+        return self
+
+    def _build(self, table: PlantTable, folder: Path, *at: str | int) -> AnyPlant:
+        names = ([s.name for s in self.measurements], [s.name for s in self.actuators])
+        try:
+            plant = table.build(*names, self.time_unit, folder)
+        except SchemaError as mistake:
+            raise mistake.under(*at) from None
+        delay = plant.delays.max() + self.uncertainty.extra_delay
+        delay += max(self.simulation.extra_delay.values(), default=0.0)
+        if delay + (self.computing_delay or 0) > MAX_DELAY_SAMPLES * self.sample_time:
+            problem = f"the longest dead time is over the limit of {MAX_DELAY_SAMPLES:,} samples"
+            remedy = "Sample more slowly, or check the time unit of the delays."
+            raise SchemaError(problem, remedy, "sample_time")
+        return plant
+
+
+def parse_loop(data: Mapping[str, object], source: str = "loop") -> Loop:
+    """A loop from the keys of a loop file. Matrices may be numpy arrays.
+
+    `source` names the loop in messages, and a file that the loop names is looked for beside it.
+    """
+    file = validate(_LoopFile, data, source, folder=Path(source).parent)
+    delay = file.sample_time / 2 if file.computing_delay is None else file.computing_delay
+    return Loop(
+        source=source,
+        name=file.name or Path(source).stem,
+        time_unit=file.time_unit,
+        sample_time=file.sample_time,
+        computing_delay=delay,
+        max_bad_cycles=file.max_bad_cycles,
+        resume_after=file.resume_after,
+        measurements=file.measurements,
+        actuators=file.actuators,
+        plant=file._models.get(NOMINAL),
+        other_plants={name: p for name, p in file._models.items() if name != NOMINAL},
+        uncertainty=file.uncertainty,
+        step_test=file.steptest,
+        tune=file.tune,
+        simulation=file.simulation,
+        scenarios=file.scenarios,
+        devices=file.devices,
+        handover=file.handover,
+        recording=file.recording,
+    )
+
+
+def load_loop(path: str | os.PathLike[str]) -> Loop:
+    """Read and validate a loop file."""
+    source, text = str(path), read_text(Path(path))
+    try:
+        data = tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        rules = "Text takes quotes, decimals a point, lists commas, and a comment starts with #."
+        raise syntax_error(source, text, "TOML", error, rules) from None
+    _refuse_decimal_commas(text, source)
+    return parse_loop(data, source)
+
+
+def _refuse_decimal_commas(text: str, source: str) -> None:
+    """A polynomial has no fixed length, so `den = [2,5, 1]` would pass for a second-order lag."""
+    for number, line in enumerate(text.split("\n"), start=1):
+        polynomials = re.findall(r"\b(num|den)\s*=\s*\[([^\]]*)\]", line.partition("#")[0])
+        spaced = any(re.search(r",\s+\S", body) for _, body in polynomials)
+        for key, body in polynomials:
+            odd_one = spaced and re.search(r"\d,\d", body) and "." not in body
+            if odd_one or re.fullmatch(r"\s*-?0,\d+\s*", body):
+                problem = f"{key} = [{body}] may hold a decimal comma"
+                remedy = "Write decimals with a point, and a space after each comma of a list."
+                raise InputError(source, f"line {number}", problem, remedy)

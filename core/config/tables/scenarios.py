@@ -1,0 +1,154 @@
+"""The loop file's [[scenarios]] tables: events, and what is expected."""
+
+from collections.abc import Mapping, Sequence
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from mimoloop.config.schema import (
+    Flag,
+    Name,
+    NotNegative,
+    Number,
+    Period,
+    Positive,
+    Range,
+    Table,
+    Time,
+    check_names,
+    either,
+)
+from mimoloop.errors import SchemaError
+
+MAX_EVENTS = 1000
+DEFAULT_BAND = 0.05
+
+_Changes = Annotated[dict[Name, Number], Field(min_length=1)]
+_FRACTION = either("Give a fraction: 0.05 is 5 %.")
+_EACH = either("Give one limit for every signal, or a table by name: { left = 0.5 }.")
+_Sizes = Annotated[NotNegative | Annotated[dict[Name, NotNegative], Field(min_length=1)], _EACH]
+_Times = Annotated[Time | Annotated[dict[Name, Time], Field(min_length=1)], _EACH]
+
+
+class ScenarioEvent(Table):
+    """What happens at one time. `duration` is a ramp's, or how long a load or a fault lasts."""
+
+    at: Time
+    duration: Period | None = None
+    step: _Changes | None = None
+    ramp: _Changes | None = None
+    load: _Changes | None = None
+    mode: Literal["manual", "auto", "reset"] | None = None
+    output: _Changes | None = None
+    stuck: Name | None = None
+    bad: Name | None = None
+    frozen: Name | None = None
+    link: Literal["lost"] | None = None
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        if not self.actions:
+            remedy = "Add step, ramp, load, mode, output, stuck, bad, frozen or link."
+            raise SchemaError("does nothing", remedy)
+        if self.ramp and self.duration is None:
+            raise SchemaError("is missing", "Say how long the ramp takes.", "duration")
+        if self.duration is not None and self.actions & {"step", "mode", "output"}:
+            remedy = "Undo a step, a mode or an output with a second event."
+            raise SchemaError("is for a ramp, a load or a fault", remedy, "duration")
+        return self
+
+    @property
+    def actions(self) -> set[str]:
+        """The keys that say what happens."""
+        return {key for key, value in self if value is not None} - {"at", "duration"}
+
+
+class Expectations(Table):
+    """What a scenario must achieve. sim/acceptance/expectations.py defines each."""
+
+    settling_time: Period | None = None
+    band: Annotated[Positive, Field(lt=1), _FRACTION] = DEFAULT_BAND
+    rise_time: Period | None = None
+    overshoot: Annotated[NotNegative, Field(le=2), _FRACTION] | None = None
+    interaction: Annotated[NotNegative, Field(lt=5), _FRACTION] | None = None
+    steady_error: _Sizes | None = None
+    iae: _Sizes | None = None
+    within: dict[Name, Range] = Field(default_factory=dict)
+    travel: _Sizes | None = None
+    time_at_limits: _Times | None = None
+    trips: Flag | None = None
+    trips_within: Period | None = None
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.trips is False and self.trips_within is not None:
+            raise SchemaError("contradicts trips = false", "Keep one of the two.", "trips_within")
+        return self
+
+    @property
+    def any(self) -> bool:
+        """Whether anything is expected."""
+        return any(value not in (None, {}) for key, value in self if key != "band")
+
+    @property
+    def a_trip(self) -> bool:
+        """Whether the loop should trip."""
+        return bool(self.trips) or self.trips_within is not None
+
+    @property
+    def judges_episodes(self) -> bool:
+        """Whether the response to each change is measured on its own."""
+        return (self.settling_time, self.rise_time, self.overshoot, self.interaction) != (None,) * 4
+
+    def by_name(self, key: str, names: Sequence[str]) -> Mapping[str, float]:
+        """A limit that is given for all of these signals, for some, or for none."""
+        limit = getattr(self, key)
+        return (
+            limit
+            if isinstance(limit, dict)
+            else {}
+            if limit is None
+            else dict.fromkeys(names, limit)
+        )
+
+
+class Scenario(Table):
+    """A closed-loop experiment."""
+
+    name: Name
+    duration: Period
+    events: Annotated[tuple[ScenarioEvent, ...], Field(max_length=MAX_EVENTS)] = ()
+    expect: Expectations = Field(default_factory=Expectations)
+
+    @model_validator(mode="after")
+    def _can_be_played(self) -> Self:
+        for index, event in enumerate(self.events):
+            if event.at >= self.duration:
+                problem = f"{event.at:g} is not before the end, {self.duration:g}"
+                remedy = "Move the event, or lengthen `duration`."
+                raise SchemaError(problem, remedy, "events", index, "at")
+            if event.ramp and event.at + (event.duration or 0) > self.duration:
+                remedy = "Shorten the ramp, or lengthen the scenario."
+                raise SchemaError("goes past the end", remedy, "events", index, "duration")
+        moves = any(any(c.values()) for e in self.events for c in (e.step, e.ramp) if c)
+        for key in ("rise_time", "overshoot", "interaction"):
+            if getattr(self.expect, key) is not None and not moves:
+                remedy = "Add a step or a ramp. After a load, use `within` and `settling_time`."
+                raise SchemaError("has no set-point change to judge", remedy, "expect", key)
+        return self
+
+    def check_names(self, measurements: Sequence[str], actuators: Sequence[str]) -> None:
+        """Require the right kind of signal everywhere. A load's name may be the model's own."""
+        kinds = {
+            "a measurement": (measurements, "step ramp bad frozen", "steady_error iae"),
+            "an actuator": (actuators, "output stuck", "travel time_at_limits"),
+            "a signal": ([*measurements, *actuators], "", "within"),
+        }
+        for kind, (known, in_events, in_expect) in kinds.items():
+            for index, event in enumerate(self.events):
+                for key in in_events.split():
+                    given = getattr(event, key) or ()
+                    names = [given] if isinstance(given, str) else given
+                    check_names(names, known, kind, "events", index, key)
+            for key in in_expect.split():
+                check_names(self.expect.by_name(key, ()), known, kind, "expect", key)

@@ -1,0 +1,92 @@
+"""A controller's gains, and the check that they belong to a loop."""
+
+import logging
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Literal, Self
+
+import numpy as np
+
+from mimoloop.arrays import Array
+from mimoloop.control.loop_data import LoopData
+from mimoloop.errors import InputError
+from mimoloop.time_units import TimeUnit
+
+GAINS = ("kp", "ki", "kd", "kp_feedback")
+
+_log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Controller:
+    """Gains in engineering units, with a row per actuator and a column per measurement.
+
+    With e = r − y, and y₀, u₀ the operating point:
+
+        u = u₀ + Kp e + Ki ∫e dt − Kd s/(1 + filter_time·s) y − Kp_feedback (y − y₀)
+
+    With `roll_off`, r and y first pass 1/(1 + τs + (τs)²/2), where τ is `filter_time`, and the
+    derivative has no filter of its own.
+
+    Get one from `tune`, `load_controller` or `parse_controller`.
+    """
+
+    measurements: tuple[str, ...]
+    actuators: tuple[str, ...]
+    time_unit: TimeUnit
+    sample_time: float
+    kp: Array
+    ki: Array
+    kd: Array
+    kp_feedback: Array
+    filter_time: float = 0.0
+    roll_off: bool = False
+    derivative_on: Literal["measurement", "error"] = "measurement"
+    method: str | None = None
+    units: Mapping[str, str] = field(default_factory=dict)
+    model_fingerprint: str | None = None
+    verification: Mapping[str, object] | None = None
+    source: str = "controller"
+
+    def matched_to(self, loop: LoopData) -> Self:
+        """These gains in the loop's order of signals. Refuses a controller for another loop."""
+
+        def foreign(key: str, own: object, wanted: object) -> InputError:
+            problem = f"the controller has {own}, but {loop.source} has {wanted}"
+            remedy = "Use the controller that was made for this loop, or tune again."
+            return InputError(self.source, key, problem, remedy)
+
+        measurements = tuple(signal.name for signal in loop.measurements)
+        actuators = tuple(signal.name for signal in loop.actuators)
+        if sorted(self.measurements) != sorted(measurements):
+            raise foreign("measurements", list(self.measurements), list(measurements))
+        if sorted(self.actuators) != sorted(actuators):
+            raise foreign("actuators", list(self.actuators), list(actuators))
+        if self.time_unit != loop.time_unit:
+            raise foreign("time_unit", repr(self.time_unit), repr(loop.time_unit))
+        if not math.isclose(self.sample_time, loop.sample_time, rel_tol=1e-6):
+            raise foreign("sample_time", self.sample_time, loop.sample_time)
+        for signal in (*loop.measurements, *loop.actuators):
+            if (unit := self.units.get(signal.name, signal.unit)) != signal.unit:
+                raise foreign(f"units.{signal.name}", repr(unit), repr(signal.unit))
+
+        order = np.ix_(
+            [self.actuators.index(name) for name in actuators],
+            [self.measurements.index(name) for name in measurements],
+        )
+        gains = {key: getattr(self, key)[order] for key in GAINS}
+        return replace(self, measurements=measurements, actuators=actuators, **gains)
+
+    def unverified_for(self, loop: LoopData) -> str:
+        """Why these gains are not verified on the loop's present model; empty if they are."""
+        if self.verification is None:
+            return "these gains were typed or edited by hand"
+        if loop.model_fingerprint not in (None, self.model_fingerprint):
+            return f"the model in {loop.source} has changed since these gains were tuned"
+        return ""
+
+    def warn_unless_verified(self, loop: LoopData) -> None:
+        """Log that reason, if there is one."""
+        if reason := self.unverified_for(loop):
+            _log.warning("%s: %s. Verify them with `mimoloop analyze`.", self.source, reason)

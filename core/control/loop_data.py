@@ -1,0 +1,64 @@
+"""All that the law needs to know of a loop. `Loop` provides it, from a loop file."""
+
+from collections.abc import Sequence
+from typing import Protocol
+
+from mimoloop.arrays import Array
+from mimoloop.time_units import TimeUnit
+
+
+class SignalData(Protocol):
+    """`nominal` is the operating point, and `scale` the size of a typical change."""
+
+    @property
+    def name(self) -> str: ...
+    @property
+    def unit(self) -> str: ...
+    @property
+    def nominal(self) -> float: ...
+    @property
+    def scale(self) -> float: ...
+
+
+class MeasurementData(SignalData, Protocol):
+    """`priority` weighs its error against the others' when actuators saturate."""
+
+    @property
+    def priority(self) -> float: ...
+
+
+class ActuatorData(SignalData, Protocol):
+    """`rate` is its largest change in one time unit."""
+
+    @property
+    def rate(self) -> float | None: ...
+
+
+class PlantData(Protocol):
+    """A plant that does not settle has no steady gain."""
+
+    @property
+    def steady_gain(self) -> Array | None: ...
+
+
+class LoopData(Protocol):
+    """`source` names the loop in messages."""
+
+    @property
+    def source(self) -> str: ...
+    @property
+    def time_unit(self) -> TimeUnit: ...
+    @property
+    def sample_time(self) -> float: ...
+    @property
+    def measurements(self) -> Sequence[MeasurementData]: ...
+    @property
+    def actuators(self) -> Sequence[ActuatorData]: ...
+    @property
+    def actuator_limits(self) -> tuple[Array, Array]: ...
+    @property
+    def actuator_scales(self) -> Array: ...
+    @property
+    def plant(self) -> PlantData | None: ...
+    @property
+    def model_fingerprint(self) -> str | None: ...

@@ -1,0 +1,195 @@
+"""The Nyquist test and the peaks of a closed loop, from its exact frequency response."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from mimoloop.arrays import Array, ComplexArray, Indices, rank
+from mimoloop.control.controller import Controller
+from mimoloop.control.law import feedback_response
+from mimoloop.control.saturation import anti_windup, projection_at_limit
+from mimoloop.errors import DesignError
+from mimoloop.stability.limit import Limit
+from mimoloop.stability.open_loop import OpenLoop
+from mimoloop.stability.response import Response
+
+_DELAY_STEP = 0.5  # radians that the longest dead time may turn between two frequencies
+_NEGLIGIBLE_GAIN = 0.01  # below this loop gain, the ripple from dead time is not followed
+_MAX_NUMBERS = 40_000_000  # frequencies times elements, to bound the memory
+
+
+@dataclass(frozen=True)
+class Peak:
+    """A local maximum over frequency, which is in rad per time unit."""
+
+    value: float
+    frequency: float
+
+
+class ClosedLoop:
+    """A controller around an `OpenLoop`, swept on a grid that adapts to both.
+
+    The sweep runs just left of the imaginary axis, so it passes integrators without a detour.
+    A mode a million times slower than anything in the plant or the gains counts as unstable.
+    """
+
+    def __init__(self, open_loop: OpenLoop, controller: Controller) -> None:
+        self._open, self._gains = open_loop, controller
+        self._scales = open_loop.loop.gain_scales
+        proportional = np.abs((controller.kp + controller.kp_feedback) / self._scales).max(0)
+        integral = np.abs(controller.ki / self._scales).max(0)
+        integral_time = np.max(proportional[integral > 0] / integral[integral > 0], initial=0.0)
+        self._shift = 1e-6 / max(open_loop.slowest_time, integral_time, controller.filter_time)
+        self._frequencies, self._turn = self._sweep()
+
+    @property
+    def unstable_poles(self) -> int:
+        """By the argument principle: the open loop's count, less the turns of det(I + P F)."""
+        open_loop = self._open.plant.unstable_poles + rank(self._gains.ki)
+        return open_loop - round(self._turn / np.pi)
+
+    @cached_property
+    def swept(self) -> Response:
+        """The response on the grid, which runs from zero up."""
+        return self.at(self._frequencies)
+
+    def at(self, frequencies: Array) -> Response:
+        """The response at any frequencies."""
+        return Response(frequencies, *self._responses(frequencies))
+
+    def laplace(self, frequencies: Array) -> ComplexArray:
+        """The values of s at which the response is taken."""
+        return np.asarray(1j * frequencies - self._shift)
+
+    def peaks(self, name: str, limit: Limit | None = None) -> list[Peak]:
+        """The highest local maxima of S, T, Q or R, or of its ratio to a limit."""
+        if limit is None:
+            return self.maxima(lambda response: response.gain(name))
+        return self.maxima(lambda response: response.gain(name) / limit.at(response.frequencies))
+
+    def maxima(self, measure: Callable[[Response], Array]) -> list[Peak]:
+        """The highest local maxima of a measure, found between the grid points. Highest first."""
+        frequencies, values = self._frequencies, measure(self.swept)
+        tops = local_maxima(values)
+        # By how high they may be between the points, or rounding on a plateau would crowd them out.
+        sides = np.pad(values, 1, mode="edge")
+        tops = tops[np.argsort(sides[tops] + sides[tops + 2] - 6 * values[tops])[:12]]
+        tops = tops[values[tops] >= 0.7 * values.max()]
+        left = frequencies[np.maximum(tops - 1, 0)]
+        right = frequencies[np.minimum(tops + 1, len(frequencies) - 1)]
+        each = np.arange(len(tops))
+        for _ in range(3):  # each pass narrows every bracket to a quarter
+            trial = np.linspace(left, right, 9)
+            found = measure(self.at(trial.ravel())).reshape(9, -1)
+            best = found.argmax(axis=0)
+            left = trial[np.maximum(best - 1, 0), each]
+            right = trial[np.minimum(best + 1, 8), each]
+        peaks = map(Peak, found[best, each].tolist(), trial[best, each].tolist())
+        return sorted(peaks, key=lambda peak: -peak.value)
+
+    def _responses(self, frequencies: Array) -> tuple[ComplexArray, ComplexArray]:
+        s = self.laplace(frequencies)
+        feedback = feedback_response(self._gains, s, self._open.continuous) / self._scales
+        return self._open.response(s), feedback
+
+    def _return_difference(self, frequencies: Array) -> ComplexArray:
+        plant, feedback = self._responses(frequencies)
+        smaller = plant @ feedback if plant.shape[1] <= plant.shape[2] else feedback @ plant
+        return np.eye(smaller.shape[1]) + smaller  # both sides have the same determinant
+
+    def _grid(self) -> Array:
+        """Frequencies from zero up, close enough to follow the dead time wherever it matters."""
+        grid = np.append(0.0, self._open.frequencies(self._shift / 10, self._gains.filter_time))
+        plant, feedback = self._responses(grid)
+        # The loop gain if all delays lined up in the worst way. It is smooth in frequency.
+        envelope = np.linalg.norm(np.abs(plant) @ np.abs(feedback), axis=(1, 2))
+        matters = np.maximum(envelope[:-1], envelope[1:]) > _NEGLIGIBLE_GAIN
+        if self._open.continuous:  # where a plant with feedthrough would never let it end
+            matters &= grid[1:] < max(
+                np.pi / self._open.loop.sample_time, 1e4 / (self._open.longest_delay or np.inf)
+            )
+        turns = np.diff(grid) * self._open.longest_delay * matters
+        parts = np.maximum(np.ceil(turns / _DELAY_STEP), 1).astype(int)
+        if parts.sum() * self._scales.size > _MAX_NUMBERS:
+            raise DesignError(
+                "the loop cannot be verified: it keeps its gain over too many turns of its dead "
+                "time. Lower the gains, or lengthen sample_time."
+            )
+        return np.asarray(np.interp(np.arange(parts.sum() + 1), np.append(0, parts.cumsum()), grid))
+
+    def _sweep(self) -> tuple[Array, float]:
+        """The final grid, and the angle through which det(I + P F) turns along it.
+
+        An interval is halved until every eigenvalue of the ratio of its ends is near one. The
+        determinant alone would not do: two like loops can turn it a full circle unnoticed.
+        """
+        grid = self._grid()
+        values = self._return_difference(grid)
+        left, right, at_left, at_right = grid[:-1], grid[1:], values[:-1], values[1:]
+        visited, turn = [grid], 0.0
+        for _ in range(50):
+            ratio = np.linalg.solve(at_left, at_right)
+            angles = np.angle(np.linalg.det(ratio))
+            change = np.linalg.norm(ratio - np.eye(ratio.shape[1]), axis=(1, 2))
+            rough = change * np.sqrt(ratio.shape[1]) > 0.3  # the rest needs no closer look
+            eigenvalues = np.linalg.eigvals(ratio[rough])
+            angles[rough] = np.angle(eigenvalues).sum(axis=1)
+            rough[rough] = np.abs(eigenvalues - 1).max(axis=1, initial=0.0) > 0.3
+            turn += angles[~rough].sum()
+            if not rough.any():
+                return np.unique(np.concatenate(visited)), turn
+            if rough.sum() > 8 * len(grid):
+                break
+            middle = (left[rough] + right[rough]) / 2
+            at_middle = self._return_difference(middle)
+            visited.append(middle)
+            left, right = np.append(left[rough], middle), np.append(middle, right[rough])
+            at_left = np.concatenate([at_left[rough], at_middle])
+            at_right = np.concatenate([at_middle, at_right[rough]])
+        raise DesignError(
+            "the loop cannot be verified: its frequency response is lost in rounding. "
+            "Check the size of the gains, and give each signal a fitting `scale`."
+        )
+
+
+class LoopAtLimit(ClosedLoop):
+    """The loop while one actuator stays at a limit, and the anti-windup steers the others.
+
+    It is linear again, with u = Π v and (I − T (Π − I) / (z − 1)) v = F e. Only its stability
+    has a meaning.
+    """
+
+    def __init__(self, open_loop: OpenLoop, controller: Controller, actuator: int) -> None:
+        metric, tracking = anti_windup(open_loop.loop, controller)
+        scales = open_loop.loop.actuator_scales
+        self._projection = projection_at_limit(metric * np.outer(scales, scales), actuator)
+        tracking = tracking * scales / scales[:, None]
+        self._tracking = tracking @ (self._projection - np.eye(len(scales)))
+        super().__init__(open_loop, controller)
+
+    def _responses(self, frequencies: Array) -> tuple[ComplexArray, ComplexArray]:
+        plant, feedback = super()._responses(frequencies)
+        return plant @ self._projection, feedback
+
+    def _return_difference(self, frequencies: Array) -> ComplexArray:
+        plant, feedback = self._responses(frequencies)
+        z_minus_one = np.expm1(self.laplace(frequencies) * self._gains.sample_time)
+        tracking = self._tracking / z_minus_one[:, None, None]
+        return np.asarray(np.eye(len(self._tracking)) + feedback @ plant - tracking, dtype=complex)
+
+
+def stable_loop(open_loop: OpenLoop, controller: Controller) -> ClosedLoop | None:
+    """For a search: the closed loop, or None if it is unstable or cannot be shown to be stable."""
+    try:
+        closed = ClosedLoop(open_loop, controller)
+    except (DesignError, np.linalg.LinAlgError):
+        return None
+    return None if closed.unstable_poles else closed
+
+
+def local_maxima(values: Array) -> Indices:
+    """The indices at which a sequence peaks, its ends included."""
+    padded = np.pad(values, 1, constant_values=-np.inf)
+    return np.flatnonzero((values > padded[:-2]) & (values >= padded[2:]))

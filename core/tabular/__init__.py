@@ -1,0 +1,8 @@
+"""Tables of data, as a historian or a spreadsheet really saves them.
+
+sheets.py       cells from CSV, TSV and xlsx
+numerals.py     numbers, with decimal commas and thousands separators
+time_stamps.py  dates and times of day
+data_table.py   columns, found by their headings
+time_column.py  which column is the time, and in what unit
+"""

@@ -1,0 +1,203 @@
+"""What an operator sees of a running loop, as plain values for JSON."""
+
+import logging
+import math
+import secrets
+import time
+from bisect import bisect_left
+from collections import deque
+from collections.abc import Iterable
+from typing import Any
+
+from mimoloop.config.loop import Loop
+from mimoloop.config.tables.actuators import Actuator
+from mimoloop.config.tables.measurements import Measurement
+from mimoloop.config.tables.signals import Signal
+from mimoloop.device import Quality, Reading, Sample
+from mimoloop.runtime.cycle import Cycle
+from mimoloop.runtime.page.commands import setpoint_range
+from mimoloop.runtime.storage.history import Row
+from mimoloop.runtime.supervisor import Supervisor
+from mimoloop.runtime.supervisor.events import Event
+from mimoloop.runtime.supervisor.modes import Mode
+
+BUCKET_SECONDS = (0.0002, 0.0005, 0.001, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.25, 1.0, 5.0)
+
+_UNREAD = Reading(math.nan, Quality.NO_LINK, "not read yet")
+_ROW_SECONDS = 0.019  # a trend has no use for rows that are closer
+_LEAST_PATIENCE_SECONDS = 2.0
+_LATELY_SECONDS = 60.0
+
+
+class _Durations:
+    """A histogram since the start, and the worst of the last minute."""
+
+    def __init__(self) -> None:
+        self.counts, self.total, self.last = [0] * (len(BUCKET_SECONDS) + 1), 0.0, 0.0
+        self._peaks: deque[tuple[float, float]] = deque()  # later and later, and lower and lower
+
+    def add(self, seconds: float, now: float) -> None:
+        self.last = seconds = max(seconds, 0.0)
+        self.counts[bisect_left(BUCKET_SECONDS, seconds)] += 1
+        self.total += seconds
+        while self._peaks and self._peaks[-1][1] <= seconds:
+            self._peaks.pop()
+        self._peaks.append((now, seconds))
+        while self._peaks[0][0] < now - _LATELY_SECONDS:
+            self._peaks.popleft()
+
+    @property
+    def worst(self) -> float:
+        return self._peaks[0][1] if self._peaks else 0.0
+
+
+class StatusBuilder:
+    """Takes each cycle, and gives frames. `events` are the latest, with their Unix times."""
+
+    def __init__(
+        self,
+        loop: Loop,
+        supervisor: Supervisor,
+        period: float,
+        shadow: bool,
+        events: Iterable[tuple[float, Event]],
+    ) -> None:
+        self.loop, self.supervisor, self._events = loop, supervisor, events
+        self._fixed = {"name": loop.name, "run_id": secrets.token_hex(4), "shadow": shadow}
+        self._period, timeouts = period, [2 * loop.timeout_seconds(name) for name in loop.devices]
+        self._stale_after = period + max([_LEAST_PATIENCE_SECONDS, *timeouts])
+        self._cycle = Cycle(0.0, Mode.WAITING, supervisor.setpoints, Sample({}), {}, [])
+        self._utc, self._ended, self._fault = time.time(), time.monotonic(), ""
+        self._shares: dict[str, dict[str, float]] = {}
+        self._stuck: list[str] = []
+        self._late, self._busy = _Durations(), _Durations()
+        self._skipped, self._last_skip, self._bad = 0, -math.inf, 0
+        self._rows: list[Row] = []
+        self._row_utc = -math.inf
+
+    def post(self, cycle: Cycle, utc: float, skipped: int) -> None:
+        """Take note of a cycle that has just ended."""
+        self._cycle, self._utc, self._ended = cycle, utc, time.monotonic()
+        if skipped > self._skipped:
+            self._skipped, self._last_skip = skipped, self._ended
+        self._shares, self._fault = self.supervisor.shares, self.supervisor.fault
+        self._bad += bool(self._fault)
+        self._stuck = self.supervisor.not_following
+        self._late.add(cycle.late_seconds, self._ended)
+        self._busy.add(cycle.busy_seconds, self._ended)
+        if abs(utc - self._row_utc) >= _ROW_SECONDS:
+            values = [self._value(signal.name) for signal in self.loop.signals]
+            self._rows.append([round(utc, 3), *values, *cycle.setpoints.tolist()])
+            self._row_utc = utc
+
+    def frame(self) -> dict[str, Any]:
+        """The status, and the trend's rows since the last frame. Times here are monotonic."""
+        rows, self._rows = self._rows, []
+        return {
+            "sent": time.monotonic(),
+            "cycle_ended": self._ended,
+            "stale_after": self._stale_after,
+            "late": [self._late.counts, self._late.total],
+            "busy": [self._busy.counts, self._busy.total],
+            "rows": rows,
+            "status": self._status(),
+        }
+
+    def _status(self) -> dict[str, Any]:
+        supervisor, targets = self.supervisor, self.supervisor.manual_targets
+        return self._fixed | {
+            "unix_time": round(self._utc, 3),
+            "mode": supervisor.mode,
+            "trip_reason": supervisor.trip_reason,
+            "auto_pending": supervisor.auto_pending and not self._fixed["shadow"],
+            "fault": self._fault,
+            "permitted": supervisor.permitted,
+            "alarms": [alarm._asdict() for alarm in supervisor.alarms],
+            "links": self._links(),
+            "timing": {
+                "period_seconds": self._period,
+                "cycles": sum(self._late.counts),
+                "skipped_cycles": self._skipped,
+                "skipped_lately": self._ended < self._last_skip + _LATELY_SECONDS,
+                "bad_cycles": self._bad,
+                "late_seconds": self._late.last,
+                "worst_late_seconds": self._late.worst,
+                "busy_seconds": self._busy.last,
+                "worst_busy_seconds": self._busy.worst,
+            },
+            "measurements": [
+                self._measurement(*each) for each in enumerate(self.loop.measurements)
+            ],
+            "actuators": [self._actuator(signal, targets) for signal in self.loop.actuators],
+            "events": [
+                {
+                    "unix_time": round(utc, 3),
+                    "level": logging.getLevelName(event.level).lower(),
+                    "kind": event.kind,
+                    "message": event.message,
+                }
+                for utc, event in self._events
+                if event.level >= logging.INFO
+            ],
+        }
+
+    def _links(self) -> list[dict[str, Any]]:
+        """A device of the user's own has no tags, and goes by the name "device"."""
+        points, readings = self.loop.points, self._cycle.sample.readings
+        causes: dict[str, str] = {}
+        for name in readings or [signal.name for signal in self.loop.signals]:
+            device, reading = points[name].device if name in points else "device", self._read(name)
+            lost = reading.quality is Quality.NO_LINK and (reading.cause or "no answer")
+            causes[device] = causes.get(device) or lost or ""
+        return [{"device": name, "up": not cause, "cause": cause} for name, cause in causes.items()]
+
+    def _signal(self, signal: Signal) -> dict[str, Any]:
+        return {
+            "name": signal.name,
+            "unit": signal.unit,
+            "scale": signal.scale,
+            "value": self._value(signal.name),
+            "quality": self._read(signal.name).quality,
+            "age_seconds": self._age(signal.name),
+        }
+
+    def _measurement(self, index: int, signal: Measurement) -> dict[str, Any]:
+        return self._signal(signal) | {
+            "setpoint": float(self.supervisor.setpoints[index]),
+            "working_setpoint": float(self._cycle.setpoints[index]),
+            "setpoint_range": setpoint_range(signal),
+            "setpoint_limits": signal.setpoint_limits,
+            "setpoint_from_plc": signal.setpoint_tag is not None,
+            "alarm_low": signal.alarms and signal.alarms.low,
+            "alarm_high": signal.alarms and signal.alarms.high,
+        }
+
+    def _actuator(self, signal: Actuator, targets: dict[str, float]) -> dict[str, Any]:
+        mode, alone = self.supervisor.mode, self.supervisor.manual_actuator == signal.name
+        target = targets.get(signal.name)
+        shares = self._shares.get(signal.name) if mode is Mode.AUTO and not alone else None
+        return self._signal(signal) | {
+            "min": signal.min,
+            "max": signal.max,
+            "owner": self.supervisor.owners[signal.name],
+            "following": signal.name not in self._stuck,
+            "write_only": signal.write_only,
+            "readback": self._value(f"{signal.name}.readback"),
+            "in_manual": mode is Mode.MANUAL or (mode is Mode.AUTO and alone),
+            "moving_to": None if target == self._cycle.written.get(signal.name) else target,
+            "shares": shares,
+        }
+
+    def _read(self, name: str) -> Reading:
+        return self._cycle.sample.readings.get(name, _UNREAD)
+
+    def _value(self, name: str) -> float | None:
+        """No number is shown that cannot be trusted, nor a command that is not being followed."""
+        if (reading := self._read(name)).quality is not Quality.GOOD:
+            return None
+        value = float(reading.value if name in self._stuck else self._cycle.value(name))
+        return value if math.isfinite(value) else None
+
+    def _age(self, name: str) -> float | None:
+        age = self.supervisor.age(name) / self.loop.sample_time * self._period
+        return round(age, 3) if math.isfinite(age) else None

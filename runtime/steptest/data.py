@@ -1,0 +1,47 @@
+"""The record of a step test, and its CSV form."""
+
+import csv
+import os
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from mimoloop.arrays import Array
+from mimoloop.config.loop import Loop
+from mimoloop.files import as_text, back_up, writing
+from mimoloop.runtime.storage.recording import number_cell, utc_stamp
+from mimoloop.runtime.supervisor.modes import Mode
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class StepTest:
+    """A row per cycle and a column per signal, with NaN for a bad reading.
+
+    `started` is a Unix time. `ended_early` says why, and is empty if the test is complete.
+    """
+
+    loop: Loop
+    started: float
+    time: Array
+    measurements: Array
+    actuators: Array
+    ended_early: str = ""
+    device_failed: bool = False
+    simulated: bool = False
+
+
+def save_step_test(test: StepTest, path: str | os.PathLike[str]) -> None:
+    """Write it with the columns of a recording, for `identify`.
+
+    A test on a real plant keeps the file that it replaces, as NAME.1.bak.
+    """
+    if not test.simulated:
+        back_up(Path(path))
+    loop, table = test.loop, np.hstack([test.measurements, test.actuators])
+    with writing(Path(path)) as file:
+        writer = csv.writer(file, lineterminator="\n")
+        writer.writerow(["time", *(as_text(signal.name) for signal in loop.signals), "utc", "mode"])
+        for time, row in zip(test.time.tolist(), table, strict=True):
+            stamp = utc_stamp(test.started + loop.seconds(time))
+            writer.writerow([f"{time:.12g}", *map(number_cell, row.tolist()), stamp, Mode.MANUAL])

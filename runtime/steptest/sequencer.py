@@ -1,0 +1,161 @@
+"""The operator of a step test. Like the supervisor that it commands, it has no I/O and no clock."""
+
+import bisect
+import logging
+import math
+from array import array
+
+import numpy as np
+
+from mimoloop.arrays import Array
+from mimoloop.control.saturation import Limits
+from mimoloop.device import Quality
+from mimoloop.runtime.cycle import Cycle
+from mimoloop.runtime.steptest.data import StepTest
+from mimoloop.runtime.steptest.plan import StepPlan
+from mimoloop.runtime.supervisor import Supervisor
+from mimoloop.runtime.supervisor.modes import Mode
+
+_READ = (Quality.GOOD, Quality.OUT_OF_RANGE)
+
+_log = logging.getLogger(__name__)
+
+
+class StepSequencer:
+    """Give it each cycle until it is `done`. Leaving then writes the starting values.
+
+    The test's time 0 is the first cycle in which the supervisor has the actuators.
+    """
+
+    def __init__(self, plan: StepPlan, supervisor: Supervisor) -> None:
+        self._plan, self._loop, self._supervisor = plan, plan.loop, supervisor
+        self._names, self._limits = list(plan.sizes), Limits.of(plan.loop)
+        self._ends = [stage.end for stage in plan.stages]
+        self._numbers, self._origin = array("d"), math.nan
+        self._start: Array = np.zeros(0)
+        self._target: Array = self._start
+        self._last: Array = self._start
+        self._unmoved_by_others = np.ones(
+            len(self._names), bool
+        )  # those that nothing else has moved
+        self._ending, self._cause, self._device_failed = False, "", False
+        self.done = False
+        supervisor.leave_at({})
+
+    @property
+    def has_begun(self) -> bool:
+        """Whether the starting values are known."""
+        return len(self._start) > 0
+
+    def add(self, cycle: Cycle) -> None:
+        """Record a cycle, and command the next."""
+        if self.done or not (self.has_begun or self._begin(cycle)):
+            return
+        sample = round((cycle.time - self._origin) / self._loop.sample_time)
+        self._numbers.append(sample * self._loop.sample_time)
+        self._numbers.extend(
+            cycle.value(s.name) if cycle.sample.readings[s.name].quality in _READ else math.nan
+            for s in self._loop.signals
+        )
+        if cycle.mode is Mode.MANUAL:
+            self._follow(cycle)
+            self._advance(cycle, sample + 1)
+        else:
+            reason = f"the loop tripped after {self._supervisor.trip_reason}"
+            self._cause = reason if cycle.mode is Mode.TRIPPED else "the PLC withdrew its permit"
+            self._device_failed = self.done = True
+
+    def interrupt(self) -> None:
+        """End early: within the rate limits, or at once if it is asked a second time."""
+        hurry = self._ending or not self.has_begun
+        self._end("it was interrupted")
+        self.done = hurry or self._can_return_at_once()
+
+    def result(self, started: float, left: str = "") -> StepTest:
+        """What was recorded. `left` says why the actuators were not left as they should be."""
+        table = np.frombuffer(self._numbers).reshape(-1, 1 + len(self._loop.signals)).copy()
+        left = left if self.has_begun or not self._cause else ""  # it would only repeat the cause
+        measurements, actuators = np.hsplit(table[:, 1:], [len(self._loop.measurements)])
+        return StepTest(
+            loop=self._loop,
+            started=started,
+            time=table[:, 0],
+            measurements=measurements,
+            actuators=actuators,
+            ended_early="; ".join(filter(None, [self._cause, left])),
+            device_failed=self._device_failed or bool(left),
+        )
+
+    def _begin(self, cycle: Cycle) -> bool:
+        """A device or a permit is waited for. A sensor that has failed is not."""
+        readings = [cycle.sample.readings[signal.name] for signal in self._loop.measurements]
+        failed = cycle.sample.link_failure is None and any(r.quality not in _READ for r in readings)
+        decided = failed or cycle.written or self._out_of_range(cycle)
+        if cycle.mode is Mode.TRACKING or not decided:
+            return False
+        if cause := self._out_of_range(cycle) or self._supervisor.fault:
+            self._cause, self.done = f"nothing was moved, since {cause}", True
+            self._device_failed = not self._out_of_range(cycle)
+            return False
+        self._last = np.array([cycle.written[name] for name in self._names])
+        self._start = self._target = self._limits.clip(self._last)
+        self._origin = cycle.time
+        self._set_exit_outputs()
+        found = ", ".join(f"{name} = {cycle.written[name]:g}" for name in self._names)
+        _log.info("the test starts from %s", found)
+        return True
+
+    def _follow(self, cycle: Cycle) -> None:
+        """An actuator that something else moves or holds is left to that."""
+        if cycle.written:
+            self._last = np.array([cycle.written[name] for name in self._names])
+        targets, stuck = self._supervisor.manual_targets, self._supervisor.not_following
+        for index, name in enumerate(self._names):
+            if self._unmoved_by_others[index] and (
+                name in stuck or targets[name] != self._target[index]
+            ):
+                self._unmoved_by_others[index] = False
+                self._set_exit_outputs()
+                if name in stuck:  # and it must not set off for its step when it is released
+                    held, signal = cycle.sample.readings[name].value, self._loop.actuators[index]
+                    if math.isfinite(held):
+                        self._supervisor.set_output(name, float(np.clip(held, *signal.limits)))
+                    self._end(f"{name} does not follow")
+                else:
+                    self._end(f"something else moved {name}, which stays there")
+
+    def _advance(self, cycle: Cycle, sample: int) -> None:
+        if (cause := self._out_of_range(cycle)) or sample >= self._ends[-1]:
+            self._end(cause)
+        if self._ending:
+            self.done = self._can_return_at_once() or not cycle.written
+        elif cycle.written:
+            changes = self._plan.stages[bisect.bisect_right(self._ends, sample)].changes
+            self._set_targets(self._limits.clip(self._start + changes))
+
+    def _out_of_range(self, cycle: Cycle) -> str:
+        for name, (lowest, highest) in self._plan.ranges.items():
+            value, quality, *_ = cycle.sample.readings[name]
+            if quality in _READ and not lowest <= value <= highest:
+                return f"{name} reads {value:g}, outside its range of {lowest:g} to {highest:g}"
+        return ""
+
+    def _end(self, cause: str) -> None:
+        if not self._ending:
+            self._ending, self._cause = True, cause
+            if self.has_begun and self._supervisor.mode is Mode.MANUAL:
+                self._set_targets(self._start)
+
+    def _can_return_at_once(self) -> bool:
+        return bool(
+            np.all((np.abs(self._last - self._start) <= self._limits.move)[self._unmoved_by_others])
+        )
+
+    def _set_targets(self, target: Array) -> None:
+        for index in np.flatnonzero(self._unmoved_by_others & (target != self._target)):
+            self._supervisor.set_output(self._names[index], float(target[index]))
+        self._target = target
+
+    def _set_exit_outputs(self) -> None:
+        each = zip(self._names, self._start.tolist(), self._unmoved_by_others, strict=True)
+        self._supervisor.leave_at({name: value for name, value, ours in each if ours})

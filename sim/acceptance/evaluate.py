@@ -1,0 +1,57 @@
+"""One run of `accept`, in the form that a tuner needs."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from mimoloop.arrays import Array
+from mimoloop.config.loop import Loop
+from mimoloop.control.controller import Controller
+from mimoloop.sim.acceptance.expectations import judge
+from mimoloop.sim.plants.nonlinear import NonlinearPlant
+from mimoloop.sim.scenarios.virtual_time import simulate
+
+
+class Miss(NamedTuple):
+    """A check that failed: by how much, and its figures in words."""
+
+    excess: float
+    text: str
+
+
+@dataclass(frozen=True, eq=False)
+class Evaluation:
+    """A row per sample, in engineering units. `signals` are the true measurements and commands."""
+
+    signals: Array
+    readings: Array
+    setpoints: Array
+    first_commands: Array  # just before time 0
+    misses: Mapping[str, Miss]  # by the check's name, as `accept` judges
+
+
+EvaluateFunction: TypeAlias = Callable[
+    [Loop, Controller, str, int], Evaluation
+]  # a scenario, in a corner
+
+
+def rehearse(
+    loop: Loop,
+    controller: Controller,
+    scenario: str,
+    corner: int,
+    *,
+    model: NonlinearPlant | None = None,
+) -> Evaluation:
+    """Simulate and judge. The method `spec` plays its scenarios with this."""
+    trace = simulate(loop, controller, scenario, corner=corner, model=model)
+    verdict = judge(trace)
+    return Evaluation(
+        signals=np.hstack([trace.measurements, trace.actuators]),
+        readings=trace.readings,
+        setpoints=trace.setpoints,
+        first_commands=trace.first_commands,
+        misses={check.what: Miss(check.excess, str(check)) for check in verdict.failures},
+    )

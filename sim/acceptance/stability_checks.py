@@ -1,0 +1,84 @@
+"""What every run must do, whatever its scenario expects: be stable, and come to rest."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from itertools import pairwise
+
+import numpy as np
+
+from mimoloop.arrays import Array, significant
+from mimoloop.config.loop import Loop, sample_at
+from mimoloop.config.tables.scenarios import Scenario
+from mimoloop.config.tables.signals import by_signal
+from mimoloop.control.controller import Controller
+from mimoloop.sim.acceptance.results import Run
+from mimoloop.sim.acceptance.verdict import NO_DIVERGENCE, Check, flag
+from mimoloop.sim.scenarios import metrics
+from mimoloop.sim.scenarios.episodes import episodes
+from mimoloop.sim.scenarios.trace import Trace
+from mimoloop.stability.closed_loop import stable_loop
+from mimoloop.stability.open_loop import OpenLoop
+
+SWING = "lasting swing"
+
+
+def with_linear_stability(loop: Loop, controller: Controller, runs: Sequence[Run]) -> list[Run]:
+    """One more check on each run, since a mode may grow too slowly to show within a scenario."""
+    cases, stable, checked = loop.cases(), {}, []
+    for run in runs:
+        case = loop.drawn_case(run.draw) if run.draw else cases[run.corner]
+        if case not in stable:
+            stable[case] = stable_loop(OpenLoop(loop, case), controller) is not None
+        checks = (*run.verdict.checks, flag("the linear loop is stable", stable[case]))
+        doubt = run.verdict.doubt if stable[case] else ""
+        checked.append(replace(run, verdict=replace(run.verdict, checks=checks, doubt=doubt)))
+    return checked
+
+
+def divergence_checks(trace: Trace, scenario: Scenario, judged: bool) -> Iterator[Check]:
+    """The errors are scaled here. A plant that is left tripped may drift as it will."""
+    loop, scales = trace.loop, trace.loop.measurement_scales
+    errors, parts = (trace.setpoints - trace.measurements) / scales, episodes(loop, scenario)
+    step = max(part.size for part in parts)
+    since = trace.time >= min(parts[-1].start, trace.time[-1])
+    fifths = np.array([metrics.swings(trace.time[since], error) for error in errors[since].T]).T
+
+    if not trace.ends_tripped:
+        large = trace.late_error / scales > 10 * (step or 1.0)
+        runaway = ~np.isfinite(fifths[4]) | large & (fifths[4] > 1.1 * fifths[3])
+        yield flag(NO_DIVERGENCE, not runaway.any())
+    if not judged:
+        return
+
+    # What the sensors' own flaws may well cause is no fault of the controller's.
+    noise, quanta = (
+        by_signal(t, loop.measurements)
+        for t in (loop.simulation.noise, loop.simulation.quantisation)
+    )
+    floor = float(np.max((8 * noise + 2 * quanta) / scales))
+    upset = step or max(np.abs(np.nan_to_num(errors, posinf=0, neginf=0)).max(), 0.01)
+    allowed = max(2 * scenario.expect.band * upset, floor)
+    swings = np.max([_hunting(stretch) for stretch in _stretches(trace, scenario, errors)], axis=0)
+    if not trace.ends_tripped:
+        swings = np.maximum(swings, fifths[4])
+        growing = (fifths[4] > 1.5 * fifths[3]) & (fifths[3] > 1.5 * fifths[2])
+        yield flag(
+            "no error keeps growing", not np.any(growing & (fifths[4] > max(allowed / 20, floor)))
+        )
+    for signal, swing in zip(loop.measurements, swings.tolist(), strict=True):
+        limit = significant(allowed * signal.scale, 3)
+        yield Check(
+            f"{SWING} of {signal.name}", swing * signal.scale, limit, signal.unit, asked=False
+        )
+
+
+def _stretches(trace: Trace, scenario: Scenario, errors: Array) -> Iterator[Array]:
+    """The errors from each event, or end of one, to the next."""
+    times = {t for e in scenario.events for t in (e.at, e.at + (e.duration or 0))}
+    edges = (np.array([sample_at(trace.loop, t) for t in times]) - 0.5) * trace.loop.sample_time
+    for first, end in pairwise(np.union1d(trace.time.searchsorted(edges), [0, len(errors)])):
+        yield errors[first:end]
+
+
+def _hunting(errors: Array) -> list[float]:
+    return [metrics.hunting(error) for error in errors.T]

@@ -1,0 +1,66 @@
+"""Collecting cycles into a trace."""
+
+from array import array
+from collections.abc import Sequence
+
+import numpy as np
+
+from mimoloop.config.loop import Loop
+from mimoloop.runtime.cycle import Cycle
+from mimoloop.runtime.supervisor import Supervisor
+from mimoloop.runtime.supervisor.modes import Mode
+from mimoloop.sim.plants.device import SimulatedPlant
+from mimoloop.sim.scenarios.trace import Trace
+
+
+class Recorder:
+    """With a simulated plant it records the truth; without, what the device says."""
+
+    def __init__(
+        self, loop: Loop, supervisor: Supervisor, plant: SimulatedPlant | None, before: Cycle
+    ) -> None:
+        self._first_commands = np.array([before.value(signal.name) for signal in loop.actuators])
+        self._loop, self._supervisor, self._plant = loop, supervisor, plant
+        self._measurements = [signal.name for signal in loop.measurements]
+        self._numbers = array("d")  # eight bytes each, however long the run
+        self._trip: tuple[float | None, str] = (None, "")
+
+    def add(self, time: float, cycle: Cycle) -> None:
+        """Take note of a cycle."""
+        seen = cycle.sample.readings
+        readings = [seen[name].value for name in self._measurements]
+        if self._plant is None:
+            truth, commands = readings, [cycle.value(a.name) for a in self._loop.actuators]
+        else:
+            truth, commands = self._plant.truth, self._plant.commands
+        asked = self._supervisor.setpoints.tolist()  # a run is judged by these, not by their ramps
+        self._numbers.fromlist([time, *truth, *readings, *asked, *commands])
+        if cycle.mode is Mode.TRIPPED and self._trip[0] is None:
+            self._trip = (time, self._supervisor.trip_reason)
+
+    def trace(self, scenario: str, case: str, refusals: Sequence[str], overruns: int = 0) -> Trace:
+        """What was recorded."""
+        count = len(self._measurements)
+        table = np.frombuffer(self._numbers).reshape(-1, 1 + 3 * count + len(self._loop.actuators))
+        measurements, readings, setpoints, actuators = np.hsplit(
+            table[:, 1:], count * np.arange(1, 4)
+        )
+        off_target = self._plant is not None and not self._plant.at_setpoints
+        note = "the set points are out of reach, so the plant starts at its operating point"
+        return Trace(
+            loop=self._loop,
+            scenario=scenario,
+            case=case,
+            time=table[:, 0],
+            measurements=measurements,
+            readings=readings,
+            setpoints=setpoints,
+            actuators=actuators,
+            first_commands=self._first_commands,
+            trip_time=self._trip[0],
+            trip_reason=self._trip[1],
+            ends_tripped=self._supervisor.mode is Mode.TRIPPED,
+            refusals=tuple(refusals),
+            notes=(note,) * off_target,
+            overruns=overruns,
+        )

@@ -1,0 +1,83 @@
+"""The record of one scenario, and its CSV form."""
+
+import csv
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from mimoloop.arrays import Array
+from mimoloop.config.loop import Loop
+from mimoloop.files import as_text, writing
+from mimoloop.sim.scenarios import metrics
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Trace:
+    """A row per sample and a column per signal, in engineering units.
+
+    `measurements` are the true values where the plant is simulated, and `readings` what the
+    controller saw of them. `actuators` are its commands.
+    """
+
+    loop: Loop
+    scenario: str
+    case: str
+    time: Array
+    measurements: Array
+    readings: Array
+    setpoints: Array
+    actuators: Array
+    first_commands: Array  # just before time 0
+    trip_time: float | None = None  # of the first trip
+    trip_reason: str = ""
+    ends_tripped: bool = False
+    refusals: tuple[str, ...] = ()  # events that could not be played
+    notes: tuple[str, ...] = ()
+    overruns: int = 0  # cycles in real time that were skipped, or over half a period late
+
+    @property
+    def iae(self) -> Array:
+        """Each measurement's integral of absolute error, by the rectangle rule."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            return np.diff(self.time) @ np.abs(self.setpoints - self.measurements)[:-1]
+
+    @property
+    def time_at_limits(self) -> list[float]:
+        """How long each actuator's command was at its min or its max."""
+        each = zip(self.actuators.T, *self.loop.actuator_limits, strict=True)
+        return [metrics.time_at_limits(self.time, *column) for column in each]
+
+    @property
+    def late_error(self) -> Array:
+        """Each measurement's largest error in the last tenth, which a lasting swing cannot hide."""
+        late = slice(9 * len(self.time) // 10, None)
+        return np.asarray(np.abs(self.setpoints[late] - self.measurements[late]).max(axis=0))
+
+
+def save_traces(traces: Sequence[Trace], path: str | os.PathLike[str]) -> None:
+    """Write traces of one loop as CSV. With several, a last column names each row's scenario."""
+    loop, several = traces[0].loop, len(traces) > 1
+    header = ["time", *(signal.name for signal in loop.signals)]
+    header += [f"{signal.name}.setpoint" for signal in loop.measurements]
+    flawed = _readings_differ(loop)
+    header += [f"{signal.name}.reading" for signal in loop.measurements] * flawed
+    with writing(Path(path)) as file:
+        writer = csv.writer(file, lineterminator="\n")
+        writer.writerow(map(as_text, header + ["scenario"] * several))
+        for trace in traces:
+            label = [as_text(trace.scenario)] * several
+            table = np.column_stack(
+                [trace.time, trace.measurements, trace.actuators, trace.setpoints]
+                + [trace.readings] * flawed
+            )
+            writer.writerows([f"{number:.12g}" for number in row.tolist()] + label for row in table)
+
+
+def _readings_differ(loop: Loop) -> bool:
+    """Whether the loop file gives its sensors any flaw or fault."""
+    settings, events = loop.simulation, (e for each in loop.scenarios for e in each.events)
+    flaws = settings.noise or settings.quantisation or settings.sensor_lag or settings.scan_time
+    return bool(flaws) or any(event.actions & {"bad", "frozen", "link"} for event in events)

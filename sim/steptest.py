@@ -1,0 +1,31 @@
+"""A step test on the simulated plant, in virtual time."""
+
+import time
+from dataclasses import replace
+from itertools import count
+
+from mimoloop.config.loop import Loop
+from mimoloop.runtime.cycle import run_cycle
+from mimoloop.runtime.steptest.data import StepTest
+from mimoloop.runtime.steptest.plan import plan_step_test
+from mimoloop.runtime.steptest.sequencer import StepSequencer
+from mimoloop.runtime.supervisor import Supervisor
+from mimoloop.sim.plants.device import SimulatedPlant
+from mimoloop.sim.plants.nonlinear import NonlinearPlant
+from mimoloop.sim.scenarios.rig import for_simulation
+from mimoloop.sim.scenarios.virtual_time import run_without_waiting
+
+
+def simulate_step_test(loop: Loop, *, model: NonlinearPlant | None = None) -> StepTest:
+    """From rest at the operating point, with the flaws in [simulation]."""
+    supervisor = Supervisor(for_simulation(loop), None)
+    plant = SimulatedPlant(loop, loop.cases()[0], loop.sample_time, model, at_setpoints=False)
+    sequencer, samples = StepSequencer(plan_step_test(loop), supervisor), count()
+
+    async def sequence() -> StepTest:
+        while not sequencer.done:
+            sequencer.add(await run_cycle(supervisor, plant, next(samples) * loop.sample_time))
+            plant.advance()
+        return replace(sequencer.result(time.time()), simulated=True)
+
+    return run_without_waiting(sequence())

@@ -1,0 +1,135 @@
+"""From a step test to a loop file, as a user does it."""
+
+import json
+import re
+import signal
+import tomllib
+
+import numpy as np
+import pytest
+
+from mimoloop import load_loop
+from mimoloop.cli.examples import example_path
+from support.commands import PROGRAM, background, mimoloop
+from support.experiments import held, response
+from support.field import rows, write_files
+from support.pages import Page
+
+
+def succeeds(*arguments):
+    result = mimoloop(*arguments)
+    assert result.returncode == 0, result.stdout + result.stderr
+    return result
+
+
+@pytest.fixture
+def data(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    time, moves = np.arange(300.0), ([(20, 5), (90, -10), (160, 5)], [(50, 4), (200, -8), (250, 4)])
+    columns = [time, held(time, moves[0], 40), held(time, moves[1], 30)]
+    for gains in ((0.8, 0.3), (-0.2, 0.6)):
+        parts = [
+            response([k], [12, 1], 3, time, each) for k, each in zip(gains, moves, strict=True)
+        ]
+        columns.append(20 + sum(parts) + np.random.default_rng(0).normal(0, 0.02, len(time)))
+    header = 'Time (min),Air (%),"Fuel, <b> (%)",Pressure (bar),Temperature (K)'
+    np.savetxt("data.csv", np.transpose(columns), delimiter=",", header=header, comments="")
+    return "data.csv", "--inputs", 'air,"Fuel, <b>"', "--outputs", "Pressure (bar), temperature"
+
+
+def test_a_new_loop_file_is_tuned_as_it_is(data):
+    result = succeeds("identify", *data, "-o", "new.toml", "--report", "r.html", "--json")
+    loop, found = load_loop("new.toml"), json.loads(result.stdout)
+    assert [(s.name, s.unit, s.scale) for s in loop.actuators] == [
+        ("air", "%", 5),
+        ("Fuel, <b>", "%", 4),
+    ]
+    assert [s.nominal for s in loop.signals] == pytest.approx([20, 20, 40, 30], abs=0.02)
+    assert (loop.time_unit, loop.sample_time, loop.uncertainty.actuator_gain) == ("min", 1, 0.1)
+    np.testing.assert_allclose(loop.plant.steady_gain, [[0.8, 0.3], [-0.2, 0.6]], rtol=0.01)
+    assert found["outputs"]["Pressure"]["elements"]["air"]["lags"][0]["value"] == pytest.approx(
+        12, 0.02
+    )
+    page = Page("r.html")
+    assert "b" not in page.tags
+    assert "Fuel, <b> → temperature" in page.text
+    assert "measured − fitted" in page.pictures[0]
+    succeeds("tune", "new.toml", "-o", "c.json", "--method", "lq-pid")
+
+
+def test_a_loop_file_that_exists_keeps_all_but_its_model(data, tmp_path):
+    old = (
+        example_path("wind-tunnel").read_text().replace("input_delay =", "# ask Ops\ninput_delay =")
+    )
+    (path := tmp_path / "loop.toml").write_text(old.replace("\n", "\r\n"), "utf-16")
+    arguments = ("data.csv", "--inputs", '"Fuel, <b>",air', "--outputs", "temperature,pressure")
+    assert "are air, fuel, but the model" in mimoloop("identify", *arguments, "-o", path).stderr
+    (tmp_path / "data.csv").write_text((tmp_path / "data.csv").read_text().replace(", <b>", ""))
+    succeeds("identify", "data.csv", "-o", path)
+    first = path.read_text()
+    succeeds("identify", "data.csv", "--inputs", "fuel,air", "-o", path)
+
+    text, loop = path.read_text(), load_loop(path)
+    assert tomllib.loads(text).keys() == tomllib.loads(old).keys()
+    assert (text.count("#"), text.count("\n")) == (first.count("#"), first.count("\n"))
+    assert set(re.findall("#.*", old)) <= set(re.findall("#.*", text))
+    for key, value in tomllib.loads(old).items():
+        assert tomllib.loads(text)[key] == value or key in ("plant", "measurements", "actuators")
+    assert [s.initial_setpoint for s in loop.measurements] == [10.36, 623]
+    assert [(s.nominal, s.max, s.tag.address) for s in loop.actuators] == [
+        (40, 100, 0),
+        (30, 100, 2),
+    ]
+    np.testing.assert_allclose(loop.plant.steady_gain, [[0.8, 0.3], [-0.2, 0.6]], rtol=0.01)
+    np.testing.assert_allclose(loop.plant.delays, 180, rtol=0.1)
+    assert (tmp_path / "loop.toml.1.bak").read_text("utf-16") == old
+
+
+def test_a_loop_file_of_inline_tables_takes_a_model_too(data, tmp_path):
+    path, *_ = write_files(tmp_path, 5020, more="plant.gain = [[1, 0], [0, 1]]\n")
+    path.write_text(path.read_text() + "plant.time_constant = [[1, 1], [1, 1]]\nname = 'Rig'")
+    result = succeeds("identify", *data, "--loop", path, "-o", "new.toml")
+    assert "u1 is 'air', u2 is 'Fuel, <b>'" in result.stderr
+    assert load_loop("new.toml").plant.steady_gain[1, 0] == pytest.approx(-0.2, abs=0.01)
+    assert load_loop("new.toml").name == "Rig"
+
+
+@pytest.mark.long
+def test_the_nonlinear_column_goes_from_a_step_test_without_a_model_to_acceptance(tmp_path):
+    loop, data, controller = (tmp_path / name for name in ("loop.toml", "data.csv", "c.json"))
+    text = re.sub(
+        r"\[plant\].*?(?=\[simulation\])", "", example_path("column-a").read_text(), flags=re.S
+    )
+    loop.write_text(
+        text.replace('"column-a"\n', '"column-a"\nnoise = { top = 1e-5, bottom = 1e-5 }\n')
+    )
+    assert load_loop(loop).plant is None
+    succeeds("steptest", loop, "--simulate", "-o", data)
+    assert "weakest direction" not in succeeds("identify", data, "-o", loop).stdout
+    gains, published = load_loop(loop).plant.steady_gain, [[0.8754, -0.8618], [1.0846, -1.0982]]
+    np.testing.assert_allclose(gains, published, rtol=0.05)
+    assert np.linalg.det(gains) == pytest.approx(np.linalg.det(published), rel=0.3)
+    # With spec, `tune` also runs `accept`, here on the nonlinear equations.
+    accepted = succeeds("tune", loop, "-o", controller, "--method", "spec").stdout
+    assert "Acceptance PASSED (15 passed), in virtual time, on the nonlinear model" in accepted
+
+
+def test_steptest_over_modbus_is_interrupted_and_keeps_its_data(libmodbus_server, tmp_path):
+    with background(libmodbus_server, "ABCD") as plant:
+        loop, *_ = write_files(tmp_path, int(plant.stdout.readline()), more="steptest.repeats = 50")
+        assert "or the test aborts" in succeeds("steptest", loop, "--plan").stdout
+        assert json.loads(succeeds("steptest", loop, "--plan", "--json").stdout)["sizes"]["u1"] == 5
+        command = [PROGRAM, "steptest", loop, "-o", tmp_path / "data.csv", "--hold", "400 ms"]
+        with background(*command) as test:
+            before = rows(plant.stdout.readline() for _ in range(20))
+            while rows([plant.stdout.readline()])[0, 2] != 25.25:
+                pass
+            test.send_signal(signal.SIGINT)
+            assert test.wait(timeout=20) == 1
+            assert "it was interrupted" in test.stderr.read()
+        plant.terminate()
+        after = rows(plant.stdout)
+    assert before[0, 2:].tolist() == after[-1, 2:].tolist() == [30.25, 30.25]
+    data = np.genfromtxt(tmp_path / "data.csv", delimiter=",", names=True)
+    assert list(dict.fromkeys(data["u1"]))[:3] == [30.25, 35.25, 25.25]
+    assert data["y1"].max() > 42

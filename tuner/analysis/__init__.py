@@ -1,0 +1,9 @@
+"""What any controller does to the linear loop. It knows nothing of any method.
+
+    verification.py   `verify`: the check that every design passes
+    margins.py        gain, phase, delay and disk margins
+    step_response.py  set-point steps
+    steady_gain.py    the RGA, conditioning and pairing
+
+The stability test itself is in core/stability/.
+"""

@@ -1,0 +1,145 @@
+"""How far a stable loop is from instability, in gain, in phase and in dead time."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+
+from mimoloop.arrays import Array, ComplexArray, Indices
+from mimoloop.config.loop import Loop
+from mimoloop.stability.closed_loop import ClosedLoop
+from mimoloop.stability.response import Response, largest_gain
+
+GAIN_CEILING = 100.0  # the sweep does not follow dead time where the loop gain is under 1/100
+
+_Measure: TypeAlias = Callable[[Response], Array]
+
+
+@dataclass(frozen=True)
+class BreakMargins:
+    """The loop broken at one signal, with all the others closed. Infinite means no crossover.
+
+    A disk margin α allows any factor (1 + δ/2)/(1 − δ/2) with |δ| < α: gain and phase together.
+    """
+
+    signal: str
+    lowest_gain: float
+    highest_gain: float  # at most GAIN_CEILING
+    phase_degrees: float
+    delay: float
+    disk: float
+
+
+@dataclass(frozen=True)
+class Margins:
+    """Each loop break in turn, then all at once."""
+
+    breaks: tuple[BreakMargins, ...]  # the measurements, then the actuators
+    measurement_disk: float  # for every measurement at once, independently
+    actuator_disk: float
+    delay: float  # the same extra dead time on every actuator
+
+    @property
+    def disk(self) -> float:
+        """The smaller of the two disk margins for all loops at once."""
+        return min(self.measurement_disk, self.actuator_disk)
+
+
+def disk_range(disk: float) -> tuple[float, float]:
+    """The factor by which a disk margin lets a gain rise or fall, and the degrees of phase."""
+    gain = (2 + disk) / (2 - disk) if disk < 2 else math.inf
+    return gain, math.degrees(2 * math.atan(disk / 2))
+
+
+def margins(loop: Loop, closed: ClosedLoop) -> Margins:
+    """The margins of a stable loop."""
+    return Margins(
+        breaks=tuple(_break(closed, signal.name, n) for n, signal in enumerate(loop.signals)),
+        measurement_disk=_disk(closed, lambda r: _structured_gain(r.sensitivity)),
+        actuator_disk=_disk(closed, lambda r: _structured_gain(r.input_sensitivity)),
+        delay=_common_delay(closed),
+    )
+
+
+def _break(closed: ClosedLoop, name: str, index: int) -> BreakMargins:
+    """The loop gain at a break is L = T/S, with S a diagonal entry of that side's sensitivity."""
+
+    def s(response: Response) -> ComplexArray:
+        actuator = index - response.plant.shape[1]
+        if actuator < 0:
+            return response.sensitivity[:, index, index]
+        return response.input_sensitivity[:, actuator, actuator]
+
+    # A factor k puts a pole on the axis where 1 + (k − 1) T = 0, so where T is real.
+    real, _ = _zero_crossings(closed, lambda response: s(response).imag[:, None])
+    t = 1 - s(closed.at(np.append(real, closed.swept.frequencies[[0, -1]]))).real
+    lowest = 1 - 1 / t.max() if t.max() > 1.0001 else 0.0
+    highest = 1 - 1 / t.min() if t.min() < 0 else math.inf
+
+    crossovers, _ = _zero_crossings(closed, lambda response: s(response).real[:, None] - 0.5)
+    phases = np.angle(1 - 1 / s(closed.at(crossovers)))  # of −L, where |L| = 1
+    return BreakMargins(
+        signal=name,
+        lowest_gain=float(lowest),
+        highest_gain=float(min(highest, GAIN_CEILING)),
+        phase_degrees=float(np.degrees(np.abs(phases).min(initial=np.inf))),
+        delay=_least_delay(phases, crossovers),
+        disk=_disk(closed, lambda response: np.abs(s(response) - 0.5)),
+    )
+
+
+def _disk(closed: ClosedLoop, measure: _Measure) -> float:
+    return 1 / closed.maxima(measure)[0].value
+
+
+def _structured_gain(sensitivity: ComplexArray) -> Array:
+    """An upper bound on μ of S − I/2 for a diagonal error, by Osborne's balancing.
+
+    It is exact for up to two loops. With more, the margin that it gives is on the safe side.
+    """
+    count = sensitivity.shape[1]
+    matrix = sensitivity - np.eye(count) / 2
+    coupling = np.abs(matrix) ** 2 * (1 - np.eye(count)) + 1e-30
+    weights = np.ones(matrix.shape[:2])
+    for index in [*range(count)] * (1 if count <= 2 else 6):
+        inward, outward = coupling[:, :, index] * weights, coupling[:, index] / weights
+        weights[:, index] = np.sqrt(inward.sum(axis=1) / outward.sum(axis=1))
+    scales = np.sqrt(weights)
+    return largest_gain(scales[:, :, None] * matrix / scales[:, None])
+
+
+def _common_delay(closed: ClosedLoop) -> float:
+    """A common delay turns every eigenvalue of P F alike, so each has its own delay margin."""
+
+    def loci(response: Response) -> ComplexArray:
+        values = np.linalg.eigvals(response.plant @ response.feedback)
+        return np.take_along_axis(values, np.abs(values).argsort(axis=1), axis=1)
+
+    crossovers, which = _zero_crossings(closed, lambda response: np.abs(loci(response)) - 1)
+    phases = np.angle(-loci(closed.at(crossovers))[np.arange(len(which)), which])
+    return _least_delay(phases, crossovers)
+
+
+def _least_delay(phases: Array, crossovers: Array) -> float:
+    with np.errstate(divide="ignore"):
+        return float(np.min(phases % (2 * np.pi) / crossovers, initial=np.inf))
+
+
+def _zero_crossings(closed: ClosedLoop, measure: _Measure) -> tuple[Array, Indices]:
+    """Where each column of a measure changes sign, by false position, and in which column."""
+    values = measure(closed.swept)
+    rows, columns = np.nonzero((values[:-1] < 0) != (values[1:] < 0))
+    ends = closed.swept.frequencies[[rows, rows + 1]]
+    heights, each = values[[rows, rows + 1], columns], np.arange(len(rows))
+
+    def between() -> Array:
+        return np.asarray(ends[0] + (ends[1] - ends[0]) * heights[0] / (heights[0] - heights[1]))
+
+    for _ in range(2):
+        guess = between()
+        height = measure(closed.at(guess))[each, columns]
+        side = ((height < 0) != (heights[0] < 0)).astype(int)
+        ends[side, each], heights[side, each] = guess, height
+    return between(), columns

@@ -1,0 +1,208 @@
+"""The check that every design passes before it is written. It knows nothing of any method."""
+
+import math
+from dataclasses import asdict, dataclass, replace
+
+import numpy as np
+
+from mimoloop.arrays import rank
+from mimoloop.config.loop import Loop
+from mimoloop.control.controller import GAINS, Controller
+from mimoloop.errors import DesignError
+from mimoloop.stability.closed_loop import ClosedLoop, LoopAtLimit, Peak
+from mimoloop.stability.open_loop import OpenLoop, open_loops
+from mimoloop.stability.response import largest_gain
+from mimoloop.tuner.analysis.margins import BreakMargins, Margins, disk_range, margins
+from mimoloop.tuner.analysis.steady_gain import badly_scaled, low_frequency_sensitivity
+
+FRAGILE_PEAK = 3.0  # of S; above it a small error in the model is felt strongly
+FRAGILE_DISK = 0.2  # a disk margin that allows a gain factor of 1.22, or 11° of phase
+UNMEASURED_GAIN = 0.5  # the most loop gain that is trusted beyond a measured response
+
+
+@dataclass(frozen=True)
+class CaseResult:
+    """The sampled loop on one plant. An unstable loop has no peaks and no margins."""
+
+    name: str
+    unstable_poles: int
+    peaks: dict[str, Peak]
+    margins: Margins | None
+
+    @property
+    def stable(self) -> bool:
+        """Whether every mode decays."""
+        return self.unstable_poles == 0
+
+
+@dataclass(frozen=True)
+class HeldActuator:
+    """One actuator in manual, while the others keep their rows of the gains."""
+
+    actuator: str
+    unstable_in: str | None  # the first such case; None if the rest is stable in all of them
+
+
+@dataclass(frozen=True)
+class Verification:
+    """Each case, with the nominal plant first. If that is unstable, no actuator is tried held."""
+
+    cases: tuple[CaseResult, ...]
+    corners_left_out: int
+    held: tuple[HeldActuator, ...]
+    unstable_at_limit: tuple[str, ...]  # actuators that unsettle the others by staying at a limit
+    low_frequency_sensitivity: float | None  # ‖(P(0) Ki)⁻¹‖; None if the plant has no P(0)
+    leaves_offset: bool
+    badly_scaled: bool
+
+    @property
+    def failures(self) -> list[str]:
+        """Why the design fails, one line per case."""
+        return [
+            f"unstable in the case '{case.name}': {case.unstable_poles} closed-loop pole(s) "
+            "do not decay"
+            for case in self.cases
+            if not case.stable
+        ]
+
+    @property
+    def warnings(self) -> list[str]:
+        """What an engineer should know, though the design passes."""
+        lines = []
+        if self.passed and (peak := self.worst.peaks["S"].value) > FRAGILE_PEAK:
+            lines.append(
+                f"S peaks at {peak:.3g} in the case '{self.worst.name}': expect ringing or large "
+                "interaction there"
+            )
+        if self.passed and self.disk_margin < FRAGILE_DISK:
+            gain, phase = disk_range(self.disk_margin)
+            lines.append(
+                f"the disk margin is only {self.disk_margin:.2g}, so errors of "
+                f"{100 * (gain - 1):.2g}% in the signals' gains or {phase:.2g}° in their phases "
+                "may unsettle the loop: give `actuator_gain` in [uncertainty], and tune by lmi, "
+                "lq-pid or pi-p"
+            )
+        if self.badly_scaled:
+            lines.append(
+                "the scaled signals differ widely in strength, which distorts the peaks and every "
+                "method's design: give each signal a `scale` near its typical change"
+            )
+        lines += [
+            f"with {held.actuator} held, the rest of the loop is not stable in the case "
+            f"'{held.unstable_in}': never put that actuator alone in manual"
+            for held in self.held
+            if held.unstable_in is not None
+        ]
+        lines += [
+            f"while {name} stays at a limit, the rest of the loop is not stable: keep the set "
+            "points within its reach, or tune more cautiously"
+            for name in self.unstable_at_limit
+        ]
+        if self.corners_left_out:
+            checked = len(self.cases)
+            lines.append(f"only {checked} of {checked + self.corners_left_out} cases were checked")
+        if self.leaves_offset:
+            lines.append(
+                "there are fewer integrators than measurements, so some errors will not go to zero"
+            )
+        return lines
+
+    @property
+    def passed(self) -> bool:
+        """Whether the loop is stable in every case."""
+        return not self.failures
+
+    @property
+    def worst(self) -> CaseResult:
+        """The first unstable case or, with none, that in which S peaks highest."""
+        return max(self.cases, key=lambda c: c.peaks["S"].value if c.stable else math.inf)
+
+    @property
+    def disk_margin(self) -> float:
+        """The least over the stable cases, for all loops at once."""
+        return min((case.margins.disk for case in self.cases if case.margins), default=0.0)
+
+    @property
+    def least_break_margins(self) -> list[BreakMargins]:
+        """For each loop break, the least of each margin over the stable cases."""
+        return [
+            BreakMargins(
+                signal=across[0].signal,
+                lowest_gain=max(each.lowest_gain for each in across),
+                highest_gain=min(each.highest_gain for each in across),
+                phase_degrees=min(each.phase_degrees for each in across),
+                delay=min(each.delay for each in across),
+                disk=min(each.disk for each in across),
+            )
+            for across in zip(*(c.margins.breaks for c in self.cases if c.margins), strict=True)
+        ]
+
+    def as_dict(self) -> dict[str, object]:
+        """For JSON, which has no infinity: null stands for it."""
+        record = asdict(
+            self, dict_factory=lambda pairs: {k: None if v == math.inf else v for k, v in pairs}
+        )
+        return {"passed": self.passed} | record | {"warnings": self.warnings}
+
+
+def verify(loop: Loop, controller: Controller) -> Verification:
+    """Check the sampled loop, with its exact dead times, on every plant and in each corner.
+
+    A stable loop is also checked with each actuator in turn held, or at a limit. That gives a
+    warning and no failure, since a loop may never go there.
+    """
+    controller, cases = controller.matched_to(loop), open_loops(loop)
+    steady = loop.scaled(loop.require_plant()).steady_gain
+    ki = controller.ki / loop.gain_scales
+    results = tuple(_check(case, controller) for case in cases)
+    several = results[0].stable and len(loop.actuators) > 1
+    return Verification(
+        cases=results,
+        corners_left_out=loop.case_count - len(cases),
+        held=_held(cases, controller) if several else (),
+        unstable_at_limit=_unstable_at_limit(cases[0], controller) if several else (),
+        low_frequency_sensitivity=None if steady is None else low_frequency_sensitivity(steady, ki),
+        leaves_offset=rank(ki) < len(loop.measurements),
+        badly_scaled=steady is not None and badly_scaled(steady),
+    )
+
+
+def _check(case: OpenLoop, controller: Controller) -> CaseResult:
+    closed = ClosedLoop(case, controller)
+    if closed.unstable_poles:
+        return CaseResult(case.name, closed.unstable_poles, {}, None)
+    if len(case.measured_at):
+        _require_data(case, closed)
+    peaks = {name: closed.peaks(name)[0] for name in "STQ"}
+    return CaseResult(case.name, 0, peaks, margins(case.loop, closed))
+
+
+def _require_data(case: OpenLoop, closed: ClosedLoop) -> None:
+    """Stability follows from a measured response only if the loop gain is small beyond it."""
+    swept, last = closed.swept, case.measured_at[-1]
+    gain = largest_gain(swept.plant @ swept.feedback)[swept.frequencies >= last].max(initial=0.0)
+    if gain > UNMEASURED_GAIN:
+        raise DesignError(
+            f"the loop cannot be verified: the measured response ends at {last:g} "
+            f"rad/{case.loop.time_unit}, and beyond it the loop gain may reach {gain:.2g}. "
+            "Measure higher frequencies, or lower the gains."
+        )
+
+
+def _held(cases: list[OpenLoop], controller: Controller) -> tuple[HeldActuator, ...]:
+    results = []
+    for index, name in enumerate(controller.actuators):
+        others = (np.arange(len(controller.actuators)) != index)[:, None]
+        rest = replace(controller, **{key: getattr(controller, key) * others for key in GAINS})
+        unstable = (case.name for case in cases if ClosedLoop(case, rest).unstable_poles)
+        results.append(HeldActuator(name, next(unstable, None)))
+    return tuple(results)
+
+
+def _unstable_at_limit(nominal: OpenLoop, controller: Controller) -> tuple[str, ...]:
+    return tuple(
+        actuator.name
+        for index, actuator in enumerate(nominal.loop.actuators)
+        if (actuator.has_range or actuator.rate is not None)
+        and LoopAtLimit(nominal, controller, index).unstable_poles
+    )

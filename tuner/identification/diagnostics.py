@@ -1,0 +1,119 @@
+"""Why a model that fits may still be refused, or should not be trusted."""
+
+import math
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from mimoloop.arrays import Array, rank
+from mimoloop.errors import DesignError, InputError
+from mimoloop.tuner.identification.collinearity import collinear_pairs
+from mimoloop.tuner.identification.confidence import SIGMAS, Covariance
+from mimoloop.tuner.identification.elements import FittedElement, FittedOutput
+from mimoloop.tuner.identification.feedback import inputs_under_feedback
+from mimoloop.tuner.identification.record import Record
+from mimoloop.tuner.identification.regression import Fit
+from mimoloop.tuner.identification.responses import HeldInput
+
+ARROW = " → "  # in a warning about one element
+
+_POOR_FIT, _WORSE_HELD_OUT = 60.0, 20.0
+
+
+def main_element(output: FittedOutput, scales: Mapping[str, float]) -> FittedElement:
+    """The one that moves the output most."""
+
+    def effect(name: str) -> tuple[bool, float]:
+        element = output.elements[name]
+        return element.integrates, abs(element.gain.value) * scales[name]
+
+    return output.elements[max(output.elements, key=effect)]
+
+
+def steady_gains(outputs: Mapping[str, FittedOutput]) -> Array:
+    """At low frequency, where beside an integrator a lag has no say."""
+    rows = [list(output.elements.values()) for output in outputs.values()]
+    return np.array(
+        [[e.gain.value * (e.integrates == any(x.integrates for x in r)) for e in r] for r in rows]
+    )
+
+
+def collinearity_warnings(
+    record: Record, inputs: Mapping[str, HeldInput], main: list[FittedElement]
+) -> Iterator[str]:
+    """Refuse inputs that are never apart for long enough to show what each does, or warn."""
+    delay = max(element.delay.value if element.delay else 0.0 for element in main)
+    response = delay + max(sum(lag.value for lag in element.lags) for element in main)
+    for pair, longest in collinear_pairs(inputs, float(record.time[-1])):
+        together = f"move together but for {longest:.3g} {record.time_unit} at a time"
+        if longest < max(delay, response / 5):
+            problem = f"{together}, so their effects cannot be told apart"
+            remedy = "Record a test in which one moves by itself, and the plant has time to answer."
+            raise InputError(record.source, pair, problem, remedy)
+        if longest < response:
+            yield f"{pair} {together}, so their gains may be far outside their intervals"
+
+
+def refuse_if_singular(record: Record, outputs: Mapping[str, FittedOutput]) -> None:
+    """No controller could be made from such a model."""
+    gains = steady_gains(outputs)
+    idle = [name for name, column in zip(record.inputs, gains.T, strict=True) if not column.any()]
+    if deaf := [name for name, row in zip(outputs, gains, strict=True) if not row.any()]:
+        problem = f"no input has an effect on {' or '.join(deaf)} that stands out from the noise"
+    elif rank(gains) < min(gains.shape):
+        problem = f"{' and '.join(idle) or 'an input'} has no effect of its own on the outputs"
+    else:
+        return
+    raise DesignError(
+        f"{record.source}: {problem}, so no model is written. Check the columns, "
+        "leave that signal out, or test with larger or longer moves."
+    )
+
+
+def fit_warnings(
+    record: Record, outputs: Mapping[str, FittedOutput], scales: Mapping[str, float]
+) -> Iterator[str]:
+    """Of feedback, of each doubtful element, and of a poor fit."""
+    if closed := inputs_under_feedback(record):
+        yield (
+            "the data seem to come from a closed loop, since the outputs predict the moves of "
+            f"{' and '.join(closed)}. The model may then be wrong, however well it fits: "
+            "test in manual"
+        )
+    for name, output in outputs.items():
+        yield from (f"{u}{ARROW}{name}: {e.doubt}" for u, e in output.elements.items() if e.doubt)
+        main = main_element(output, scales)
+        if main.doubt and not main.integrates and main.lags[0].value > np.ptp(output.time) / 2:
+            yield f"if {name} integrates, as a level does, say so with --integrating"
+        if output.fit < _POOR_FIT:
+            worst = output.time[np.argmax(np.abs(output.measured - output.fitted))] - record.time[0]
+            yield (
+                f"the fit of {name} is only {output.fit:.0f} %: noise, a sensor's fault or "
+                f"something else moves it, most of all {worst:g} {record.time_unit} from the start"
+            )
+        elif output.held_out_fit is not None and output.held_out_fit < output.fit - _WORSE_HELD_OUT:
+            yield f"the model of {name} predicts the end of the record poorly: the plant may change"
+
+
+def weak_direction(
+    record: Record,
+    fits: Mapping[str, Fit],
+    gains: Array,
+    scales: Mapping[str, float],
+    spread: float,
+) -> Iterator[str]:
+    """Each gain of an ill-conditioned plant can be well known, and their determinant not at all."""
+    if not 1 < len(gains) == len(gains.T) or any(fit.structure.integrates for fit in fits.values()):
+        return
+    # To first order, the determinant changes by this fraction of itself with each gain.
+    each = zip(np.linalg.inv(gains).T, fits.values(), strict=True)
+    variance = sum(row @ Covariance(fit).of_gains() @ row for row, fit in each)
+    if SIGMAS * math.sqrt(variance) > max(0.5, 3 * spread):
+        sizes = np.array([scales[name] for name in record.inputs])
+        weakest = np.linalg.svd(gains * sizes / [[scales[name]] for name in fits])[2][-1] * sizes
+        pairs = zip(record.inputs, weakest * np.sign(weakest[0] or 1), strict=True)
+        moves = ", ".join(f'"{name}" = {move:.3g}' for name, move in pairs)
+        yield (
+            "the plant's weakest direction is not determined, and a controller inverts it. Test "
+            f"again with a large multiple of together = {{ {moves} }} in [steptest]"
+        )

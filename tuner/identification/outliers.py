@@ -1,0 +1,34 @@
+"""Readings that are no measurements. Each kind that is found gets a warning."""
+
+import numpy as np
+from scipy.ndimage import median_filter
+
+from mimoloop.arrays import Array
+
+_SENTINELS = (999, 9999, 99_999, 999_999, 999.9, 9999.9, 32_767, 32_768, 65_535)
+
+
+def without_sentinels(name: str, given: Array, warnings: list[str]) -> Array:
+    """With NaN for what stands for "no value", if it is far from the rest."""
+    values = np.where(np.isfinite(given), given, np.nan)
+    suspect = np.isin(np.abs(values), _SENTINELS)
+    if suspect.any() and len(rest := values[~suspect & np.isfinite(values)]) > suspect.sum():
+        far = np.abs(values - np.median(rest)) > 5 * np.ptp(rest)
+        if np.ptp(rest) and (found := suspect & far).any():
+            sentinel = f"{values[found][0]:g}"
+            warnings.append(f"{name} reads {sentinel} in {found.sum()} row(s), taken as missing")
+            values[found] = np.nan
+    return values
+
+
+def without_spikes(name: str, values: Array, warnings: list[str]) -> Array:
+    """Up to three readings in a row that are far off their neighbours, even for this signal."""
+    rows = np.flatnonzero(np.isfinite(values))
+    smooth = median_filter(values[rows], 7, mode="mirror")
+    off = np.abs(values[rows] - smooth)
+    spikes = off > max(0.5 * float(np.ptp(smooth)), 6 * float(np.quantile(off, 0.9)))
+    if spikes.any() and np.ptp(smooth):
+        example = f"{values[rows[spikes][0]]:g}"
+        warnings.append(f"{spikes.sum()} spike(s) of {name} are left out, such as {example}")
+        values[rows[spikes]] = np.nan
+    return values

@@ -1,0 +1,150 @@
+"""Rounds of SLSQP, each within a trust region and on the frequencies that matter."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import lru_cache, partial
+from typing import Any
+
+import numpy as np
+
+from mimoloop.arrays import Array
+from mimoloop.tuner.method import Progress
+from mimoloop.tuner.search.bandwidth import PeakLimits
+from mimoloop.tuner.search.descent.linearised import Point, gain_matrix, sensitivity
+from mimoloop.tuner.search.descent.problem import Problem, Trial
+from mimoloop.tuner.search.descent.trust_region import guard_points, key_frequencies, metric_basis
+from mimoloop.tuner.search.plant_scales import usual_limits
+from mimoloop.tuner.search.stable_start import stabilising_start
+
+_MAX_ROUNDS = 30  # in each stage
+
+# A peak of S moves between the frequencies at which it was held, and so overshoots its limit a
+# little. Each stage forgives a share of that, and ends when a round gains less than its figure.
+_STAGES = ((0.1, 3e-3), (0.01, 3e-4), (1e-4, 1e-5))
+
+
+def cautious_start(problem: Problem) -> Trial:
+    """The loop file's own start, or a simple controller that is well damped in every case."""
+    peak_limits = PeakLimits(
+        problem.cases, usual_limits(problem.form.loop), {"S": problem.s_limit.s_max}
+    )
+    start = problem.trial(stabilising_start(problem.form, peak_limits, problem.cost.admit))
+    assert start is not None, "the start is stable"
+    return start
+
+
+def descend(problem: Problem, start: Trial, name: str, progress: Progress) -> Trial:
+    """A local minimum that is no worse than the start."""
+    best, seen, radius = start, [start], 1.0
+    for forgiven, least_gain in _STAGES:
+        merit, radius = partial(problem.merit, forgiven=forgiven), max(radius, 0.25)
+        for _ in range(_MAX_ROUNDS):
+            gains, promised = _Round(problem, best, seen[-5:]).solve(radius)
+            if abs(merit(best) - promised) < least_gain or radius < 1e-3:
+                break
+            trial = problem.trial(problem.cost.admit(gains)) if np.isfinite(gains).all() else None
+            seen += [trial] if trial else []
+            if trial is None or merit(trial) >= merit(best):
+                if trial and best.s_peak > trial.s_peak > 0.999 * problem.s_limit.s_max:
+                    break  # it only gives back what this stage forgives
+                radius /= 2 if trial else 4
+                continue
+            best, radius = trial, min(2 * radius, 4.0)
+            progress(f"{name} round {len(seen) - 1}: cost {best.cost:.6g}, S {best.s_peak:.4g}")
+    return min(best, start, key=problem.merit)
+
+
+class _Round:
+    """The unknowns are a step of the gains, a level for each peak of the cost, and S's excess.
+
+    The step is measured by how much it changes the closed loop, so that neither the units nor an
+    ill-conditioned plant distort the trust region.
+    """
+
+    def __init__(self, problem: Problem, start: Trial, seen: Sequence[Trial]) -> None:
+        self._problem, self._start = problem, start
+        nominal, gains, metrics = start.closed[0], start.gains, []
+
+        self._peaks: list[Point] = []
+        for index, (_, shapes) in enumerate(problem.cost.peaks):
+            values = problem.measure(shapes, gains)(nominal.swept)
+            earlier = [peak for trial in seen for peak in trial.cost_peaks[index]]
+            at = key_frequencies(nominal, values / values.max(), start.cost_peaks[index], earlier)
+            self._peaks.append(problem.point(problem.above_zero(at), gains))
+            weights = np.full(len(at), values.max() ** -2 / len(at))
+            metrics += [shape(self._peaks[-1]).metric(weights) for shape in shapes]
+        if problem.cost.energy is not None:
+            at, self._weights = problem.quadrature(nominal)
+            self._energy = problem.point(at, gains)
+            metrics.append(problem.cost.energy(self._energy).metric(self._weights / start.cost))
+        self._guards = guard_points(problem, start, seen)
+        count = len(self._guards.frequencies)
+        metrics.append(sensitivity(self._guards).metric(np.full(count, start.s_peak**-2 / count)))
+
+        self._steps = metric_basis(np.sum(metrics, axis=0))
+        self._levels = np.array([peaks[0].value for peaks in start.cost_peaks])
+
+    def solve(self, radius: float) -> tuple[Array, float]:
+        """The gains that SLSQP reaches, and the merit that it believes them to have."""
+        from scipy.optimize import minimize  # slow to import, which other methods are spared
+
+        size, levels = len(self._steps), len(self._levels)
+        excess = max(self._start.s_peak / self._problem.s_limit.s_max - 1, 0.0)
+        constraints = lru_cache(1)(lambda x: self._constraints(np.frombuffer(x)))
+        rooms: Any = {
+            "type": "ineq",
+            "fun": lambda x: constraints(x.tobytes())[0],
+            "jac": lambda x: constraints(x.tobytes())[1],
+        }
+        with np.errstate(all="ignore"):
+            try:
+                result = minimize(
+                    self._merit,
+                    np.concatenate([np.zeros(size), np.ones(levels), [excess]]),
+                    jac=True,
+                    method="SLSQP",
+                    bounds=[(-radius, radius)] * size + [(1e-3, 1e3)] * levels + [(0, 1e3)],
+                    constraints=rooms,
+                    options={"maxiter": 60, "ftol": 1e-7},
+                )
+            except np.linalg.LinAlgError:
+                return np.full(self._start.gains.shape, np.nan), np.nan
+        return self._gains(result.x), float(result.fun)
+
+    def _gains(self, x: Array) -> Array:
+        step = self._steps @ x[: len(self._steps)]
+        return np.asarray(self._start.gains + step.reshape(self._start.gains.shape))
+
+    def _merit(self, x: Array) -> tuple[float, Array]:
+        size, cost, price = len(self._steps), self._problem.cost, self._problem.s_limit.price
+        gradient = np.zeros(len(x))
+        gradient[size:-1] = self._levels * [weight for weight, _ in cost.peaks]
+        total = float(gradient @ x)
+        if cost.energy is not None:
+            shape = cost.energy(replace(self._energy, gains=self._gains(x)))
+            energy, slope = shape.squares(self._weights)
+            total, gradient[:size] = total + energy, slope @ self._steps
+        gradient /= total
+        gradient[-1] = price
+        return float(np.log(total) + price * x[-1]), gradient
+
+    def _constraints(self, x: Array) -> tuple[Array, Array]:
+        """For each singular value that is held down: its room, and the gradient of that."""
+        size, cost, gains = len(self._steps), self._problem.cost, self._gains(x)
+        units, every = np.eye(len(x)), gains.shape[2]
+        # A shape, how many of its singular values count, their unit, and a ceiling a + bᵀx.
+        held = [
+            (shape(replace(point, gains=gains)), every, self._levels[n], 0.0, units[size + n])
+            for n, point in enumerate(self._peaks)
+            for shape in cost.peaks[n][1]
+        ]
+        held += [(gain_matrix(gains, n), every, top, 1.0, 0 * x) for n, top in cost.bounds.items()]
+        s = sensitivity(replace(self._guards, gains=gains))
+        held.append((s, 2, self._problem.s_limit.s_max, 1.0, units[-1]))
+
+        rooms, gradients = [], []
+        for shape, count, unit, constant, ceiling in held:
+            values, slopes = shape.singular_values(count)
+            rooms.append(constant + ceiling @ x - values / unit)
+            gradients.append(ceiling - slopes @ self._steps @ units[:size] / unit)
+        return np.concatenate(rooms), np.vstack(gradients)

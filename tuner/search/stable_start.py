@@ -1,0 +1,105 @@
+"""Gains that keep every case stable, for a search to begin from."""
+
+import math
+from collections.abc import Callable, Iterator
+from functools import partial
+from itertools import product
+
+import numpy as np
+
+from mimoloop.arrays import Array, rank
+from mimoloop.errors import DesignError, InputError
+from mimoloop.stability.closed_loop import stable_loop
+from mimoloop.tuner.analysis.steady_gain import low_frequency_gain, pairing
+from mimoloop.tuner.search.bandwidth import PeakLimits, quickest
+from mimoloop.tuner.search.gain_form import TunedTerms
+
+# For a plant that does not settle: Kp over the inverse of P(speed), Ki / (Kp speed), Kd speed / Kp.
+_PID_SHAPES = ((0.5, 1 / 8, 0.0), (0.5, 1 / 8, 1.0), (0.2, 1 / 60, 0.0), (0.2, 1 / 60, 1.5))
+
+
+def stabilising_start(
+    form: TunedTerms, peak_limits: PeakLimits, admit: Callable[[Array], Array]
+) -> Array:
+    """The loop file's own start, or the quickest simple controller that is cautious enough.
+
+    `admit` gives the nearest gains that the method allows.
+    """
+    loop = form.loop
+    if (given := loop.tune.start) is not None:
+        matrices = {key: np.array(rows) / loop.gain_scales for key, rows in given if rows}
+        gains = admit(form.stack(**matrices))
+        for case in peak_limits.cases:
+            if stable_loop(case, form.controller(gains)) is None:
+                problem = f"is not stable in the case '{case.name}', within the method's settings"
+                remedy = "Give gains that `analyze` passes, or leave this table out."
+                raise InputError(loop.source, "tune.start", problem, remedy)
+        return gains
+
+    best, least = form.stack(), math.inf
+    settles = not any(case.plant.unstable_poles for case in peak_limits.cases)
+    for family in _families(form, settles, admit(form.stack() + 1)[1] != 0):
+
+        def excess_at(speed: float, family: Callable[[float], Array] = family) -> float:
+            gains = admit(family(speed))
+            complete = np.isfinite(gains).all() and rank(gains[1]) == min(gains.shape[1:])
+            return peak_limits.excess(form.controller(gains)) if complete else math.inf
+
+        speed, excess = quickest(loop, excess_at, step=2.0 if settles else 1.4)
+        if excess < least:
+            best, least = admit(family(speed)), excess
+        if least <= 1:
+            break
+    if least == math.inf:
+        raise DesignError(_no_start(form, settles))
+    return best
+
+
+def _families(
+    form: TunedTerms, settles: bool, allowed: Array
+) -> Iterator[Callable[[float], Array]]:
+    """Functions from a speed to gains: a slow integrator, or a PID where that cannot do."""
+    steady, plant = low_frequency_gain(form.loop), form.loop.scaled(form.loop.require_plant())
+    inverses: list[Callable[[Array], Array]] = [np.linalg.pinv, _equal_gain_inverse]
+    if not allowed.all():
+        inverses.insert(0, partial(_paired, pairs=pairing(steady, allowed)))
+
+    def integrator(inverse: Callable[[Array], Array], speed: float) -> Array:
+        return form.stack(ki=speed * inverse(steady))
+
+    def pid(inverse: Callable[[Array], Array], shape: tuple[float, ...], speed: float) -> Array:
+        with np.errstate(all="ignore"):  # a speed may fall on a pole
+            gain = plant.response(np.array([speed * (1 + 1e-9) + 0j]))[0].real
+        kp = shape[0] * inverse(np.nan_to_num(gain))
+        return form.stack(kp=kp, ki=shape[1] * speed * kp, kd=shape[2] / speed * kp)
+
+    if settles:
+        yield from (partial(integrator, inverse) for inverse in inverses)
+        return
+    for inverse, shape in product(inverses, _PID_SHAPES):
+        if "kd" in form.names or shape[2] == 0:
+            yield partial(pid, inverse, shape)
+
+
+def _equal_gain_inverse(gain: Array) -> Array:
+    """The inverse's directions, all with its least gain. Errors in the actuators harm it little."""
+    left, sizes, right = np.linalg.svd(gain, full_matrices=False)
+    return np.asarray((left @ right).T / max(sizes[0], 1e-300))
+
+
+def _paired(gain: Array, pairs: Array) -> Array:
+    """Single loops, each the inverse of its own element."""
+    return np.asarray(np.divide(pairs, gain.T, out=np.zeros(pairs.shape), where=gain.T != 0))
+
+
+def _no_start(form: TunedTerms, settles: bool) -> str:
+    if not settles:
+        cause = "The plant may be too unstable for its dead time."
+    elif form.loop.case_count > 1:
+        cause = "The steady gain may change its sign, or its determinant's, from case to case."
+    else:
+        cause = "A `structure` may pair signals whose relative gain is negative; see `check`."
+    return (
+        f"no simple controller was found that is stable in every case. {cause} "
+        "If you know stable gains, give them in [tune.start]."
+    )
