@@ -1,108 +1,118 @@
-import asyncio
 import re
-import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
 import pytest
 
-from mimoloop import (
-    device_tables,
-    load_controller,
-    load_loop,
-    loop_tables,
-    save_controller,
-    tag_tables,
-)
+from mimoloop import save_controller
 from mimoloop.cli.examples import example_path
-from mimoloop.runtime import Runtime
-from mimoloop.scenario_tables import Expectations, ScenarioEvent, SimulationSettings
-from mimoloop.sim import VirtualPlc
-from mimoloop.step_test_table import StepTestSettings
-from mimoloop.tune_tables import TuneSettings
-from support.loops import example
+from mimoloop.config.tables.actuators import Actuator
+from mimoloop.config.tables.devices import ModbusSettings, OpcUaSettings
+from mimoloop.config.tables.handover import HandoverSettings
+from mimoloop.config.tables.measurements import AlarmSettings, Measurement
+from mimoloop.config.tables.recording import RecordingSettings
+from mimoloop.config.tables.scenarios import Expectations, ScenarioEvent
+from mimoloop.config.tables.simulation import SimulationSettings
+from mimoloop.config.tables.steptest import StepTestSettings
+from mimoloop.config.tables.tags import ModbusTag, NodeTag
+from mimoloop.config.tables.tune import TuneSettings
+from support import manual
+from support.manual import PAGES, ROOT
 
-DOCS = Path(__file__).parent.parent / "docs"
-
-
-def code_in(page, number=0):
-    return re.findall(r"```python\n(.*?)```", (DOCS / page).read_text(), re.S)[number]
-
-
-def test_the_identification_example_runs(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    exec(code_in("python.md"), {})
-    assert load_loop("tank.toml").plant.steady_gain == pytest.approx(0.1, rel=1e-3)
-
-
-def test_the_tuning_example_runs(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    exec(code_in("python.md", 1), names := {})
-    assert load_controller("controller.json").ki == pytest.approx(names["design"].controller.ki)
-    assert "Verdict" in Path("report.html").read_text()
+# By how they begin. `test_packaging` and `deploy/` test as much of these as can be had here.
+NOT_RUN = (
+    "pip install .",  # and `make test`, which would run this test
+    "sh deploy/bundle.sh",
+    "sh bundle/install.sh",  # the rest need root, a running systemd or Docker
+    "install -D",
+    "docker compose",
+)
 
 
-async def test_the_running_example_controls(tmp_path, tunnel_controller):
-    save_controller(tunnel_controller, tmp_path / "controller.json")
-    text = example_path("wind-tunnel").read_text().replace("unit = 1", "timeout = 5")
-    (tmp_path / "loop.toml").write_text(text)
-    plc = VirtualPlc(load_loop(tmp_path / "loop.toml"))
-    async with plc.serving(free_ports=True) as served:
-        (tmp_path / "loop.toml").write_text(text.replace("5020", str(served.devices["plc"].port)))
-        command = [sys.executable, "-c", code_in("python.md", 2)]
-        output = await asyncio.to_thread(subprocess.check_output, command, cwd=tmp_path, timeout=60)
-    assert b" auto {'air': " in output
-    assert plc.program.read()["air"].value == 0
+def runnable(page):
+    return [each for each in manual.examples(page) if not each.code.startswith(NOT_RUN)]
 
 
-async def test_the_device_of_ones_own_is_controlled(tunnel_controller):
-    exec(code_in("python.md", 3), names := {})
-    runtime = Runtime(example("wind-tunnel"), tunnel_controller, rig := names["Rig"](), auto=True)
-    async with runtime.running():
-        assert (await anext(runtime.cycles())).written == {"air": 32.5, "fuel": 32.5}
-    assert rig.values["air"] == 0
+@pytest.mark.long
+@pytest.mark.parametrize("page", [p for p in PAGES if runnable(p) and p != "tutorial.md"])
+def test_the_examples_print_what_the_page_shows(page, tmp_path, tunnel_controller):
+    """`test_packaging` runs the tutorial, from the wheel."""
+    examples = runnable(page)
+    if not examples[0].code.startswith("mimoloop init wind-tunnel"):
+        (tmp_path / "loop.toml").write_text(example_path("wind-tunnel").read_text())
+        save_controller(tunnel_controller, tmp_path / "controller.json")
+    manual.check(examples, manual.run(examples, tmp_path, Path(sys.executable).parent))
 
 
-def test_the_nonlinear_example_runs():
-    exec(code_in("simulation.md"), names := {})
-    assert names["tank"].steady_state() == pytest.approx([4])
+@pytest.mark.parametrize(
+    ("printed", "missing"),
+    [
+        ("12:00 mode auto\nother\ngain   1.01 bar", ""),
+        ("12:00 mode auto\ngain 1.03 bar", "gain 1.0 bar"),
+        ("12:00 mode auto\ngain -1.0 bar", "gain 1.0 bar"),
+        ("12:00 mode manual\ngain 1.0 bar", "… mode auto"),
+        ("gain 1.0 bar\n12:00 mode auto", "gain 1.0 bar"),
+    ],
+)
+def test_output_that_differs_from_the_page_is_noticed(printed, missing):
+    assert manual.first_missing("… mode auto\n...\ngain 1.0 bar", printed) == missing
 
 
-def test_the_pytest_example_passes(tmp_path, tunnel_controller):
-    (tmp_path / "test_loop.py").write_text(code_in("acceptance.md"))
-    (tmp_path / "loop.toml").write_text(example_path("wind-tunnel").read_text())
-    save_controller(tunnel_controller, tmp_path / "controller.json")
-    result = subprocess.run(
-        [sys.executable, "-m", "pytest"], cwd=tmp_path, capture_output=True, text=True
-    )
-    assert "3 passed" in result.stdout, result.stdout
+@pytest.mark.parametrize("page", PAGES)
+def test_links_lead_somewhere_and_toml_is_well_formed(page):
+    text = PAGES[page].read_text()
+    for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text):
+        target = PAGES[page].parent / path if path else PAGES[page]
+        assert target.exists(), path
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text().lower(), re.M)
+            assert anchor in [re.sub(r"[^\w -]", "", h).replace(" ", "-") for h in headings]
+    for block in re.findall(r"^```toml\n(.*?)^```", text, re.S | re.M):
+        for part in block.splitlines() if block.startswith("tag =") else [block]:  # alternatives
+            tomllib.loads(part)
+
+
+def test_the_readme_lists_every_page():
+    linked = re.findall(r"\(docs/([\w-]+\.md)\)", PAGES["README.md"].read_text())
+    assert {"README.md", *linked} == set(PAGES)
+
+
+@pytest.mark.parametrize("top", ["core", "runtime", "drivers", "sim", "tuner", "cli"])
+def test_each_map_of_a_folder_names_just_what_is_there(top):
+    for index in (ROOT / top).rglob("__init__.py"):
+        named = set(re.findall(r"(?m)^    (\w+\.py|\w+/) ", index.read_text()))
+        assert all((index.parent / name).exists() for name in named), index
+        if named and index != ROOT / "core" / "__init__.py":
+            there = [*index.parent.glob("[a-z]*.py"), *index.parent.glob("[a-z]*/")]
+            assert all(path.name in index.read_text() for path in there), index
 
 
 @pytest.mark.parametrize(
     ("page", "table"),
     [
-        ("acceptance.md", ScenarioEvent),
-        ("acceptance.md", Expectations),
+        ("scenarios.md", ScenarioEvent),
+        ("scenarios.md", Expectations),
         ("simulation.md", SimulationSettings),
-        ("identification.md", StepTestSettings),
-        ("files.md", loop_tables.Measurement),
-        ("files.md", loop_tables.Actuator),
-        ("running.md", loop_tables.AlarmSettings),
-        ("devices.md", device_tables.ModbusSettings),
-        ("devices.md", device_tables.OpcUaSettings),
-        ("devices.md", tag_tables.ModbusTag),
-        ("devices.md", tag_tables.NodeTag),
-        ("handover.md", device_tables.HandoverSettings),
-        ("recording.md", device_tables.RecordingSettings),
+        ("steptest.md", StepTestSettings),
+        ("files.md", Measurement),
+        ("files.md", Actuator),
+        ("running.md", AlarmSettings),
+        ("devices.md", ModbusSettings),
+        ("devices.md", OpcUaSettings),
+        ("devices.md", ModbusTag),
+        ("devices.md", NodeTag),
+        ("handover.md", HandoverSettings),
+        ("recording.md", RecordingSettings),
     ],
 )
 def test_every_key_is_described(page, table):
-    named = re.findall(r"(?:`|[{,] )(\w+)(?:`| =)", (DOCS / page).read_text())
+    named = re.findall(r"(?:`|[{,] )(\w+)(?:`| =)", PAGES[page].read_text())
     assert set(table.model_fields) <= set(named)
 
 
 @pytest.mark.parametrize("method", ["lmi", "lq-pid", "lqr-pi", "ltr-pi", "pi-p", "spec"])
 def test_every_setting_is_in_its_methods_table(method):
-    table = (DOCS / "methods.md").read_text().split(f"| `[tune.{method}]` key")[1].split("\n\n")[0]
+    table = PAGES["methods.md"].read_text().split(f"| `[tune.{method}]` key")[1].split("\n\n")[0]
     listed = re.findall(r"`(\w+)`", " ".join(row.split("|")[1] for row in table.split("\n")[1:]))
     assert set(listed) == set(dict(getattr(TuneSettings(), method.replace("-", "_"))))

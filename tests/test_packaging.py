@@ -1,20 +1,17 @@
 """The product as it is installed, away from this checkout."""
 
-import os
 import re
 import shutil
-import signal
 import subprocess
 import sys
 import sysconfig
 import venv
 import zipfile
-from contextlib import suppress
 from pathlib import Path
 
 import pytest
 
-from support.commands import free_port
+from support import manual
 
 ROOT = Path(__file__).parent.parent
 FOLDERS = ("core", "tuner", "drivers", "runtime", "sim", "cli")
@@ -73,8 +70,9 @@ def installed(target, folder):
 
 @pytest.mark.parametrize(
     ("origin", "example"),
-    [("wheel", ()), pytest.param("git", ("wood-berry", "--over", "opcua"), marks=pytest.mark.long)],
+    [("wheel", ()), ("git", ("wood-berry", "--over", "opcua"))],
 )
+@pytest.mark.long
 def test_the_installed_demo_reaches_its_set_point(source, wheel, tmp_path, origin, example):
     programs = installed(wheel if origin == "wheel" else f"git+{source.as_uri()}", tmp_path)
     result = call(programs / "mimoloop", "demo", *example, cwd=tmp_path)
@@ -83,35 +81,12 @@ def test_the_installed_demo_reaches_its_set_point(source, wheel, tmp_path, origi
     assert "safe outputs" in result.stderr
 
 
-# On a busy machine a program may need longer to start than the tutorial gives it.
-PATIENT_SLEEP = """sleep() {
-  command sleep "$1"
-  until grep -q served plant.log && { test ! -e run.log || grep -q "mode manual" run.log; }
-  do command sleep 0.2; done
-}"""
-
-
+@pytest.mark.long
 def test_the_tutorial_works_from_the_wheel(wheel, tmp_path):
-    """Word for word, except that its two ports are free ones."""
-    blocks = re.findall(r"```sh\n(.*?)```", (ROOT / "docs" / "tutorial.md").read_text(), re.S)
-    port, path = free_port(), f"{installed(wheel, tmp_path)}:{os.environ['PATH']}"
-    blocks[0] = blocks[0].replace("\n", f"\nsed -i s/5020/{port}/ plant.toml\n", 1)
-    script = "\n".join(blocks).replace(":5020", f":{port}").replace(":8080", ":0")
-    with (tmp_path / "output").open("w") as output:
-        shell = subprocess.Popen(
-            ["bash", "-e", "-c", f"{PATIENT_SLEEP}\n{script}"],
-            **{"stdin": subprocess.DEVNULL, "stdout": output, "stderr": output},
-            cwd=tmp_path,
-            env=os.environ | {"PATH": path},
-            start_new_session=True,
-        )
-    try:
-        shell.wait(timeout=240)
-    finally:
-        with suppress(ProcessLookupError):
-            os.killpg(shell.pid, signal.SIGKILL)
-    text = (tmp_path / "output").read_text()
-    assert shell.returncode == 0, text
+    examples = manual.examples("tutorial.md")
+    outputs = manual.run(examples, tmp_path, installed(wheel, tmp_path))
+    manual.check(examples, outputs)
+    text = "".join(outputs)
     pressure = re.findall(r"^pressure \[bar\] +(\S+) +11.500$", text, re.M)[-1]
     assert float(pressure) == pytest.approx(11.5, abs=0.2)
     assert "safe outputs: air = 0, fuel = 0" in (tmp_path / "events.csv").read_text()

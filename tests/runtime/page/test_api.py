@@ -150,6 +150,7 @@ def test_an_operators_manual_outlasts_a_crash_but_not_a_stop(site):
         assert eventually(lambda: {site.status()["mode"]} - {"waiting"}) == {mode}
 
 
+@pytest.mark.long
 def test_a_command_that_a_stalled_runtime_finds_later_is_dropped(site):
     site.start_run()
     site.status()
@@ -166,6 +167,7 @@ def test_a_command_that_a_stalled_runtime_finds_later_is_dropped(site):
     assert max(row[2] for row in site.written) == 30.25
 
 
+@pytest.mark.long
 def test_neither_idle_clients_nor_a_stalled_server_hold_anything_up(site):
     site.start_run("--auto", "--cpu", min(os.sched_getaffinity(0)))
     server, address = site.server_pid(), ("127.0.0.1", urlsplit(site.url).port)
@@ -194,7 +196,7 @@ def test_prometheus_reads_the_metrics_that_the_alerts_use(site, promtool):
     setpoints = {s.labels["signal"]: s.value for s in samples if s.name == "mimoloop_setpoint"}
     assert setpoints == {"y1": 55, NASTY: 38.7}
     names = {sample.name for sample in samples}
-    for path in ("deploy/alerts.yml", "docs/operating.md"):
+    for path in ("deploy/alerts.yml", "docs/api.md"):
         assert set(re.findall(r"mimoloop_\w+", (ROOT / path).read_text())) <= names
 
 
@@ -265,6 +267,7 @@ def test_a_command_that_was_confirmed_outlasts_a_kill_straight_after(site):
     assert eventually(lambda: (mode := site.status()["mode"]) != "waiting" and mode) == "auto"
 
 
+@pytest.mark.long
 def test_a_slow_loop_is_not_stale_and_saves_a_command_at_once(site):
     for path in (site.loop, site.controller):
         path.write_text(path.read_text().replace("0.02", "600"))
@@ -277,6 +280,7 @@ def test_a_slow_loop_is_not_stale_and_saves_a_command_at_once(site):
     assert len(site.written) == 1
 
 
+@pytest.mark.long
 def test_the_demo_stays_running_with_its_page():
     with background(PROGRAM, "demo", "--listen", 0) as demo:
         folder = Path(wait_for(demo.stdout, "Open http://127.0.0.1:").split()[-1]).parent
