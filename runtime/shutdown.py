@@ -14,7 +14,7 @@ from mimoloop.errors import DeviceError
 from mimoloop.runtime.cycle import attempt
 from mimoloop.runtime.links import NO_PERMIT, TimeLimitedDevice, longest_call_seconds
 from mimoloop.runtime.supervisor import Supervisor
-from mimoloop.runtime.supervisor.modes import Mode, FirstContact
+from mimoloop.runtime.supervisor.modes import FirstContact, Mode
 from mimoloop.runtime.supervisor.permit import Permit, is_answer
 
 _ATTEMPTS = 3  # at the least: on the connection as it is, on a new one, and a retry

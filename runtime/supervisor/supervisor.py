@@ -28,9 +28,9 @@ from mimoloop.runtime.supervisor.modes import (
     REMEDIES,
     TRANSITIONS,
     Choices,
+    FirstContact,
     Mode,
     Owner,
-    FirstContact,
     Trigger,
 )
 from mimoloop.runtime.supervisor.outputs import Measured, Outputs
