@@ -40,7 +40,10 @@ def test_a_bundle_installs_and_runs_without_a_network(tmp_path):
     subprocess.run(["env", f"PYTHON={sys.executable}", DEPLOY / "bundle.sh", bundle], check=True)
     wheels = dict(path.name.split("-")[:2] for path in (bundle / "wheels").iterdir())
     found = {canonicalize_name(name): version for name, version in wheels.items()}
-    assert {name: found[name] for name in found.keys() - {"mimoloop", "pip"}} == pins()
+    needed = pins()
+    if sys.version_info >= (3, 12):  # whose asyncio does what this backport does
+        del needed["wait-for2"]
+    assert {name: found[name] for name in found.keys() - {"mimoloop", "pip"}} == needed
 
     # Where the system allows it, in a namespace that has no network at all.
     offline = ["unshare", "--map-root-user", "--net"]
