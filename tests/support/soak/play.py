@@ -41,6 +41,14 @@ def play(story):
     return Outcome(violations, site.cycles, site.faults, site.field.log, checks)
 
 
+def _as_if_the_process_had_ended(folder):
+    """On a busy machine the threads that write can outlast the run, and with them the lock."""
+    if folder is not None:
+        assert folder._writer.wait(60)
+        assert folder._recording.writer.wait(60)
+        folder._lock.release()
+
+
 class _Site:
     def __init__(self, story, folder):
         self._story, self._setup, self._folder = story, story["setup"], folder
@@ -59,12 +67,10 @@ class _Site:
         last = {"kind": "stop", "lasts": 0, "value": start}
         while (left := duration - self.field.now()) > 0:
             timer = event_loop.call_later(left, self._end_run, last)
-            stop_progress = await self._run(
-                **{key.replace(" ", "_"): x for key, x in start.items()}
-            )
+            ending = await self._run(**{key.replace(" ", "_"): x for key, x in start.items()})
             timer.cancel()
-            start = stop_progress["value"]
-            await asyncio.sleep(stop_progress["lasts"] + 0.001)
+            start = ending["value"]
+            await asyncio.sleep(ending["lasts"] + 0.001)
         return self
 
     async def _run(self, auto, disk_full):
@@ -90,6 +96,7 @@ class _Site:
         with suppress(DeviceError):
             succeeded = await runtime.run(on_cycle=self._count)
         self._runtime = None
+        _as_if_the_process_had_ended(runtime._folder)
         if not self._cable.cut:
             self.field.note("exit", bool(succeeded))
         return self._ending
