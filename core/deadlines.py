@@ -64,9 +64,13 @@ class Deadline:
 
     def _check(self, set_for: float) -> None:
         self._timer = None
-        if self._task is not None and self._when > set_for:  # it was set for an earlier call
-            self._timer = self._task.get_loop().call_at(self._when, self._check, self._when)
-        elif self._task is not None:
+        if self._task is None:
+            return
+        event_loop = self._task.get_loop()
+        # It may have been set for an earlier call. After a stall the present one is due too.
+        if self._when > max(set_for, event_loop.time()):
+            self._timer = event_loop.call_at(self._when, self._check, self._when)
+        else:
             self._expired = self._task.cancel()
 
 

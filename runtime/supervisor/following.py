@@ -103,7 +103,7 @@ class TagMonitor:
         """The actuator is not ours, and so there is nothing to follow."""
         self.state, self.value, self._off_since = Following.FOLLOWING, value, math.inf
         self._due.clear()
-        self._jumps = 0
+        self._jumps, self._sent_at = 0, -math.inf  # what was written before says nothing now
 
     def expect(self, command: float, before: float, time: float) -> None:
         """Take note of a command that is about to be written."""

@@ -159,6 +159,20 @@ def test_a_gateways_old_copy_does_not_disturb_the_law(samples, keys):
     assert cached.log == ["mode auto"]
 
 
+def test_a_held_valve_that_the_plc_moved_during_a_trip_is_taken_over_from_its_newest_copy():
+    bench = Bench(auto=False, handover=HANDOVER, u1={"safe": "hold", "tag_lag": 3})
+    bench.cycles(2)
+    bench.supervisor.set_output("u1", 45)
+    bench.cycles(2)
+    bench.supervisor.trip("a test")
+    bench.cycle(**{PERMIT: Reading(0.0)})
+    bench.cycle()
+    bench.device["u1"] = 0.0  # only now does the gateway show what the PLC did
+    bench.cycle()
+    bench.supervisor.reset()
+    assert bench.cycle()["u1"] == 0
+
+
 def test_a_long_lag_without_its_setting_raises_the_alarm_that_names_it():
     gateway = Gateway(bench := Bench(), 80)
     for _ in range(60):

@@ -124,6 +124,9 @@ class _Judge:
 
     def on_command(self, kind, name, value):
         self.commanded_at, self.last_cycle = self.now, None
+        if kind == "reset":  # `safe` has been sent meanwhile, even if it never arrived
+            for valve in self.valves.values():
+                valve.off_since, valve.pinned = None, False
         if kind == "setpoint":
             self.setpoints[name] = value
         elif kind == "output":
