@@ -35,9 +35,7 @@ class StepSequencer:
         self._start: Array = np.zeros(0)
         self._target: Array = self._start
         self._last: Array = self._start
-        self._unmoved_by_others = np.ones(
-            len(self._names), bool
-        )  # those that nothing else has moved
+        self._unmoved_by_others = np.ones(len(self._names), bool)
         self._ending, self._cause, self._device_failed = False, "", False
         self.done = False
         supervisor.leave_at({})

@@ -139,9 +139,8 @@ class TagMonitor:
         self._behind_at = time if self.state is not Following.FOLLOWING else self._behind_at
         if not in_doubt:
             self._learn(was, time)
-        if (
-            observation is Observation.FOREIGN
-        ):  # control goes on from there, which a gateway will show again
+        if observation is Observation.FOREIGN:
+            # Control goes on from there, which a gateway will show again.
             if self.lag is Lag.NONE and time - self._jumped_at > self._allowed_lag:
                 self._due.clear()
             self._due.append(self.value)

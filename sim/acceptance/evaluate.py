@@ -32,9 +32,8 @@ class Evaluation:
     misses: Mapping[str, Miss]  # by the check's name, as `accept` judges
 
 
-EvaluateFunction: TypeAlias = Callable[
-    [Loop, Controller, str, int], Evaluation
-]  # a scenario, in a corner
+# Plays a scenario, by its name, in a corner.
+EvaluateFunction: TypeAlias = Callable[[Loop, Controller, str, int], Evaluation]
 
 
 def rehearse(

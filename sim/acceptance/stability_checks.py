@@ -15,6 +15,7 @@ from mimoloop.sim.acceptance.results import Run
 from mimoloop.sim.acceptance.verdict import NO_DIVERGENCE, Check, flag
 from mimoloop.sim.scenarios import metrics
 from mimoloop.sim.scenarios.episodes import episodes
+from mimoloop.sim.scenarios.lookup import find_case
 from mimoloop.sim.scenarios.trace import Trace
 from mimoloop.stability.closed_loop import stable_loop
 from mimoloop.stability.open_loop import OpenLoop
@@ -24,11 +25,11 @@ SWING = "lasting swing"
 
 def with_linear_stability(loop: Loop, controller: Controller, runs: Sequence[Run]) -> list[Run]:
     """One more check on each run, since a mode may grow too slowly to show within a scenario."""
-    cases, stable, checked = loop.cases(), {}, []
+    stable, checked = {}, []
     for run in runs:
-        case = loop.drawn_case(run.draw) if run.draw else cases[run.corner]
-        if case not in stable:
-            stable[case] = stable_loop(OpenLoop(loop, case), controller) is not None
+        if (case := (run.corner, run.draw)) not in stable:
+            open_loop = OpenLoop(loop, find_case(loop, *case))
+            stable[case] = stable_loop(open_loop, controller) is not None
         checks = (*run.verdict.checks, flag("the linear loop is stable", stable[case]))
         doubt = run.verdict.doubt if stable[case] else ""
         checked.append(replace(run, verdict=replace(run.verdict, checks=checks, doubt=doubt)))

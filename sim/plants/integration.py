@@ -46,11 +46,11 @@ class NonlinearDynamics:
         rest, counts = self._rest, np.cumsum([len(self._whole), len(self._rest.measurements)])
         moves, offsets, loads = np.split(np.array(inputs), counts)
         self._history.appendleft(rest.actuators + moves)
-        for initial_state, end in pairwise(np.union1d(self._fraction, [0.0, 1.0])):
-            ages = self._whole + (initial_state < self._fraction)
+        for start, end in pairwise(np.union1d(self._fraction, [0.0, 1.0])):
+            ages = self._whole + (start < self._fraction)
             held = np.array([self._history[age][column] for column, age in enumerate(ages)])
             self._integrate(
-                (end - initial_state) * self._step, held, offsets, self._model.usual_loads + loads
+                (end - start) * self._step, held, offsets, self._model.usual_loads + loads
             )
 
         true = np.full(len(offsets), np.nan)

@@ -113,9 +113,8 @@ def _present(fit: Fit, spread: Covariance, index: int, computing_delay: float) -
     lead = fit.coefficients[first + 1] / gain.value if form.has_lead else None
 
     delays = from_draws(delay, draws["delay"])
-    for alternative in plausible_alternatives(
-        fit, index
-    ):  # which would share the time out in another way
+    # Each would share the time out in another way.
+    for alternative in plausible_alternatives(fit, index):
         own, its = alternative.structure.terms[index].dynamics, Covariance(alternative)
         delays = including(delays, from_draws(own.delay, its.draws(index)["delay"]))
         if own.form.integrates == form.integrates:
