@@ -18,7 +18,7 @@ from pathlib import Path
 
 from threadpoolctl import threadpool_limits
 
-from support.soak.history import ODD, SPARE, history, shrunk
+from support.soak.history import FED, ODD, SPARE, history, shrunk
 from support.soak.judge import Violation
 from support.soak.play import Outcome, play
 from support.soak.sabotage import SABOTAGES
@@ -41,13 +41,14 @@ def soak(cycles: int, first: int) -> str:
     with Pool(os.cpu_count()) as pool:
         for start in count(first, BATCH):
             seeds = [*range(start, start + BATCH)]
-            seeds += [first + seed for first in (ODD, SPARE) for seed in seeds[::4]]
+            seeds += [first + seed for first in (ODD, SPARE, FED) for seed in seeds[::4]]
             for seed, outcome in zip(seeds, pool.imap(played, seeds), strict=True):
                 totals.update(histories=1, cycles=outcome.cycles, faults=outcome.faults)
                 if history(seed)["setup"]["wire"] != "own":
                     totals["cycles through the Modbus drivers"] += outcome.cycles
                 totals["cycles on odd devices"] += outcome.cycles * (ODD <= seed < SPARE)
                 totals["cycles with spare signals and restarts"] += outcome.cycles * (seed >= SPARE)
+                totals["cycles with feedforward"] += outcome.cycles * (seed >= FED)
                 checks.update(outcome.checks)
                 for violation in outcome.violations[:1]:
                     failures.append((seed, violation))

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from mimoloop.config.loop import Loop
 from mimoloop.config.points import PERMIT, Point
 from mimoloop.config.tables.actuators import Actuator
-from mimoloop.config.tables.measurements import Measurement
+from mimoloop.config.tables.signals import Sensor
 from mimoloop.config.tables.tags import Tag
 from mimoloop.device import Quality, Reading, Sample
 from mimoloop.runtime.supervisor.signal_quality import SignalQuality
@@ -89,7 +89,7 @@ def plausible(point: Point[Tag], value: float) -> bool:
     if not math.isfinite(value) or 0 < abs(value) < 1e-20:
         return False
     signal = point.signal
-    if isinstance(signal, Measurement) and signal.valid is not None:
+    if isinstance(signal, Sensor) and signal.valid is not None:
         lowest, highest = signal.valid
         size = highest - lowest
     elif isinstance(signal, Actuator) and math.isfinite(

@@ -43,11 +43,11 @@ class TimeLimitedDevice:
     def __init__(
         self, loop: Loop, device: Device, supervisor: Supervisor, clock: Callable[[], float]
     ) -> None:
-        if isinstance(device, DeviceGroup) and not all(signal.critical for signal in loop.signals):
+        if isinstance(device, DeviceGroup) and not all(s.critical for s in loop.all_signals):
             seconds = _SPARE_SHARE * loop.seconds(loop.watchdog_time)
             device = sparing(loop, device, seconds, supervisor.lost)
         self._device, self._supervisor, self._clock = device, supervisor, clock
-        self._signals = [signal.name for signal in loop.signals]
+        self._signals = [signal.name for signal in loop.all_signals]
         self._actuators = {signal.name for signal in loop.actuators}
         self._parts = self._with_actuators = [device]
         self._with_permit = device if supervisor.permit.is_read else None

@@ -1,4 +1,4 @@
-"""A device that has only signals with `critical = false`, and so must hold up no cycle."""
+"""A device with only disturbances and signals with `critical = false`. It holds up no cycle."""
 
 import asyncio
 from collections.abc import Mapping
@@ -15,7 +15,7 @@ def sparing(loop: Loop, group: DeviceGroup, seconds: float, lost: str | None) ->
 
     Not even the first one waits for a device whose only signal is `lost` already.
     """
-    tables = {"measurements": loop.measurements, "actuators": loop.actuators}
+    tables = {key: getattr(loop, key) for key in ("measurements", "actuators", "disturbances")}
     devices = dict(group.devices)
     for name, points in loop.require_tags().items():
         signals = [tables[str(p.key[0])][int(p.key[1])] for p in points if p.key[0] in tables]

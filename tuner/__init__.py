@@ -6,6 +6,7 @@ comparison.py      `compare`: every method, side by side
 recommendation.py  which of those to use
 method.py          what a method is given, and what it hands back
 methods/           one module or package for each, named as in `--method`
+feedforward/       moves in answer to disturbances and set points, for any gains
 search/            what the methods share
 analysis/          `verify`, margins, step responses, scales and the RGA
 identification/    a model from recorded data

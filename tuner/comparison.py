@@ -15,7 +15,7 @@ from mimoloop.stability.open_loop import open_loops
 from mimoloop.tuner.analysis.scales import with_scales
 from mimoloop.tuner.analysis.steady_gain import badly_scaled, conditioning
 from mimoloop.tuner.analysis.step_response import StepResponseSolver
-from mimoloop.tuner.design import METHODS, STARTS_FOR_SPEC, Design, design_by
+from mimoloop.tuner.design import METHODS, STARTS_FOR_SPEC, Design, design_by, with_feedforward
 from mimoloop.tuner.method import Method, Progress
 from mimoloop.tuner.methods import blt, spec
 from mimoloop.tuner.methods.iae.errors import worst_errors
@@ -76,7 +76,7 @@ def compare(
 def _with_recommendation(
     loop: Loop, entries: list[Entry], rehearse: EvaluateFunction
 ) -> list[Entry]:
-    designs = {entry.method: entry.design.controller for entry in entries if entry.design}
+    designs = {entry.method: entry.design for entry in entries if entry.design}
     candidates = [
         Candidate(entry.method, s.disk_margin, math.sqrt(s.setpoint_iae * s.load_iae))
         for entry in entries
@@ -86,7 +86,8 @@ def _with_recommendation(
 
     def passes(method: str) -> bool:
         runs = product(judged, range(len(loop.cases())))
-        return not any(rehearse(loop, designs[method], *run).misses for run in runs)
+        controller = with_feedforward(loop, designs[method], rehearse, lambda _: None).controller
+        return not any(rehearse(loop, controller, *run).misses for run in runs)
 
     if not candidates:
         return entries

@@ -1,6 +1,6 @@
 """Tuning: run a method, then verify what it proposes."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
@@ -11,12 +11,20 @@ from threadpoolctl import threadpool_limits
 from mimoloop.config.loop import Loop
 from mimoloop.control.controller import Controller
 from mimoloop.errors import DesignError, InputError, suggestion
+from mimoloop.sim.acceptance import evaluate
 from mimoloop.sim.acceptance.evaluate import EvaluateFunction
 from mimoloop.stability.closed_loop import ClosedLoop
 from mimoloop.stability.limit import Limit
 from mimoloop.stability.open_loop import open_loops
 from mimoloop.tuner.analysis.steady_gain import Conditioning, conditioning
 from mimoloop.tuner.analysis.verification import Verification, verify_gains, with_losses
+from mimoloop.tuner.feedforward.design import (
+    design_paths,
+    left_out,
+    set_with_feedforward,
+    wants_feedforward,
+)
+from mimoloop.tuner.feedforward.study import Assessment, Study
 from mimoloop.tuner.losses import priorities_not_kept, sets_for_losses
 from mimoloop.tuner.method import Figure, Method, Progress, Proposal
 from mimoloop.tuner.methods import iae, lmi, lq_pid, lqr_pi, ltr_pi, pi_p, spec
@@ -33,6 +41,7 @@ class Design:
 
     `limits` are those that the method kept on S, T, Q or R. `reached` is the largest share of each
     that any case uses, in the problem that was solved: the sampled one, unless `continuous`.
+    `feedforward` tells what that gains, if the controller has any.
     """
 
     controller: Controller
@@ -42,6 +51,7 @@ class Design:
     figures: Mapping[str, Figure]
     warnings: tuple[str, ...]  # the method's own; `verification` has more
     continuous: bool = False
+    feedforward: Assessment | None = None
 
 
 def check(loop: Loop) -> Conditioning | None:
@@ -64,7 +74,7 @@ def tune(
     """Design a controller by `method`, or by the loop's own, and verify it.
 
     Raises `InputError` if the method does not apply, and `DesignError` if its result fails.
-    `spec` plays the scenarios with `rehearse`, which by default is `mimoloop.sim.rehearse`.
+    `spec` and the feedforward play scenarios with `rehearse`, by default `mimoloop.sim.rehearse`.
     """
     methods = METHODS | {spec.NAME: spec.method(rehearse, partial(_starts_for_spec, loop))}
     design = design_by(_applicable(loop, method, methods), loop, progress)
@@ -72,14 +82,44 @@ def tune(
     def tune_part(part: Loop, name: str) -> Controller:
         return design_by(_applicable(part, name, methods), part, progress).controller
 
-    main, tell = design.controller, progress or (lambda _: None)
-    if not (sets := sets_for_losses(loop, main, design.verification, tune_part, tell)):
+    tell = progress or (lambda _: None)
+    if sets := sets_for_losses(loop, design.controller, design.verification, tune_part, tell):
+        controller = replace(design.controller, sets=sets)
+        verification = with_losses(design.verification, loop, controller)
+        design = replace(design, controller=controller, verification=verification)
+        design = _amended(design, priorities_not_kept(loop, sets))
+    return with_feedforward(loop, design, rehearse or evaluate.rehearse, tell)
+
+
+def with_feedforward(
+    loop: Loop, design: Design, rehearse: EvaluateFunction, progress: Progress
+) -> Design:
+    """The design with the feedforward that its loop asks for. `spec` has brought its own."""
+    if loop.disturbance_fingerprint is not None:
+        design = _amended(design, (), disturbance_fingerprint=loop.disturbance_fingerprint)
+    if not wants_feedforward(loop):
         return design
-    verification = with_losses(design.verification, loop, replace(main, sets=sets))
-    warnings = (*design.warnings, *priorities_not_kept(loop, sets))
-    record = {**(main.verification or {}), "warnings": [*warnings, *verification.warnings]}
-    controller = replace(main, sets=sets, verification=record)
-    return replace(design, controller=controller, verification=verification, warnings=warnings)
+    main, study = design.controller, Study(loop, design.controller, rehearse)
+    if main.method == spec.NAME:
+        paths, warnings = main.feedforward, list(left_out(study, main.feedforward))
+    else:
+        paths, warnings = design_paths(study, progress)
+    sets = (set_with_feedforward(study.loop, each, progress) for each in main.sets)
+    units = {**main.units, **{signal.name: signal.unit for signal in loop.disturbances}}
+    main = replace(main, feedforward=paths, sets=tuple(sets), units=units)
+    design = replace(design, controller=main)
+    if not paths:
+        return _amended(design, warnings)
+    found = study.assess(paths)
+    return _amended(replace(design, feedforward=found), warnings, feedforward=found.record())
+
+
+def _amended(design: Design, warnings: Iterable[str], **entries: object) -> Design:
+    """With more warnings, and more in the controller file's record."""
+    own = (*design.warnings, *warnings)
+    entries["warnings"] = [*own, *design.verification.warnings]
+    record = {**(design.controller.verification or {}), **entries}
+    return replace(design, warnings=own, controller=replace(design.controller, verification=record))
 
 
 def _starts_for_spec(loop: Loop, progress: Progress) -> Iterator[tuple[str, Controller]]:

@@ -13,14 +13,19 @@ def analyze(
 ) -> None:
     """Verify any controller, also one typed by hand."""
     from mimoloop.tuner import verify
+    from mimoloop.tuner.feedforward.study import Study
 
     loop, controller = load_loop(loop_path), load_controller(controller_path)
     if report is not None:
         check_output(report, loop_path, controller_path)
     verification = verify(loop, controller)
+    fed = None
+    if controller.feedforward and verification.passed:
+        fed = Study(loop, controller).assess(controller.matched_to(loop).feedforward)
     if json:
-        print_json(verification.as_dict())
+        print_json(verification.as_dict() | ({"feedforward": fed.record()} if fed else {}))
     else:
+        printing.show_feedforward(loop, fed)
         printing.show_verification(loop, verification)
     if report is not None:
         from mimoloop.cli.report import render_design

@@ -34,6 +34,7 @@ def check(
             "sample_time": loop.sample_time,
             "measurements": [signal.name for signal in loop.measurements],
             "actuators": [signal.name for signal in loop.actuators],
+            "disturbances": [signal.name for signal in loop.disturbances],
         }
         if steady is not None:
             document |= asdict(steady) | {"condition_number": steady.condition_number}

@@ -36,6 +36,9 @@ def identify(
     outputs: Annotated[
         str | None, typer.Option(metavar="C,D", help="The measurements' columns, alike.")
     ] = None,
+    disturbances: Annotated[
+        str | None, typer.Option(metavar="E,F", help="The measured disturbances' columns, alike.")
+    ] = None,
     base: Annotated[
         Path | None,
         typer.Option("--loop", metavar="LOOP", help="Take all but the model from this loop file."),
@@ -73,6 +76,7 @@ def identify(
         date_order=date_order,
         sheet=sheet,
         loop=old,
+        disturbances=disturbances and _names("--disturbances", disturbances, None),
     )
     model = identification.identify(
         record,

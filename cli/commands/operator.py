@@ -111,11 +111,15 @@ def _show(found: dict[str, Any]) -> None:
     say()
     rows = [[*cells(signal), number(signal["setpoint"])] for signal in found["measurements"]]
     show(TextTable(["Measurement", "Value", "Set point"], rows))
+    terms = {"proportional": "P", "integral": "I", "derivative": "D"}
+    terms |= {"feedforward": "FF"} if gains and gains.get("feedforward") else {}
     rows = []
     for signal in found["actuators"]:
-        shares = list(map(number, (signal["shares"] or {}).values()))[:3]
-        rows.append([*cells(signal), *(shares or ["manual" * signal["in_manual"], "", ""])])
-    show(TextTable(["Actuator", "Value", "P", "I", "D"], rows))
+        shares = [number((signal["shares"] or {}).get(term)) for term in terms]
+        rows.append([*cells(signal), shares[0] or "manual" * signal["in_manual"], *shares[1:]])
+    show(TextTable(["Actuator", "Value", *terms.values()], rows))
+    if rows := [[*cells(each), "HELD" * each["held"]] for each in found.get("disturbances", ())]:
+        show(TextTable(["Disturbance", "Value", ""], rows))
     for signal in found["actuators"]:
         if signal.get("shadow") is not None:
             say(f"The law would write {signal['name']} = {signal['shadow']:.5g}.")

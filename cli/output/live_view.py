@@ -56,7 +56,7 @@ class LiveView:
         while not self._done.wait(_FRAME_SECONDS):
             if (cycle := self._latest) is not None and time.monotonic() >= due:
                 due = time.monotonic() + self._line_seconds - _FRAME_SECONDS / 2
-                cells = [self._cells(cycle, signal) for signal in self._loop.signals]
+                cells = [self._cells(cycle, signal) for signal in self._loop.all_signals]
                 parts = [
                     f"{name} {value}" + (f" (set {setpoint})" if setpoint else "")
                     for name, value, setpoint in cells
@@ -81,7 +81,7 @@ class LiveView:
 
     def _table(self, cycle: Cycle) -> Group:
         rows = []
-        for signal in self._loop.signals:
+        for signal in self._loop.all_signals:
             values = [past.value(signal.name) for past in self._history]
             rows.append([*self._cells(cycle, signal), _trend(values, 0.01 * signal.scale)])
         style = {Mode.TRIPPED: "bold red", Mode.WAITING: "bold yellow"}.get(cycle.mode, "bold")

@@ -13,14 +13,14 @@ from mimoloop.config.loop import Loop
 if TYPE_CHECKING:
     from mimoloop.sim import Acceptance, Trace, Verdict
     from mimoloop.tuner import Conditioning, Design, Entry, Verification
+    from mimoloop.tuner.feedforward.study import Assessment
 
 
 def show_loop(loop: Loop) -> None:
     """What the loop file says."""
-    say(
-        f"{loop.name}: {len(loop.measurements)} measurement(s), {len(loop.actuators)} actuator(s), "
-        f"sampled every {loop.sample_time:g} {loop.time_unit}\n"
-    )
+    counts = f"{len(loop.measurements)} measurement(s), {len(loop.actuators)} actuator(s)"
+    counts += f", {len(loop.disturbances)} disturbance(s)" * bool(loop.disturbances)
+    say(f"{loop.name}: {counts}, sampled every {loop.sample_time:g} {loop.time_unit}\n")
 
 
 def show_conditioning(loop: Loop, steady: Conditioning | None) -> None:
@@ -29,6 +29,8 @@ def show_conditioning(loop: Loop, steady: Conditioning | None) -> None:
         say("There is no model." if loop.plant is None else "The plant integrates, or is unstable.")
         return
     show(tables.matrix("Steady gain", steady.steady_gain, loop.measurements, loop.actuators))
+    if (model := loop.disturbance_model) is not None and model.steady_gain is not None:
+        show(tables.matrix("Steady gain", model.steady_gain, loop.measurements, loop.disturbances))
     show(tables.matrix("Relative gain (RGA)", steady.rga, loop.measurements, loop.actuators))
     values = ", ".join(f"{value:.4g}" for value in steady.singular_values)
     say(f"Scaled singular values {values}; condition number {steady.condition_number:.4g}.")
@@ -48,7 +50,14 @@ def show_design(loop: Loop, design: Design) -> None:
     if note := tables.filter_note(design.controller):
         say(f"{note}\n")
     show(tables.method(loop, design))
+    show_feedforward(loop, design.feedforward)
     _show_checks(loop, design.verification, design.warnings)
+
+
+def show_feedforward(loop: Loop, found: Assessment | None) -> None:
+    """What it gains, if there is any."""
+    for table in tables.feedforward(loop, found) if found else ():
+        show(table)
 
 
 def show_verification(loop: Loop, verification: Verification) -> None:

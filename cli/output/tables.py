@@ -14,10 +14,12 @@ from mimoloop.arrays import Array, significant
 from mimoloop.config.loop import Loop
 from mimoloop.config.tables.signals import Signal
 from mimoloop.control.controller import GAINS, Controller
+from mimoloop.control.feedforward import SETPOINT
 
 if TYPE_CHECKING:
     from mimoloop.sim import Acceptance
     from mimoloop.tuner import Design, Entry, Verification
+    from mimoloop.tuner.feedforward.study import Assessment, Errors
     from mimoloop.tuner.identification import Identification
 
 
@@ -82,6 +84,34 @@ def method(loop: Loop, design: Design) -> TextTable:
         rows.append([f"Share used of the limit {name} <= {limit}", f"{design.reached[name]:.1%}"])
     problem = "with continuous = true" if design.continuous else "for the sampled loop"
     return TextTable([f"Tuned by {design.controller.method}, {problem}", ""], rows)
+
+
+def step_in(loop: Loop, source: str, step: float) -> str:
+    """A step in a disturbance or a set point, in words."""
+    name = source.removesuffix(SETPOINT)
+    unit = next(signal.unit for signal in loop.sensors if signal.name == name)
+    return f"{name}{' set point' * (name != source)} {step:+g} {unit}".strip()
+
+
+def feedforward(loop: Loop, found: Assessment) -> list[TextTable]:
+    """What it gains after each step and in the scenarios, and its gain at high frequency."""
+    several, unit = loop.case_count > 1, loop.time_unit
+
+    def row(name: str, without: Errors, with_it: Errors) -> list[str]:
+        pairs = [(without.nominal, with_it.nominal)] + [(without.worst, with_it.worst)] * several
+        return [name, *(figure(number) for pair in pairs for number in pair)]
+
+    header = ["Feedback\nalone", "With feed-\nforward"]
+    header += ["Worst case,\nalone", "Worst case,\nwith it"] * several
+    steps = [row(step_in(loop, b.source, b.step), b.without, b.with_it) for b in found.benefits]
+    played = [row(name, runs[0].errors, runs[1].errors) for name, runs in found.scenarios.items()]
+    noise = [[each.source, *map(figure, each.noise_gains)] for each in found.benefits]
+    shown = [
+        TextTable([f"IAE [{unit}] after a step,\nin the linear loop", *header], steps),
+        TextTable([f"IAE [{unit}] in a scenario,\nsimulated", *header], played),
+        TextTable(["Feedforward's gain at\nhigh frequency", *map(label, loop.actuators)], noise),
+    ]
+    return [table for table in shown if table.rows]
 
 
 def cases(loop: Loop, verification: Verification) -> TextTable:

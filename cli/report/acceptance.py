@@ -55,9 +55,9 @@ def _responses(loop: Loop, scenario: Scenario, runs: Acceptance) -> str | None:
 
     lowest, highest = _reach(loop, nominal.sketch, [run.sketch for run, *_ in layers if run.sketch])
 
-    figure = Figure(figsize=(9.6, 0.8 + 1.6 * len(loop.signals)))
-    for index, axes in enumerate(figure.subplots(len(loop.signals), sharex=True)):
-        signal, own = loop.signals[index], [line for line in limits if line[0] == index]
+    figure = Figure(figsize=(9.6, 0.8 + 1.6 * len(loop.all_signals)))
+    for index, axes in enumerate(figure.subplots(len(loop.all_signals), sharex=True)):
+        signal, own = loop.all_signals[index], [line for line in limits if line[0] == index]
         for run, color, width in layers:
             if run.sketch is not None:
                 shown = np.clip(run.sketch.signals[:, index], lowest[index], highest[index])
@@ -67,7 +67,9 @@ def _responses(loop: Loop, scenario: Scenario, runs: Acceptance) -> str | None:
         if index < count:
             setpoint = nominal.sketch.setpoints[:, index]
             axes.plot(nominal.sketch.time, setpoint, "--", color="black", linewidth=0.7)
-        else:  # an actuator's own limits are drawn only where they are near
+        elif index < len(
+            loop.signals
+        ):  # an actuator's own limits are drawn only where they are near
             low, high = axes.get_ylim()
             ends = (end[index - count] for end in loop.actuator_limits)
             own += [(index, 0, scenario.duration, end) for end in ends if low <= end <= high]
@@ -89,7 +91,8 @@ def _reach(loop: Loop, nominal: ThinnedTrace, sketches: list[ThinnedTrace]) -> t
     far = 10 * scales * max(np.ptp(nominal.setpoints / scales, axis=0).max(), 1.0)
     moves = np.abs(np.vstack([sketch.signals for sketch in sketches]) - first)
     calm = moves[(moves[:, :count] < far).all(axis=1)]
-    far = np.append(far, 2 * calm[:, count:].max(axis=0, initial=0.0) + 10 * loop.actuator_scales)
+    others = np.array([signal.scale for signal in loop.all_signals[count:]])
+    far = np.append(far, 2 * calm[:, count:].max(axis=0, initial=0.0) + 10 * others)
     return first - far, first + far
 
 

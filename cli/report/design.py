@@ -5,15 +5,18 @@ import numpy as np
 from mimoloop.arrays import rank
 from mimoloop.cli.output import tables
 from mimoloop.cli.report import design_plots as plots
+from mimoloop.cli.report import feedforward_plots
 from mimoloop.cli.report.page import render
 from mimoloop.cli.report.verdict import verdict
 from mimoloop.config.loop import Loop
 from mimoloop.control.controller import Controller
+from mimoloop.control.feedforward import SETPOINT
 from mimoloop.stability.open_loop import open_loops
 from mimoloop.tuner import Design, Verification, verify
 from mimoloop.tuner.analysis.scales import as_tuned
 from mimoloop.tuner.analysis.steady_gain import low_frequency_gain, relative_gains
 from mimoloop.tuner.analysis.step_response import StepResponseSolver
+from mimoloop.tuner.feedforward.study import Study
 
 MAX_DRAWN = 65  # cases; beyond, those in which S peaks highest
 
@@ -25,7 +28,7 @@ def render_design(
     tuned = design if isinstance(design, Design) else None
     controller = (design.controller if isinstance(design, Design) else design).matched_to(loop)
     verification = tuned.verification if tuned else verification or verify(loop, controller)
-    loop = as_tuned(loop, controller)
+    given, loop = loop, as_tuned(loop, controller)
 
     stable = [n for n, case in enumerate(verification.cases) if case.stable]
     stable.sort(key=lambda n: (n > 0, -verification.cases[n].peaks["S"].value))
@@ -45,6 +48,14 @@ def render_design(
             "actuators": plots.steps(loop, shown, actuators=True),
         }
 
+    fed, shaped = [], any(path.source.endswith(SETPOINT) for path in controller.feedforward)
+    if controller.feedforward and verification.passed:
+        study = Study(given, controller)
+        if paths := study.modelled(controller.feedforward):
+            fed = tables.feedforward(loop, (tuned and tuned.feedforward) or study.assess(paths))
+            pictures["feedforward"] = feedforward_plots.responses(study, paths)
+        own = list(study.setpoint_steps(paths)) if shaped else own
+
     return render(
         "design.html",
         loop,
@@ -59,6 +70,8 @@ def render_design(
         cases=tables.cases(loop, verification),
         breaks=tables.breaks(loop, verification) if verification.passed else None,
         losses=tables.losses(loop, verification) if verification.losses else None,
+        feedforward=fed,
+        shaped=shaped,
         held=verification.held_on_main_gains,
         plant=_plant_tables(loop),
         pictures=pictures,

@@ -29,7 +29,7 @@ def render_identification(loop: Loop, model: Identification) -> str:
 @style()
 def _signals(model: Identification) -> str:
     record = model.record
-    heights = [2.0, 0.7] * len(record.outputs) + [1.0] * len(record.inputs)
+    heights = [2.0, 0.7] * len(record.outputs) + [1.0] * len(record.causes)
     figure = Figure(figsize=(9.6, 0.8 + sum(heights)))
     rows = iter(figure.subplots(len(heights), sharex=True, height_ratios=heights))
 
@@ -45,7 +45,7 @@ def _signals(model: Identification) -> str:
         errors = _thinned(output.time, output.measured - output.fitted)
         below.plot(*errors, color=WORST, linewidth=0.7)
         below.set_ylabel("error")
-    for (name, values), axes in zip(record.inputs.items(), rows, strict=True):
+    for (name, values), axes in zip(record.causes.items(), rows, strict=True):
         given = np.isfinite(values)
         axes.step(*_thinned(record.time[given], values[given]), "k", where="post", linewidth=1)
         axes.set_ylabel(title(name, 14))

@@ -2,7 +2,7 @@
 
 import hashlib
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import product
@@ -14,11 +14,12 @@ from mimoloop.arrays import Array, significant
 from mimoloop.config.points import Point, points_of
 from mimoloop.config.tables.actuators import Actuator
 from mimoloop.config.tables.devices import DeviceSettings, ModbusSettings
+from mimoloop.config.tables.disturbances import Disturbance
 from mimoloop.config.tables.handover import HandoverSettings
 from mimoloop.config.tables.measurements import Measurement
 from mimoloop.config.tables.recording import RecordingSettings
 from mimoloop.config.tables.scenarios import Scenario
-from mimoloop.config.tables.signals import Signal
+from mimoloop.config.tables.signals import Sensor, Signal
 from mimoloop.config.tables.simulation import SimulationSettings
 from mimoloop.config.tables.steptest import StepTestSettings
 from mimoloop.config.tables.tags import Tag
@@ -74,11 +75,23 @@ class Loop:
     devices: Mapping[str, DeviceSettings]
     handover: HandoverSettings | None
     recording: RecordingSettings
+    disturbances: tuple[Disturbance, ...] = ()
+    disturbance_model: AnyPlant | None = None
 
     @cached_property
     def signals(self) -> tuple[Signal, ...]:
         """The measurements, then the actuators."""
         return (*self.measurements, *self.actuators)
+
+    @cached_property
+    def all_signals(self) -> tuple[Signal, ...]:
+        """Those, then the disturbances."""
+        return (*self.signals, *self.disturbances)
+
+    @cached_property
+    def sensors(self) -> tuple[Sensor, ...]:
+        """The measurements, then the disturbances."""
+        return (*self.measurements, *self.disturbances)
 
     @property
     def measurement_scales(self) -> Array:
@@ -121,26 +134,26 @@ class Loop:
         if isinstance(plant, MeasuredPlant):
             problem = "is a measured frequency response, which cannot be stepped in time"
             remedy = "Give a model. `analyze --report` draws linear step responses from the data."
-            raise InputError(self.source, "plant", problem, remedy)
+            key = "disturbance_model" if plant is self.disturbance_model else "plant"
+            raise InputError(self.source, key, problem, remedy)
         return plant
 
     @cached_property
     def points(self) -> Mapping[str, Point[Tag]]:
         """Every tag that is given, by the name of its reading."""
-        found = points_of(self.measurements, self.actuators, self.handover, self.devices)
-        return {point.name: point for point in found}
+        signals = self.measurements, self.actuators, self.disturbances
+        return {point.name: point for point in points_of(*signals, self.handover, self.devices)}
 
     def require_tags(self) -> dict[str, list[Point[Tag]]]:
         """The tags of each device that has any, for the commands that need one on every signal."""
         if not self.devices:
             remedy = 'Add [devices.plc] with url = "modbus://HOST:PORT" or "opc.tcp://HOST:PORT".'
             raise InputError(self.source, "devices", "is missing", remedy)
-        for signal in self.signals:
-            if signal.tag is None:
-                group = "actuators" if isinstance(signal, Actuator) else "measurements"
+        for group in ("measurements", "actuators", "disturbances"):
+            for name in (signal.name for signal in getattr(self, group) if signal.tag is None):
                 remedy = 'Add tag = { table = "holding", address = 0, type = "float32" }, '
                 remedy += 'or tag = { node = "nsu=URI;s=NAME" }.'
-                raise InputError(self.source, f"{group}[{signal.name}].tag", "is missing", remedy)
+                raise InputError(self.source, f"{group}[{name}].tag", "is missing", remedy)
         by_device: dict[str, list[Point[Tag]]] = {}
         for point in self.points.values():
             by_device.setdefault(point.device, []).append(point)
@@ -221,12 +234,20 @@ class Loop:
     @property
     def model_fingerprint(self) -> str | None:
         """A digest of the model's response, so that it does not matter how the model is written."""
-        if self.plant is None:
+        return self._fingerprint(self.plant, self.actuators)
+
+    @property
+    def disturbance_fingerprint(self) -> str | None:
+        """The same for the disturbance model."""
+        return self._fingerprint(self.disturbance_model, self.disturbances)
+
+    def _fingerprint(self, plant: AnyPlant | None, inputs: Sequence[Signal]) -> str | None:
+        if plant is None:
             return None
         rows = np.argsort([signal.name for signal in self.measurements])
-        columns = np.argsort([signal.name for signal in self.actuators])
+        columns = np.argsort([signal.name for signal in inputs])
         s = (0.37 + 0.93j) * np.logspace(-5, 0, 6) / self.sample_time
-        response = self.plant.response(s)[:, rows[:, None], columns]
+        response = plant.response(s)[:, rows[:, None], columns]
         sizes = np.abs(response).max(axis=(0, 2), keepdims=True)
         shape = np.round(response / np.where(sizes > 0, sizes, 1.0), 7).ravel()
         numbers = (*sizes.ravel(), *shape.real, *shape.imag)

@@ -4,7 +4,8 @@ import math
 import os
 import re
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated, Self
 
@@ -15,11 +16,13 @@ from mimoloop.config.points import points_of
 from mimoloop.config.schema import Format, Name, Period, Table, Text, Time, check_unique, validate
 from mimoloop.config.tables.actuators import Actuator
 from mimoloop.config.tables.devices import DeviceSettings
+from mimoloop.config.tables.disturbances import Disturbance
 from mimoloop.config.tables.handover import HandoverSettings
 from mimoloop.config.tables.measurements import Measurement
-from mimoloop.config.tables.plant import PlantTable
+from mimoloop.config.tables.plant import DisturbanceModelTable, PlantTable
 from mimoloop.config.tables.recording import RecordingSettings
 from mimoloop.config.tables.scenarios import Scenario
+from mimoloop.config.tables.signals import Sensor, Signal
 from mimoloop.config.tables.simulation import SimulationSettings
 from mimoloop.config.tables.steptest import StepTestSettings
 from mimoloop.config.tables.tune import TuneSettings
@@ -44,10 +47,12 @@ class _LoopFile(Table):
     resume_after: Period | None = None
     measurements: Annotated[tuple[Measurement, ...], Field(min_length=1, max_length=MAX_SIGNALS)]
     actuators: Annotated[tuple[Actuator, ...], Field(min_length=1, max_length=MAX_SIGNALS)]
+    disturbances: Annotated[tuple[Disturbance, ...], Field(max_length=MAX_SIGNALS)] = ()
     devices: dict[Name, DeviceSettings] = Field(default_factory=dict, max_length=MAX_DEVICES)
     handover: HandoverSettings | None = None
     recording: RecordingSettings = Field(default_factory=RecordingSettings)
     plant: PlantTable | None = None
+    disturbance_model: DisturbanceModelTable | None = None
     uncertainty: Uncertainty = Field(default_factory=Uncertainty)
     steptest: StepTestSettings = Field(default_factory=StepTestSettings)
     tune: TuneSettings = Field(default_factory=TuneSettings)
@@ -55,48 +60,55 @@ class _LoopFile(Table):
     scenarios: tuple[Scenario, ...] = ()
 
     _models: dict[str, AnyPlant] = PrivateAttr(default_factory=dict)
+    _disturbance_model: AnyPlant | None = PrivateAttr(None)
+
+    @property
+    def _signals(self) -> tuple[Signal, ...]:
+        return (*self.measurements, *self.actuators, *self.disturbances)
 
     @model_validator(mode="after")
     def _names(self) -> Self:
-        names = [signal.name for signal in self.measurements]
-        check_unique(names, "measurements")
-        check_unique(names + [signal.name for signal in self.actuators], "actuators")
+        measurements, actuators, disturbances = map(
+            _names_of, (self.measurements, self.actuators, self.disturbances)
+        )
+        check_unique(measurements, "measurements")
+        check_unique(measurements + actuators, "actuators")
+        check_unique(measurements + actuators + disturbances, "disturbances")
         check_unique([scenario.name for scenario in self.scenarios], "scenarios")
-        tables: dict[tuple[str | int, ...], StepTestSettings | SimulationSettings | Scenario] = {
-            ("steptest",): self.steptest,
-            ("simulation",): self.simulation,
-            **{("scenarios", n): scenario for n, scenario in enumerate(self.scenarios)},
-        }
-        for at, table in tables.items():
-            try:
-                table.check_names(names, [signal.name for signal in self.actuators])
-                if isinstance(table, Scenario):
-                    table.check_faults(self.actuators, self.handover is not None)
-                    table.check_alarms([*self.measurements, *self.actuators])
-            except SchemaError as mistake:
-                raise mistake.under(*at) from None
+        with _under("steptest"):
+            self.steptest.check_names(measurements, actuators)
+        with _under("simulation"):
+            self.simulation.check_names(measurements + disturbances, actuators)
+        for index, scenario in enumerate(self.scenarios):
+            with _under("scenarios", index):
+                scenario.check_names(measurements, actuators, disturbances)
+                scenario.check_faults(self.actuators, self.handover is not None)
+                scenario.check_alarms(self._signals)
         return self
 
     @model_validator(mode="after")
     def _tags(self) -> Self:
-        points = points_of(self.measurements, self.actuators, self.handover, self.devices)
+        signals = self.measurements, self.actuators, self.disturbances
+        points = points_of(*signals, self.handover, self.devices)
         check_wiring(list(points), self.devices)
         timeout = None if self.handover is None else self.handover.timeout
         if timeout is not None and timeout < 2 * self.sample_time:
             remedy = "Give at least two sample times, as set in the PLC's watchdog."
             raise SchemaError("would run out between two heartbeats", remedy, "handover", "timeout")
-        for index, signal in enumerate(self.measurements):
-            for key in ("frozen_after", "stale_after"):
-                if (getattr(signal, key) or math.inf) < 2 * self.sample_time:
-                    remedy = "Give longer than a healthy reading ever stands still."
-                    raise SchemaError("is under two samples", remedy, "measurements", index, key)
-            stamp = f"{signal.name}.stamp"
-            if signal.stale_after and any(
-                s.name == stamp for s in self.measurements + self.actuators
-            ):
-                problem, remedy = f"needs the name {stamp!r}", "Rename the signal that has it."
-                raise SchemaError(problem, remedy, "measurements", index, "stale_after")
+        for group in ("measurements", "disturbances"):
+            for index, signal in enumerate(getattr(self, group)):
+                with _under(group, index):
+                    self._check_watching(signal)
         return self
+
+    def _check_watching(self, signal: Sensor) -> None:
+        for key in ("frozen_after", "stale_after"):
+            if (getattr(signal, key) or math.inf) < 2 * self.sample_time:
+                remedy = "Give longer than a healthy reading ever stands still."
+                raise SchemaError("is under two samples", remedy, key)
+        if signal.stale_after and (stamp := f"{signal.name}.stamp") in _names_of(self._signals):
+            problem, remedy = f"needs the name {stamp!r}", "Rename the signal that has it."
+            raise SchemaError(problem, remedy, "stale_after")
 
     @model_validator(mode="after")
     def _settings(self) -> Self:
@@ -111,14 +123,25 @@ class _LoopFile(Table):
             self._models[NOMINAL] = self._build(self.plant, folder, "plant")
         for index, table in enumerate(others):
             self._models[table.name] = self._build(table, folder, "uncertainty", "plants", index)
+        if self.disturbance_model is not None:
+            self._disturbance_model = self._build_disturbance_model(self.disturbance_model, folder)
         return self
 
+    def _build_disturbance_model(self, table: PlantTable, folder: Path) -> AnyPlant:
+        if not self.disturbances:
+            remedy = "Add a [[disturbances]] table for each column of [disturbance_model]."
+            raise SchemaError("is missing", remedy, "disturbances")
+        model = self._build(table, folder, "disturbance_model")
+        if model.poles.real.max(initial=0.0) > 0:
+            remedy = "Its elements may settle or integrate. Check the signs in `den` or `a`."
+            raise SchemaError("is unstable", remedy, "disturbance_model")
+        return model
+
     def _build(self, table: PlantTable, folder: Path, *at: str | int) -> AnyPlant:
-        names = ([s.name for s in self.measurements], [s.name for s in self.actuators])
-        try:
+        inputs = self.disturbances if table is self.disturbance_model else self.actuators
+        with _under(*at):
+            names = _names_of(self.measurements), _names_of(inputs)
             plant = table.build(*names, self.time_unit, folder)
-        except SchemaError as mistake:
-            raise mistake.under(*at) from None
         delay = plant.delays.max() + self.uncertainty.extra_delay
         delay += max(self.simulation.extra_delay.values(), default=0.0)
         if delay + (self.computing_delay or 0) > MAX_DELAY_SAMPLES * self.sample_time:
@@ -126,6 +149,19 @@ class _LoopFile(Table):
             remedy = "Sample more slowly, or check the time unit of the delays."
             raise SchemaError(problem, remedy, "sample_time")
         return plant
+
+
+def _names_of(signals: Sequence[Signal]) -> list[str]:
+    return [signal.name for signal in signals]
+
+
+@contextmanager
+def _under(*at: str | int) -> Iterator[None]:
+    """A mistake is one in the table at this place."""
+    try:
+        yield
+    except SchemaError as mistake:
+        raise mistake.under(*at) from None
 
 
 def parse_loop(data: Mapping[str, object], source: str = "loop") -> Loop:
@@ -155,6 +191,8 @@ def parse_loop(data: Mapping[str, object], source: str = "loop") -> Loop:
         devices=file.devices,
         handover=file.handover,
         recording=file.recording,
+        disturbances=file.disturbances,
+        disturbance_model=file._disturbance_model,
     )
 
 

@@ -13,8 +13,10 @@ from mimoloop.control.controller import GAINS, Controller
 def part_of(loop: Loop, names: Collection[str]) -> Loop:
     """The loop with these signals. The other actuators stand still, and have no say in tuning."""
     rows, columns = _kept(loop.measurements, names), _kept(loop.actuators, names)
+    model, disturbances = loop.disturbance_model, range(len(loop.disturbances))
     return replace(
         loop,
+        disturbance_model=None if model is None else model.part(rows, disturbances),
         measurements=tuple(loop.measurements[n] for n in rows),
         actuators=tuple(loop.actuators[n] for n in columns),
         plant=None if loop.plant is None else loop.plant.part(rows, columns),
@@ -30,7 +32,7 @@ def part_for(loop: Loop, gains: Controller) -> Loop:
 
 
 def gains_among(controller: Controller, names: Collection[str]) -> Controller:
-    """The entries between these signals, which nobody has verified."""
+    """The entries between these signals, which nobody has verified, without feedforward."""
     rows = [n for n, name in enumerate(controller.actuators) if name in names]
     columns = [n for n, name in enumerate(controller.measurements) if name in names]
     return replace(
@@ -40,6 +42,7 @@ def gains_among(controller: Controller, names: Collection[str]) -> Controller:
         units={name: unit for name, unit in controller.units.items() if name in names},
         verification=None,
         sets=(),
+        feedforward=(),
         **{key: getattr(controller, key)[np.ix_(rows, columns)] for key in GAINS},
     )
 

@@ -12,9 +12,10 @@ import numpy as np
 
 from mimoloop.config.tables.actuators import Actuator
 from mimoloop.config.tables.devices import DeviceSettings
+from mimoloop.config.tables.disturbances import Disturbance
 from mimoloop.config.tables.handover import HandoverSettings
 from mimoloop.config.tables.measurements import Measurement
-from mimoloop.config.tables.signals import Signal
+from mimoloop.config.tables.signals import Sensor, Signal
 from mimoloop.config.tables.tags import ModbusTag, NodeTag, Tag
 from mimoloop.device import Quality, Reading
 from mimoloop.errors import DeviceError
@@ -127,6 +128,7 @@ def _is_code(raw: float, code: float, kind: NumberType) -> bool:
 def points_of(
     measurements: Sequence[Measurement],
     actuators: Sequence[Actuator],
+    disturbances: Sequence[Disturbance],
     handover: HandoverSettings | None,
     devices: Mapping[str, DeviceSettings],
 ) -> Iterator[Point[Tag]]:
@@ -135,11 +137,14 @@ def points_of(
     def owner(tag: Tag) -> str:
         return tag.device or next(iter(devices), "")
 
-    for n, signal in enumerate(measurements):
-        for key, suffix in (("tag", ""), ("status", ".status"), ("setpoint_tag", ".setpoint")):
-            if tag := getattr(signal, key):
-                units = None if key == "status" else signal
-                yield Point(signal.name + suffix, tag, owner(tag), ("measurements", n, key), units)
+    def read(group: str, sensors: Sequence[Sensor]) -> Iterator[Point[Tag]]:
+        for n, signal in enumerate(sensors):
+            for key, suffix in (("tag", ""), ("status", ".status"), ("setpoint_tag", ".setpoint")):
+                if tag := getattr(signal, key, None):
+                    units = None if key == "status" else signal
+                    yield Point(signal.name + suffix, tag, owner(tag), (group, n, key), units)
+
+    yield from read("measurements", measurements)
     for n, valve in enumerate(actuators):
         if tag := valve.tag:
             at, access = ("actuators", n, "tag"), Access.WRITE if valve.write_only else Access.BOTH
@@ -147,6 +152,7 @@ def points_of(
         if tag := valve.readback:
             at = ("actuators", n, "readback")
             yield Point(f"{valve.name}.readback", tag, owner(tag), at, valve)
+    yield from read("disturbances", disturbances)
     for name in (HEARTBEAT, STATUS, PERMIT, PLC_HEARTBEAT):
         at_top = tuple(name.split("."))
         if tag := getattr(handover, at_top[1], None):

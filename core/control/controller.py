@@ -9,6 +9,7 @@ from typing import Literal, Self
 import numpy as np
 
 from mimoloop.arrays import Array
+from mimoloop.control.feedforward import SETPOINT, Feedforward
 from mimoloop.control.loop_data import LoopData
 from mimoloop.errors import InputError
 from mimoloop.time_units import TimeUnit
@@ -29,6 +30,8 @@ class Controller:
 
     With `roll_off`, r and y first pass 1/(1 + τs + (τs)²/2), where τ is `filter_time`, and the
     derivative has no filter of its own.
+
+    `feedforward` adds to u, with a path from each disturbance or set point that has one.
 
     `sets` are further gains, each a controller among some of the signals, which says when it is
     used: `without` names the signal whose loss it is for.
@@ -54,6 +57,7 @@ class Controller:
     source: str = "controller"
     sets: tuple["Controller", ...] = ()
     without: str | None = None
+    feedforward: tuple[Feedforward, ...] = ()
 
     def set_without(self, name: str) -> "Controller | None":
         """The gains for the loss of this signal, if there are any."""
@@ -77,16 +81,23 @@ class Controller:
             raise foreign("time_unit", repr(self.time_unit), repr(loop.time_unit))
         if not math.isclose(self.sample_time, loop.sample_time, rel_tol=1e-6):
             raise foreign("sample_time", self.sample_time, loop.sample_time)
-        for signal in (*loop.measurements, *loop.actuators):
+        disturbances = [signal.name for signal in loop.disturbances]
+        sources = [path.source for path in self.feedforward]
+        sources += [path.source for each in self.sets for path in each.feedforward]
+        measured = sorted({source for source in sources if not source.endswith(SETPOINT)})
+        if not set(measured) <= set(disturbances):
+            raise foreign("feedforward", f"the disturbances {measured}", disturbances or "none")
+        for signal in (*loop.measurements, *loop.actuators, *loop.disturbances):
             if (unit := self.units.get(signal.name, signal.unit)) != signal.unit:
                 raise foreign(f"units.{signal.name}", repr(unit), repr(signal.unit))
 
-        order = np.ix_(
-            [self.actuators.index(name) for name in actuators],
-            [self.measurements.index(name) for name in measurements],
-        )
+        rows = [self.actuators.index(name) for name in actuators]
+        order = np.ix_(rows, [self.measurements.index(name) for name in measurements])
         gains = {key: getattr(self, key)[order] for key in GAINS}
-        return replace(self, measurements=measurements, actuators=actuators, **gains)
+        paths = tuple(replace(path, moves=path.moves[rows]) for path in self.feedforward)
+        return replace(
+            self, measurements=measurements, actuators=actuators, feedforward=paths, **gains
+        )
 
     def unverified_for(self, loop: LoopData) -> str:
         """Why these gains are not verified on the loop's present model; empty if they are."""
@@ -103,9 +114,13 @@ class Controller:
         return fragility(disk) if isinstance(disk, int | float) else ""
 
     def warn_unless_verified(self, loop: LoopData) -> None:
-        """Log that reason, if there is one."""
+        """Log that reason, if there is one; or that the feedforward is for another model."""
+        designed_for = (self.verification or {}).get("disturbance_fingerprint")
         if reason := self.unverified_for(loop):
             _log.warning("%s: %s. Verify them with `mimoloop analyze`.", self.source, reason)
+        elif loop.disturbance_fingerprint not in (None, designed_for):
+            stale = "%s has no feedforward for the present [disturbance_model] of %s: tune again"
+            _log.warning(stale, self.source, loop.source)
 
 
 def fragility(disk_margin: float) -> str:

@@ -2,15 +2,17 @@
 
 With h the sample time, τ the filter time and e = r − y, each sample computes
 
-    d[k] = (τ d[k−1] + y[k] − y[k−1]) / (τ + h)                      filtered derivative
-    i[k] = i[k−1] + h Ki e[k]                                        integral
-    v[k] = Kp e[k] + i[k] − Kd d[k] − Kp_feedback (y[k] − y₀)        what the gains ask for
+    d[k] = (τ d[k−1] + y[k] − y[k−1]) / (τ + h)                         filtered derivative
+    i[k] = i[k−1] + h Ki e[k]                                           integral
+    v[k] = Kp e[k] + i[k] − Kd d[k] − Kp_feedback (y[k] − y₀) + f[k]    what the gains ask for
+
+Here f is the output of `feedforward`, if the controller has any.
 
 Within the limits, u[k] = v[k]. Otherwise u[k] is the feasible command nearest to v[k], and the
 integral follows it: i[k] += T (u[k] − v[k]). `saturation` defines "nearest" and T.
 
-With `roll_off`, τ is 0 in the first line. Instead r and y are each replaced by f, which solves
-(1 + τδ + τ²δ²/2) f = x for the backward difference δ = (1 − z⁻¹)/h.
+With `roll_off`, τ is 0 in the first line. Instead r and y are each replaced by w, which solves
+(1 + τδ + τ²δ²/2) w = x for the backward difference δ = (1 − z⁻¹)/h.
 """
 
 import math
@@ -22,12 +24,16 @@ import numpy as np
 from mimoloop.arrays import Array, ComplexArray
 from mimoloop.control.box_qp import BoxQp
 from mimoloop.control.controller import GAINS, Controller
+from mimoloop.control.feedforward import FeedforwardBlock, Past
 from mimoloop.control.loop_data import LoopData
 from mimoloop.control.saturation import Limits, anti_windup
 
 
 class Shares(NamedTuple):
-    """The parts that add up to the last command. The integral includes the operating point."""
+    """With `feedforward_share`, the parts that add up to the last command.
+
+    The integral includes the operating point.
+    """
 
     proportional: Array
     integral: Array
@@ -44,13 +50,15 @@ class _Memory(NamedTuple):
     signal: Array  # that is differentiated
     slope: Array
     smooth: Array  # the roll-off filter: r and y, then their slopes
+    past: Past | None  # the feedforward's
 
 
 class ControlLaw:
     """A multivariable PID with limits. It starts at rest at the loop's operating point.
 
-    Values are in engineering units, in the loop file's order. A call that would make anything
-    non-finite raises `FloatingPointError` and changes nothing.
+    Values are in engineering units, in the loop file's order. A `disturbance` that is NaN, or is
+    not given, is held. A call that would make anything else non-finite raises
+    `FloatingPointError` and changes nothing.
     """
 
     def __init__(self, loop: LoopData, controller: Controller) -> None:
@@ -62,38 +70,54 @@ class ControlLaw:
         metric, self._tracking = anti_windup(loop, self._gains)
         self._box_qp = BoxQp(metric)
         self._nominal = np.array([signal.nominal for signal in loop.measurements])
-        self.engage(self._nominal, self._nominal, np.array([a.nominal for a in loop.actuators]))
+        paths = self._gains.feedforward
+        self._feedforward = FeedforwardBlock(loop, paths) if paths else None
+        usual = (
+            np.array([s.nominal for s in each]) for each in (loop.actuators, loop.disturbances)
+        )
+        self.engage(self._nominal, self._nominal, *usual)
 
     @np.errstate(over="ignore", invalid="ignore")
-    def engage(self, setpoint: Array, measurement: Array, output: Array) -> Array:
+    def engage(
+        self, setpoint: Array, measurement: Array, output: Array, disturbance: Array | None = None
+    ) -> Array:
         """Take over without a bump, as if the law had just given `output`; return that output.
 
         An output beyond the magnitude limits is first brought back to them.
         """
         held, still = self._limits.clip(_finite(output)), np.zeros(len(measurement))
         proportional = self._proportional(setpoint - measurement, measurement)
+        past = self._feedforward.at_rest(setpoint, disturbance) if self._feedforward else None
         self._memory = _Memory(
             output=held,
-            integral=_finite(held - proportional),
+            integral=_finite(held - proportional - self._fed_forward(past)),
             proportional=proportional,
             signal=self._to_differentiate(setpoint, measurement),
             slope=still,
             smooth=np.array([[setpoint, measurement], [still, still]]),
+            past=past,
         )
         self._after_steps = (self._memory, self._memory)  # the last but one, and the last
         return held.copy()
 
     @np.errstate(over="ignore", invalid="ignore")
     def step(
-        self, setpoint: Array, measurement: Array, within: tuple[Array, Array] | None = None
+        self,
+        setpoint: Array,
+        measurement: Array,
+        within: tuple[Array, Array] | None = None,
+        disturbance: Array | None = None,
     ) -> Array:
         """Advance one sample, and return the command for the actuators.
 
         `within` replaces the limits for this sample, by each actuator's lowest and highest value.
         """
-        gains, (last, integral, _, signal, slope, smooth) = self._gains, self._memory
+        gains, (last, integral, _, signal, slope, smooth, past) = self._gains, self._memory
         h, tau = gains.sample_time, gains.filter_time
 
+        if self._feedforward is not None and past is not None:
+            past, gained = self._feedforward.step(past, setpoint, disturbance)
+            integral = integral - gained
         if gains.roll_off:
             smooth, tau = _rolled_off(np.array([setpoint, measurement]), smooth, tau, h), 0.0
             setpoint, measurement = smooth[0]
@@ -106,6 +130,8 @@ class ControlLaw:
             before, signal = signal, self._to_differentiate(setpoint, measurement)
             slope = (tau * slope + (signal - before)) / (tau + h)
             wanted -= gains.kd.dot(slope)
+        if past is not None:
+            wanted += self._fed_forward(past)
 
         output: Array = wanted
         if within is not None or not self._limits.allow(wanted, last):
@@ -115,17 +141,22 @@ class ControlLaw:
             # It is finite only if the output is.
             integral = _finite(integral + self._tracking.dot(output - wanted))
 
-        self._memory = _Memory(output, integral, proportional, signal, slope, smooth)
+        self._memory = _Memory(output, integral, proportional, signal, slope, smooth, past)
         self._after_steps = (self._after_steps[1], self._memory)
         return output.copy()
 
     @property
     def shares(self) -> Shares:
-        """What the last command was made of."""
-        output, integral, proportional, _, slope, _ = self._memory
+        """What the feedback has put into the last command."""
+        output, integral, proportional, _, slope, *_ = self._memory
         derivative = 0.0 - self._gains.kd.dot(slope)
-        limited = output - (proportional + integral + derivative)
+        limited = output - (proportional + integral + derivative + self.feedforward_share)
         return Shares(proportional.copy(), integral.copy(), derivative, limited)
+
+    @property
+    def feedforward_share(self) -> Array:
+        """What the feedforward has. It is zero at rest at the operating point."""
+        return self._fed_forward(self._memory.past)
 
     def condition(self, shortfall: Array) -> None:
         """Let the integral follow what was applied, which is the last command plus `shortfall`."""
@@ -141,13 +172,22 @@ class ControlLaw:
     def bridge(self, change: Array, samples: int) -> None:
         """Prepare a step that comes `samples` after the last, with y changed by `change`.
 
-        Across one lost sample the derivative sees the mean slope. Across more, it stays as it was.
+        Across one lost sample the derivative sees the mean slope. Across more, it stays as it was,
+        and the feedforward leaves what the disturbances did meanwhile to the feedback.
         """
         memory = self._memory
         seen = change / samples if samples <= 2 else self._gains.sample_time * memory.slope
         unseen, smooth = _finite(change - seen), memory.smooth.copy()
         smooth[0, 1] += unseen
-        self._memory = memory._replace(signal=memory.signal + unseen, smooth=smooth)
+        past = memory.past
+        if self._feedforward is not None and past is not None and samples > 2:
+            past = self._feedforward.after_a_gap(past)
+        self._memory = memory._replace(signal=memory.signal + unseen, smooth=smooth, past=past)
+
+    def _fed_forward(self, past: Past | None) -> Array:
+        if self._feedforward is None or past is None:
+            return np.zeros(len(self._gains.actuators))
+        return self._feedforward.output(past)
 
     def _proportional(self, error: Array, measurement: Array) -> Array:
         terms: Array = self._gains.kp.dot(error)
@@ -193,6 +233,6 @@ def feedback_response(gains: Controller, s: ComplexArray, continuous: bool = Fal
 
 
 def setpoint_response(gains: Controller, s: ComplexArray) -> ComplexArray:
-    """The transfer matrix from r to u, in the same shape."""
+    """The transfer matrix from r to u, in the same shape, without any feedforward."""
     kd = gains.kd * (gains.derivative_on == "error")
     return feedback_response(replace(gains, kd=kd, kp_feedback=0 * gains.kp), s)

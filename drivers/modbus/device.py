@@ -176,11 +176,11 @@ class ModbusDevice(Probing):
         except LinkError:
             raise
         except DeviceError as error:
-            # A read-back that is refused must not take the tags beside it along.
-            others = [point for point in span.points if point.key[-1] != "readback"]
-            if 1 < len(span.points) > len(others):
-                readbacks = merge((p for p in span.points if p not in others), ONE_TAG_EACH)
-                parts = map(read_of, [*readbacks, *merge(others, self._read_limits)])
+            # A read-back or a disturbance that is refused must not take the tags beside it along.
+            alone = [p for p in span.points if {p.key[0], p.key[-1]} & {"readback", "disturbances"}]
+            if alone and len(span.points) > 1:
+                others = merge((p for p in span.points if p not in alone), self._read_limits)
+                parts = map(read_of, [*merge(alone, ONE_TAG_EACH), *others])
                 return {n: r for part in parts for n, r in (await self._read_span(part)).items()}
             return {point.name: Reading(math.nan, Quality.BAD, str(error)) for point in span.points}
         return span.readings(words)

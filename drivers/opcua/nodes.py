@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from asyncua import ua
 
 from mimoloop.config.points import Point
-from mimoloop.config.tables.measurements import Measurement
+from mimoloop.config.tables.signals import Sensor
 from mimoloop.config.tables.tags import NodeTag
 from mimoloop.device import Quality, Reading
 from mimoloop.drivers.link import LinkError
@@ -63,9 +63,9 @@ class Node:
 
     @property
     def needs_stamp(self) -> bool:
-        """Whether it is a measurement with `stale_after`."""
+        """Whether it is a sensor with `stale_after`."""
         signal = self.point.signal
-        stale_after = isinstance(signal, Measurement) and signal.stale_after
+        stale_after = isinstance(signal, Sensor) and signal.stale_after
         return bool(stale_after) and self.point.key[-1] == "tag"
 
     def interpret(self, answer: ua.DataValue, label: str) -> tuple[float, Reading]:

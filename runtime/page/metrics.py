@@ -63,6 +63,7 @@ class _Collector:
 
     def _signals(self) -> Iterator[Metric]:
         measurements, actuators = self.status["measurements"], self.status["actuators"]
+        disturbances = self.status["disturbances"]
         for name, text, signals, key in (
             ("measurement", "The reading", measurements, "value"),
             ("setpoint", "The set point that the law follows", measurements, "working_setpoint"),
@@ -71,6 +72,8 @@ class _Collector:
             ("output_in_manual", "1 if the operator has it", actuators, "in_manual"),
             ("output_min", "Its lower limit", actuators, "min"),
             ("output_max", "Its upper limit", actuators, "max"),
+            ("disturbance", "The reading", disturbances, "value"),
+            ("disturbance_held", "1 if the feedforward does not follow it", disturbances, "held"),
         ):
             samples = [[signal["name"], signal["unit"], signal[key]] for signal in signals]
             yield self._gauge(name, text, ["signal", "unit"], samples)
@@ -82,7 +85,8 @@ class _Collector:
         yield self._gauge(
             "output_share", "A part of the output", ["signal", "unit", "term"], shares
         )
-        good = [[s["name"], s["quality"] == Quality.GOOD] for s in measurements + actuators]
+        signals = measurements + actuators + disturbances
+        good = [[signal["name"], signal["quality"] == Quality.GOOD] for signal in signals]
         yield self._gauge("signal_good", "1 if the reading can be trusted", ["signal"], good)
 
     def _gauge(

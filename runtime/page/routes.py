@@ -103,7 +103,8 @@ class Routes:
             remedy = f"Give seconds from 1 to {LONGEST_TREND_SECONDS}, and a Unix time as after."
             return _refused(Refusal(400, "the span is not usable", remedy))
         status, start, step = self._link.status(), time.time() - seconds, seconds / TREND_POINTS
-        columns = [signal["name"] for signal in status["measurements"] + status["actuators"]]
+        signals = status["measurements"] + status["actuators"] + status["disturbances"]
+        columns = [signal["name"] for signal in signals]
         columns += [f"{signal['name']}.setpoint" for signal in status["measurements"]]
         columns += [f"{signal['name']}.shadow" for signal in status["actuators"]] * status["shadow"]
         rows: list[Row] = []

@@ -91,7 +91,7 @@ class StatusBuilder:
         self._late.add(cycle.late_seconds, self._ended)
         self._busy.add(cycle.busy_seconds, self._ended)
         if abs(utc - self._row_utc) >= _ROW_SECONDS:
-            values = [self._value(signal.name) for signal in self.loop.signals]
+            values = [self._value(signal.name) for signal in self.loop.all_signals]
             shadows = map(self._value, self._shadows)
             self._rows.append([round(utc, 3), *values, *cycle.setpoints.tolist(), *shadows])
             self._row_utc = utc
@@ -137,6 +137,10 @@ class StatusBuilder:
                 self._measurement(*each) for each in enumerate(self.loop.measurements)
             ],
             "actuators": [self._actuator(signal, targets) for signal in self.loop.actuators],
+            "disturbances": [
+                self._signal(signal) | {"held": signal.name in supervisor.held_disturbances}
+                for signal in self.loop.disturbances
+            ],
             "events": [
                 {
                     "unix_time": round(utc, 3),
@@ -155,13 +159,14 @@ class StatusBuilder:
         if gains is not self._fingerprint[0]:
             self._fingerprint = gains, gains_fingerprint(gains)
         used = {"without": gains.without, "controlled": gains.measurements}
-        return used | {"fingerprint": self._fingerprint[1]}
+        sources = [path.source for path in gains.feedforward]
+        return used | {"feedforward": sources, "fingerprint": self._fingerprint[1]}
 
     def _links(self) -> list[dict[str, Any]]:
         """A device of the user's own has no tags, and goes by the name "device"."""
         points, readings = self.loop.points, self._cycle.sample.readings
         causes: dict[str, str] = {}
-        for name in readings or [signal.name for signal in self.loop.signals]:
+        for name in readings or [signal.name for signal in self.loop.all_signals]:
             if name in self._shadows:
                 continue
             device, reading = points[name].device if name in points else "device", self._read(name)

@@ -26,6 +26,7 @@ class StepTest:
     time: Array
     measurements: Array
     actuators: Array
+    disturbances: Array
     ended_early: str = ""
     device_failed: bool = False
     simulated: bool = False
@@ -38,10 +39,10 @@ def save_step_test(test: StepTest, path: str | os.PathLike[str]) -> None:
     """
     if not test.simulated:
         back_up(Path(path))
-    loop, table = test.loop, np.hstack([test.measurements, test.actuators])
+    loop, table = test.loop, np.hstack([test.measurements, test.actuators, test.disturbances])
     with writing(Path(path)) as file:
         writer = csv.writer(file, lineterminator="\n")
-        writer.writerow(["time", *(as_text(signal.name) for signal in loop.signals), "utc", "mode"])
+        writer.writerow(["time", *(as_text(s.name) for s in loop.all_signals), "utc", "mode"])
         for time, row in zip(test.time.tolist(), table, strict=True):
             stamp = utc_stamp(test.started + loop.seconds(time))
             writer.writerow([f"{time:.12g}", *map(number_cell, row.tolist()), stamp, Mode.MANUAL])

@@ -55,6 +55,8 @@ class StepSequencer:
             cycle.value(s.name) if cycle.sample.readings[s.name].quality in _READ else math.nan
             for s in self._loop.signals
         )
+        for value, quality, *_ in (cycle.sample.readings[s.name] for s in self._loop.disturbances):
+            self._numbers.append(value if quality is Quality.GOOD else math.nan)
         if cycle.mode is Mode.MANUAL:
             self._follow(cycle)
             self._advance(cycle, sample + 1)
@@ -71,15 +73,17 @@ class StepSequencer:
 
     def result(self, started: float, left: str = "") -> StepTest:
         """What was recorded. `left` says why the actuators were not left as they should be."""
-        table = np.frombuffer(self._numbers).reshape(-1, 1 + len(self._loop.signals)).copy()
+        table = np.frombuffer(self._numbers).reshape(-1, 1 + len(self._loop.all_signals)).copy()
         left = left if self.has_begun or not self._cause else ""  # it would only repeat the cause
-        measurements, actuators = np.hsplit(table[:, 1:], [len(self._loop.measurements)])
+        ends = [len(self._loop.measurements), len(self._loop.signals)]
+        measurements, actuators, disturbances = np.hsplit(table[:, 1:], ends)
         return StepTest(
             loop=self._loop,
             started=started,
             time=table[:, 0],
             measurements=measurements,
             actuators=actuators,
+            disturbances=disturbances,
             ended_early="; ".join(filter(None, [self._cause, left])),
             device_failed=self._device_failed or bool(left),
         )

@@ -60,7 +60,7 @@ class Recording:
     """`record` and `note` return at once. The run's number is that of its first pair of files."""
 
     def __init__(self, folder: Path, loop: Loop, shadow: bool = False) -> None:
-        self._signals = [signal.name for signal in loop.signals]
+        self._signals = [signal.name for signal in loop.all_signals]
         self._readbacks = [f"{a.name}.readback" for a in loop.actuators if a.readback]
         self._read = self._signals + self._readbacks
         columns = ["time", "utc", "run", "mode", *self._read]

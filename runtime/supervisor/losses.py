@@ -20,12 +20,19 @@ _BACK_SECONDS, _BACK_SAMPLES = 5.0, 10  # whichever is longer
 _NOT_OURS = (Owner.PLC, Owner.SAFE)
 
 
+def time_to_take_back(loop: Loop) -> float:
+    """For how long a signal that was lost must be good. It allows for rounding."""
+    return max(_BACK_SECONDS / SECONDS[loop.time_unit], _BACK_SAMPLES * loop.sample_time) * (
+        1 - 1e-9
+    )
+
+
 class Losses:
     """`spare` are the signals that may be lost: those with gains that are verified for that."""
 
     def __init__(self, loop: Loop, actuators: Mapping[str, ActuatorState], alarms: Alarms) -> None:
         self._loop, self._actuators, self._alarms = loop, actuators, alarms
-        self._wait = max(_BACK_SECONDS / SECONDS[loop.time_unit], _BACK_SAMPLES * loop.sample_time)
+        self._wait = time_to_take_back(loop)
         self._good_since = math.inf
         self._refusal: dict[str, str] = {}  # of the one actuator that is to blame for a failed move
         self._move_failed = False
@@ -52,7 +59,7 @@ class Losses:
             self._good_since = math.inf
         elif self.lost is not None:
             self._good_since = min(self._good_since, time)
-            if time - self._good_since >= self._wait * (1 - 1e-9):
+            if time - self._good_since >= self._wait:
                 self._alarms.switch_off(self.lost, "lost")
                 self.lost = None
         if self.lost is None and len(failures) == 1 and in_manual in (None, *failures):

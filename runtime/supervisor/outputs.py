@@ -27,6 +27,7 @@ class Measured(NamedTuple):
     values: Array
     due: float
     received: float
+    disturbances: Array | None = None
 
 
 class Outputs:
@@ -84,16 +85,22 @@ class Outputs:
         return True
 
     def shares(self) -> dict[str, dict[str, float]]:
-        """The law's `Shares`, for each actuator that it has."""
+        """The law's `Shares` and any feedforward's, for each actuator that it has."""
         if self._law is None or not self._engaged:
             return {}
         proportional, integral, derivative, limited = map(np.ndarray.tolist, self._law.shares)
-        return {
+        shares = {
             actuator.name: {"proportional": p, "integral": i, "derivative": d, "limited": rest}
             for actuator, p, i, d, rest in zip(
                 self._in_auto, proportional, integral, derivative, limited, strict=True
             )
         }
+        if self.in_use is not None and self.in_use.feedforward:
+            for own, share in zip(
+                shares.values(), self._law.feedforward_share.tolist(), strict=True
+            ):
+                own["feedforward"] = share
+        return shares
 
     def move(
         self, auto: bool, setpoints: Array, measured: Measured, left_out: str | None = None
@@ -145,7 +152,7 @@ class Outputs:
                 actuator.take_over(Owner.LAW, measured.due)
         values = [_within(actuator.command, actuator.reach()) for actuator in self._in_auto]
         try:
-            law.engage(setpoints, measured.values, np.array(values))
+            law.engage(setpoints, measured.values, np.array(values), measured.disturbances)
         except FloatingPointError:
             self._hold_those_of_the_law()
             raise
@@ -166,15 +173,19 @@ class Outputs:
             if any(shortfalls):
                 law.condition(np.array(shortfalls))
         if ordinary:
-            values: list[float] = law.step(setpoints, measured.values).tolist()
+            commands = law.step(setpoints, measured.values, None, measured.disturbances)
         else:
             # To the law, one that is held back is at a limit: nothing winds up, and others help.
             reach = np.array([actuator.reach() for actuator in actuators]).T
             lowest, highest = np.clip(
                 reach, *np.array([(a.lowest, a.highest) for a in actuators]).T
             )
-            values = law.step(setpoints, measured.values, (lowest, highest)).clip(*reach).tolist()
+            within = lowest, highest
+            commands = law.step(setpoints, measured.values, within, measured.disturbances).clip(
+                *reach
+            )
         self._before, self._last, self.stepped = last, measured, True
+        values: list[float] = commands.tolist()
         return values
 
 

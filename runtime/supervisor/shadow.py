@@ -23,7 +23,11 @@ class Shadow:
         self._do_without(None)
 
     def commands(
-        self, readings: Mapping[str, Reading], time: float, lost: str | None
+        self,
+        readings: Mapping[str, Reading],
+        disturbances: Array | None,
+        time: float,
+        lost: str | None,
     ) -> dict[str, Reading]:
         """What it would write in answer to a good sample, by the name NAME.shadow."""
         if lost != self._lost:
@@ -35,11 +39,11 @@ class Shadow:
             if self._last is None:
                 held = [self._would.get(a.name, readings[a.name].value) for a in self._actuators]
                 start = np.where(np.isnan(held), [a.nominal for a in self._actuators], held)
-                outputs = self._law.engage(setpoints, values, start)
+                outputs = self._law.engage(setpoints, values, start, disturbances)
             else:
                 if (samples := round((time - self._last[1]) / self._loop.sample_time)) > 1:
                     self._law.bridge(values - self._last[0], samples)
-                outputs = self._law.step(setpoints, values)
+                outputs = self._law.step(setpoints, values, None, disturbances)
             self._last = values, time
             self._would = {a.name: float(x) for a, x in zip(self._actuators, outputs, strict=True)}
             return {f"{name}.shadow": Reading(value) for name, value in self._would.items()}

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from mimoloop.config.loop import Loop
 from mimoloop.config.points import Access
 from mimoloop.config.tables.actuators import Actuator
-from mimoloop.config.tables.measurements import Measurement
+from mimoloop.config.tables.signals import Sensor
 from mimoloop.device import NOT_READ, Quality, Reading, Sample
 
 _GOOD = Quality.GOOD
@@ -24,20 +24,21 @@ class Fault(NamedTuple):
 class SignalQuality:
     """Checks each reading against the loop file.
 
-    One that is not good makes a bad cycle, except for a read-back and for a set point whose device
-    answers. Those only raise an alarm, as does an actuator that is forced.
+    One that is not good makes a bad cycle, except for a disturbance, a read-back, and a set point
+    whose device answers. Those only raise an alarm, as does an actuator that is forced.
     """
 
     def __init__(self, loop: Loop) -> None:
         self._loop = loop
         self._write_only = [signal.name for signal in loop.actuators if signal.write_only]
-        signals = [signal.name for signal in loop.signals if signal.name not in self._write_only]
+        signals = [s.name for s in loop.all_signals if s.name not in self._write_only]
         further = [name for name, point in loop.points.items() if point.access is Access.READ]
         self._names = list(dict.fromkeys([*signals, *further]))
         self._setpoints = {f"{signal.name}.setpoint" for signal in loop.measurements}
         self._readbacks = {
             f"{a.name}.readback": (a, *a.readback_range) for a in loop.actuators if a.readback
         }
+        self._disturbances = {d.name + tag for d in loop.disturbances for tag in ("", ".status")}
         self._possible = [
             (a.name, low - _ABSURD_RANGES * (high - low), high + _ABSURD_RANGES * (high - low))
             for a in loop.actuators
@@ -46,7 +47,7 @@ class SignalQuality:
         ]
         self._actuators = {signal.name for signal in loop.actuators}
         self._watched = [
-            m for m in loop.measurements if m.valid or m.status or m.frozen_after or m.stale_after
+            m for m in loop.sensors if m.valid or m.status or m.frozen_after or m.stale_after
         ]
         self._last_change: dict[str, tuple[float, float]] = {}  # the value, and since when
         self._time = -math.inf
@@ -89,6 +90,12 @@ class SignalQuality:
         own = (lost, f"{lost}.status", f"{lost}.setpoint")
         return self._worst({name: each for name, each in self._spoilt.items() if name not in own})
 
+    @property
+    def link_failed(self) -> bool:
+        """Whether a device did not answer, other than one that has only disturbances."""
+        silent = (name for name, each in self._spoilt.items() if each.quality is Quality.NO_LINK)
+        return not self._disturbances.issuperset(silent)
+
     def frozen(self) -> dict[str, float]:
         """The values and the time stamps of the measurements that are frozen or stale."""
         names = [name for name, each in self._spoilt.items() if each.quality is Quality.FROZEN]
@@ -118,7 +125,7 @@ class SignalQuality:
 
     def _judge(
         self,
-        signal: Measurement,
+        signal: Sensor,
         readings: Mapping[str, Reading],
         spoilt: Mapping[str, Reading],
         time: float,
@@ -174,7 +181,7 @@ class SignalQuality:
             spoilt.items(), key=lambda item: item[1].quality is not Quality.NO_LINK
         ):
             _, quality, cause, _ = reading
-            if reading is NOT_READ or name in self._readbacks:
+            if reading is NOT_READ or name in self._readbacks or name in self._disturbances:
                 continue
             if quality is Quality.NO_LINK or name not in self._setpoints:
                 identity = (name, quality) if quality is Quality.OUT_OF_RANGE else cause

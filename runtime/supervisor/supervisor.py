@@ -20,6 +20,7 @@ from mimoloop.device import NOT_READ, Quality, Reading, Sample
 from mimoloop.errors import InputError, suggestion
 from mimoloop.runtime.supervisor.alarms import RUN, Alarm, Alarms
 from mimoloop.runtime.supervisor.bad_cycles import BadCycles
+from mimoloop.runtime.supervisor.disturbances import Disturbances
 from mimoloop.runtime.supervisor.events import Event, EventLog
 from mimoloop.runtime.supervisor.following import Following
 from mimoloop.runtime.supervisor.heartbeats import Heartbeats
@@ -85,6 +86,7 @@ class Supervisor:
         self._actuators = self._outputs.actuators
         self._losses = Losses(loop, self._actuators, self._alarms)
         self._losses.use(controller)
+        self._disturbances = Disturbances(loop, self._alarms)
         self._measurements = [signal.name for signal in loop.measurements]
         self._write_only = [signal.name for signal in loop.actuators if signal.write_only]
         self._safe = {a.name: a.safe for a in loop.actuators if isinstance(a.safe, float)}
@@ -149,6 +151,11 @@ class Supervisor:
     def lost(self) -> str | None:
         """The signal without which the loop is carrying on, if any."""
         return self._losses.lost
+
+    @property
+    def held_disturbances(self) -> list[str]:
+        """Those that have failed, and so are not followed by the feedforward."""
+        return list(self._disturbances.held)
 
     @property
     def gains(self) -> Controller | None:
@@ -356,7 +363,8 @@ class Supervisor:
         if self.mode in IN_CONTROL and self._fault is None:
             writes = self._move(readings, auto, received)
         if self._shadow is not None:
-            would = {} if self._fault else self._shadow.commands(readings, time, self.lost)
+            given = readings, self._disturbances.values, time, self.lost
+            would = {} if self._fault else self._shadow.commands(*given)
             self.sample = self.sample._replace(readings={**self.sample.readings, **would})
         elif not auto:
             self._setpoints.skip_ramps()
@@ -448,6 +456,8 @@ class Supervisor:
             self._fault = self._fault or Fault(cause, cause)
         if cause := self._setpoints.read_tags(readings):
             self._fault = self._fault or Fault(cause, "set point")
+        if self._loop.disturbances:
+            self._disturbances.update(readings, self._time, self._fault is not None)
         if self._write_only:  # the page and the recording show what these were last told
             told = {
                 name: Reading(command)
@@ -491,14 +501,14 @@ class Supervisor:
             return self._fault is None
         answered = [readings[name] for name in self._actuators if readings[name] is not NOT_READ]
         good = all(reading.quality in _USABLE for reading in answered)
-        return good and bool(answered) and self.sample.link_failure is None
+        return good and bool(answered) and not self._quality.link_failed
 
     def _move(self, readings: Mapping[str, Reading], auto: bool, received: float) -> Writes:
         values = np.array([readings[name].value for name in self._measurements])
         if auto:
             self._setpoints.advance(values, self._outputs.columns)
         try:
-            measured = Measured(values, self._time, received)
+            measured = Measured(values, self._time, received, self._disturbances.values)
             left_out = self._losses.left_out(readings) if self._losses.lost else None
             outputs = self._outputs.move(auto, self._setpoints.working, measured, left_out)
             return Writes(
@@ -533,7 +543,7 @@ class Supervisor:
 
     def _follow_succession(self, succession: Succession) -> None:
         if self.contact is _AWAITED and not self._held_back:
-            if not succession.gives_up(self.sample.link_failure is not None, self._time):
+            if not succession.gives_up(self._quality.link_failed, self._time):
                 return
             self.contact = _MADE
             if self._trip is None:

@@ -25,12 +25,14 @@ class ThinnedTrace:
     @classmethod
     def of(cls, trace: Trace) -> Self:
         """Keeps the highest and the lowest sample of each signal in each short stretch."""
-        columns = np.hstack([trace.measurements, trace.actuators, trace.setpoints])
+        columns = np.hstack(
+            [trace.measurements, trace.actuators, trace.disturbances, trace.setpoints]
+        )
         kept = {0, len(columns) - 1}
         for part in np.array_split(np.arange(len(columns)), min(_STRETCHES, len(columns))):
             kept.update(part[columns[part].argmin(axis=0)], part[columns[part].argmax(axis=0)])
         rows = sorted(kept | {max(row - 1, 0) for row in kept})  # so that a step stays upright
-        return cls(trace.time[rows], *np.hsplit(columns[rows], [len(trace.loop.signals)]))
+        return cls(trace.time[rows], *np.hsplit(columns[rows], [len(trace.loop.all_signals)]))
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,7 +3,7 @@
 command ▶ PLC scan ▶ quantisation ▶ stiction ▶ gain error ▶ + load ▶ valve lag, dead time
 ▶ plant ▶ + load ▶ true measurement ▶ sensor lag ▶ noise ▶ quantisation ▶ PLC scan ▶ reading
 
-An actuator's read-back is taken after the stiction.
+An actuator's read-back is taken after the stiction. A disturbance is read as a measurement is.
 """
 
 import math
@@ -17,7 +17,8 @@ from mimoloop.config.loop import Case, Loop
 from mimoloop.config.tables.signals import by_signal
 from mimoloop.device import Quality, Reading, Sample, unanswered
 from mimoloop.errors import DeviceError
-from mimoloop.sim.plants.initial_state import initial_state
+from mimoloop.sim.plants.disturbances import SimulatedDisturbances
+from mimoloop.sim.plants.initial_state import initial_state, model_of
 from mimoloop.sim.plants.nonlinear import NonlinearPlant
 
 LINK = ("link", "lost")
@@ -64,12 +65,13 @@ class SimulatedPlant:
         self._read_back = [signal.name for signal in loop.actuators if signal.readback]
         self._statuses = {
             signal.name: 1.0 if signal.status_good is None else signal.status_good
-            for signal in loop.measurements
+            for signal in loop.sensors
             if signal.status
         }
-        self._stamps = {signal.name: 0.0 for signal in loop.measurements if signal.stale_after}
+        self._stamps = {signal.name: 0.0 for signal in loop.sensors if signal.stale_after}
         self._noise = by_signal(settings.noise, loop.measurements)
         self._quanta = by_signal(settings.quantisation, loop.measurements).tolist()
+        self._quantisation = settings.quantisation
         self._flawed = self._noise.any() or any(self._quanta)
         self._random = np.random.default_rng([settings.seed, case.draw, 1])
         self._steps_per_scan = max(settings.scan_time / step, 1.0)
@@ -77,14 +79,22 @@ class SimulatedPlant:
 
         self.at_setpoints = begin.at_setpoints
         self.loads = dict.fromkeys([*self._travel, *self._measurements, *begin.loads], 0.0)
+        self._inputs = len(self.loads)  # of the dynamics
+        self._disturbances: SimulatedDisturbances | None = None
+        if loop.disturbances:
+            given = model_of(loop, model)
+            self._disturbances = SimulatedDisturbances(loop, case, step, given, begin.loads)
+            self.loads |= dict.fromkeys(self._disturbances.modelled, 0.0)
+        self._disturbance_readings: dict[str, Reading] = {}
         self.faults: Counter[tuple[str, str]] = Counter()
         self.pinned: list[tuple[str, float]] = []
         self.truth: list[float] = list(self._rest)  # the measurements as they really are
         self._readings = self._as_read(self.truth)
+        self._scan_disturbances()
 
     def advance(self) -> None:
         """Move on by one step. A plant that runs away ends up reading as not finite."""
-        inputs = list(self.loads.values())
+        inputs = list(self.loads.values())[: self._inputs]
         for column, (name, first, gain, quantum, stiction) in enumerate(self._valves):
             if self._scanning and ("stuck", name) not in self.faults:
                 wanted = (
@@ -94,6 +104,9 @@ class SimulatedPlant:
                     self._positions[name] = wanted
             inputs[column] += gain * (self._positions[name] - first)
         changes = self._dynamics.step(inputs)
+        if self._disturbances is not None:
+            self._scan_disturbances()
+            changes = self._disturbances.advance(self.loads, changes)
         self.truth = list(map(add, self._rest, changes))
 
         self._steps += 1
@@ -109,10 +122,13 @@ class SimulatedPlant:
                 self._stamps |= dict.fromkeys(live, float(self._steps))
 
     def sample(self) -> Sample:
-        """Every measurement's reading, and the command that each actuator holds."""
+        """Every sensor's reading, and the command that each actuator holds."""
         readings = dict(zip(self._measurements, map(Reading, self._readings), strict=True))
         for name, command in self._commands.items():
             readings[name] = Reading(command)
+        if self._disturbances is not None:
+            self._scan_disturbances()
+            readings |= self._disturbance_readings
         for name in self._read_back:
             readings[f"{name}.readback"] = Reading(self._positions[name])
         for name, good in self._statuses.items():
@@ -162,6 +178,20 @@ class SimulatedPlant:
     def commands(self) -> list[float]:
         """What each actuator was last told."""
         return list(self._commands.values())
+
+    @property
+    def disturbances(self) -> list[float]:
+        """As they really are."""
+        return [] if self._disturbances is None else self._disturbances.truth(self.loads).tolist()
+
+    def _scan_disturbances(self) -> None:
+        """Unlike a measurement, one can change between two steps."""
+        if self._disturbances is not None and self._scanning:
+            values = self._disturbances.sensed(self.loads).tolist()
+            for name, value in zip(self._disturbances.names, values, strict=True):
+                if ("frozen", name) not in self.faults:
+                    quantum = self._quantisation.get(name, 0.0)
+                    self._disturbance_readings[name] = Reading(_rounded(value, quantum))
 
     def _as_read(self, sensed: list[float]) -> list[float]:
         if not self._flawed:

@@ -21,6 +21,7 @@ class NonlinearPlant:
     `actuators` and `loads` name the entries of u and d, with their values at the operating point.
     `measurements` names those of y. The names must be the loop's, in any order. `state` need only
     be near the steady state there. `input_delay` is a dead time for each actuator, by name.
+    A load that has the name of one of the loop's disturbances is measured.
     """
 
     derivative: Callable[[Array, Array, Array], ArrayLike]
@@ -78,6 +79,16 @@ class NonlinearPlant:
             "b": _jacobian(lambda inputs: self.derivative(x, inputs, d), u),
             "c": _jacobian(self.measure, x),
             "input_delay": np.array([self.input_delay.get(name, 0.0) for name in self.actuators]),
+        }
+
+    def linearised_loads(self, names: Sequence[str]) -> dict[str, Array]:
+        """The keys of [disturbance_model] in the same way, with a column for each of these."""
+        x, u, d = self.steady_state(), self.inputs, self.usual_loads
+        columns = [list(self.loads).index(name) for name in names]
+        return {
+            "a": _jacobian(lambda state: self.derivative(state, u, d), x),
+            "b": _jacobian(lambda loads: self.derivative(x, u, loads), d)[:, columns],
+            "c": _jacobian(self.measure, x),
         }
 
     def matched_to(self, loop: Loop) -> Self:

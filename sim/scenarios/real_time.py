@@ -99,7 +99,7 @@ async def play(
         except DeviceError:
             if not traces:  # or else the scenario has ended with the link lost
                 raise
-    pairs = zip(loop.measurements, wired.measurements, strict=True)
+    pairs = zip(loop.sensors, wired.sensors, strict=True)
     lacking = any(own.stale_after != played.stale_after for own, played in pairs)
     note = "stale_after is left out, as Modbus has no time stamps: play this over OPC UA"
     return replace(traces[0], notes=traces[0].notes + (note,) * lacking)

@@ -25,6 +25,7 @@ class Recorder:
         self._alarms: dict[tuple[str, str], float] = {}
         self._given_up: dict[str, tuple[float, float]] = {}
         self._measurements = [signal.name for signal in loop.measurements]
+        self._disturbances = [signal.name for signal in loop.disturbances]
         self._numbers = array("d")  # eight bytes each, however long the run
         self._trip: tuple[float | None, str] = (None, "")
 
@@ -38,6 +39,11 @@ class Recorder:
             truth, commands = self._plant.truth, self._plant.commands
         asked = self._supervisor.setpoints.tolist()  # a run is judged by these, not by their ramps
         self._numbers.fromlist([time, *truth, *readings, *asked, *commands])
+        if self._disturbances:
+            read = [seen[name].value for name in self._disturbances]
+            self._numbers.fromlist(
+                (read if self._plant is None else self._plant.disturbances) + read
+            )
         if cycle.events:
             for alarm in self._supervisor.alarms:
                 self._alarms.setdefault((alarm.signal, alarm.kind), time)
@@ -50,11 +56,10 @@ class Recorder:
 
     def trace(self, scenario: str, case: str, refusals: Sequence[str], overruns: int = 0) -> Trace:
         """What was recorded."""
-        count = len(self._measurements)
-        table = np.frombuffer(self._numbers).reshape(-1, 1 + 3 * count + len(self._loop.actuators))
-        measurements, readings, setpoints, actuators = np.hsplit(
-            table[:, 1:], count * np.arange(1, 4)
-        )
+        widths = [len(self._measurements)] * 3 + [len(self._loop.actuators)]
+        ends = np.cumsum([1, *widths, *[len(self._disturbances)] * 2])
+        table = np.frombuffer(self._numbers).reshape(-1, ends[-1])
+        _, measurements, readings, setpoints, actuators, *disturbances = np.hsplit(table, ends[:-1])
         return Trace(
             loop=self._loop,
             scenario=scenario,
@@ -64,6 +69,8 @@ class Recorder:
             readings=readings,
             setpoints=setpoints,
             actuators=actuators,
+            disturbances=disturbances[0],
+            disturbance_readings=disturbances[1],
             first_commands=self._first_commands,
             trip_time=self._trip[0],
             trip_reason=self._trip[1],

@@ -97,6 +97,7 @@ def _with_generated_tags(loop: Loop, protocol: FieldProtocol) -> Loop:
         list(map(tagged, loop.measurements)),
         list(map(tagged, loop.actuators)),
     )
+    disturbances = list(map(tagged, loop.disturbances))
     device: DeviceSettings = ModbusSettings(url="modbus://127.0.0.1")
     if protocol == "opcua":
         device = OpcUaSettings(url="opc.tcp://127.0.0.1")
@@ -104,6 +105,7 @@ def _with_generated_tags(loop: Loop, protocol: FieldProtocol) -> Loop:
         loop,
         measurements=tuple(map(with_further_tags, measurements)),
         actuators=tuple(map(with_further_tags, actuators)),
+        disturbances=tuple(map(with_further_tags, disturbances)),
         handover=loop.handover and with_further_tags(loop.handover),
         devices={"plc": device},
     )

@@ -41,11 +41,7 @@ class Script:
         for event in self._scenario.events:
             for name, size in (event.load or {}).items():
                 if name not in plant.loads:
-                    place = f"scenarios[{self._scenario.name}].events"
-                    problem = f"the load {name!r} is neither a signal nor a load of this plant"
-                    raise InputError(
-                        self._loop.source, place, problem, suggestion(name, plant.loads)
-                    )
+                    raise self._unknown_load(name, plant)
                 self._environment.process(
                     self._lasting(event, partial(_load, plant, name, size), 0)
                 )
@@ -75,6 +71,15 @@ class Script:
         """Let everything happen that is due by then."""
         while self._environment.peek() <= sample + 1e-6:
             self._environment.step()
+
+    def _unknown_load(self, name: str, plant: SimulatedPlant) -> InputError:
+        problem = f"the load {name!r} is neither a signal nor a load of this plant"
+        remedy = suggestion(name, plant.loads)
+        if any(signal.name == name for signal in self._loop.disturbances):
+            problem = f"nothing says what the disturbance {name!r} does to the plant"
+            remedy = "Add a [disturbance_model] table, by hand or with `mimoloop identify`."
+        place = f"scenarios[{self._scenario.name}].events"
+        return InputError(self._loop.source, place, problem, remedy)
 
     def _wait_for(self, sample: float) -> simpy.Event:
         return self._environment.timeout(max(sample - self._environment.now, 0))

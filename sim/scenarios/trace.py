@@ -20,7 +20,7 @@ class Trace:
     """A row per sample and a column per signal, in engineering units.
 
     `measurements` are the true values where the plant is simulated, and `readings` what the
-    controller saw of them. `actuators` are its commands.
+    controller saw of them. The same goes for `disturbances`. `actuators` are its commands.
     """
 
     loop: Loop
@@ -31,6 +31,8 @@ class Trace:
     readings: Array
     setpoints: Array
     actuators: Array
+    disturbances: Array
+    disturbance_readings: Array
     first_commands: Array  # just before time 0
     trip_time: float | None = None  # of the first trip
     trip_reason: str = ""
@@ -74,18 +76,19 @@ class Trace:
 def save_traces(traces: Sequence[Trace], path: str | os.PathLike[str]) -> None:
     """Write traces of one loop as CSV. With several, a last column names each row's scenario."""
     loop, several = traces[0].loop, len(traces) > 1
-    header = ["time", *(signal.name for signal in loop.signals)]
+    header = ["time", *(signal.name for signal in loop.all_signals)]
     header += [f"{signal.name}.setpoint" for signal in loop.measurements]
     flawed = _readings_differ(loop)
-    header += [f"{signal.name}.reading" for signal in loop.measurements] * flawed
+    header += [f"{signal.name}.reading" for signal in loop.sensors] * flawed
     with writing(Path(path)) as file:
         writer = csv.writer(file, lineterminator="\n")
         writer.writerow(map(as_text, header + ["scenario"] * several))
         for trace in traces:
             label = [as_text(trace.scenario)] * several
             table = np.column_stack(
-                [trace.time, trace.measurements, trace.actuators, trace.setpoints]
-                + [trace.readings] * flawed
+                [trace.time, trace.measurements, trace.actuators, trace.disturbances]
+                + [trace.setpoints]
+                + [trace.readings, trace.disturbance_readings] * flawed
             )
             writer.writerows([f"{number:.12g}" for number in row.tolist()] + label for row in table)
 

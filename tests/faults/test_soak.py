@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 from support.soak import judge
-from support.soak.history import ODD, SPARE, history, shrunk
+from support.soak.history import FED, ODD, SPARE, history, shrunk
 from support.soak.play import play
 from support.soak.sabotage import SABOTAGES
 
@@ -19,7 +19,7 @@ def breaks(story, rule):
 
 @pytest.mark.parametrize(
     "first",
-    [0, *(pytest.param(first, marks=pytest.mark.long) for first in (10, 20, 30, ODD, SPARE))],
+    [0, *(pytest.param(first, marks=pytest.mark.long) for first in (10, 20, 30, ODD, SPARE, FED))],
 )
 def test_the_rules_hold(first):
     for seed in range(first, first + 10):

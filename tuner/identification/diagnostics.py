@@ -20,19 +20,21 @@ ARROW = " → "  # in a warning about one element
 _POOR_FIT, _WORSE_HELD_OUT = 60.0, 20.0
 
 
-def main_element(output: FittedOutput, scales: Mapping[str, float]) -> FittedElement:
-    """The one that moves the output most."""
+def main_element(
+    record: Record, output: FittedOutput, scales: Mapping[str, float]
+) -> FittedElement:
+    """That of the input which moves the output most."""
 
     def effect(name: str) -> tuple[bool, float]:
         element = output.elements[name]
         return element.integrates, abs(element.gain.value) * scales[name]
 
-    return output.elements[max(output.elements, key=effect)]
+    return output.elements[max(record.inputs, key=effect)]
 
 
-def steady_gains(outputs: Mapping[str, FittedOutput]) -> Array:
-    """At low frequency, where beside an integrator a lag has no say."""
-    rows = [list(output.elements.values()) for output in outputs.values()]
+def steady_gains(record: Record, outputs: Mapping[str, FittedOutput]) -> Array:
+    """From the inputs at low frequency, where beside an integrator a lag has no say."""
+    rows = [[output.elements[name] for name in record.inputs] for output in outputs.values()]
     return np.array(
         [[e.gain.value * (e.integrates == any(x.integrates for x in r)) for e in r] for r in rows]
     )
@@ -56,7 +58,7 @@ def collinearity_warnings(
 
 def refuse_if_singular(record: Record, outputs: Mapping[str, FittedOutput]) -> None:
     """No controller could be made from such a model."""
-    gains = steady_gains(outputs)
+    gains = steady_gains(record, outputs)
     idle = [name for name, column in zip(record.inputs, gains.T, strict=True) if not column.any()]
     if deaf := [name for name, row in zip(outputs, gains, strict=True) if not row.any()]:
         problem = f"no input has an effect on {' or '.join(deaf)} that stands out from the noise"
@@ -82,7 +84,7 @@ def fit_warnings(
         )
     for name, output in outputs.items():
         yield from (f"{u}{ARROW}{name}: {e.doubt}" for u, e in output.elements.items() if e.doubt)
-        main = main_element(output, scales)
+        main = main_element(record, output, scales)
         if main.doubt and not main.integrates and main.lags[0].value > np.ptp(output.time) / 2:
             yield f"if {name} integrates, as a level does, say so with --integrating"
         if output.fit < _POOR_FIT:
@@ -107,7 +109,8 @@ def weak_direction(
         return
     # To first order, the determinant changes by this fraction of itself with each gain.
     each = zip(np.linalg.inv(gains).T, fits.values(), strict=True)
-    variance = sum(row @ Covariance(fit).of_gains() @ row for row, fit in each)
+    own = slice(len(gains))  # without the disturbances
+    variance = sum(row @ Covariance(fit).of_gains()[own, own] @ row for row, fit in each)
     if SIGMAS * math.sqrt(variance) > max(0.5, 3 * spread):
         sizes = np.array([scales[name] for name in record.inputs])
         weakest = np.linalg.svd(gains * sizes / [[scales[name]] for name in fits])[2][-1] * sizes

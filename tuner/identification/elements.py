@@ -1,6 +1,6 @@
 """What a fit says about an output and each of its elements, in an engineer's terms."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -66,7 +66,7 @@ class FittedElement:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class FittedOutput:
-    """An output's elements by input, and the readings that they were fitted to.
+    """An output's elements by input or disturbance, and the readings that they were fitted to.
 
     `fit` is 100 (1 − ‖measured − fitted‖ / ‖measured − mean‖). `held_out_fit` is on the same scale,
     for the last quarter of the record as the rest predicts it; None if that cannot be done.
@@ -81,13 +81,13 @@ class FittedOutput:
     fitted: Array
 
 
-def elements_of(fit: Fit, computing_delay: float) -> list[FittedElement]:
-    """One for each input."""
+def elements_of(fit: Fit, computing_delays: Sequence[float]) -> list[FittedElement]:
+    """One for each input, with that much taken off its dead time."""
     spread = Covariance(fit)
     return [
         _absent(fit, index)
         if term.dynamics.form is Form.NONE
-        else _present(fit, spread, index, computing_delay)
+        else _present(fit, spread, index, computing_delays[index])
         for index, term in enumerate(fit.structure.terms)
     ]
 

@@ -66,7 +66,7 @@ def experiments(record: Record) -> tuple[list[Experiment], list[str]]:
     _check(record)
     warnings: list[str] = []
     time = np.asarray(record.time, float)
-    inputs = {n: without_sentinels(n, v, warnings) for n, v in record.inputs.items()}
+    inputs = {n: without_sentinels(n, v, warnings) for n, v in record.causes.items()}
     held = {name: _held(time, values) for name, values in inputs.items()}
     _check_moves(record, held)
     first, last, gaps = _known_span(time, list(inputs.values()))
@@ -105,13 +105,18 @@ def experiments(record: Record) -> tuple[list[Experiment], list[str]]:
 def _check(record: Record) -> None:
     time, signals = (
         np.asarray(record.time, float),
-        [*record.inputs.items(), *record.outputs.items()],
+        [*record.causes.items(), *record.outputs.items()],
     )
     for key, group in (("inputs", record.inputs), ("outputs", record.outputs)):
         if not 1 <= len(group) <= MAX_SIGNALS:
             raise InputError(record.source, key, f"has {len(group)}", f"Give 1 to {MAX_SIGNALS}.")
     for name in record.inputs.keys() & record.outputs.keys():
         raise InputError(record.source, name, "is both an input and an output", "Rename one.")
+    if len(record.causes) > MAX_SIGNALS:
+        problem, remedy = f"are {len(record.causes)} with the inputs", f"Give up to {MAX_SIGNALS}."
+        raise InputError(record.source, "disturbances", problem, remedy)
+    for name in record.disturbances.keys() & {*record.inputs, *record.outputs}:
+        raise InputError(record.source, name, "is a disturbance and another signal", "Rename one.")
     if record.time_unit not in get_args(TimeUnit):
         problem = f"{record.time_unit!r:.40} is not known"
         raise InputError(record.source, "time_unit", problem, 'Use "s", "min" or "h".')

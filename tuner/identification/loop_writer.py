@@ -11,22 +11,25 @@ from typing import Any, cast
 
 import numpy as np
 import tomlkit
-from tomlkit.items import InlineTable, Item, Table
+from tomlkit.items import Array, InlineTable, Item, Table
 
 from mimoloop.arrays import significant
 from mimoloop.config.loop import Loop
 from mimoloop.config.loop_file import load_loop, parse_loop
+from mimoloop.config.tables.signals import Signal
 from mimoloop.config.tables.tune import MAX_IAE_ELEMENTS
 from mimoloop.errors import InputError
 from mimoloop.files import back_up, read_text, writing
 from mimoloop.model.plant import Element
 from mimoloop.tabular.data_table import heading_key
+from mimoloop.tuner.identification.confidence import Estimate
 from mimoloop.tuner.identification.diagnostics import ARROW
 from mimoloop.tuner.identification.elements import FittedElement
 from mimoloop.tuner.identification.model import Identification
 
 _OURS = "# identify:"  # starts each comment that the next model replaces
 _SAME_POINT = 0.25  # of a signal's scale
+_NO_EFFECT = FittedElement(gain=Estimate(0.0, 0.0, 0.0), doubt="it was not in the data")
 
 _log = logging.getLogger(__name__)
 
@@ -55,6 +58,9 @@ def save_model(
                 "this record, give it to read_record as `loop`",
                 *(taken_off, source, loop.computing_delay),
             )
+    if new := _new_disturbances(loop, model):
+        text = _with_tables(text, loop, new, model)
+        loop = parse_loop(tomllib.loads(text), str(source or target))
     text = _with_model(text, loop, model)
     loop = parse_loop(tomllib.loads(text), str(target))
     back_up(target)
@@ -74,15 +80,51 @@ def _new(model: Identification, name: str) -> str:
         f"sample_time = {_sample_time(model):g}  # the controller's period",
     ]
     for group, names in (("measurements", record.outputs), ("actuators", record.inputs)):
-        for each in names:
-            lines += [f"\n[[{group}]]", f"name = {_quoted(each)}"]
-            lines += [f"unit = {_quoted(unit)}" for unit in [record.units.get(each)] if unit]
+        lines += [_signal_table(group, each, model) for each in names]
     return "\n".join(lines) + "\n"
+
+
+def _signal_table(group: str, name: str, model: Identification) -> str:
+    unit = model.record.units.get(name)
+    return f"\n[[{group}]]\nname = {_quoted(name)}" + (f"\nunit = {_quoted(unit)}" if unit else "")
+
+
+def _new_disturbances(loop: Loop, model: Identification) -> list[str]:
+    """Those of the record that the loop lacks, unless they just go by other names there."""
+    own = {heading_key(signal.name) for signal in loop.disturbances}
+    new = [name for name in model.record.disturbances if heading_key(name) not in own]
+    return [] if len(new) == len(model.record.disturbances) == len(own) else new
+
+
+def _with_tables(text: str, loop: Loop, names: list[str], model: Identification) -> str:
+    """With a table for each of these disturbances, and without a model that is now too narrow."""
+    document: Any = tomlkit.parse(text.rstrip("\n") + "\n")
+    _refuse_to_lose(loop, list(model.record.disturbances))
+    document.pop("disturbance_model", None)
+    added: Any = tomlkit.parse(
+        "".join(_signal_table("disturbances", n, model) + "\n" for n in names)
+    )
+    if "disturbances" not in document:
+        return tomlkit.dumps(document) + tomlkit.dumps(added)
+    inline = isinstance(document["disturbances"], Array)
+    for table in added["disturbances"]:
+        document["disturbances"].append(table.unwrap() if inline else table)
+    return tomlkit.dumps(document)
+
+
+def _refuse_to_lose(loop: Loop, fitted: list[str]) -> None:
+    keys = set(map(heading_key, fitted))
+    missing = [signal.name for signal in loop.disturbances if heading_key(signal.name) not in keys]
+    if missing and loop.disturbance_model is not None:
+        problem = f"would lose its column for {' and '.join(missing)}, which this model lacks"
+        remedy = 'Identify all disturbances together, or none with --disturbances "".'
+        raise InputError(loop.source, "disturbance_model", problem, remedy)
 
 
 def _sample_time(model: Identification) -> float:
     """The record's, unless that is needlessly short for the quickest element."""
-    elements = [e.transfer_function for y in model.outputs.values() for e in y.elements.values()]
+    inputs = model.record.inputs
+    elements = [y.elements[u].transfer_function for y in model.outputs.values() for u in inputs]
     times = [e.delay + (e.den[-2] if e.den[-1] else 0.0) for e in elements if any(e.num)]
     interval = float(np.median(np.diff(model.record.time)))
     return max(significant(interval, 2), significant(min(times) / 100, 1))
@@ -100,20 +142,34 @@ def _with_model(text: str, loop: Loop, model: Identification) -> str:
     cautions: list[str] = []
     rows = _paired(loop, "measurements", list(model.record.outputs), cautions)
     columns = _paired(loop, "actuators", list(model.record.inputs), cautions)
-    document = tomlkit.parse(re.sub(rf"(?m)^[ \t]*{_OURS}.*\n?", "", text.rstrip("\n") + "\n"))
+    document = tomlkit.parse(text.rstrip("\n") + "\n")
     tables: Any = document
-    signals = [*tables["measurements"], *tables["actuators"]]
-    cautions += _set_signals(signals, loop, [*rows, *columns], model)
+    measured = _paired_disturbances(loop, list(model.record.disturbances), cautions)
+    signals = [*tables["measurements"], *tables["actuators"], *tables.get("disturbances", ())]
+    named = zip(signals, loop.all_signals, [*rows, *columns, *measured], strict=True)
+    cautions += _set_signals([(t, s, name) for t, s, name in named if name], loop, model)
     for caution in cautions:
         _log.warning("%s", caution)
 
-    elements = [[model.outputs[y].elements[u] for u in columns] for y in rows]
-    notes = [f"from {Path(model.record.source).name}, with 95 % intervals in brackets"]
-    for signal, name, row in zip(loop.measurements, rows, elements, strict=True):
-        notes.append(f"{signal.name} fits {model.outputs[name].fit:.1f} %")
-        notes += [f"  {u.name}: {_described(e)}" for u, e in zip(loop.actuators, row, strict=True)]
-    notes += [f"WARNING: {each}" for each in (*model.warnings, *cautions) if ARROW not in each]
-    _set_plant(document, notes, [[each.transfer_function for each in row] for row in elements])
+    source = f"from {Path(model.record.source).name}, with 95 % intervals in brackets"
+    fits = [
+        f"{y.name} fits {model.outputs[n].fit:.1f} %"
+        for y, n in zip(loop.measurements, rows, strict=True)
+    ]
+    warnings = [f"WARNING: {each}" for each in (*model.warnings, *cautions) if ARROW not in each]
+    for key, inputs, names in (
+        ("plant", loop.actuators, columns),
+        ("disturbance_model", loop.disturbances, measured),
+    ):
+        elements = [[model.outputs[y].elements.get(u, _NO_EFFECT) for u in names] for y in rows]
+        notes = [source]
+        for fit, row in zip(fits, elements, strict=True):
+            notes += [
+                fit,
+                *(f"  {u.name}: {_described(e)}" for u, e in zip(inputs, row, strict=True)),
+            ]
+        if any(each.gain.value for row in elements for each in row):
+            _set_model(document, key, notes + warnings * (key == "plant"), elements)
 
     suggested = f"actuator_gain = {model.actuator_gain:.2g}\nextra_delay = {model.extra_delay:.2g}"
     text = tomlkit.dumps(document).rstrip("\n") + "\n"
@@ -146,7 +202,7 @@ def _paired(loop: Loop, group: str, names: list[str], cautions: list[str]) -> li
         return own
     if sorted(by_key) == sorted(map(heading_key, own)):
         return [by_key[heading_key(name)] for name in own]
-    if len(own) != len(names) or by_key.keys() & {heading_key(s.name) for s in loop.signals}:
+    if len(own) != len(names) or by_key.keys() & {heading_key(s.name) for s in loop.all_signals}:
         problem = f"are {', '.join(own)}, but the model is of {', '.join(names)}"
         raise InputError(loop.source, group, problem, "Identify these, or write to a new file.")
     pairs = ", ".join(f"{name} is {column!r}" for name, column in zip(own, names, strict=True))
@@ -154,19 +210,33 @@ def _paired(loop: Loop, group: str, names: list[str], cautions: list[str]) -> li
     return names
 
 
+def _paired_disturbances(loop: Loop, names: list[str], cautions: list[str]) -> list[str]:
+    """The same, with an empty name for one that the record lacks."""
+    if len(names) == len(loop.disturbances):
+        return _paired(loop, "disturbances", names, cautions)
+    by_key = {heading_key(name): name for name in names}
+    paired = [by_key.get(heading_key(signal.name), "") for signal in loop.disturbances]
+    if names:
+        _refuse_to_lose(loop, names)
+        lacking = (s.name for s, name in zip(loop.disturbances, paired, strict=True) if not name)
+        cautions.append(f"the effect of {' and '.join(lacking)} is not known, and is set to zero")
+    return paired
+
+
 def _set_signals(
-    tables: list[Any], loop: Loop, names: list[str], model: Identification
+    signals: list[tuple[Any, Signal, str]], loop: Loop, model: Identification
 ) -> list[str]:
     """Returns warnings. An operating point that holds stays, as do scales that are in use."""
     cautions = []
-    scaled = any("scale" in table for table in tables)
+    scaled = any("scale" in table for table, signal, _ in signals if signal in loop.signals)
     scaled |= bool(loop.scenarios or loop.tune.model_fields_set - {"method"})
     moved = any(
         "nominal" in table
         and abs(s.nominal - model.operating_point[n]) > _SAME_POINT * model.scales[n]
-        for table, s, n in zip(tables, loop.signals, names, strict=True)
+        for table, s, n in signals
+        if s in loop.signals
     )
-    for table, signal, name in zip(tables, loop.signals, names, strict=True):
+    for table, signal, name in signals:
         scale, unit = model.scales[name], model.record.units.get(name, "")
         if unit and signal.unit and heading_key(unit) != heading_key(signal.unit):
             mismatch = f"{signal.name} is in {signal.unit}, but its column in {unit}"
@@ -177,7 +247,7 @@ def _set_signals(
             lowest, highest = getattr(signal, "limits", (-math.inf, math.inf))
             nominal = round(model.operating_point[name], 3 - math.floor(math.log10(scale))) + 0.0
             _put(table, "nominal", min(max(nominal, lowest), highest), "the operating point")
-        if not scaled:
+        if not (scaled if signal in loop.signals else "scale" in table):
             _put(table, "scale", significant(scale, 2), "a typical change")
     if moved:
         _log.warning("the data are of another operating point, so each `nominal` is changed")
@@ -190,22 +260,26 @@ def _put(table: Table | InlineTable, key: str, value: float, comment: str) -> No
         cast(Item, table.item(key)).comment(comment).trivia.comment_ws = "  "
 
 
-def _set_plant(document: Any, notes: list[str], elements: list[list[Element]]) -> None:
+def _set_model(
+    document: Any, key: str, notes: list[str], elements: list[list[FittedElement]]
+) -> None:
     """The user's own comments on the old model stay, above the new one."""
-    old = document.get("plant")
-    lines = ["[plant]  # a row per measurement, a column per actuator"]
+    old, column = document.get(key), "actuator" if key == "plant" else "disturbance"
+    lines = [f"[{key}]  # a row per measurement, a column per {column}"]
     tail: list[str] = []
     if old is not None:
-        text = tomlkit.dumps({"plant": old}).rstrip("\n").split("\n")
+        theirs = re.sub(rf"(?m)^[ \t]*{_OURS}.*\n?", "", tomlkit.dumps({key: old}))
+        text = theirs.rstrip("\n").split("\n")
         while not text[-1].strip() or text[-1].lstrip().startswith("#"):
             tail.insert(0, text.pop())  # which is about the next table
-        lines = [text.pop(0) if text[0].startswith("[plant]") else "[plant]"]
+        lines = [text.pop(0) if text[0].startswith(f"[{key}]") else f"[{key}]"]
         lines += [found[1] for line in text if (found := re.match(r'[^#"\']*(#.*)', line))]
     lines += [f"{_OURS} {''.join(filter(str.isprintable, note))}" for note in notes]
-    new = tomlkit.parse("\n".join([*lines, *_keys(elements), *tail, "", ""]))["plant"]
+    keys = _keys([[each.transfer_function for each in row] for row in elements])
+    new = tomlkit.parse("\n".join([*lines, *keys, *tail, "", ""]))[key]
     if not isinstance(old, Table):
-        document.pop("plant", None)
-    document["plant"] = new
+        document.pop(key, None)
+    document[key] = new
 
 
 def _keys(elements: Sequence[Sequence[Element]]) -> Iterator[str]:

@@ -38,7 +38,15 @@ class Identification:
     @property
     def plant(self) -> dict[str, object]:
         """The keys of [plant], for `build_loop`."""
-        rows = [[e.transfer_function for e in y.elements.values()] for y in self.outputs.values()]
+        return self._table(self.record.inputs)
+
+    @property
+    def disturbance_model(self) -> dict[str, object] | None:
+        """Those of [disturbance_model]; None if the record has no disturbances."""
+        return self._table(self.record.disturbances) if self.record.disturbances else None
+
+    def _table(self, columns: Collection[str]) -> dict[str, object]:
+        rows = [[y.elements[u].transfer_function for u in columns] for y in self.outputs.values()]
         return {"elements": [[vars(element) for element in row] for row in rows]}
 
 
@@ -54,7 +62,7 @@ def identify(
         remedy = suggestion(name, record.outputs)
         raise InputError(record.source, "integrating", f"{name!r} is not an output", remedy)
     data, left_out = experiments(record)
-    inputs = dict(zip(record.inputs, data[0].inputs, strict=True))
+    inputs = dict(zip(record.causes, data[0].inputs, strict=True))
     point = {name: _usual_level(held, data[0]) for name, held in inputs.items()}
     scales = {name: float(np.ptp(held.levels)) / 2 for name, held in inputs.items()}
     fits, outputs, levels = {}, {}, list(point.values())
@@ -67,13 +75,13 @@ def identify(
             outputs[name], point[name] = _output(record, fit), _steady_value(fit, levels)
             scales[name] = float(np.ptp(outputs[name].fitted)) / 2
 
-    main = [diagnostics.main_element(output, scales) for output in outputs.values()]
+    main = [diagnostics.main_element(record, output, scales) for output in outputs.values()]
     left_out += diagnostics.collinearity_warnings(record, inputs, main)
     diagnostics.refuse_if_singular(record, outputs)
     spread = max(element.gain.spread for element in main)
     delays = [element.delay for element in main if element.delay]
     weak = diagnostics.weak_direction(
-        record, fits, diagnostics.steady_gains(outputs), scales, spread
+        record, fits, diagnostics.steady_gains(record, outputs), scales, spread
     )
     return Identification(
         record=record,
@@ -98,8 +106,9 @@ def _output(record: Record, fit: Fit) -> FittedOutput:
         start = (
             "not at rest" if InitialState.MOVING in starts else "at rest with the inputs at zero"
         )
+    delays = [record.computing_delay * (name in record.inputs) for name in record.causes]
     return FittedOutput(
-        elements=dict(zip(record.inputs, elements_of(fit, record.computing_delay), strict=True)),
+        elements=dict(zip(record.causes, elements_of(fit, delays), strict=True)),
         fit=_percent(fit.residuals, data),
         held_out_fit=_held_out(fit),
         start=start + ", and it drifts" * fit.structure.drift,

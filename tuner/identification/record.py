@@ -26,8 +26,8 @@ _BAD = re.compile(r"bad|uncertain|no link|frozen|out of range", re.IGNORECASE)
 class Record:
     """Signals by name, against rising times. NaN marks a missing value.
 
-    An input holds its value from one time to the next. `computing_delay` is the part of each dead
-    time that belongs to the recorder and not to the plant.
+    An input or a disturbance holds its value from one time to the next. `computing_delay` is the
+    part of each input's dead time that belongs to the recorder and not to the plant.
     """
 
     time: Array
@@ -38,6 +38,12 @@ class Record:
     computing_delay: float = 0.0
     source: str = "record"
     warnings: tuple[str, ...] = ()
+    disturbances: Mapping[str, Array] = field(default_factory=dict)
+
+    @property
+    def causes(self) -> dict[str, Array]:
+        """The inputs, then the disturbances. The fit treats them alike."""
+        return {**self.inputs, **self.disturbances}
 
     def in_unit(self, time_unit: TimeUnit) -> Self:
         """The same record, with its times in another unit."""
@@ -56,22 +62,30 @@ def read_record(
     date_order: DateOrder | None = None,
     sheet: str | None = None,
     loop: Loop | None = None,
+    disturbances: Sequence[str] | None = None,
 ) -> Record:
     """Read these columns of a CSV, TSV or xlsx file.
 
     `time_unit` is that of the record, and of a time column that does not state its own. Give the
     `loop` that the model is for, and the record takes that loop's time unit and computing delay.
+    By default the `disturbances` are those of the loop that the file shows moving.
     """
     inputs, outputs = ([names] if isinstance(names, str) else names for names in (inputs, outputs))
     table = read_table(Path(path), [*outputs, *inputs], sheet=sheet)
-    columns = [table.index(heading) for heading in (*inputs, *outputs)]
-    names = [_name(table, h, n) for h, n in zip((*inputs, *outputs), columns, strict=True)]
+    warnings: list[str] = []
+    if disturbances is None:
+        disturbances = _moving_disturbances(table, loop, warnings)
+    elif isinstance(disturbances, str):
+        disturbances = [disturbances] * bool(disturbances)
+    asked = [*inputs, *outputs, *disturbances]
+    columns = [table.index(heading) for heading in asked]
+    names = [_name(table, h, n) for h, n in zip(asked, columns, strict=True)]
     for index, name in enumerate(names):
         if columns[index] in columns[:index] or name in names[:index]:
             remedy = "Name each column once, and give each a name of its own."
             raise InputError(table.source, f"column {name!r}", "is asked for twice", remedy)
     times = read_times(table, time_column, time_unit, date_order, columns)
-    warnings = [*times.warnings]
+    warnings += times.warnings
     values = [_signal(table, index, times.rows, warnings) for index in columns]
     _refuse_empty(table, columns, values)
 
@@ -82,7 +96,8 @@ def read_record(
     record = Record(
         time=time,
         inputs=dict(signals[: len(inputs)]),
-        outputs=dict(signals[len(inputs) :]),
+        outputs=dict(signals[len(inputs) :][: len(outputs)]),
+        disturbances=dict(signals[len(inputs) + len(outputs) :]),
         time_unit=times.unit,
         units={name: table.units[index] for name, index in zip(names, columns, strict=True)},
         computing_delay=float(np.median(np.diff(time))) / 2 if own else 0.0,
@@ -93,6 +108,18 @@ def read_record(
         return record
     delay = loop.computing_delay if own else 0.0  # which the loop adds to the model again
     return replace(record.in_unit(loop.time_unit), computing_delay=delay)
+
+
+def _moving_disturbances(table: DataTable, loop: Loop | None, warnings: list[str]) -> list[str]:
+    found = []
+    for name in (signal.name for signal in loop.disturbances) if loop else ():
+        if not table.has(name):
+            warnings.append(f"there is no column for the disturbance {name}, so it is left out")
+        elif len(np.unique((values := table.values(table.index(name)))[np.isfinite(values)])) < 2:
+            warnings.append(f"the disturbance {name} never moves, so it is left out")
+        else:
+            found.append(name)
+    return found
 
 
 def _name(table: DataTable, heading: str, index: int) -> str:

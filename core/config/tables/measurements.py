@@ -6,16 +6,9 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, model_validator
 
 from mimoloop.arrays import LARGEST
-from mimoloop.config.schema import (
-    NotNegative,
-    Number,
-    Period,
-    Positive,
-    Range,
-    Table,
-)
-from mimoloop.config.tables.signals import Signal
-from mimoloop.config.tables.tags import ModbusTag, Tag
+from mimoloop.config.schema import NotNegative, Number, Positive, Range, Table
+from mimoloop.config.tables.signals import Sensor
+from mimoloop.config.tables.tags import Tag
 from mimoloop.errors import SchemaError
 
 AlarmPriority = Literal["low", "high"]
@@ -41,7 +34,7 @@ class AlarmSettings(Table):
         return self
 
 
-class Measurement(Signal):
+class Measurement(Sensor):
     """A controlled variable."""
 
     setpoint: Number | None = None
@@ -49,11 +42,6 @@ class Measurement(Signal):
     setpoint_rate: Positive | None = None
     setpoint_tag: Tag | None = None
     priority: Annotated[Number, Field(ge=1e-3, le=1e3)] = 1.0
-    valid: Range | None = None
-    status: Tag | None = None
-    status_good: Number | None = None
-    frozen_after: Period | None = None
-    stale_after: Period | None = None
     alarms: AlarmSettings | None = None
 
     @model_validator(mode="after")
@@ -69,21 +57,12 @@ class Measurement(Signal):
                     "Move it within `valid`: a reading beyond that is bad, and raises no alarm."
                 )
                 raise SchemaError("can never be reached", remedy, "alarms", key)
-        if self.status_good is not None and self.status is None:
-            raise SchemaError("is missing", "Give the tag that status_good is about.", "status")
-        if self.stale_after is not None and isinstance(self.tag, ModbusTag):
-            remedy = "Use frozen_after, or plc_heartbeat in [handover]."
-            raise SchemaError("needs a time stamp, and Modbus has none", remedy, "stale_after")
         return self
 
     @property
     def initial_setpoint(self) -> float:
         """`setpoint`, which defaults to the operating point."""
         return self.nominal if self.setpoint is None else self.setpoint
-
-    def admits(self, value: float) -> bool:
-        """Whether the value lies in the valid range, if there is one."""
-        return self.valid is None or self.valid[0] <= value <= self.valid[1]
 
     def refuses_setpoint(self, value: float) -> str:
         """Why this cannot be the set point; empty if it can."""

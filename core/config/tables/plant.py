@@ -1,8 +1,8 @@
-"""The loop file's [plant] table, in its four forms."""
+"""The loop file's [plant] table, in its four forms. [disturbance_model] has the same."""
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, ClassVar, Self
 
 import numpy as np
 from pydantic import Field, model_validator
@@ -52,6 +52,8 @@ class ElementTable(Table):
 class PlantTable(Table):
     """The keys of all four forms; a file uses one."""
 
+    _input: ClassVar[str] = "actuator"
+
     gain: Rows | None = None
     time_constant: _Times | None = None
     delay: _Times | None = None
@@ -89,7 +91,7 @@ class PlantTable(Table):
             raise mistake.under("frequency_response") from None
 
     def _equations(self, measurements: int, actuators: int) -> Plant:
-        rows, columns = (measurements, "measurement"), (actuators, "actuator")
+        rows, columns = (measurements, "measurement"), (actuators, self._input)
         states = (len(self.a or ()), "state")
         sizes = {"a": (states, states), "b": (states, columns), "c": (rows, states)}
         for key, value in self:
@@ -101,7 +103,7 @@ class PlantTable(Table):
             delay = zeros[0] if self.input_delay is None else np.array(self.input_delay)
             if len(delay) != actuators:
                 problem = f"has {len(delay)} value(s), not {actuators}"
-                raise SchemaError(problem, "Give one per actuator.", "input_delay")
+                raise SchemaError(problem, f"Give one per {self._input}.", "input_delay")
             d = zeros if self.d is None else np.array(self.d)
             a, b, c = (np.array(matrix) for matrix in (self.a, self.b, self.c))
             return Plant.from_state_space(a, b, c, d, delay)
@@ -126,6 +128,12 @@ class NamedPlantTable(PlantTable):
     """Another plant that the controller must cope with, such as another operating point."""
 
     name: Name
+
+
+class DisturbanceModelTable(PlantTable):
+    """What the disturbances do to the measurements."""
+
+    _input: ClassVar[str] = "disturbance"
 
 
 def _measured(given: Any, shape: tuple[int, int]) -> MeasuredPlant:

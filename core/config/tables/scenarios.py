@@ -19,7 +19,7 @@ from mimoloop.config.schema import (
     either,
 )
 from mimoloop.config.tables.actuators import Actuator
-from mimoloop.config.tables.measurements import Measurement
+from mimoloop.config.tables.signals import Signal
 from mimoloop.errors import SchemaError
 
 MAX_EVENTS = 1000
@@ -164,17 +164,21 @@ class Scenario(Table):
                 raise SchemaError("has no set-point change to judge", remedy, "expect", key)
         return self
 
-    def check_names(self, measurements: Sequence[str], actuators: Sequence[str]) -> None:
+    def check_names(
+        self, measurements: Sequence[str], actuators: Sequence[str], disturbances: Sequence[str]
+    ) -> None:
         """Require the right kind of signal everywhere. A load's name may be the model's own."""
+        sensors = [*measurements, *disturbances]
         kinds = {
-            "a measurement": (measurements, "step ramp bad frozen flicker", "steady_error iae"),
+            "a measurement": (measurements, "step ramp", "steady_error iae"),
+            "a measurement or a disturbance": (sensors, "bad frozen flicker", ""),
             "an actuator": (
                 actuators,
                 "manual output stuck override readback",
                 "travel time_at_limits",
             ),
-            "a signal": ([*measurements, *actuators], "", "within"),
-            'a signal, or "run"': ([*measurements, *actuators, "run"], "", "alarms"),
+            "a measurement or an actuator": ([*measurements, *actuators], "", "within"),
+            'a signal, or "run"': ([*sensors, *actuators, "run"], "", "alarms"),
         }
         for kind, (known, in_events, in_expect) in kinds.items():
             for index, event in enumerate(self.events):
@@ -185,7 +189,7 @@ class Scenario(Table):
             for key in in_expect.split():
                 check_names(self.expect.by_name(key, ()), known, kind, "expect", key)
 
-    def check_alarms(self, signals: Sequence[Measurement | Actuator]) -> None:
+    def check_alarms(self, signals: Sequence[Signal]) -> None:
         """Require that each alarm that is expected can come on."""
         possible = {signal.name: _alarms_of(signal) for signal in signals} | {"run": _RUN_ALARMS}
         for name, kind in self.expect.alarms.items():
@@ -210,15 +214,14 @@ class Scenario(Table):
                     raise SchemaError(problem, "Give a value from min to max.", *at, "override")
 
 
-def _alarms_of(signal: Measurement | Actuator) -> tuple[str, ...]:
+def _alarms_of(signal: Signal) -> tuple[str, ...]:
     return _own_alarms(signal) + ("lost",) * (not signal.critical)
 
 
-def _own_alarms(signal: Measurement | Actuator) -> tuple[str, ...]:
+def _own_alarms(signal: Signal) -> tuple[str, ...]:
     if isinstance(signal, Actuator):
         return ("not following", "overwritten") + ("read-back", "bad read-back") * bool(
             signal.readback
         )
-    return tuple(
-        k for k in ("high", "low", "deviation") if getattr(signal.alarms, k, None) is not None
-    )
+    limits = getattr(signal, "alarms", None)
+    return tuple(k for k in ("high", "low", "deviation") if getattr(limits, k, None) is not None)

@@ -1,13 +1,14 @@
-"""The keys that [[measurements]] and [[actuators]] have in common."""
+"""The keys that [[measurements]], [[actuators]] and [[disturbances]] have in common."""
 
 from collections.abc import Mapping, Sequence
+from typing import Self
 
 import numpy as np
-from pydantic import field_validator
+from pydantic import field_validator, model_validator
 
 from mimoloop.arrays import Array
-from mimoloop.config.schema import Flag, Name, Number, Positive, Table, Text
-from mimoloop.config.tables.tags import Tag
+from mimoloop.config.schema import Flag, Name, Number, Period, Positive, Range, Table, Text
+from mimoloop.config.tables.tags import ModbusTag, Tag
 from mimoloop.errors import SchemaError
 
 # Traces, recordings and samples use these names for their own columns and tags.
@@ -17,7 +18,7 @@ _RESERVED_ENDS = (".setpoint", ".reading", ".quality", ".status", ".readback")
 
 
 class Signal(Table):
-    """What measurements and actuators have in common."""
+    """What every signal has."""
 
     name: Name
     unit: Text = ""
@@ -34,6 +35,29 @@ class Signal(Table):
                 f"{name!r} is kept for a column of traces and recordings", "Rename it."
             )
         return name
+
+
+class Sensor(Signal):
+    """A signal that is only read, with the checks of its quality."""
+
+    valid: Range | None = None
+    status: Tag | None = None
+    status_good: Number | None = None
+    frozen_after: Period | None = None
+    stale_after: Period | None = None
+
+    @model_validator(mode="after")
+    def _can_be_checked(self) -> Self:
+        if self.status_good is not None and self.status is None:
+            raise SchemaError("is missing", "Give the tag that status_good is about.", "status")
+        if self.stale_after is not None and isinstance(self.tag, ModbusTag):
+            remedy = "Use frozen_after, or plc_heartbeat in [handover]."
+            raise SchemaError("needs a time stamp, and Modbus has none", remedy, "stale_after")
+        return self
+
+    def admits(self, value: float) -> bool:
+        """Whether the value lies in the valid range, if there is one."""
+        return self.valid is None or self.valid[0] <= value <= self.valid[1]
 
 
 def by_signal(table: Mapping[str, float], signals: Sequence[Signal]) -> Array:

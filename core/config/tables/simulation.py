@@ -22,10 +22,10 @@ class SimulationSettings(Table):
     gain_error: dict[Name, Annotated[Number, Field(gt=-1, le=10)]] = Field(default_factory=dict)
     extra_delay: dict[Name, Time] = Field(default_factory=dict)
 
-    def check_names(self, measurements: Sequence[str], actuators: Sequence[str]) -> None:
+    def check_names(self, sensors: Sequence[str], actuators: Sequence[str]) -> None:
         """Require each table to name the right kind of signal."""
-        check_names(self.quantisation, [*measurements, *actuators], "a signal", "quantisation")
+        check_names(self.quantisation, [*sensors, *actuators], "a signal", "quantisation")
         for key in ("noise", "sensor_lag"):
-            check_names(getattr(self, key), measurements, "a measurement", key)
+            check_names(getattr(self, key), sensors, "a measurement or a disturbance", key)
         for key in ("valve_lag", "stiction", "gain_error", "extra_delay"):
             check_names(getattr(self, key), actuators, "an actuator", key)

@@ -1,4 +1,4 @@
-"""The loop file's [tune] table, with one table per method.
+"""The loop file's [tune] table, with one table per method, and one for the feedforward.
 
 A key left at None is derived from the plant. Weights and limits apply to the scaled signals.
 """
@@ -202,6 +202,16 @@ class SpecSettings(Table):
     seed: _Seed = 0
 
 
+class FeedforwardSettings(Table):
+    """[tune.feedforward]."""
+
+    disturbances: Flag = True
+    setpoints: Flag = False
+    overshoot: Annotated[Number, Field(ge=0, lt=1), either("Give a fraction: 0.05 is 5 %.")] = 0.1
+    travel: Annotated[Positive, Field(le=100)] = 0.1
+    noise_gain: Positive = 2.0
+
+
 class TuneSettings(Table):
     """[tune]."""
 
@@ -215,6 +225,7 @@ class TuneSettings(Table):
     pi_p: PiPSettings = Field(default_factory=PiPSettings, alias="pi-p")
     lq_pid: LqPidSettings = Field(default_factory=LqPidSettings, alias="lq-pid")
     spec: SpecSettings = Field(default_factory=SpecSettings)
+    feedforward: FeedforwardSettings = Field(default_factory=FeedforwardSettings)
 
     def check_sizes(self, measurements: int, actuators: int) -> None:
         """Require every list and matrix to fit the loop."""

@@ -4,7 +4,7 @@ import { confirmCommand, refuse } from "./dialog.js";
 import { element, exact, fill, shown, typedNumber, withUnit } from "./text.js";
 import { Trend } from "./trend.js";
 
-const TERMS = { proportional: "P", integral: "I", derivative: "D", limited: "Limit" };
+const TERMS = { proportional: "P", integral: "I", derivative: "D", feedforward: "FF", limited: "Limit" };
 
 function unknown({ quality, write_only }) {
   return write_only && quality === "uncertain" ? "NOT WRITTEN" : quality.toUpperCase();
@@ -101,13 +101,28 @@ export class ActuatorCard extends Card {
     if (value !== null && (value <= min || value >= max)) notes.push("at its limit");
     if (readback !== null) notes.push(`read-back ${shown(readback, signal)}`);
     this.part(".aside").textContent = notes.join(", ");
-    const shares = Object.entries(signal.shares ?? {})
-      .map(([term, share]) => [term, shown(share, signal)])
+    const shares = Object.keys(TERMS)
+      .filter((term) => term in (signal.shares ?? {}))
+      .map((term) => [term, shown(signal.shares[term], signal)])
       .filter(([term, share]) => term !== "limited" || Number(share) !== 0);
     fill(this.part(".foot"), shares.map(([term, share]) => element("span", `${TERMS[term]} ${share}`)));
   }
 
   ask(value) {
     this.confirmMove("output", this.signal.value, value, [this.signal.min, this.signal.max]);
+  }
+}
+
+export class DisturbanceCard extends Card {
+  constructor(parent, signal) {
+    super(parent, signal, "value", [], false);
+    this.part("form").hidden = true;
+    this.columns = [signal.name];
+  }
+
+  update(signal, alarms, gains) {
+    super.update(signal, alarms);
+    const use = signal.held ? "HELD at its last good value" : "fed forward";
+    this.part(".aside").textContent = `DV, ${gains?.feedforward.includes(signal.name) ? use : "not fed forward"}`;
   }
 }

@@ -1,7 +1,7 @@
 // The operator page. It asks for the status twice a second, and is stale unless that has just worked.
 
 import { request, token } from "./api.js";
-import { ActuatorCard, MeasurementCard } from "./cards.js";
+import { ActuatorCard, DisturbanceCard, MeasurementCard } from "./cards.js";
 import { askForToken, confirmCommand, withdrawCommand } from "./dialog.js";
 import { showPanels } from "./panels.js";
 import { exact, shown, withUnit } from "./text.js";
@@ -25,8 +25,8 @@ async function pollStatus() {
     if (latest.unix_time < status?.unix_time) past = null; // the PC's clock was set back
     status = latest;
     showPanels(status);
-    [...status.measurements, ...status.actuators].forEach((signal, index) => {
-      cards[index].update(signal, status.alarms);
+    [...status.measurements, ...status.actuators, ...status.disturbances].forEach((signal, index) => {
+      cards[index].update(signal, status.alarms, status.gains);
     });
     withdrawCommand({ ifOutdated: true });
     freshAt = status.stale ? -Infinity : began;
@@ -56,17 +56,18 @@ function showFreshness() {
 }
 
 // Another run may be of another loop.
-function build({ measurements, actuators, timing, shadow }) {
+function build({ measurements, actuators, disturbances, timing, shadow }) {
   if (!status) {
     const spans = [...byId("span").options].map((option) => option.value);
     byId("span").value = spans.find((span) => span >= 100 * timing.period_seconds) ?? spans.at(-1);
   }
   withdrawCommand();
   for (const card of cards) card.trend.destroy();
-  for (const id of ["measurements", "actuators"]) byId(id).replaceChildren();
+  for (const id of ["measurements", "actuators", "disturbances"]) byId(id).replaceChildren();
   cards = [
     ...measurements.map((signal) => new MeasurementCard(byId("measurements"), signal)),
     ...actuators.map((signal) => new ActuatorCard(byId("actuators"), signal, shadow)),
+    ...disturbances.map((signal) => new DisturbanceCard(byId("disturbances"), signal)),
   ];
   past = null;
 }

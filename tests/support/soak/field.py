@@ -119,6 +119,8 @@ class Field:
     def _value(self, name):
         if name[0] == "y":
             return self._sensor(int(name[1]))
+        if name == "d":
+            return self._transmitter()
         if name in self.valves:
             if lag := self.valves[name]["lag"]:
                 times, values = self._copies[name]
@@ -152,6 +154,18 @@ class Field:
         if "counts" in self.setup["quirks"]:  # none is at a set point, so the law always moves
             return round(50 * value) / 50 + 0.007
         return _single(value)
+
+    def _upset(self):
+        return sum(fault["value"] for fault in self.faults if fault["kind"] == "upset")
+
+    def _transmitter(self):
+        if flicker := self.fault("dv flicker"):
+            flicker["reads"] = flicker.get("reads", 0) + 1
+        if self.fault("dv nan") or (flicker and flicker["reads"] % flicker["value"]):
+            return math.nan
+        if self.fault("dv out of range"):
+            return 999.0
+        return _single(10 + self._upset() + 0.02 * self._chance.random())
 
     def _set(self, name, value, ours):
         """Overrides have the last word."""
@@ -202,6 +216,7 @@ class Field:
                     f["value"] for f in self.faults if f["kind"] == "load" and f["on"] == n
                 )
                 rest = 50 + 0.8 * (position - 40) + 0.2 * total + (load or 0)
+                rest += 0.4 * self._upset() if self.faults else 0
                 self._y[n] += share * (rest - self._y[n])
             handover = self.setup["handover"]
             watched = (

@@ -11,6 +11,9 @@ FAULTS = LINK_FAULTS + SENSOR_FAULTS + VALVE_FAULTS + OTHER_FAULTS
 ODD = 1_000_000
 # From this one on they have, in place of those, spare signals, restarts and another run.
 SPARE = 2_000_000
+# From this one on they also have feedforward from a disturbance, whose transmitter fails.
+FED = 3_000_000
+DV_FAULTS = ("dv nan", "dv out of range", "dv flicker")
 ODD_FAULTS = ("hang-up", "hang-up", "wrong unit", "broken wire", "forced", "forced valve")
 LINK_FAULTS += ("hang-up", "wrong unit")
 SENSOR_FAULTS += ("broken wire", "forced")
@@ -45,6 +48,8 @@ def history(seed, cycles=1500):
         for centre in [event["at"] for event in chance.sample(events, min(len(events), 6))]:
             at = max(centre + chance.uniform(-5, 5) * setup["period"], 0.0)
             events.append(_odd_event(chance, setup, round(at, 4)))
+    if seed >= FED:
+        events += _disturbance(chance, setup, [event["at"] for event in events])
     return {"seed": seed, "setup": setup, "events": sorted(events, key=lambda e: e["at"])}
 
 
@@ -132,6 +137,20 @@ def _spares(chance, setup):
     return {"spare": [name for name in names if chance.random() < 0.5]}
 
 
+def _disturbance(chance, setup, times):
+    """Its events. It is added to the setup: on any device, or on a last one of its own."""
+    count, own = len(setup["devices"]), chance.random() < 0.4
+    setup["dv"] = {"device": count if own else chance.randrange(count), "own": own, "gain": -0.4}
+    setup["devices"] += [{"timeout": chance.choice((0.25, 1.0)), "latency": 0}] * own
+    events = []
+    anywhere = [chance.uniform(0, setup["duration"]) for _ in range(8)]
+    for centre in anywhere + chance.sample(times, min(len(times), 6)):
+        for kind in (chance.choice(DV_FAULTS + ("silent", "unplugged", "busy") * own), "upset"):
+            at = max(centre + chance.uniform(-5, 5) * setup["period"], 0.0)
+            events.append(_event(chance, setup, round(at, 4), kind, on=-1))
+    return events
+
+
 def _odd_event(chance, setup, at):
     kind = chance.choice(ODD_FAULTS)
     if kind == "forced valve":
@@ -177,13 +196,13 @@ def _event(chance, setup, at, kind=None, on=None):
     )
     if kind == "slow":  # up to a little beyond the time-out
         event["value"] = round(chance.uniform(0.1, 1.15) * targets[event["on"]]["timeout"], 4)
-    elif kind == "flicker":
+    elif kind in ("flicker", "dv flicker"):
         event["value"] = chance.choice((2, 3, 4, 5))  # it is good in one sample of so many
     elif kind == "read-back":
         event["value"] = chance.choice((118.5, -25.0, None, 0.4, 100.0))
     elif kind in ("stop", "crash"):
         event["value"] = {"auto": chance.random() < 0.6, "disk full": chance.random() < 0.2}
-    elif kind in ("load", "setpoint"):
+    elif kind in ("load", "upset", "setpoint"):
         event["value"] = round(chance.uniform(-15, 15), 1)
     else:  # a position, or where the valve is
         event["value"] = chance.choice((None, 0.0, 100.0, round(chance.uniform(15, 65), 1)))

@@ -65,6 +65,7 @@ class _Judge:
         self.chosen = self.alone = None  # by an operator; "either" if the PLC cannot tell
         self.valves, self.flag, self.resumed = {}, False, False
         self.shared = "one connection" in setup["quirks"]
+        self.dv = setup.get("dv")
 
     def check(self, rule, name, holds, *details):
         self.checks[rule, name] += 1
@@ -92,6 +93,8 @@ class _Judge:
     # What happens around the program.
 
     def on_fault(self, kind, on, value, present):
+        if self.dv and self.dv["own"] and kind in LINK_FAULTS and on == self.dv["device"]:
+            kind = "dv link"  # which is no cause for anything
         self.faults[kind, on] += 1 if present else -1
         self.fault_ended[kind, on] = self.now
         if kind == "rival" and not present:  # it comes back as after a withdrawal
@@ -127,6 +130,7 @@ class _Judge:
         self.resumed = restarted and (self.confirmed_any or self.resumed)
         self.valves = {f"u{n}": _Valve(v, self.period) for n, v in enumerate(self.setup["valves"])}
         self.readings, self.read_at = dict.fromkeys(self.setpoints, math.nan), {}
+        self.dv_told, self.dv_bad_at = math.nan, NEVER
         self.permit_told, self.permit_asked_at, self.zero_at = None, NEVER, NEVER
         self.all_were_good = self.in_contact = self.confirmed_any = self.has_beaten = False
         self.status, self.status_at, self.commanded_at = None, NEVER, NEVER
@@ -198,6 +202,8 @@ class _Judge:
         for name, value in values.items():
             if name in self.readings:
                 self.readings[name], self.read_at[name] = value, asked_at
+            elif name == "d":
+                self.dv_told, self.dv_bad_at = value, self.dv_bad_at if _good(value) else self.now
             elif name in self.valves:
                 self.see_tag(self.valves[name], value, asked_at, sure)
             elif name == PERMIT and (value or sure):
@@ -484,7 +490,7 @@ class _Judge:
         if not whole or len(free) < len(valves) or not all(map(self.unhindered, valves.values())):
             return
         errors = {name: self.setpoints[name] - value for name, value in self.readings.items()}
-        self.last_cycle = (min(self.read_at.values()), errors, cycle)
+        self.last_cycle = (min(self.read_at.values()), errors, cycle, self.dv_told)
         if (
             last is None
             or any(abs(valves[n].told - last[2][n]) > ROUNDING for n in free)
@@ -500,15 +506,31 @@ class _Judge:
             if failed
             else (8, "a move is one step of the law")
         )
-        kp, ki = self.setup["kp"], self.setup["ki"]
+        kp, ki, fed = self.setup["kp"], self.setup["ki"], [0.0]
+        if self.dv:
+            rule, what, fed = self.feedforward(last, lost) or (rule, what, fed)
         for name in free:
             error, before = errors[f"y{name[1]}"], last[1][f"y{name[1]}"]
             step, move = (
                 kp * (error - before) + self.period * ki * error,
                 cycle[name] - last[2][name],
             )
-            what = "lost time gives no kick" if lost > 1.5 and not failed else what
-            self.check(rule, what, abs(move - step) <= ROUNDING, name, move, "and not", step)
+            what = "lost time gives no kick" if lost > 1.5 and rule == 8 else what
+            right = any(abs(move - step - each) <= ROUNDING for each in fed)
+            self.check(rule, what, right, name, move, "and not", step, "plus", fed)
+
+    def feedforward(self, last, lost):
+        """The check, and what the disturbance may add to this move; None after lost time."""
+        if not (_good(self.dv_told) and _good(last[3])):
+            return 3, "a disturbance that fails or returns moves nothing", [0.0]
+        if lost > 3.5:
+            return None
+        fed = self.dv["gain"] * (self.dv_told - last[3])
+        since = last[0] - max(5.0, 10 * self.period) - 3 * self.period - 2
+        links = {"dv link", *LINK_FAULTS}
+        if lost > 1.5 or max(self.dv_bad_at, self.stalled_at) > since or self.had(links, since):
+            return 8, "a move is one step of the law", [0.0, fed]  # it may still be held
+        return 8, "a good disturbance is fed forward", [fed]
 
     def unhindered(self, valve):
         """Whether its last command was just what the law asked for."""

@@ -114,7 +114,7 @@ class _Site:
 
     def _happen(self, event):
         kind = event["kind"]
-        self.faults += kind not in (*COMMANDS, "load")
+        self.faults += kind not in (*COMMANDS, "load", "upset")
         if kind in COMMANDS:
             self._command(event)
         elif kind in ("stop", "crash"):

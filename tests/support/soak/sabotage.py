@@ -7,6 +7,7 @@ from unittest.mock import patch
 
 from mimoloop import ControlLaw, Quality
 from mimoloop.config.points import Point
+from mimoloop.control.feedforward import FeedforwardBlock
 from mimoloop.drivers.link import LinkError
 from mimoloop.drivers.modbus.line import Line
 from mimoloop.runtime import links, shutdown
@@ -19,7 +20,7 @@ from mimoloop.runtime.supervisor.outputs import Outputs
 from mimoloop.runtime.supervisor.permit import Permit, PermitMonitor
 from mimoloop.runtime.supervisor.rival import Rival
 from mimoloop.runtime.supervisor.signal_quality import Fault, SignalQuality
-from support.soak.history import ODD, SPARE
+from support.soak.history import FED, ODD, SPARE
 
 
 def _deaf_to_zero(note, watch, answer, *time):
@@ -86,6 +87,14 @@ def _believes_what_is_forced(apply, quality, sample, time):
     return apply(quality, sample._replace(readings={**sample.readings, **believed}), time)
 
 
+def _returns_with_a_step(step, block, past, *now):
+    return step(block, past._replace(unseen=past.unseen & False), *now)
+
+
+def _disturbance_trips(worst, quality, spoilt):
+    return worst(quality, spoilt) or (Fault("d", "d") if "d" in spoilt else None)
+
+
 def _forgets(state_of, state_folder, supervisor):
     return state_of(state_folder, supervisor).model_copy(update={"manual": False, "auto": False})
 
@@ -123,9 +132,15 @@ SABOTAGES = [
     ),
     Sabotage(3, "a write is repeated after a hang-up", ODD + 2, Line, "ask", _writes_again),
     Sabotage(3, "the tag does not bound a move", 0, ActuatorState, "reach", _anywhere),
+    Sabotage(
+        3, "a disturbance returns with a step", FED, FeedforwardBlock, "step", _returns_with_a_step
+    ),
     Sabotage(4, "a pinned tag is never overdue", 0, following, "_LAG_SECONDS", 3600.0),
     Sabotage(5, "a bad read-back is a bad cycle", 9, SignalQuality, "_worst", _read_back_trips),
     Sabotage(5, "a failed read-back is used", 72, ActuatorState, "observe", _read_back_drives),
+    Sabotage(
+        5, "a failed disturbance is a bad cycle", FED, SignalQuality, "_worst", _disturbance_trips
+    ),
     Sabotage(6, "a bad start trips", 1, Supervisor, "conclude", _trips_while_waiting),
     Sabotage(
         7, "a stop makes no new connection", 0, links.TimeLimitedDevice, "probe", _no_second_chance

@@ -58,6 +58,9 @@ def loop_and_controller(setup):
             {"bit": quirks["permit bit"]} if "permit bit" in quirks else {}
         )
         keys["handover"] |= {"timeout": handover["timeout"]} if handover["timeout"] else {}
+    if dv := setup.get("dv"):
+        at = tag(dv["device"], 2 * size)  # beside the sensors, so that they share a request
+        keys["disturbances"] = [{"name": "d", "nominal": 10, "valid": [-200, 300], "tag": at}]
     scheme = "modbus-rtu" if setup["wire"] == "rtu" else "modbus"
     loop = make_loop(
         shape=(size, size),
@@ -68,11 +71,16 @@ def loop_and_controller(setup):
         **keys,
     )
     matrices = {key: setup[key] * np.eye(size) for key in ("kp", "ki", "kd")}
+    if dv:
+        path = {"source": "d", "samples": [0], "moves": [[dv["gain"]]] * size}
+        matrices |= {"format": 3, "feedforward": [path]}
     gains = make_controller(loop, filter_time=period, **matrices)
     sets = []
     for lost in setup["spare"]:  # each valve has its own measurement, and goes with it
         kept = [signal.name for signal in loop.signals if signal.name[1] != lost[1]]
-        sets.append(replace(gains_among(gains, kept), without=lost, verification={}))
+        paths = tuple(replace(path, moves=path.moves[1:]) for path in gains.feedforward)
+        own = {"without": lost, "verification": {}, "feedforward": paths}
+        sets.append(replace(gains_among(gains, kept), **own))
     verification = {"stable_when_held": list(gains.actuators)}
     return loop, replace(gains, verification=verification, sets=tuple(sets))
 

@@ -10,11 +10,11 @@ from typing import Self
 
 import numpy as np
 
-from mimoloop.arrays import Array, ComplexArray
-from mimoloop.config.loop import Case, Loop
-from mimoloop.config.tables.signals import by_signal
+from mimoloop.arrays import Array
+from mimoloop.config.loop import Loop
 from mimoloop.control.controller import GAINS
-from mimoloop.stability.open_loop import OpenLoop, open_loops
+from mimoloop.stability.open_loop import open_loops
+from mimoloop.tuner.analysis.as_simulated import as_simulated, has_linear_flaws
 from mimoloop.tuner.analysis.steady_gain import (
     IntegralAction,
     integral_action,
@@ -39,7 +39,7 @@ class SpecProblem(Problem):
     @classmethod
     def of(cls, loop: Loop) -> Self:
         """From the loop's [tune.spec]."""
-        settings, flaws = loop.tune.spec, loop.simulation
+        settings = loop.tune.spec
         tuned = {
             "kp": True,
             "ki": True,
@@ -51,8 +51,8 @@ class SpecProblem(Problem):
             TunedTerms(loop, tuple(filter(tuned.get, GAINS)), filter_time),
             open_loops(loop),
         )
-        if flaws.extra_delay or flaws.valve_lag or flaws.sensor_lag or flaws.gain_error:
-            cases[:0] = (_AsSimulated(loop, case) for case in loop.cases())
+        if has_linear_flaws(loop):
+            cases[:0] = (as_simulated(loop, case) for case in loop.cases())
         action = integral_action(low_frequency_gain(loop), of_disturbance=integrates(loop))
         return cls(
             form,
@@ -77,23 +77,3 @@ class SpecProblem(Problem):
     def slowness(self, gains: Array) -> float:
         """How far the integrated error is over its limit. It stays finite for any Ki."""
         return 1 - self.error_limit * np.linalg.norm(self.action.matrix(gains[1]), -2).item()
-
-
-class _AsSimulated(OpenLoop):
-    """With the dead times, lags and gain errors of [simulation]. The lags are by Tustin's rule."""
-
-    def __init__(self, loop: Loop, case: Case) -> None:
-        flaws, h = loop.simulation, loop.sample_time
-        delays, valves, errors = (
-            by_signal(table, loop.actuators)
-            for table in (flaws.extra_delay, flaws.valve_lag, flaws.gain_error)
-        )
-        sensors = by_signal(flaws.sensor_lag, loop.measurements)[:, None]
-        super().__init__(loop, case, extra_delays=delays)
-        plain = self.response
-
-        def response(s: ComplexArray) -> ComplexArray:
-            rate = 2 / h * np.tanh(s * h / 2)[:, None, None]
-            return np.asarray(plain(s) * (1 + errors) / (1 + rate * valves) / (1 + rate * sensors))
-
-        self.response = response

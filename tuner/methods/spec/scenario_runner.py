@@ -8,10 +8,13 @@ from functools import partial
 from mimoloop.arrays import Array
 from mimoloop.config.loop import Loop
 from mimoloop.config.tables.scenarios import Expectations
+from mimoloop.control.feedforward import Feedforward
 from mimoloop.errors import InputError
 from mimoloop.sim.acceptance.evaluate import EvaluateFunction, Evaluation
 from mimoloop.sim.scenarios.episodes import last_sample
 from mimoloop.sim.scenarios.lookup import find_scenario
+from mimoloop.tuner.feedforward.design import design_paths, wants_feedforward
+from mimoloop.tuner.feedforward.study import Study
 from mimoloop.tuner.methods.spec.constraints import Constraints
 from mimoloop.tuner.methods.spec.prediction import LinearPrediction, Prediction, TangentPrediction
 from mimoloop.tuner.methods.spec.problem import SpecProblem
@@ -33,6 +36,7 @@ class SimulatedCandidate:
 
     score: ConstraintValues
     runs: Mapping[Run, Evaluation]
+    feedforward: tuple[Feedforward, ...]
 
     @property
     def passed(self) -> bool:
@@ -47,10 +51,11 @@ class SimulatedCandidate:
 
 
 class ScenarioRunner:
-    """Plays until `deadline`, on the monotonic clock."""
+    """Plays until `deadline`, on the monotonic clock. Any gains get the same `feedforward`."""
 
     def __init__(self, problem: SpecProblem, rehearse: EvaluateFunction, deadline: float) -> None:
         self.problem, self._rehearse, self.deadline = problem, rehearse, deadline
+        self.feedforward: tuple[Feedforward, ...] = ()
         loop = self._loop = problem.form.loop
         self._scenarios = {each.name: find_scenario(loop, each.name) for each in loop.scenarios}
         self._runs = [(name, n) for name in self._scenarios for n in range(len(loop.cases()))]
@@ -73,7 +78,14 @@ class ScenarioRunner:
         runs = {run: self._play(self._loop, run, trial.gains) for run in self._runs}
         constraints = self.constraints(runs)
         rows = {run: constraints[run].excess(runs[run].signals.T[None])[0] for run in runs}
-        return SimulatedCandidate(ConstraintValues(trial, rows, constraints, self.problem), runs)
+        score = ConstraintValues(trial, rows, constraints, self.problem)
+        return SimulatedCandidate(score, runs, self.feedforward)
+
+    def fit_feedforward_to(self, gains: Array) -> None:
+        """Design it anew, if the loop is to have any."""
+        if wants_feedforward(self._loop):
+            study = Study(self._loop, self.problem.form.controller(gains), self._rehearse)
+            self.feedforward = design_paths(study, lambda _: self.check_time())[0]
 
     def without_limits(self, gains: Array) -> dict[Run, Evaluation]:
         """Play it with nothing that would clip a command, or trip on a reading's size."""
@@ -122,4 +134,5 @@ class ScenarioRunner:
 
     def _play(self, loop: Loop, run: Run, gains: Array) -> Evaluation:
         self.check_time()
-        return self._rehearse(loop, self.problem.form.controller(gains), *run)
+        controller = replace(self.problem.form.controller(gains), feedforward=self.feedforward)
+        return self._rehearse(loop, controller, *run)

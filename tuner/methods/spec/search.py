@@ -4,6 +4,7 @@ import math
 import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
+from dataclasses import replace
 from typing import TypeAlias
 
 import numpy as np
@@ -44,7 +45,8 @@ def propose(
     search = _Search(runner, progress)
     with suppress(OutOfTimeError):
         for name, start in search.starts(designs):
-            if search.follow(name, start):
+            if search.follow(name, start) or search.follow_anew():
+                search.refit_feedforward()
                 break
         in_time = True
     if (best := search.best) is None:
@@ -54,7 +56,7 @@ def propose(
         )
     if not best.passed:
         progress("spec has found nothing that passes, and looks for the nearest")
-        runner.deadline = began + settings.seconds
+        runner.deadline, runner.feedforward = began + settings.seconds, best.feedforward
         if not (best := soonest_settled(runner, best)).passed:
             raise DesignError(explain_infeasibility(loop, best, in_time))
 
@@ -63,7 +65,8 @@ def propose(
         warnings.append(out_of_reach("s_max", Limit.of(CORNER_PEAK), limit))
     if not in_time:
         warnings.append("spec ran out of time, so another run may give other gains")
-    controller = runner.problem.form.controller(best.score.trial.gains)
+    gains = runner.problem.form.controller(best.score.trial.gains)
+    controller = replace(gains, feedforward=best.feedforward)
     figures = {"start": Figure("Started from", search.origin)}
     return Proposal(controller, {"S": limit}, figures, tuple(warnings))
 
@@ -106,6 +109,7 @@ class _Search:
         if self.best is None:
             runner.problem = runner.problem.fitted_to(start)
         self._progress(f"spec from {name}")
+        runner.fit_feedforward_to(start.gains)
         runs = runner.without_limits(start.gains)
         predictions, evaluated = runner.linear(start.gains, runs), []
         limited = any(signal.has_range or signal.rate for signal in self._loop.actuators)
@@ -122,6 +126,20 @@ class _Search:
         if evaluated and (found.worst < 0 or abs(evaluated[-1].score.merit - found.merit) > 0.01):
             self._correct(min(evaluated, key=lambda each: each.rank))
         return self.best is not None and self.best.passed
+
+    def follow_anew(self) -> bool:
+        """If this start has led to the best gains yet, go on with a feedforward made for those."""
+        if self.best is None or not self.best.feedforward or self.origin != self._following:
+            return False
+        return self.follow(self.origin, self.best.score.trial)
+
+    def refit_feedforward(self) -> None:
+        """Gains that have passed take the feedforward that is best for them, if that passes too."""
+        if self.best is not None and self.best.feedforward:
+            with suppress(OutOfTimeError):
+                self._runner.fit_feedforward_to(self.best.score.trial.gains)
+                refitted = self._runner.judge(self.best.score.trial)
+                self.best = refitted if refitted.passed else self.best
 
     def _correct(self, now: SimulatedCandidate) -> None:
         """Where the simulator disagrees, predict anew from its runs, and take short steps."""

@@ -1,0 +1,105 @@
+"""Design a path from each source, and keep those that help."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from mimoloop.config.loop import Loop
+from mimoloop.config.loop_part import part_of
+from mimoloop.control.controller import GAINS, Controller
+from mimoloop.control.feedforward import SETPOINT, Feedforward
+from mimoloop.tuner.feedforward.program import Program
+from mimoloop.tuner.feedforward.study import Study
+from mimoloop.tuner.method import Progress
+
+_NEGLIGIBLE = 1e-6  # of a measurement's scale
+_LEAST_GAIN = 0.02  # of the error, for which a path is worth having
+
+
+def wants_feedforward(loop: Loop) -> bool:
+    """Whether its file asks for any."""
+    return bool(_asked_for(loop))
+
+
+def design_paths(study: Study, progress: Progress) -> tuple[tuple[Feedforward, ...], list[str]]:
+    """The paths, and a warning of each that is left out."""
+    loop, paths, warnings = study.loop, [], []
+    for name in _asked_for(loop):
+        progress(f"feedforward from {name}")
+        with threadpool_limits(1):
+            found = _best_path(study, name)
+        if isinstance(found, str):
+            warnings.append(f"there is no feedforward from {name}, since {found}")
+        else:
+            paths.append(found)
+    while harm := next(_harms(study, paths), None):
+        paths.remove(harm[0])
+        warnings.append(f"the feedforward from {harm[0].source} is dropped, since {harm[1]}")
+    if paths and len(study.cases) < len(loop.cases()):
+        warnings.append(f"the feedforward is for {len(study.cases)} of {len(loop.cases())} cases")
+    return tuple(paths), warnings
+
+
+def left_out(study: Study, paths: Sequence[Feedforward]) -> Iterator[str]:
+    """A warning of each source that is asked for, and has none of these paths."""
+    for name in _asked_for(study.loop):
+        if name not in study.sources:
+            yield f"there is no feedforward from {name}, since it has no [disturbance_model]"
+        elif all(path.source != name for path in paths):
+            yield f"there is no feedforward from {name}, since none was found that helps"
+
+
+def set_with_feedforward(loop: Loop, gains: Controller, progress: Progress) -> Controller:
+    """The gains for a lost signal, with paths from the disturbances. Set points get none.
+
+    A measurement that is lost still counts: the feedforward is all that holds it.
+    """
+    if loop.disturbance_model is None:
+        return gains
+    part = part_of(loop, (*gains.measurements, *gains.actuators, gains.without or ""))
+    settings = part.tune.feedforward.model_copy(update={"setpoints": False})
+    part = replace(part, tune=part.tune.model_copy(update={"feedforward": settings}))
+    names = tuple(signal.name for signal in part.measurements)
+    padded = {key: getattr(gains, key) @ np.equal.outer(gains.measurements, names) for key in GAINS}
+    blind = replace(gains, measurements=names, **padded)
+    return replace(gains, feedforward=design_paths(Study(part, blind), progress)[0])
+
+
+def _asked_for(loop: Loop) -> list[str]:
+    settings = loop.tune.feedforward
+    names = [signal.name for signal in loop.disturbances if settings.disturbances]
+    return names + [signal.name + SETPOINT for signal in loop.measurements if settings.setpoints]
+
+
+def _best_path(study: Study, name: str) -> Feedforward | str:
+    """Or why there is none."""
+    if (source := study.sources.get(name)) is None:
+        return "it has no [disturbance_model]"
+    model = study.loop.disturbance_model
+    if source.column is None and model is not None and model.poles.real.max(initial=0.0) > 0:
+        return "the model of its effect is unstable"
+    if np.abs(study.responses(source, None)[0]).max() < _NEGLIGIBLE:
+        return "it has no effect on the measurements"
+    program = Program(source, list(study.cases.values()))
+    if (path := program.solve()) is None:
+        return "the solver has found none"
+    benefit = study.benefit(path)
+    if sum(benefit.with_it) > (1 - _LEAST_GAIN) * sum(benefit.without) and not program.mends(path):
+        return "it would gain next to nothing"
+    return path
+
+
+def _harms(study: Study, paths: Sequence[Feedforward]) -> Iterator[tuple[Feedforward, str]]:
+    """In the scenarios that move a path's source. Missed checks count before errors do."""
+    for path in reversed(paths):
+        names = study.scenarios_of(path)
+        played = [study.play(name, paths) for name in names]
+        misses = [sum(each[side].misses for each in played) for side in (0, 1)]
+        errors = [sum(sum(each[side].errors) for each in played) for side in (0, 1)]
+        where = f"in {' and '.join(map(repr, names))}"
+        if misses[1] > misses[0]:
+            yield path, f"{where} it makes the loop miss more expectations"
+        elif misses[1] == misses[0] and errors[1] > errors[0]:
+            yield path, f"{where} it raises the IAE by {errors[1] / errors[0] - 1:.1%}"

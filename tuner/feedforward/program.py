@@ -1,0 +1,163 @@
+"""The convex program for one source. Its unknowns are the feedforward's moves between knots.
+
+    minimise   nominal IAE + worst IAE + travel · nominal travel + a price on each bound's excess
+
+IAE and travel are shares of what the feedback alone has on the nominal plant. The gain at high
+frequency is a firm limit. The bounds are not, since no feedforward may be able to keep them.
+
+Few cases and samples decide the result. So it is solved for some, and again with those that then
+do worse.
+"""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from mimoloop.arrays import Array, Indices, significant
+from mimoloop.control.feedforward import MAX_SAMPLES, MAX_TAPS, Feedforward
+from mimoloop.tuner.feedforward.responses import LoopResponses, time_to_rest
+from mimoloop.tuner.feedforward.sources import Source
+
+_KNOTS, _POINTS = 13, 40  # spread evenly over the dead times, and as many again over the rest
+_EXCESS_PRICE = 10.0  # for an excess as large as that signal's move under feedback alone
+_ROUNDS, _NEW_CASES, _SETTLED = 6, 3, 0.02
+
+
+class Program:
+    """`cases` starts with the nominal one. All signals are scaled."""
+
+    def __init__(self, source: Source, cases: Sequence[LoopResponses]) -> None:
+        self._source, self._cases, self._count = source, cases, len(source.target)
+        self._settings, self._bounds = source.loop.tune.feedforward, source.bounds
+        alone = cases[0].to_step(source.number)
+        self._knots, self._points = _knots_and_points(source, alone, cases[0].dead_samples)
+        self._each = np.arange(len(alone))
+
+        errors, commands = np.abs(alone[:, : self._count] - source.target), alone[:, self._count :]
+        self._iae = errors.sum()
+        self._travel = np.abs(np.diff(commands, axis=0, prepend=0)).sum() + 1e-12
+        self._move = np.abs(commands).max() + 1e-12
+        self._sizes = np.repeat([errors.max(), self._move], [self._count, commands.shape[1]])
+
+    def solve(self) -> Feedforward | None:
+        """None if the solver finds nothing."""
+        path, held, points = None, [0], self._points
+        costs = self._costs(None)[0]
+        foreseen = np.zeros(costs.shape[1])
+        for _ in range(_ROUNDS):
+            surprise = costs.max(axis=0) - foreseen
+            worse = np.argsort(-surprise)[: np.sum(surprise > _SETTLED)]
+            if not len(worse):
+                break
+            news = [n for n in dict.fromkeys(costs.argmax(axis=0)[worse].tolist()) if n not in held]
+            held += news[:_NEW_CASES]
+            if (found := self._solve_for(held, points)) is None:
+                break
+            path, excesses = found
+            costs, peaks = self._costs(path)
+            foreseen, points = np.append(costs[held, 0].max(), excesses), np.union1d(points, peaks)
+        return path
+
+    def mends(self, path: Feedforward) -> bool:
+        """Whether it comes clearly nearer to the bounds than the feedback alone does."""
+        without, with_it = (self._costs(each)[0][:, 1:].max(axis=0).sum() for each in (None, path))
+        return bool(with_it < without - _SETTLED)
+
+    def _costs(self, path: Feedforward | None) -> tuple[Array, Indices]:
+        """A row for each case: its IAE, and each excess at its price. And where those peak."""
+        taps = None if path is None else path.taps() / self._source.gain_scales[:, None]
+        costs, peaks = [], []
+        for case in self._cases:
+            signals = case.to_step(self._source.number, taps)
+            iae = np.abs(signals[:, : self._count] - self._source.target).sum() / self._iae
+            excesses = self._excesses(case, signals, self._each, np)
+            costs.append([iae, *(_EXCESS_PRICE * max(np.max(each), 0.0) for each in excesses)])
+            peaks.append([len(signals) - np.size(each) + np.argmax(each) for each in excesses])
+        worst = np.array(costs)[:, 1:].argmax(axis=0).tolist()
+        return np.array(costs), np.array([peaks[case][n] for n, case in enumerate(worst)], int)
+
+    def _excesses(self, case: LoopResponses, signals: Any, at: Indices, maths: Any) -> list[Any]:
+        """Of signals at these samples: numbers with numpy as `maths`, or unknowns with cvxpy."""
+        source, at_rest, found = self._source, case.to_step(self._source.number)[-1], []
+        for column, side, limit, since in self._bounds:
+            first = min(int(at.searchsorted(since)), len(at) - 1)
+            reachable = max(limit, side * at_rest[column])  # where the integral goes in any case
+            found.append((side * signals[first:, column] - reachable) / self._sizes[column])
+        limits = zip(source.fastest_moves, source.longest_travels, strict=True)
+        for column, (fastest, longest) in enumerate(limits, self._count):
+            if min(fastest, longest) < np.inf:
+                moves = _moves(signals[:, column], maths)
+            if fastest < np.inf:
+                found.append((moves / np.diff(at, prepend=-1) - fastest) / self._move)
+            if longest < np.inf:
+                found.append((maths.sum(moves) - longest) / self._travel)
+        return found
+
+    def _solve_for(self, held: list[int], at: Indices) -> tuple[Feedforward, Array] | None:
+        """The path, and the price of each excess that it has in these cases at these samples."""
+        import cvxpy as cp  # slow to import, which a loop without feedforward is spared
+
+        source, count, knots, sizes = self._source, self._count, self._knots, self._sizes
+        moves = self._move * cp.Variable((len(sizes) - count, len(knots)))
+        weights = np.convolve(np.diff(at), [0.5, 0.5]) / self._iae  # by the trapezoid rule
+        signals, iaes, excesses, constraints = [], [], [], []
+        for case in (self._cases[number] for number in held):
+            effect = case.to_moves(knots, at) / sizes[:, None, None]
+            effect[np.abs(effect) < 1e-7 * np.abs(effect).max()] = 0.0  # within a dead time
+            alone, own = case.to_step(source.number)[at] / sizes, cp.Variable((len(at), len(sizes)))
+            added = effect.reshape(alone.size, -1) @ cp.vec(moves, "C")
+            constraints.append(cp.vec(own, "C") == alone.ravel() + added)
+            signals.append(own @ np.diag(sizes))
+            iaes.append(cp.sum(weights @ cp.abs(signals[-1][:, :count] - source.target[None])))
+            excesses.append(self._excesses(case, signals[-1], at, cp))
+
+        slack = cp.Variable(1 + len(excesses[0]), nonneg=True)  # cvxpy takes no empty one
+        constraints += [each <= slack[n] for case in excesses for n, each in enumerate(case, 1)]
+        noise = cp.norm(moves @ np.diag(np.diff(knots, prepend=knots[0] - 1) ** -0.5), axis=1)
+        constraints.append(noise / self._move <= self._settings.noise_gain)
+        travel = sum(cp.sum(_moves(signals[0][:, n], cp)) for n in range(count, len(sizes)))
+        travel += source.noise * (knots[-1] - knots[0]) * cp.sum(noise)
+        cost = iaes[0] + cp.max(cp.hstack(iaes)) + self._settings.travel * travel / self._travel
+        problem = cp.Problem(cp.Minimize(cost + _EXCESS_PRICE * cp.sum(slack)), constraints)
+        with warnings.catch_warnings(action="ignore"):  # of a result that is nearly optimal
+            try:
+                problem.solve(cp.CLARABEL, tol_gap_abs=1e-4, tol_gap_rel=1e-4, tol_feas=1e-6)
+            except cp.SolverError:
+                return None
+        if moves.value is None or slack.value is None:
+            return None
+        return self._path(np.asarray(moves.value)), _EXCESS_PRICE * slack.value[1:]
+
+    def _path(self, moves: Array) -> Feedforward:
+        """In engineering units, with no more digits than mean something."""
+        before = np.unique([0, self._knots[0] - 1]) if self._knots[0] else np.zeros(0, int)
+        totals = np.pad(np.cumsum(moves, axis=1), ((0, 0), (len(before), 0)))
+        totals = np.round(totals / self._move, 6) * self._move * self._source.gain_scales[:, None]
+        rounded = np.vectorize(significant)(totals, 6) + 0.0
+        return Feedforward(self._source.name, np.append(before, self._knots), rounded)
+
+
+def _moves(command: Any, maths: Any) -> Any:
+    """The size of each, from rest."""
+    return maths.abs(maths.hstack([command[:1], command[1:] - command[:-1]]))
+
+
+def _knots_and_points(source: Source, alone: Array, dead: int) -> tuple[Indices, Indices]:
+    """Both lie closer while the dead times pass. No move comes long before the upset is felt."""
+    loop, last = source.loop, len(alone) - 1
+    felt = np.abs(alone).max(axis=1) > 1e-4 * np.abs(alone).max()
+    most = min(MAX_SAMPLES, MAX_TAPS // (len(loop.sensors) * len(loop.actuators)) - 1, last // 2)
+    first = int(np.clip(felt.argmax() - 2 * dead - 2, 0, most))
+    dead = max(dead, source.dead_samples - first)
+    end = min(max(time_to_rest(alone), first + 2 * dead + 4), most)
+
+    def spread(count: int, even: float, end: int) -> Indices:
+        evenly = np.linspace(0, min(even, end - first), count)
+        ever_wider = np.geomspace(1, max(end - first, 1), count)
+        return np.unique(np.minimum(first + np.append(evenly, ever_wider).round(), end)).astype(int)
+
+    knots = spread(_KNOTS, 1.5 * dead, end)
+    later = np.linspace(first, end, _POINTS // 2).astype(int)
+    return knots, np.unique([0, *knots, *later, *spread(_POINTS, 4 * dead, last)])

@@ -1,0 +1,168 @@
+"""One set of gains with and without feedforward: on the linear loop, and in the simulator."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from mimoloop.arrays import Array
+from mimoloop.config.loop import Loop
+from mimoloop.control.controller import Controller
+from mimoloop.control.feedforward import Feedforward
+from mimoloop.model.plant import Plant
+from mimoloop.sim.acceptance import evaluate
+from mimoloop.sim.acceptance.evaluate import EvaluateFunction, Evaluation
+from mimoloop.sim.plants.disturbances import disturbance_model
+from mimoloop.sim.plants.initial_state import model_of
+from mimoloop.sim.scenarios.episodes import last_sample
+from mimoloop.tuner.analysis.as_simulated import as_simulated
+from mimoloop.tuner.analysis.scales import as_tuned
+from mimoloop.tuner.analysis.step_response import StepResponses
+from mimoloop.tuner.feedforward.responses import LoopResponses
+from mimoloop.tuner.feedforward.sources import Source, sources_of
+
+_MAX_NUMBERS = 30_000_000  # of all cases' responses, which stay in memory
+_MAX_PLAYED_SAMPLES = 50_000  # of a scenario
+
+
+class Errors(NamedTuple):
+    """The IAE, summed over the scaled measurements: on the nominal plant, and at worst."""
+
+    nominal: float
+    worst: float
+
+
+@dataclass(frozen=True, eq=False)
+class Benefit:
+    """After a `step` in one source, on the linear loop. `noise_gains` are in engineering units."""
+
+    source: str
+    step: float
+    without: Errors
+    with_it: Errors
+    noise_gains: Array
+
+
+class Played(NamedTuple):
+    """A scenario in a few cases: its errors, and how many checks it misses."""
+
+    errors: Errors
+    misses: int
+
+
+@dataclass(frozen=True, eq=False)
+class Assessment:
+    """What a controller's feedforward gains. `scenarios` are played without it, and with it."""
+
+    benefits: tuple[Benefit, ...]
+    scenarios: dict[str, tuple[Played, Played]]
+
+    def record(self) -> dict[str, object]:
+        """For the controller file, and for JSON."""
+        sources = {
+            each.source: {
+                "step": each.step,
+                "iae_without": each.without._asdict(),
+                "iae": each.with_it._asdict(),
+                "noise_gains": each.noise_gains.tolist(),
+            }
+            for each in self.benefits
+        }
+        scenarios = {
+            name: {"iae_without": before.errors._asdict(), "iae": after.errors._asdict()}
+            for name, (before, after) in self.scenarios.items()
+        }
+        return {"sources": sources, "scenarios": scenarios}
+
+
+class Study:
+    """The gains must be stable. `loop` is in their scales, with any nonlinear model's loads."""
+
+    def __init__(
+        self, loop: Loop, gains: Controller, rehearse: EvaluateFunction = evaluate.rehearse
+    ) -> None:
+        self._given, self._gains, self._rehearse = loop, gains.matched_to(loop), rehearse
+        nonlinear = model_of(loop, None) if loop.disturbance_model is None else None
+        model, modelled = disturbance_model(loop, nonlinear)
+        self.loop = replace(as_tuned(loop, gains), disturbance_model=model)
+        self.sources = {source.name: source for source in sources_of(self.loop, modelled)}
+        self._runs: dict[tuple[object, ...], Evaluation] = {}
+
+    @cached_property
+    def cases(self) -> dict[int, LoopResponses]:
+        """By their numbers. Past a limit of memory, they are an even sample."""
+        cases = self.loop.cases()
+        nominal = LoopResponses.until_at_rest(as_simulated(self.loop, cases[0]), self._gains)
+        most = min(max(_MAX_NUMBERS // nominal.size, 2), len(cases))
+        numbers = np.linspace(0, len(cases) - 1, most).round().astype(int).tolist()
+        others = {n: as_simulated(self.loop, cases[n]) for n in numbers[1:]}
+        found = {n: LoopResponses(case, self._gains, nominal.samples) for n, case in others.items()}
+        return {0: nominal} | found
+
+    def responses(self, source: Source, path: Feedforward | None) -> list[Array]:
+        """To a unit step in each case, scaled."""
+        taps = None if path is None else path.taps() / source.gain_scales[:, None]
+        return [case.to_step(source.number, taps) for case in self.cases.values()]
+
+    def setpoint_steps(self, paths: Sequence[Feedforward]) -> Iterator[StepResponses]:
+        """In each case, with these paths."""
+        by_source = {path.source: path for path in paths}
+        stepped = [source for source in self.sources.values() if source.column is not None]
+        for case in zip(*(self.responses(s, by_source.get(s.name)) for s in stepped), strict=True):
+            outputs, commands = np.split(np.stack(case, axis=2), [len(stepped)], axis=1)
+            time = self.loop.sample_time * np.arange(len(outputs))
+            yield StepResponses(time, outputs, commands, outputs[-1])
+
+    def benefit(self, path: Feedforward) -> Benefit:
+        """Of one path."""
+        source = self.sources[path.source]
+        without, with_it = (self._errors(source, each) for each in (None, path))
+        errors = (Errors(each[0], max(each)) for each in (without, with_it))
+        return Benefit(source.name, source.step, next(errors), next(errors), path.noise_gains)
+
+    def scenarios_of(self, path: Feedforward) -> list[str]:
+        """Those that move its source, and can be played in a modest time."""
+        plants = (self.loop.plant, self.loop.disturbance_model, *self.loop.other_plants.values())
+        if not all(plant is None or isinstance(plant, Plant) for plant in plants):
+            return []
+        scenarios = (change.scenario for change in self.sources[path.source].changes)
+        short = (each for each in scenarios if last_sample(self.loop, each) <= _MAX_PLAYED_SAMPLES)
+        return list(dict.fromkeys(scenario.name for scenario in short))
+
+    def play(self, scenario: str, paths: Sequence[Feedforward]) -> tuple[Played, Played]:
+        """Without feedforward and with it: nominal, and where each is predicted to be worst."""
+        moved = [path for path in paths if scenario in self.scenarios_of(path)]
+        errors = [[self._errors(self.sources[p.source], each) for each in (None, p)] for p in moved]
+        corners = {0, *(list(self.cases)[n] for n in np.sum(errors, axis=0).argmax(axis=1))}
+        return self._play(scenario, corners, ()), self._play(scenario, corners, tuple(paths))
+
+    def modelled(self, paths: Sequence[Feedforward]) -> list[Feedforward]:
+        """Without any from a disturbance that has no model."""
+        return [path for path in paths if path.source in self.sources]
+
+    def assess(self, paths: Sequence[Feedforward]) -> Assessment:
+        """Of those that are modelled."""
+        known = self.modelled(paths)
+        moved = {name for path in known for name in self.scenarios_of(path)}
+        names = [scenario.name for scenario in self.loop.scenarios if scenario.name in moved]
+        played = {name: self.play(name, known) for name in names}
+        return Assessment(tuple(map(self.benefit, known)), played)
+
+    def _errors(self, source: Source, path: Feedforward | None) -> list[float]:
+        size = self.loop.sample_time * abs(source.step) / source.signal.scale
+        responses = (each[:, : len(source.target)] for each in self.responses(source, path))
+        return [size * float(np.abs(each - source.target).sum()) for each in responses]
+
+    def _play(self, scenario: str, corners: set[int], paths: tuple[Feedforward, ...]) -> Played:
+        scales, errors, misses = self.loop.measurement_scales, [], 0
+        for corner in sorted(corners):
+            if (key := (scenario, corner, paths)) not in self._runs:
+                gains = replace(self._gains, feedforward=paths)
+                self._runs[key] = self._rehearse(self._given, gains, scenario, corner)
+            run = self._runs[key]
+            sizes = np.abs(run.signals[:, : len(scales)] - run.setpoints)[:-1] / scales
+            errors.append(float(np.nan_to_num(self.loop.sample_time * sizes.sum(), nan=np.inf)))
+            misses += len(run.misses)
+        return Played(Errors(errors[0], max(errors)), misses)
