@@ -20,6 +20,16 @@ def rank(matrix: Array) -> int:
     return int(np.linalg.matrix_rank(matrix, tol=1e-10))
 
 
+def no_columns() -> Array:
+    """A table of any length that holds nothing."""
+    return np.zeros((0, 0))
+
+
+def side_by_side(*tables: Array) -> Array:
+    """Columns and tables as one table."""
+    return np.column_stack([table for table in tables if table.shape != (0, 0)])
+
+
 def significant(number: float, digits: int) -> float:
     """Rounded to this many significant digits."""
     return float(f"{number:.{digits}g}")

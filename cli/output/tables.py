@@ -101,14 +101,14 @@ def feedforward(loop: Loop, found: Assessment) -> list[TextTable]:
         pairs = [(without.nominal, with_it.nominal)] + [(without.worst, with_it.worst)] * several
         return [name, *(figure(number) for pair in pairs for number in pair)]
 
-    header = ["Feedback\nalone", "With feed-\nforward"]
+    header = ["Feedback\nalone", "With\nfeedforward"]
     header += ["Worst case,\nalone", "Worst case,\nwith it"] * several
     steps = [row(step_in(loop, b.source, b.step), b.without, b.with_it) for b in found.benefits]
     played = [row(name, runs[0].errors, runs[1].errors) for name, runs in found.scenarios.items()]
     noise = [[each.source, *map(figure, each.noise_gains)] for each in found.benefits]
     shown = [
         TextTable([f"IAE [{unit}] after a step,\nin the linear loop", *header], steps),
-        TextTable([f"IAE [{unit}] in a scenario,\nsimulated", *header], played),
+        TextTable([f"IAE [{unit}] in a scenario,\nas simulated", *header], played),
         TextTable(["Feedforward's gain at\nhigh frequency", *map(label, loop.actuators)], noise),
     ]
     return [table for table in shown if table.rows]

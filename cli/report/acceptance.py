@@ -55,8 +55,10 @@ def _responses(loop: Loop, scenario: Scenario, runs: Acceptance) -> str | None:
 
     lowest, highest = _reach(loop, nominal.sketch, [run.sketch for run, *_ in layers if run.sketch])
 
-    figure = Figure(figsize=(9.6, 0.8 + 1.6 * len(loop.all_signals)))
-    for index, axes in enumerate(figure.subplots(len(loop.all_signals), sharex=True)):
+    moves = np.ptp(nominal.sketch.signals, axis=0)  # a disturbance that stands still is left out
+    rows = [n for n in range(len(loop.all_signals)) if n < len(loop.signals) or moves[n]]
+    figure = Figure(figsize=(9.6, 0.8 + 1.6 * len(rows)))
+    for index, axes in zip(rows, figure.subplots(len(rows), sharex=True), strict=True):
         signal, own = loop.all_signals[index], [line for line in limits if line[0] == index]
         for run, color, width in layers:
             if run.sketch is not None:

@@ -82,8 +82,9 @@ class FeedforwardBlock:
         (sources, unseen), now = past, self._sources(setpoint, disturbance)
         held = ~np.isfinite(now)
         now = np.where(held, sources[0], now)
-        old = np.where(unseen, now - sources[0], 0.0)
-        return Past(np.vstack([now, sources[:-1] + old]), held), self._steady.dot(old)
+        old = (now - sources[0]) * unseen
+        earlier = sources[:-1] + old if old.any() else sources[:-1]
+        return Past(np.concatenate([now[None], earlier]), held), self._steady.dot(old)
 
     def after_a_gap(self, past: Past) -> Past:
         """Nobody has watched the disturbances for a while."""
@@ -94,7 +95,7 @@ class FeedforwardBlock:
         return np.asarray(self._taps.dot(past.sources.ravel()))
 
     def _sources(self, setpoint: Array, disturbance: Array | None) -> Array:
-        both = np.append(self._unread if disturbance is None else disturbance, setpoint)
+        both = np.concatenate([self._unread if disturbance is None else disturbance, setpoint])
         if len(both) != len(self._unread) + len(setpoint):
             raise ValueError(f"the loop has {len(self._unread)} disturbance(s)")
         return np.asarray(both[self._columns] - self._nominal)

@@ -2,12 +2,10 @@
 
 import csv
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
-import numpy as np
-
-from mimoloop.arrays import Array
+from mimoloop.arrays import Array, no_columns, side_by_side
 from mimoloop.config.loop import Loop
 from mimoloop.files import as_text, back_up, writing
 from mimoloop.runtime.storage.recording import number_cell, utc_stamp
@@ -26,10 +24,10 @@ class StepTest:
     time: Array
     measurements: Array
     actuators: Array
-    disturbances: Array
     ended_early: str = ""
     device_failed: bool = False
     simulated: bool = False
+    disturbances: Array = field(default_factory=no_columns)
 
 
 def save_step_test(test: StepTest, path: str | os.PathLike[str]) -> None:
@@ -39,7 +37,7 @@ def save_step_test(test: StepTest, path: str | os.PathLike[str]) -> None:
     """
     if not test.simulated:
         back_up(Path(path))
-    loop, table = test.loop, np.hstack([test.measurements, test.actuators, test.disturbances])
+    loop, table = test.loop, side_by_side(test.measurements, test.actuators, test.disturbances)
     with writing(Path(path)) as file:
         writer = csv.writer(file, lineterminator="\n")
         writer.writerow(["time", *(as_text(s.name) for s in loop.all_signals), "utc", "mode"])

@@ -7,7 +7,7 @@ from typing import Self
 
 import numpy as np
 
-from mimoloop.arrays import Array
+from mimoloop.arrays import Array, side_by_side
 from mimoloop.sim.acceptance.verdict import Check, Status, Verdict
 from mimoloop.sim.scenarios.trace import Trace
 
@@ -25,8 +25,8 @@ class ThinnedTrace:
     @classmethod
     def of(cls, trace: Trace) -> Self:
         """Keeps the highest and the lowest sample of each signal in each short stretch."""
-        columns = np.hstack(
-            [trace.measurements, trace.actuators, trace.disturbances, trace.setpoints]
+        columns = side_by_side(
+            trace.measurements, trace.actuators, trace.disturbances, trace.setpoints
         )
         kept = {0, len(columns) - 1}
         for part in np.array_split(np.arange(len(columns)), min(_STRETCHES, len(columns))):

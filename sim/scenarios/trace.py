@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from mimoloop.arrays import Array
+from mimoloop.arrays import Array, no_columns, side_by_side
 from mimoloop.config.loop import Loop
 from mimoloop.config.tables.scenarios import SENSOR_FAULTS
 from mimoloop.files import as_text, writing
@@ -31,8 +31,6 @@ class Trace:
     readings: Array
     setpoints: Array
     actuators: Array
-    disturbances: Array
-    disturbance_readings: Array
     first_commands: Array  # just before time 0
     trip_time: float | None = None  # of the first trip
     trip_reason: str = ""
@@ -43,6 +41,8 @@ class Trace:
     refusals: tuple[str, ...] = ()  # events that could not be played
     notes: tuple[str, ...] = ()
     overruns: int = 0  # cycles in real time that were skipped, or over half a period late
+    disturbances: Array = field(default_factory=no_columns)
+    disturbance_readings: Array = field(default_factory=no_columns)
 
     def remaining(self, start: float, end: float = np.inf) -> list[bool]:
         """For each measurement, whether auto has not done without it between these times."""
@@ -85,11 +85,9 @@ def save_traces(traces: Sequence[Trace], path: str | os.PathLike[str]) -> None:
         writer.writerow(map(as_text, header + ["scenario"] * several))
         for trace in traces:
             label = [as_text(trace.scenario)] * several
-            table = np.column_stack(
-                [trace.time, trace.measurements, trace.actuators, trace.disturbances]
-                + [trace.setpoints]
-                + [trace.readings, trace.disturbance_readings] * flawed
-            )
+            columns = [trace.time, trace.measurements, trace.actuators, trace.disturbances]
+            columns += [trace.setpoints, *[trace.readings, trace.disturbance_readings] * flawed]
+            table = side_by_side(*columns)
             writer.writerows([f"{number:.12g}" for number in row.tolist()] + label for row in table)
 
 

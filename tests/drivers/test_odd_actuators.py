@@ -104,8 +104,16 @@ async def test_a_unit_that_is_silent_on_its_sensors_still_gets_safe(server):
     assert server.holding(0) == 0
 
 
-async def test_a_read_back_that_is_refused_does_not_spoil_its_neighbours(server):
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"actuators": [{"readback": tag("holding", 4)}, {}]},
+        {"disturbances": [{"name": "d", "tag": tag("holding", 4)}]},
+    ],
+    ids=["a read-back", "a disturbance"],
+)
+async def test_a_tag_that_is_refused_does_not_spoil_its_neighbours(server, keys):
     server.missing = {4}
-    loop = wired_loop(server.port, timeout=9, actuators=[{"readback": tag("holding", 4)}, {}])
+    loop = wired_loop(server.port, timeout=9, **keys)
     async with connected(loop) as device:
         assert (await good_values(device)).keys() == {"y1", "y2", "u1", "u2"}

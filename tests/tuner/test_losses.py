@@ -12,6 +12,7 @@ from mimoloop import DesignError, InputError, load_controller, parse_controller,
 from mimoloop.cli.examples import example_path
 from mimoloop.config.controller_file import controller_document
 from mimoloop.config.loop_part import part_of
+from mimoloop.config.tables.tune import FeedforwardSettings
 from mimoloop.sim import accept, simulate
 from mimoloop.tuner import tune, verify
 from support.loops import element, example, lags, make_loop, scenario, stored
@@ -22,6 +23,9 @@ SPARE = {"critical": False}
 @pytest.fixture(scope="module")
 def column():
     loop = example("wood-berry")
+    settings = loop.tune.model_copy(update={"feedforward": FeedforwardSettings(disturbances=False)})
+    scenarios = tuple(each for each in loop.scenarios if each.name != "more feed")
+    loop = replace(loop, tune=settings, scenarios=scenarios)
     return loop, tune(loop, "lmi")
 
 
@@ -98,7 +102,7 @@ def test_several_sets_make_format_2_which_comes_back_whole(column, tmp_path):
     ("change", "words"),
     [
         (lambda d: d.update(format=1), "format: is too early for sets"),
-        (lambda d: d.update(format=3, schedule={}), "format 3 is not known"),
+        (lambda d: d.update(format=9, later={}), "format 9 is not known"),
         (lambda d: d["sets"][0].update(without="feed"), "'feed' is not a signal"),
         (lambda d: d["sets"][0].update(measurements=["top"]), "not one of the other measurements"),
         (lambda d: d["sets"].append(d["sets"][0]), "used twice"),

@@ -58,7 +58,8 @@ def set_with_feedforward(loop: Loop, gains: Controller, progress: Progress) -> C
     """
     if loop.disturbance_model is None:
         return gains
-    part = part_of(loop, (*gains.measurements, *gains.actuators, gains.without or ""))
+    lost = [signal.name for signal in loop.measurements if signal.name == gains.without]
+    part = part_of(loop, (*gains.measurements, *lost, *gains.actuators))
     settings = part.tune.feedforward.model_copy(update={"setpoints": False})
     part = replace(part, tune=part.tune.model_copy(update={"feedforward": settings}))
     names = tuple(signal.name for signal in part.measurements)
@@ -80,7 +81,8 @@ def _best_path(study: Study, name: str) -> Feedforward | str:
     model = study.loop.disturbance_model
     if source.column is None and model is not None and model.poles.real.max(initial=0.0) > 0:
         return "the model of its effect is unstable"
-    if np.abs(study.responses(source, None)[0]).max() < _NEGLIGIBLE:
+    size = abs(source.step) / source.signal.scale
+    if size * np.abs(study.responses(source, None)[0]).max() < _NEGLIGIBLE:
         return "it has no effect on the measurements"
     program = Program(source, list(study.cases.values()))
     if (path := program.solve()) is None:
@@ -94,11 +96,10 @@ def _best_path(study: Study, name: str) -> Feedforward | str:
 def _harms(study: Study, paths: Sequence[Feedforward]) -> Iterator[tuple[Feedforward, str]]:
     """In the scenarios that move a path's source. Missed checks count before errors do."""
     for path in reversed(paths):
-        names = study.scenarios_of(path)
-        played = [study.play(name, paths) for name in names]
-        misses = [sum(each[side].misses for each in played) for side in (0, 1)]
-        errors = [sum(sum(each[side].errors) for each in played) for side in (0, 1)]
-        where = f"in {' and '.join(map(repr, names))}"
+        played = {n: both for n in study.scenarios_of(path) if (both := study.play(n, paths))}
+        misses = [sum(each[side].misses for each in played.values()) for side in (0, 1)]
+        errors = [sum(sum(each[side].errors) for each in played.values()) for side in (0, 1)]
+        where = f"in {' and '.join(map(repr, played))}"
         if misses[1] > misses[0]:
             yield path, f"{where} it makes the loop miss more expectations"
         elif misses[1] == misses[0] and errors[1] > errors[0]:

@@ -30,8 +30,8 @@ class Program:
 
     def __init__(self, source: Source, cases: Sequence[LoopResponses]) -> None:
         self._source, self._cases, self._count = source, cases, len(source.target)
-        self._settings, self._bounds = source.loop.tune.feedforward, source.bounds
         alone = cases[0].to_step(source.number)
+        self._settings, self._bounds = source.loop.tune.feedforward, source.bounds(alone[-1])
         self._knots, self._points = _knots_and_points(source, alone, cases[0].dead_samples)
         self._each = np.arange(len(alone))
 
@@ -88,11 +88,11 @@ class Program:
         limits = zip(source.fastest_moves, source.longest_travels, strict=True)
         for column, (fastest, longest) in enumerate(limits, self._count):
             if min(fastest, longest) < np.inf:
-                moves = _moves(signals[:, column], maths)
+                moves = _moves(signals[:, column] / self._move, maths)
             if fastest < np.inf:
-                found.append((moves / np.diff(at, prepend=-1) - fastest) / self._move)
+                found.append(moves / np.diff(at, prepend=-1) - fastest / self._move)
             if longest < np.inf:
-                found.append((maths.sum(moves) - longest) / self._travel)
+                found.append((maths.sum(moves) * self._move - longest) / self._travel)
         return found
 
     def _solve_for(self, held: list[int], at: Indices) -> tuple[Feedforward, Array] | None:
@@ -100,26 +100,30 @@ class Program:
         import cvxpy as cp  # slow to import, which a loop without feedforward is spared
 
         source, count, knots, sizes = self._source, self._count, self._knots, self._sizes
-        moves = self._move * cp.Variable((len(sizes) - count, len(knots)))
-        weights = np.convolve(np.diff(at), [0.5, 0.5]) / self._iae  # by the trapezoid rule
+        moves = cp.Variable((len(sizes) - count, len(knots)))  # in units of `_move`
+        weights = (
+            np.convolve(np.diff(at), [0.5, 0.5]) * sizes[0] / self._iae
+        )  # by the trapezoid rule
         signals, iaes, excesses, constraints = [], [], [], []
         for case in (self._cases[number] for number in held):
-            effect = case.to_moves(knots, at) / sizes[:, None, None]
+            effect = case.to_moves(knots, at) * (self._move / sizes[:, None, None])
             effect[np.abs(effect) < 1e-7 * np.abs(effect).max()] = 0.0  # within a dead time
             alone, own = case.to_step(source.number)[at] / sizes, cp.Variable((len(at), len(sizes)))
             added = effect.reshape(alone.size, -1) @ cp.vec(moves, "C")
             constraints.append(cp.vec(own, "C") == alone.ravel() + added)
             signals.append(own @ np.diag(sizes))
-            iaes.append(cp.sum(weights @ cp.abs(signals[-1][:, :count] - source.target[None])))
+            iaes.append(cp.sum(weights @ cp.abs(own[:, :count] - source.target[None] / sizes[0])))
             excesses.append(self._excesses(case, signals[-1], at, cp))
 
         slack = cp.Variable(1 + len(excesses[0]), nonneg=True)  # cvxpy takes no empty one
         constraints += [each <= slack[n] for case in excesses for n, each in enumerate(case, 1)]
         noise = cp.norm(moves @ np.diag(np.diff(knots, prepend=knots[0] - 1) ** -0.5), axis=1)
-        constraints.append(noise / self._move <= self._settings.noise_gain)
-        travel = sum(cp.sum(_moves(signals[0][:, n], cp)) for n in range(count, len(sizes)))
+        constraints.append(noise <= self._settings.noise_gain)
+        commands = signals[0][:, count:] / self._move
+        travel = sum(cp.sum(_moves(commands[:, n], cp)) for n in range(commands.shape[1]))
         travel += source.noise * (knots[-1] - knots[0]) * cp.sum(noise)
-        cost = iaes[0] + cp.max(cp.hstack(iaes)) + self._settings.travel * travel / self._travel
+        price = self._settings.travel * self._move / self._travel
+        cost = iaes[0] + cp.max(cp.hstack(iaes)) + price * travel
         problem = cp.Problem(cp.Minimize(cost + _EXCESS_PRICE * cp.sum(slack)), constraints)
         with warnings.catch_warnings(action="ignore"):  # of a result that is nearly optimal
             try:
@@ -134,7 +138,7 @@ class Program:
         """In engineering units, with no more digits than mean something."""
         before = np.unique([0, self._knots[0] - 1]) if self._knots[0] else np.zeros(0, int)
         totals = np.pad(np.cumsum(moves, axis=1), ((0, 0), (len(before), 0)))
-        totals = np.round(totals / self._move, 6) * self._move * self._source.gain_scales[:, None]
+        totals = np.round(totals, 4) * self._move * self._source.gain_scales[:, None]
         rounded = np.vectorize(significant)(totals, 6) + 0.0
         return Feedforward(self._source.name, np.append(before, self._knots), rounded)
 

@@ -10,6 +10,7 @@ not wrap into its start. A measured response is known only on the unit circle, a
 """
 
 import math
+from functools import lru_cache
 from typing import Self
 
 import numpy as np
@@ -39,9 +40,9 @@ class LoopResponses:
         measured = any(isinstance(p, MeasuredPlant) for p in (case.plant, loop.disturbance_model))
         size = 2 ** math.ceil(math.log2(samples * (3 if measured else 1.2)))
         decay = 1e-6 / size if measured else -math.log(_WRAP) / size
-        s = (decay + 2j * np.pi * fft.rfftfreq(size)) / loop.sample_time
+        s = _circle(loop, size, decay)
 
-        plant, upset = case.response(s), _disturbance_response(loop, s)
+        plant, upset = case.response(s), _disturbance_response(loop, size, decay)
         feedback, forward = (
             each(gains, s) / loop.gain_scales for each in (feedback_response, setpoint_response)
         )
@@ -97,8 +98,14 @@ def time_to_rest(response: Array) -> int:
     return int(area.searchsorted((1 - _AT_REST) * area[-1]))
 
 
-def _disturbance_response(loop: Loop, s: ComplexArray) -> ComplexArray:
+def _circle(loop: Loop, size: int, decay: float) -> ComplexArray:
+    return np.asarray((decay + 2j * np.pi * fft.rfftfreq(size)) / loop.sample_time)
+
+
+@lru_cache(1)  # since it is the same in every case
+def _disturbance_response(loop: Loop, size: int, decay: float) -> ComplexArray:
     """A disturbance is taken to change at a sample, and is seen at once."""
+    s = _circle(loop, size, decay)
     if (model := loop.disturbance_model) is None:
         return np.zeros((len(s), len(loop.measurements), len(loop.disturbances)), complex)
     scales = np.array([signal.scale for signal in loop.disturbances])

@@ -18,6 +18,7 @@ from mimoloop.model.plant import Plant
 from mimoloop.sim.plants.linear import rest_at_setpoints
 
 _SPARE = 0.1  # of each limit, for what the linear loop leaves out
+_NEARLY = 0.01  # of a response: what may be left of it at the end
 
 
 class Bound(NamedTuple):
@@ -76,14 +77,15 @@ class Source:
         """Where the scaled measurements should go after a unit step."""
         return np.asarray(1.0 * (np.arange(len(self.loop.measurements)) == self.column))
 
-    @cached_property
-    def bounds(self) -> list[Bound]:
-        """The tightest of each kind."""
+    def bounds(self, at_rest: Array) -> list[Bound]:
+        """The tightest of each kind. One that the nominal loop breaks at rest is left out."""
         found: dict[tuple[int, int, int], float] = {}
+        nearly = _NEARLY * np.abs(at_rest).max()
         target = np.append(self.target, np.zeros(len(self.loop.actuators)))
         for column, side, limit, since in (*self._limits(), *self._overshoot(), *self._expected()):
-            limit_here = side * target[column] + (1 - _SPARE) * limit
-            found[column, side, since] = min(found.get((column, side, since), math.inf), limit_here)
+            if side * (at_rest[column] - target[column]) <= limit + nearly:
+                level, key = side * target[column] + (1 - _SPARE) * limit, (column, side, since)
+                found[key] = min(found.get(key, math.inf), level)
         return [Bound(c, side, x, since) for (c, side, since), x in found.items() if x < math.inf]
 
     @cached_property

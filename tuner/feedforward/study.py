@@ -11,12 +11,14 @@ from mimoloop.arrays import Array
 from mimoloop.config.loop import Loop
 from mimoloop.control.controller import Controller
 from mimoloop.control.feedforward import Feedforward
+from mimoloop.control.saturation import Limits
 from mimoloop.model.plant import Plant
 from mimoloop.sim.acceptance import evaluate
 from mimoloop.sim.acceptance.evaluate import EvaluateFunction, Evaluation
 from mimoloop.sim.plants.disturbances import disturbance_model
 from mimoloop.sim.plants.initial_state import model_of
 from mimoloop.sim.scenarios.episodes import last_sample
+from mimoloop.sim.scenarios.lookup import find_scenario
 from mimoloop.tuner.analysis.as_simulated import as_simulated
 from mimoloop.tuner.analysis.scales import as_tuned
 from mimoloop.tuner.analysis.step_response import StepResponses
@@ -24,7 +26,7 @@ from mimoloop.tuner.feedforward.responses import LoopResponses
 from mimoloop.tuner.feedforward.sources import Source, sources_of
 
 _MAX_NUMBERS = 30_000_000  # of all cases' responses, which stay in memory
-_MAX_PLAYED_SAMPLES = 50_000  # of a scenario
+_MAX_PLAYED_SAMPLES = 20_000  # of a scenario, in all the cases that it is played in
 
 
 class Errors(NamedTuple):
@@ -54,7 +56,7 @@ class Played(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Assessment:
-    """What a controller's feedforward gains. `scenarios` are played without it, and with it."""
+    """What a controller's feedforward gains. `scenarios` are those that `Study.play` compares."""
 
     benefits: tuple[Benefit, ...]
     scenarios: dict[str, tuple[Played, Played]]
@@ -131,12 +133,21 @@ class Study:
         short = (each for each in scenarios if last_sample(self.loop, each) <= _MAX_PLAYED_SAMPLES)
         return list(dict.fromkeys(scenario.name for scenario in short))
 
-    def play(self, scenario: str, paths: Sequence[Feedforward]) -> tuple[Played, Played]:
-        """Without feedforward and with it: nominal, and where each is predicted to be worst."""
-        moved = [path for path in paths if scenario in self.scenarios_of(path)]
+    def play(self, name: str, paths: Sequence[Feedforward]) -> tuple[Played, Played] | None:
+        """Without feedforward and with it: nominal, and where each is predicted to be worst.
+
+        None if with it the loop stays linear and passes, so that the prediction tells all.
+        """
+        moved = [path for path in paths if name in self.scenarios_of(path)]
         errors = [[self._errors(self.sources[p.source], each) for each in (None, p)] for p in moved]
-        corners = {0, *(list(self.cases)[n] for n in np.sum(errors, axis=0).argmax(axis=1))}
-        return self._play(scenario, corners, ()), self._play(scenario, corners, tuple(paths))
+        worst = [list(self.cases)[n] for n in np.sum(errors, axis=0).argmax(axis=1)]
+        samples = last_sample(self.loop, find_scenario(self.loop, name))
+        corners = list(dict.fromkeys([0, *worst]))[: _MAX_PLAYED_SAMPLES // samples]
+        runs = self._runs_of(name, corners, tuple(paths))
+        linear = self._given.simulation.model is None and self._rehearse is evaluate.rehearse
+        if linear and not any(run.misses or _meets_a_limit(self.loop, run) for run in runs):
+            return None
+        return self._outcome(self._runs_of(name, corners, ())), self._outcome(runs)
 
     def modelled(self, paths: Sequence[Feedforward]) -> list[Feedforward]:
         """Without any from a disturbance that has no model."""
@@ -147,7 +158,7 @@ class Study:
         known = self.modelled(paths)
         moved = {name for path in known for name in self.scenarios_of(path)}
         names = [scenario.name for scenario in self.loop.scenarios if scenario.name in moved]
-        played = {name: self.play(name, known) for name in names}
+        played = {name: both for name in names if (both := self.play(name, known))}
         return Assessment(tuple(map(self.benefit, known)), played)
 
     def _errors(self, source: Source, path: Feedforward | None) -> list[float]:
@@ -155,14 +166,24 @@ class Study:
         responses = (each[:, : len(source.target)] for each in self.responses(source, path))
         return [size * float(np.abs(each - source.target).sum()) for each in responses]
 
-    def _play(self, scenario: str, corners: set[int], paths: tuple[Feedforward, ...]) -> Played:
-        scales, errors, misses = self.loop.measurement_scales, [], 0
-        for corner in sorted(corners):
+    def _runs_of(
+        self, scenario: str, corners: list[int], paths: tuple[Feedforward, ...]
+    ) -> list[Evaluation]:
+        gains = replace(self._gains, feedforward=paths)
+        for corner in corners:
             if (key := (scenario, corner, paths)) not in self._runs:
-                gains = replace(self._gains, feedforward=paths)
                 self._runs[key] = self._rehearse(self._given, gains, scenario, corner)
-            run = self._runs[key]
-            sizes = np.abs(run.signals[:, : len(scales)] - run.setpoints)[:-1] / scales
-            errors.append(float(np.nan_to_num(self.loop.sample_time * sizes.sum(), nan=np.inf)))
-            misses += len(run.misses)
-        return Played(Errors(errors[0], max(errors)), misses)
+        return [self._runs[scenario, corner, paths] for corner in corners]
+
+    def _outcome(self, runs: list[Evaluation]) -> Played:
+        scales, h = self.loop.measurement_scales, self.loop.sample_time
+        sizes = (np.abs(run.signals[:, : len(scales)] - run.setpoints)[:-1] for run in runs)
+        errors = [float(np.nan_to_num(h * np.sum(each / scales), nan=np.inf)) for each in sizes]
+        return Played(Errors(errors[0], max(errors)), sum(len(run.misses) for run in runs))
+
+
+def _meets_a_limit(loop: Loop, run: Evaluation) -> bool:
+    limits, commands = Limits.of(loop), run.signals[:, len(loop.measurements) :]
+    moves = np.abs(np.diff(commands, axis=0, prepend=[run.first_commands]))
+    at_an_end = (commands <= limits.lowest) | (commands >= limits.highest)
+    return bool(np.any(at_an_end | (moves >= limits.move * (1 - 1e-9))))

@@ -4,6 +4,7 @@ import json
 import re
 import signal
 import tomllib
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -137,3 +138,62 @@ def test_steptest_over_modbus_is_interrupted_and_keeps_its_data(libmodbus_server
     data = np.genfromtxt(tmp_path / "data.csv", delimiter=",", names=True)
     assert list(dict.fromkeys(data["u1"]))[:3] == [30.25, 35.25, 25.25]
     assert data["y1"].max() > 42
+
+
+@pytest.fixture
+def upset_data(tmp_path, monkeypatch):
+    """A feed that wanders while the valve is stepped."""
+    monkeypatch.chdir(tmp_path)
+    time, random = np.arange(400.0), np.random.default_rng(1)
+    valve, feed = [(20, 5), (120, -10), (260, 5)], [(t, random.normal()) for t in range(7, 400, 30)]
+    level = response([0.8], [12, 1], 3, time, valve) + response([-2], [25, 1], 8, time, feed)
+    columns = [time, held(time, valve, 40), held(time, feed, 100), 0 * time + 7]
+    table = np.transpose([*columns, 20 + level + random.normal(0, 0.02, len(time))])
+    np.savetxt("data.csv", table, delimiter=",", header="time,u,feed (t/h),air,y", comments="")
+    return "data.csv", "--inputs", "u", "--outputs", "y"
+
+
+def test_a_disturbance_is_fitted_with_the_plant_and_then_fed_forward(upset_data):
+    succeeds(
+        "identify", *upset_data, "--disturbances", "feed", "-o", "new.toml", "--report", "r.html"
+    )
+    keys = tomllib.loads(Path("new.toml").read_text())
+    found = [np.ravel([*keys[table].values()]) for table in ("plant", "disturbance_model")]
+    np.testing.assert_allclose(found, [[0.8, 12, 3], [-2, 25, 8]], rtol=0.02)
+    assert [(s.name, s.unit) for s in load_loop("new.toml").disturbances] == [("feed", "t/h")]
+    assert succeeds("identify", "data.csv", "-o", "new.toml")  # which names them all
+    assert tomllib.loads(Path("new.toml").read_text()) == keys
+    assert Path("new.toml").read_text().count("# identify: from") == 2
+    tuned = json.loads(
+        succeeds("tune", "new.toml", "-o", "c.json", "--method", "lqr-pi", "--json").stdout
+    )
+    assert tuned["feedforward"][0]["moves"][0][-1] == pytest.approx(2.5, rel=0.1)
+
+
+@pytest.mark.parametrize(
+    "tables", ['disturbances = [{ name = "air" }]', '[[disturbances]]\nname = "air"']
+)
+def test_a_model_is_never_lost_for_a_disturbance_that_stood_still(upset_data, tables):
+    head = 'format = 1\ntime_unit = "s"\nsample_time = 1\n'
+    head += f'measurements = [{{ name = "y" }}]\nactuators = [{{ name = "u" }}]\n{tables}\n'
+    model = "[disturbance_model]\ngain = [[3]]  # mine\ntime_constant = [[9]]\n"
+    Path("l.toml").write_text(head + model)
+    assert "air never moves" in succeeds("identify", "data.csv", "-o", "l.toml").stdout
+    assert model in Path("l.toml").read_text()
+    Path("l.toml").write_text(
+        head.replace(
+            '"air"',
+            '"air" }, { name = "feed"'
+            if "{" in tables
+            else '"air"\n[[disturbances]]\nname = "feed"',
+        )
+    )
+    succeeds("identify", "data.csv", "-o", "l.toml")
+    assert load_loop("l.toml").disturbance_model.steady_gain[0] == pytest.approx([0, -2], rel=0.02)
+    result = mimoloop("identify", "data.csv", "-o", "l.toml")
+    assert (result.returncode, "would lose its column for air" in result.stderr) == (2, True)
+
+
+def test_a_step_test_records_the_disturbances(tmp_path):
+    succeeds("steptest", example_path("wood-berry"), "-o", tmp_path / "t.csv", "--simulate")
+    assert (tmp_path / "t.csv").read_text().startswith("time,top,bottom,reflux,steam,feed,utc,")

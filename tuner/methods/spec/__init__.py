@@ -4,7 +4,7 @@ The simulator is far too slow to search with, and its verdicts have no slope. So
 restates each expectation as bounds on the signals, and `prediction` tells from one simulated run
 how those change with the gains. `rounds` descends on that with ‖S‖∞ held down, and `search` chooses
 the starts. Only the simulator decides what has passed, in `scenario_runner`. `infeasibility` tells
-why nothing has. A feedforward is designed for each start, and stays while the gains change.
+why nothing has. A feedforward is designed between the descents, and stays fixed within each.
 """
 
 from dataclasses import replace

@@ -13,7 +13,7 @@ from mimoloop.errors import InputError
 from mimoloop.sim.acceptance.evaluate import EvaluateFunction, Evaluation
 from mimoloop.sim.scenarios.episodes import last_sample
 from mimoloop.sim.scenarios.lookup import find_scenario
-from mimoloop.tuner.feedforward.design import design_paths, wants_feedforward
+from mimoloop.tuner.feedforward.design import design_paths
 from mimoloop.tuner.feedforward.study import Study
 from mimoloop.tuner.methods.spec.constraints import Constraints
 from mimoloop.tuner.methods.spec.prediction import LinearPrediction, Prediction, TangentPrediction
@@ -45,9 +45,9 @@ class SimulatedCandidate:
         return within and not any(run.misses for run in self.runs.values())
 
     @property
-    def rank(self) -> tuple[bool, float]:
-        """Lower is better."""
-        return not self.passed, self.score.merit
+    def rank(self) -> tuple[bool, bool, float]:
+        """Lower is better. Of two that pass, that is the one with feedforward."""
+        return not self.passed, self.passed and not self.feedforward, self.score.merit
 
 
 class ScenarioRunner:
@@ -82,10 +82,9 @@ class ScenarioRunner:
         return SimulatedCandidate(score, runs, self.feedforward)
 
     def fit_feedforward_to(self, gains: Array) -> None:
-        """Design it anew, if the loop is to have any."""
-        if wants_feedforward(self._loop):
-            study = Study(self._loop, self.problem.form.controller(gains), self._rehearse)
-            self.feedforward = design_paths(study, lambda _: self.check_time())[0]
+        """Design it anew."""
+        study = Study(self._loop, self.problem.form.controller(gains), self._rehearse)
+        self.feedforward = design_paths(study, lambda _: self.check_time())[0]
 
     def without_limits(self, gains: Array) -> dict[Run, Evaluation]:
         """Play it with nothing that would clip a command, or trip on a reading's size."""

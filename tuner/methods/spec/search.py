@@ -14,6 +14,7 @@ from mimoloop.control.controller import GAINS, Controller
 from mimoloop.errors import DesignError
 from mimoloop.sim.acceptance.evaluate import EvaluateFunction
 from mimoloop.stability.limit import Limit, out_of_reach
+from mimoloop.tuner.feedforward.design import wants_feedforward
 from mimoloop.tuner.method import Figure, Progress, Proposal
 from mimoloop.tuner.methods.spec.infeasibility import explain_infeasibility, soonest_settled
 from mimoloop.tuner.methods.spec.problem import SpecProblem
@@ -31,7 +32,7 @@ Designs: TypeAlias = Callable[[Progress], Iterable[tuple[str, Controller]]]
 
 _SEARCH_SHARE = 0.8  # of the time; the rest is for explaining a failure
 _RANDOM_STARTS = 3
-_MAX_CORRECTIONS = 12
+_MAX_CORRECTIONS, _REFITS = 12, 2
 
 
 def propose(
@@ -45,8 +46,9 @@ def propose(
     search = _Search(runner, progress)
     with suppress(OutOfTimeError):
         for name, start in search.starts(designs):
-            if search.follow(name, start) or search.follow_anew():
-                search.refit_feedforward()
+            search.follow(name, start)
+            search.fit_feedforward()
+            if search.best is not None and search.best.passed:
                 break
         in_time = True
     if (best := search.best) is None:
@@ -77,6 +79,7 @@ class _Search:
     def __init__(self, runner: ScenarioRunner, progress: Progress) -> None:
         self._runner, self._progress, self._loop = runner, progress, runner.problem.form.loop
         self.best: SimulatedCandidate | None = None
+        self._fitted_to: SimulatedCandidate | None = None
         self.origin = self._following = ""
         self._logged = time.monotonic()
 
@@ -100,8 +103,8 @@ class _Search:
             if (trial := next(filter(None, trials), None)) is not None:
                 yield f"random start {number}", trial
 
-    def follow(self, name: str, start: Trial) -> bool:
-        """Descend on the loop without its limits, then correct; and tell if that has passed.
+    def follow(self, name: str, start: Trial) -> None:
+        """Descend on the loop without its limits, then correct, until that passes.
 
         It first tries to keep clear of the limits, since the prediction then stays true.
         """
@@ -109,7 +112,6 @@ class _Search:
         if self.best is None:
             runner.problem = runner.problem.fitted_to(start)
         self._progress(f"spec from {name}")
-        runner.fit_feedforward_to(start.gains)
         runs = runner.without_limits(start.gains)
         predictions, evaluated = runner.linear(start.gains, runs), []
         limited = any(signal.has_range or signal.rate for signal in self._loop.actuators)
@@ -121,25 +123,28 @@ class _Search:
             if unsaturated or self.best is None or found.merit < self.best.score.merit:
                 evaluated.append(self._judge(found.trial))
                 if evaluated[-1].passed:
-                    return True
+                    return
             start = found.trial
         if evaluated and (found.worst < 0 or abs(evaluated[-1].score.merit - found.merit) > 0.01):
             self._correct(min(evaluated, key=lambda each: each.rank))
-        return self.best is not None and self.best.passed
 
-    def follow_anew(self) -> bool:
-        """If this start has led to the best gains yet, go on with a feedforward made for those."""
-        if self.best is None or not self.best.feedforward or self.origin != self._following:
-            return False
-        return self.follow(self.origin, self.best.score.trial)
+    def fit_feedforward(self) -> None:
+        """Design one for the best gains, and go on from them with it, while that gives better ones.
 
-    def refit_feedforward(self) -> None:
-        """Gains that have passed take the feedforward that is best for them, if that passes too."""
-        if self.best is not None and self.best.feedforward:
-            with suppress(OutOfTimeError):
-                self._runner.fit_feedforward_to(self.best.score.trial.gains)
-                refitted = self._runner.judge(self.best.score.trial)
-                self.best = refitted if refitted.passed else self.best
+        One made for a sluggish start would only be in the way, so the first descent has none.
+        """
+        runner = self._runner
+        for _ in range(_REFITS if wants_feedforward(self._loop) else 0):
+            if (best := self.best) is None or best is self._fitted_to:
+                break
+            self._fitted_to, self._following = best, self.origin
+            self._progress("  spec designs feedforward for the best gains yet")
+            runner.fit_feedforward_to(best.score.trial.gains)
+            if runner.feedforward and not self._judge(best.score.trial).passed:
+                self.follow(self.origin, best.score.trial)
+            if self.best is not None and self.best.passed:
+                break
+        runner.feedforward = () if self.best is None else self.best.feedforward
 
     def _correct(self, now: SimulatedCandidate) -> None:
         """Where the simulator disagrees, predict anew from its runs, and take short steps."""
