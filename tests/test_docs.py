@@ -9,6 +9,7 @@ from mimoloop import save_controller
 from mimoloop.cli.examples import example_path
 from mimoloop.config.tables.actuators import Actuator
 from mimoloop.config.tables.devices import ModbusSettings, OpcUaSettings
+from mimoloop.config.tables.disturbances import Disturbance
 from mimoloop.config.tables.handover import HandoverSettings
 from mimoloop.config.tables.measurements import AlarmSettings, Measurement
 from mimoloop.config.tables.recording import RecordingSettings
@@ -16,7 +17,7 @@ from mimoloop.config.tables.scenarios import Expectations, ScenarioEvent
 from mimoloop.config.tables.simulation import SimulationSettings
 from mimoloop.config.tables.steptest import StepTestSettings
 from mimoloop.config.tables.tags import ModbusTag, NodeTag
-from mimoloop.config.tables.tune import TuneSettings
+from mimoloop.config.tables.tune import FeedforwardSettings, TuneSettings
 from support import manual
 from support.manual import PAGES, ROOT
 
@@ -97,6 +98,8 @@ def test_each_map_of_a_folder_names_just_what_is_there(top):
         ("steptest.md", StepTestSettings),
         ("files.md", Measurement),
         ("files.md", Actuator),
+        ("files.md", Disturbance),
+        ("feedforward.md", FeedforwardSettings),
         ("running.md", AlarmSettings),
         ("devices.md", ModbusSettings),
         ("devices.md", OpcUaSettings),

@@ -23,6 +23,8 @@ from mimoloop.stability.open_loop import OpenLoop
 
 SWING = "lasting swing"
 
+_LEAST_UPSET, _LEAST_MEASURED_UPSET = 0.01, 0.1  # of a scale
+
 
 def with_linear_stability(loop: Loop, controller: Controller, runs: Sequence[Run]) -> list[Run]:
     """More checks on each run, since a mode may grow too slowly to show within a scenario."""
@@ -70,7 +72,10 @@ def divergence_checks(trace: Trace, scenario: Scenario, judged: bool) -> Iterato
         for t in (loop.simulation.noise, loop.simulation.quantisation)
     )
     floor = float(np.max((8 * noise + 2 * quanta) / scales))
-    upset = step or max(np.abs(np.nan_to_num(errors, posinf=0, neginf=0)).max(), 0.01)
+    # Feedforward may leave next to no error, which must not make the check any stricter.
+    measured = any(d.name in (e.load or ()) for e in scenario.events for d in loop.disturbances)
+    least = _LEAST_MEASURED_UPSET if measured else _LEAST_UPSET
+    upset = step or max(np.abs(np.nan_to_num(errors, posinf=0, neginf=0)).max(), least)
     allowed = max(2 * scenario.expect.band * upset, floor)
     swings = np.max([_hunting(stretch) for stretch in _stretches(trace, scenario, errors)], axis=0)
     if not trace.ends_tripped:

@@ -47,7 +47,7 @@ def test_wood_berry_carries_on_without_an_analyser_or_with_reflux_in_manual(colu
 def test_it_does_so_in_every_corner_and_no_switch_makes_a_bump():
     loop = example("wood-berry", uncertainty={"actuator_gain": 0.2, "extra_delay": 0.5})
     controller = tune(loop).controller
-    for each in loop.scenarios[2:]:
+    for each in loop.scenarios[3:]:
         accept(loop, controller, scenario=each.name).assert_passed()
     for fault in ({"bad": "top", "duration": 20}, {"bad": "bottom", "duration": 20}):
         events = {"at": 0, "load": {"steam": 0.05}}, {"at": 6} | fault
@@ -171,4 +171,4 @@ def test_spec_tunes_the_main_gains_for_the_other_scenarios_and_says_so():
     assert any("accept` judge 'top analyser lost', " in warning for warning in design.warnings)
     accept(loop, design.controller).assert_passed()
     with pytest.raises(InputError, match="each loses a signal"):
-        tune(replace(loop, scenarios=loop.scenarios[2:]), "spec")
+        tune(replace(loop, scenarios=loop.scenarios[4:]), "spec")
