@@ -101,9 +101,7 @@ class Program:
 
         source, count, knots, sizes = self._source, self._count, self._knots, self._sizes
         moves = cp.Variable((len(sizes) - count, len(knots)))  # in units of `_move`
-        weights = (
-            np.convolve(np.diff(at), [0.5, 0.5]) * sizes[0] / self._iae
-        )  # by the trapezoid rule
+        weights = np.convolve(np.diff(at), [0.5, 0.5]) * sizes[0] / self._iae  # of trapezoids
         signals, iaes, excesses, constraints = [], [], [], []
         for case in (self._cases[number] for number in held):
             effect = case.to_moves(knots, at) * (self._move / sizes[:, None, None])

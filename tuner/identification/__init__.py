@@ -12,7 +12,7 @@ confidence.py     the intervals
 elements.py       the result, in an engineer's terms
 diagnostics.py    warnings and refusals, with collinearity.py and feedback.py
 model.py          `identify`, which leads through all these
-loop_writer.py    `save_model`
+loop_writer.py    `save_model`; pairing.py says which column is which of its signals
 """
 
 from mimoloop.tuner.identification.confidence import Estimate

@@ -26,6 +26,7 @@ from mimoloop.tuner.identification.confidence import Estimate
 from mimoloop.tuner.identification.diagnostics import ARROW
 from mimoloop.tuner.identification.elements import FittedElement
 from mimoloop.tuner.identification.model import Identification
+from mimoloop.tuner.identification.pairing import new_disturbances, paired, paired_disturbances
 
 _OURS = "# identify:"  # starts each comment that the next model replaces
 _SAME_POINT = 0.25  # of a signal's scale
@@ -58,8 +59,8 @@ def save_model(
                 "this record, give it to read_record as `loop`",
                 *(taken_off, source, loop.computing_delay),
             )
-    if new := _new_disturbances(loop, model):
-        text = _with_tables(text, loop, new, model)
+    if new := new_disturbances(loop, list(model.record.disturbances)):
+        text = _with_disturbances(text, loop, new, model)
         loop = parse_loop(tomllib.loads(text), str(source or target))
     text = _with_model(text, loop, model)
     loop = parse_loop(tomllib.loads(text), str(target))
@@ -89,36 +90,21 @@ def _signal_table(group: str, name: str, model: Identification) -> str:
     return f"\n[[{group}]]\nname = {_quoted(name)}" + (f"\nunit = {_quoted(unit)}" if unit else "")
 
 
-def _new_disturbances(loop: Loop, model: Identification) -> list[str]:
-    """Those of the record that the loop lacks, unless they just go by other names there."""
-    own = {heading_key(signal.name) for signal in loop.disturbances}
-    new = [name for name in model.record.disturbances if heading_key(name) not in own]
-    return [] if len(new) == len(model.record.disturbances) == len(own) else new
-
-
-def _with_tables(text: str, loop: Loop, names: list[str], model: Identification) -> str:
-    """With a table for each of these disturbances, and without a model that is now too narrow."""
+def _with_disturbances(text: str, loop: Loop, names: list[str], model: Identification) -> str:
+    """With a table for each, and with room for them in any disturbance model."""
     document: Any = tomlkit.parse(text.rstrip("\n") + "\n")
-    _refuse_to_lose(loop, list(model.record.disturbances))
-    document.pop("disturbance_model", None)
-    added: Any = tomlkit.parse(
-        "".join(_signal_table("disturbances", n, model) + "\n" for n in names)
-    )
+    if loop.disturbance_model is not None:
+        row = [_NO_EFFECT] * (len(loop.disturbances) + len(names))
+        _set_model(document, "disturbance_model", [], [row] * len(loop.measurements))
+    if loop.devices:
+        _log.warning("give %s a `tag` before the loop runs again", " and ".join(names))
+    added = "".join(_signal_table("disturbances", name, model) + "\n" for name in names)
     if "disturbances" not in document:
-        return tomlkit.dumps(document) + tomlkit.dumps(added)
+        return tomlkit.dumps(document) + added
     inline = isinstance(document["disturbances"], Array)
-    for table in added["disturbances"]:
+    for table in cast(Any, tomlkit.parse(added)["disturbances"]):
         document["disturbances"].append(table.unwrap() if inline else table)
     return tomlkit.dumps(document)
-
-
-def _refuse_to_lose(loop: Loop, fitted: list[str]) -> None:
-    keys = set(map(heading_key, fitted))
-    missing = [signal.name for signal in loop.disturbances if heading_key(signal.name) not in keys]
-    if missing and loop.disturbance_model is not None:
-        problem = f"would lose its column for {' and '.join(missing)}, which this model lacks"
-        remedy = 'Identify all disturbances together, or none with --disturbances "".'
-        raise InputError(loop.source, "disturbance_model", problem, remedy)
 
 
 def _sample_time(model: Identification) -> float:
@@ -140,36 +126,31 @@ def _with_model(text: str, loop: Loop, model: Identification) -> str:
             "Give `read_record` this loop, or identify `record.in_unit(...)`.",
         )
     cautions: list[str] = []
-    rows = _paired(loop, "measurements", list(model.record.outputs), cautions)
-    columns = _paired(loop, "actuators", list(model.record.inputs), cautions)
+    rows = paired(loop, "measurements", list(model.record.outputs), cautions)
+    columns = paired(loop, "actuators", list(model.record.inputs), cautions)
     document = tomlkit.parse(text.rstrip("\n") + "\n")
     tables: Any = document
-    measured = _paired_disturbances(loop, list(model.record.disturbances), cautions)
+    measured = paired_disturbances(loop, list(model.record.disturbances), cautions)
     signals = [*tables["measurements"], *tables["actuators"], *tables.get("disturbances", ())]
     named = zip(signals, loop.all_signals, [*rows, *columns, *measured], strict=True)
     cautions += _set_signals([(t, s, name) for t, s, name in named if name], loop, model)
     for caution in cautions:
         _log.warning("%s", caution)
 
-    source = f"from {Path(model.record.source).name}, with 95 % intervals in brackets"
-    fits = [
-        f"{y.name} fits {model.outputs[n].fit:.1f} %"
-        for y, n in zip(loop.measurements, rows, strict=True)
-    ]
     warnings = [f"WARNING: {each}" for each in (*model.warnings, *cautions) if ARROW not in each]
-    for key, inputs, names in (
-        ("plant", loop.actuators, columns),
-        ("disturbance_model", loop.disturbances, measured),
+    for key, inputs, names, more in (
+        ("plant", loop.actuators, columns, warnings),
+        ("disturbance_model", loop.disturbances, measured, []),
     ):
         elements = [[model.outputs[y].elements.get(u, _NO_EFFECT) for u in names] for y in rows]
-        notes = [source]
-        for fit, row in zip(fits, elements, strict=True):
-            notes += [
-                fit,
-                *(f"  {u.name}: {_described(e)}" for u, e in zip(inputs, row, strict=True)),
-            ]
+        notes = [f"from {Path(model.record.source).name}, with 95 % intervals in brackets"]
+        for signal, name, row in zip(loop.measurements, rows, elements, strict=True):
+            notes.append(f"{signal.name} fits {model.outputs[name].fit:.1f} %")
+            notes += [f"  {u.name}: {_described(e)}" for u, e in zip(inputs, row, strict=True)]
         if any(each.gain.value for row in elements for each in row):
-            _set_model(document, key, notes + warnings * (key == "plant"), elements)
+            _set_model(document, key, notes + more, elements)
+        elif any(names):
+            _log.warning("no disturbance shows any effect, so no [disturbance_model] is written")
 
     suggested = f"actuator_gain = {model.actuator_gain:.2g}\nextra_delay = {model.extra_delay:.2g}"
     text = tomlkit.dumps(document).rstrip("\n") + "\n"
@@ -192,35 +173,6 @@ def _tune_table(loop: Loop) -> str:
     if loop.plant is not None and method != loop.tune.method:
         _log.warning("[tune] now names the method %s, in place of %s", method, loop.tune.method)
     return f'\n[tune]\nmethod = "{method}"  # `mimoloop compare` tries them all\n'
-
-
-def _paired(loop: Loop, group: str, names: list[str], cautions: list[str]) -> list[str]:
-    """The record's name for each of the loop's signals: by name or, if none match, in order."""
-    own = [signal.name for signal in getattr(loop, group)]
-    by_key = {heading_key(name): name for name in names}
-    if sorted(own) == sorted(names):
-        return own
-    if sorted(by_key) == sorted(map(heading_key, own)):
-        return [by_key[heading_key(name)] for name in own]
-    if len(own) != len(names) or by_key.keys() & {heading_key(s.name) for s in loop.all_signals}:
-        problem = f"are {', '.join(own)}, but the model is of {', '.join(names)}"
-        raise InputError(loop.source, group, problem, "Identify these, or write to a new file.")
-    pairs = ", ".join(f"{name} is {column!r}" for name, column in zip(own, names, strict=True))
-    cautions.append(f"the {group} are paired with the columns in the order given: {pairs}")
-    return names
-
-
-def _paired_disturbances(loop: Loop, names: list[str], cautions: list[str]) -> list[str]:
-    """The same, with an empty name for one that the record lacks."""
-    if len(names) == len(loop.disturbances):
-        return _paired(loop, "disturbances", names, cautions)
-    by_key = {heading_key(name): name for name in names}
-    paired = [by_key.get(heading_key(signal.name), "") for signal in loop.disturbances]
-    if names:
-        _refuse_to_lose(loop, names)
-        lacking = (s.name for s, name in zip(loop.disturbances, paired, strict=True) if not name)
-        cautions.append(f"the effect of {' and '.join(lacking)} is not known, and is set to zero")
-    return paired
 
 
 def _set_signals(

@@ -115,11 +115,19 @@ def _moving_disturbances(table: DataTable, loop: Loop | None, warnings: list[str
     for name in (signal.name for signal in loop.disturbances) if loop else ():
         if not table.has(name):
             warnings.append(f"there is no column for the disturbance {name}, so it is left out")
-        elif len(np.unique((values := table.values(table.index(name)))[np.isfinite(values)])) < 2:
-            warnings.append(f"the disturbance {name} never moves, so it is left out")
+        elif not _moves(table.values(table.index(name))):
+            warnings.append(
+                f"the disturbance {name} never moves beyond its noise, so it is left out"
+            )
         else:
             found.append(name)
     return found
+
+
+def _moves(values: Array) -> bool:
+    """White noise changes from row to row by more than it varies."""
+    values = values[np.isfinite(values)]
+    return len(values) > 2 and bool(np.var(np.diff(values)) < 1.5 * np.var(values - values[0]))
 
 
 def _name(table: DataTable, heading: str, index: int) -> str:

@@ -147,7 +147,7 @@ def upset_data(tmp_path, monkeypatch):
     time, random = np.arange(400.0), np.random.default_rng(1)
     valve, feed = [(20, 5), (120, -10), (260, 5)], [(t, random.normal()) for t in range(7, 400, 30)]
     level = response([0.8], [12, 1], 3, time, valve) + response([-2], [25, 1], 8, time, feed)
-    columns = [time, held(time, valve, 40), held(time, feed, 100), 0 * time + 7]
+    columns = [time, held(time, valve, 40), held(time, feed, 100), random.normal(7, 0.1, len(time))]
     table = np.transpose([*columns, 20 + level + random.normal(0, 0.02, len(time))])
     np.savetxt("data.csv", table, delimiter=",", header="time,u,feed (t/h),air,y", comments="")
     return "data.csv", "--inputs", "u", "--outputs", "y"
@@ -192,6 +192,21 @@ def test_a_model_is_never_lost_for_a_disturbance_that_stood_still(upset_data, ta
     assert load_loop("l.toml").disturbance_model.steady_gain[0] == pytest.approx([0, -2], rel=0.02)
     result = mimoloop("identify", "data.csv", "-o", "l.toml")
     assert (result.returncode, "would lose its column for air" in result.stderr) == (2, True)
+
+
+@pytest.mark.parametrize(
+    "tables", ['disturbances = [{ name = "feed" }]', '[[disturbances]]\nname = "feed"']
+)
+def test_a_further_disturbance_is_added_and_the_comments_stay(upset_data, tables):
+    head = 'format = 1\ntime_unit = "s"\nsample_time = 1\n'
+    head += f'measurements = [{{ name = "y" }}]\nactuators = [{{ name = "u" }}]\n{tables}\n'
+    model = "[disturbance_model]\ngain = [[3]]  # mine\ntime_constant = [[9]]\n\n# next\n[tune]\n"
+    Path("l.toml").write_text(head + model)
+    succeeds("identify", "data.csv", "-o", "l.toml", "--disturbances", "air,feed")
+    loop, text = load_loop("l.toml"), Path("l.toml").read_text()
+    assert [signal.name for signal in loop.disturbances] == ["feed", "air"]
+    assert loop.disturbance_model.steady_gain[0] == pytest.approx([-2, 0], rel=0.02)
+    assert (text.count("# mine"), text.count("# next")) == (1, 1)
 
 
 def test_a_step_test_records_the_disturbances(tmp_path):
