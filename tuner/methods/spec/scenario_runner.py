@@ -1,7 +1,7 @@
 """The simulator's part: every scenario in every case, within the time budget."""
 
 import time
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -86,7 +86,9 @@ class ScenarioRunner:
         study = Study(self._loop, self.problem.form.controller(gains), self._rehearse)
         self.feedforward = design_paths(study, lambda _: self.check_time())[0]
 
-    def without_limits(self, gains: Array) -> dict[Run, Evaluation]:
+    def without_limits(
+        self, gains: Array, leave_out: Collection[str] = ()
+    ) -> dict[Run, Evaluation]:
         """Play it with nothing that would clip a command, or trip on a reading's size."""
         loop, free = self._loop, dict.fromkeys(("min", "max", "rate"))
         unlimited = replace(
@@ -97,7 +99,9 @@ class ScenarioRunner:
                 s.model_copy(update={"expect": Expectations()}) for s in loop.scenarios
             ),
         )
-        return {run: self._play(unlimited, run, gains) for run in self._runs}
+        return {
+            run: self._play(unlimited, run, gains) for run in self._runs if run[0] not in leave_out
+        }
 
     def constraints(
         self,

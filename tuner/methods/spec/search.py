@@ -46,9 +46,13 @@ def propose(
     search = _Search(runner, progress)
     with suppress(OutOfTimeError):
         for name, start in search.starts(designs):
-            search.follow(name, start)
-            search.fit_feedforward()
-            if search.best is not None and search.best.passed:
+            if search.best is None:
+                runner.problem = runner.problem.fitted_to(start)
+                search.leave_disturbances_to_feedforward(name, start)
+            if not search.passed:
+                search.follow(name, start)
+                search.fit_feedforward()
+            if search.passed:
                 break
         in_time = True
     if (best := search.best) is None:
@@ -83,6 +87,11 @@ class _Search:
         self.origin = self._following = ""
         self._logged = time.monotonic()
 
+    @property
+    def passed(self) -> bool:
+        """Whether any gains have."""
+        return self.best is not None and self.best.passed
+
     def starts(self, designs: Designs) -> Iterator[tuple[str, Trial]]:
         """Those that are stable in every case. The last are seeded draws around the best."""
         problem, loop = self._runner.problem, self._loop
@@ -109,8 +118,6 @@ class _Search:
         It first tries to keep clear of the limits, since the prediction then stays true.
         """
         runner, self._following = self._runner, name
-        if self.best is None:
-            runner.problem = runner.problem.fitted_to(start)
         self._progress(f"spec from {name}")
         runs = runner.without_limits(start.gains)
         predictions, evaluated = runner.linear(start.gains, runs), []
@@ -128,6 +135,20 @@ class _Search:
         if evaluated and (found.worst < 0 or abs(evaluated[-1].score.merit - found.merit) > 0.01):
             self._correct(min(evaluated, key=lambda each: each.rank))
 
+    def leave_disturbances_to_feedforward(self, name: str, start: Trial) -> None:
+        """A first try, in which the gains do not strain for what a feedforward does with ease."""
+        runner, loop, self._following = self._runner, self._loop, name
+        measured = {s.name for s in loop.disturbances if loop.tune.feedforward.disturbances}
+        fed = {s.name for s in loop.scenarios for e in s.events if measured & {*(e.load or ())}}
+        if fed:
+            self._progress(f"spec from {name}, at first without the measured disturbances")
+            if runs := runner.without_limits(start.gains, leave_out=fed):
+                parts = runner.constraints(runs, True), runner.linear(start.gains, runs)
+                start = Surrogate(runner.problem, *parts).descend(start, self._report).trial
+            self._judge(start)
+            self.fit_feedforward()
+            runner.feedforward = ()  # in case it is the feedforward that is in the way
+
     def fit_feedforward(self) -> None:
         """Design one for the best gains, and go on from them with it, while that gives better ones.
 
@@ -142,7 +163,7 @@ class _Search:
             runner.fit_feedforward_to(best.score.trial.gains)
             if runner.feedforward and not self._judge(best.score.trial).passed:
                 self.follow(self.origin, best.score.trial)
-            if self.best is not None and self.best.passed:
+            if self.passed:
                 break
         runner.feedforward = () if self.best is None else self.best.feedforward
 
