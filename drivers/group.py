@@ -12,9 +12,10 @@ def connect(loop: Loop) -> Device:
     """The loop's devices behind one `Device`. Connections open at the first `read`."""
     drivers: dict[str, Device] = {}
     if units := _speaking(loop, "modbus"):
-        from mimoloop.drivers.modbus import modbus_devices, warn_of_long_pauses
+        from mimoloop.drivers.modbus import modbus_devices, warn_of_long_pauses, warn_of_slow_meters
 
         warn_of_long_pauses(loop, units)
+        warn_of_slow_meters(loop, units)
         drivers |= modbus_devices(loop, units)
     if servers := _speaking(loop, "opcua"):
         from mimoloop.drivers.opcua import OpcUaDevice

@@ -35,7 +35,11 @@ def warn_without_handover(loop: Loop) -> None:
 
 
 def doubts_about_gains(loop: Loop, controller: Controller) -> Iterator[str]:
-    """Gains that are fragile, and losses for which `critical = false` does nothing."""
+    """Fragile gains, losses for which `critical = false` does nothing, and unchecked DVs."""
+    fed = {path.source for path in controller.feedforward}
+    for signal in loop.disturbances:
+        if signal.name in fed and not (signal.valid or signal.status):
+            yield f"if {signal.name} fails, what it reads is fed forward: give it a `valid` range"
     if controller.fragility:
         yield f"{controller.source} is {controller.fragility}"
     for name in spare_signals(loop):

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from mimoloop.config.loop import Loop
 from mimoloop.config.points import Access
 from mimoloop.deadlines import end_within
-from mimoloop.device import Device, Probing, Sample, unanswered
+from mimoloop.device import Device, Probing, Quality, Sample, unanswered
 from mimoloop.device_group import DeviceGroup
 
 
@@ -28,7 +28,7 @@ def sparing(loop: Loop, group: DeviceGroup, seconds: float, lost: str | None) ->
 
 
 class _SpareDevice(Probing):
-    """Once it has failed to answer it is read in the background, until it answers again."""
+    """Once it has failed to answer it is read in the background, until it answers in time."""
 
     def __init__(self, device: Device, seconds: float, late: Sample, failed: bool) -> None:
         self._device, self._seconds, self._late = device, seconds, late
@@ -37,18 +37,15 @@ class _SpareDevice(Probing):
 
     async def read(self) -> Sample:
         if self._reading is not None and self._reading.done():  # too old to act on
-            sample, self._reading = self._reading.result(), None
-            self._failure = sample if sample.link_failure else None
+            self._finish(self._reading)
         if self._reading is None:
-            self._reading = asyncio.create_task(self._device.read())
+            self._reading = asyncio.create_task(self._read_in_time())
         if self._failure is not None:
             return self._failure
         if not (await asyncio.wait([self._reading], timeout=self._seconds))[0]:
             self._failure = self._late
             return self._late
-        sample, self._reading = self._reading.result(), None
-        self._failure = sample if sample.link_failure else None
-        return sample
+        return self._finish(self._reading)
 
     async def probe(self) -> Sample:
         await self._end_reading()
@@ -67,8 +64,25 @@ class _SpareDevice(Probing):
         await self._end_reading()
         await self._device.close()
 
+    async def _read_in_time(self) -> Sample:
+        now = asyncio.get_running_loop().time
+        due, sample = now() + self._seconds, await self._device.read()
+        return sample if now() <= due or _is_silent(sample) else self._late
+
+    def _finish(self, reading: asyncio.Task[Sample]) -> Sample:
+        """Only a sample that holds no value may be given again."""
+        sample, self._reading = reading.result(), None
+        self._failure = sample if _is_silent(sample) else None
+        return sample
+
     async def _end_reading(self) -> None:
         """No device gets two calls at once."""
         if (reading := self._reading) is not None and not reading.done():
             self._reading = None
             await end_within(reading, 0)
+
+
+def _is_silent(sample: Sample) -> bool:
+    """A server that has lost the source of one tag still answers for the others."""
+    qualities = {reading.quality for reading in sample.readings.values()}
+    return qualities == {Quality.NO_LINK}

@@ -260,6 +260,11 @@ def sample_at(loop: Loop, time: float) -> int:
     return math.ceil(time / loop.sample_time - 1e-9)
 
 
+def has_only_disturbances(loop: Loop, device: str) -> bool:
+    """Whether all tags of this device are theirs."""
+    return all(point.of_a_disturbance for point in loop.points.values() if point.device == device)
+
+
 def on_the_line_of(loop: Loop, device: str) -> dict[str, ModbusSettings]:
     """The Modbus devices with tags that share this one's address or serial port."""
     used = {device, *(point.device for point in loop.points.values())}

@@ -59,6 +59,11 @@ class Point(Generic[TagT]):
         """Whether it is an actuator's tag that must never be read."""
         return isinstance(self.signal, Actuator) and self.access is Access.WRITE
 
+    @property
+    def of_a_disturbance(self) -> bool:
+        """Whether it is one's tag or status, which the loop can always do without."""
+        return self.key[0] == "disturbances"
+
     def reading(self, raw: float, kind: NumberType) -> Reading:
         """A raw value in engineering units, unless it is the device's code for a failure."""
         tag = self.tag

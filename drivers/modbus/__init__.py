@@ -15,7 +15,7 @@ survey.py      `check --connect`: the settings that a unit needs
 diagnosis.py   `check --connect`: the mistake in a tag
 """
 
-from mimoloop.drivers.modbus.device import modbus_devices, warn_of_long_pauses
+from mimoloop.drivers.modbus.device import modbus_devices, warn_of_long_pauses, warn_of_slow_meters
 from mimoloop.drivers.modbus.survey import survey_units
 
-__all__ = ["modbus_devices", "survey_units", "warn_of_long_pauses"]
+__all__ = ["modbus_devices", "survey_units", "warn_of_long_pauses", "warn_of_slow_meters"]

@@ -3,9 +3,10 @@
 import logging
 import math
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import cast
 
-from mimoloop.config.loop import Loop, on_the_line_of, pause_seconds
+from mimoloop.config.loop import Loop, has_only_disturbances, on_the_line_of, pause_seconds
 from mimoloop.config.points import HEARTBEAT, PERMIT, Access, Point
 from mimoloop.config.tables.devices import ModbusSettings
 from mimoloop.config.tables.tags import ModbusTag
@@ -32,6 +33,7 @@ _EXCEPTIONS = {
     11: "no answer behind the gateway; check `unit`",
 }
 _GATEWAY_EXCEPTIONS = (10, 11)
+_METERS_SHARE = 0.4  # of the watchdog's time, of which a sample may be half as old
 
 _log = logging.getLogger(__name__)
 
@@ -62,6 +64,18 @@ def warn_of_long_pauses(loop: Loop, names: Sequence[str]) -> None:
                     "`pause`, or tune for a longer sample_time.",
                     *(name, count, pause, period),
                 )
+
+
+def warn_of_slow_meters(loop: Loop, names: Sequence[str]) -> None:
+    """A unit that has only disturbances still takes its time-outs on the line that it shares."""
+    most = _METERS_SHARE * loop.seconds(loop.watchdog_time)
+    for name in filter(partial(has_only_disturbances, loop), names):
+        if len(on_the_line_of(loop, name)) > 1 and loop.timeout_seconds(name) > most:
+            _log.warning(
+                "if device %s falls silent, each try makes a bad cycle for the others on its "
+                "line. Give it a `timeout` of at most %g s.",
+                *(name, most),
+            )
 
 
 class ModbusDevice(Probing):
@@ -177,7 +191,7 @@ class ModbusDevice(Probing):
             raise
         except DeviceError as error:
             # A read-back or a disturbance that is refused must not take the tags beside it along.
-            alone = [p for p in span.points if {p.key[0], p.key[-1]} & {"readback", "disturbances"}]
+            alone = [p for p in span.points if p.key[-1] == "readback" or p.of_a_disturbance]
             if alone and len(span.points) > 1:
                 others = merge((p for p in span.points if p not in alone), self._read_limits)
                 parts = map(read_of, [*merge(alone, ONE_TAG_EACH), *others])

@@ -10,7 +10,7 @@ import asyncio
 from abc import ABC, abstractmethod
 from typing import NamedTuple
 
-from mimoloop.config.loop import Loop, on_the_line_of, pause_seconds
+from mimoloop.config.loop import Loop, has_only_disturbances, on_the_line_of, pause_seconds
 from mimoloop.deadlines import Deadline
 from mimoloop.drivers.link import LinkError, now
 from mimoloop.drivers.modbus.connection import CLOSING_SECONDS, Connection, Port, UnreachableError
@@ -64,6 +64,8 @@ class Line(ABC):
 
     def __init__(self, loop: Loop, name: str) -> None:
         units, self._max_failures = on_the_line_of(loop, name), loop.max_bad_cycles
+        needed = {each.unit for n, each in units.items() if not has_only_disturbances(loop, n)}
+        self._meters = {each.unit for each in units.values()} - needed  # which get no second try
         self._connection = Connection(units[name], pause_seconds(loop, name))
         self._timeouts: dict[int, float] = {}
         for other in sorted(units, key=loop.timeout_seconds):
@@ -153,7 +155,8 @@ class Line(ABC):
 
     async def _await_recovery(self, unit: int) -> None:
         if (failures := self._failures.get(unit)) is not None:
-            starves = failures.in_a_row >= self._max_failures and self._answered_at > failures.since
+            often = failures.in_a_row >= self._max_failures and self._answered_at > failures.since
+            starves = often or (unit in self._meters and len(self._timeouts) > 1)
             if starves and now() < failures.at + _REST * self._timeouts[unit]:
                 raise LinkError(failures.message)
 

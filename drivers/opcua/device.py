@@ -23,6 +23,7 @@ from mimoloop.drivers.opcua.status import in_words, name_of
 from mimoloop.drivers.opcua.writes import obstacle, plan
 from mimoloop.errors import DeviceError
 
+_NO_NAMESPACE = 0xFFFF  # an index at which a server knows no node
 _RETRY_SECONDS = 1.0  # between handshakes that keep failing, each of which costs the PLC dearly
 _LATE_SECONDS = 1.0  # for which a write may still be under way in a server that has answered it
 _NEAR = 0.01  # of its range: an actuator that reads this near a value has been given it
@@ -228,17 +229,20 @@ class OpcUaDevice:
         return ""
 
     async def _look_up(self, patient: bool) -> None:
-        indexes = [self._index_of(point.tag.namespace) for point in self._points]
+        indexes = [self._index_of(point) for point in self._points]
         self._nodes = await look_up(self._session, self._points, indexes, patient)
         written = [node for node in self._nodes.values() if node.point.access is not Access.READ]
         self._doubt_nodes = any(obstacle(n, self._nodes.values(), self._settings) for n in written)
 
-    def _index_of(self, namespace: int | str) -> int:
+    def _index_of(self, point: Point[NodeTag]) -> int:
+        namespace = point.tag.namespace
         if isinstance(namespace, int) and namespace < len(self._namespaces):
             namespace = self._uris.setdefault(namespace, self._namespaces[namespace])
         elif isinstance(namespace, int):
             namespace = self._uris.get(namespace, namespace)
         if not isinstance(namespace, str) or namespace not in self._namespaces:
+            if point.of_a_disturbance:  # which must not take the other tags along
+                return _NO_NAMESPACE
             raise LinkError(f"has no namespace {namespace!r}, but only {self._namespaces!r:.500}")
         return self._namespaces.index(namespace)
 

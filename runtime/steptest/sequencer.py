@@ -9,7 +9,7 @@ import numpy as np
 
 from mimoloop.arrays import Array
 from mimoloop.control.saturation import Limits
-from mimoloop.device import Quality
+from mimoloop.device import Quality, Sample
 from mimoloop.runtime.cycle import Cycle
 from mimoloop.runtime.steptest.data import StepTest
 from mimoloop.runtime.steptest.plan import StepPlan
@@ -91,7 +91,9 @@ class StepSequencer:
     def _begin(self, cycle: Cycle) -> bool:
         """A device or a permit is waited for. A sensor that has failed is not."""
         readings = [cycle.sample.readings[signal.name] for signal in self._loop.measurements]
-        failed = cycle.sample.link_failure is None and any(r.quality not in _READ for r in readings)
+        measured = {s.name + tag for s in self._loop.disturbances for tag in ("", ".status")}
+        needed = Sample({n: r for n, r in cycle.sample.readings.items() if n not in measured})
+        failed = needed.link_failure is None and any(r.quality not in _READ for r in readings)
         decided = failed or cycle.written or self._out_of_range(cycle)
         if cycle.mode is Mode.TRACKING or not decided:
             return False

@@ -46,9 +46,10 @@ class SignalQuality:
             if not a.write_only
         ]
         self._actuators = {signal.name for signal in loop.actuators}
-        self._watched = [
-            m for m in loop.sensors if m.valid or m.status or m.frozen_after or m.stale_after
+        self._watched: list[Sensor] = [
+            m for m in loop.measurements if m.valid or m.status or m.frozen_after or m.stale_after
         ]
+        self._watched += loop.disturbances
         self._last_change: dict[str, tuple[float, float]] = {}  # the value, and since when
         self._time = -math.inf
         self._spoilt: Mapping[str, Reading] = {}

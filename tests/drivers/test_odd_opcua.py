@@ -275,3 +275,11 @@ async def test_a_request_hints_at_our_own_time_out(server):
         await device.write({"u1": 1.0})
         assert [struct.pack("<I", 3210) in request for request in relay.sent] == [True, True]
     await relay.stop()
+
+
+async def test_a_disturbance_in_a_namespace_that_is_missing_spoils_no_other_tag(running):
+    elsewhere = [{"name": "feed", "tag": {"node": "nsu=urn:meter;s=feed"}}]
+    loop = opcua_loop(running.port, tags=[node(name) for name in "cdab"], disturbances=elsewhere)
+    async with connected(loop) as device:
+        readings = (await answered(device)).readings
+    assert (readings["feed"].quality, readings["u1"].quality) == (Quality.BAD, Quality.GOOD)

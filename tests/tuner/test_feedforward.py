@@ -137,6 +137,15 @@ def test_one_that_does_harm_in_the_simulator_is_dropped():
     assert "from d is dropped, since in 'test' it raises the IAE" in warnings[0]
 
 
+def test_a_disturbances_noise_is_judged_in_every_scenario_and_blamed_on_its_own_path():
+    steps = scenario(40, {"at": 0, "step": {"y1": 1}}, travel=1.5)
+    keys = {"simulation": {"noise": {"d": 0.05}}, "tune": {"feedforward": {"setpoints": True}}}
+    gains, warnings = designed(loop := single(scenarios=steps, **keys))
+    assert [path.source for path in gains.feedforward] == ["y1.setpoint"]
+    assert "from d is dropped, since in 'test' it makes the loop miss more" in warnings[0]
+    assert accept(loop, gains).passed
+
+
 def test_each_source_without_a_path_is_explained():
     names = [{"name": "d"}, {"name": "idle"}]
     gains, warnings = designed(single(lags([[3.0, 0.0]], 2.0, 3.0), disturbances=names))

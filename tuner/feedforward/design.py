@@ -15,7 +15,6 @@ from mimoloop.tuner.feedforward.study import Study
 from mimoloop.tuner.method import Progress
 
 _NEGLIGIBLE = 1e-6  # of a measurement's scale
-_LEAST_GAIN = 0.02  # of the error, for which a path is worth having
 
 
 def wants_feedforward(loop: Loop) -> bool:
@@ -37,6 +36,12 @@ def design_paths(study: Study, progress: Progress) -> tuple[tuple[Feedforward, .
     while harm := next(_harms(study, paths), None):
         paths.remove(harm[0])
         warnings.append(f"the feedforward from {harm[0].source} is dropped, since {harm[1]}")
+    warnings += [
+        f"the feedforward from {path.source} is kept for the sake of a limit or of the overshoot, "
+        "and not for the linear loop's error"
+        for path in paths
+        if not study.benefit(path).is_worthwhile
+    ]
     if paths and len(study.cases) < len(loop.cases()):
         warnings.append(f"the feedforward is for {len(study.cases)} of {len(loop.cases())} cases")
     return tuple(paths), warnings
@@ -87,8 +92,7 @@ def _best_path(study: Study, name: str) -> Feedforward | str:
     program = Program(source, list(study.cases.values()))
     if (path := program.solve()) is None:
         return "the solver has found none"
-    benefit = study.benefit(path)
-    if sum(benefit.with_it) > (1 - _LEAST_GAIN) * sum(benefit.without) and not program.mends(path):
+    if not (study.benefit(path).is_worthwhile or program.mends(path)):
         return "it would gain next to nothing"
     return path
 
@@ -96,11 +100,13 @@ def _best_path(study: Study, name: str) -> Feedforward | str:
 def _harms(study: Study, paths: Sequence[Feedforward]) -> Iterator[tuple[Feedforward, str]]:
     """In the scenarios that move a path's source. Missed checks count before errors do."""
     for path in reversed(paths):
-        played = {n: both for n in study.scenarios_of(path) if (both := study.play(n, paths))}
+        names = study.scenarios_of(path)
+        played = {name: both for name in names if (both := study.play(name, paths, [path]))}
         misses = [sum(each[side].misses for each in played.values()) for side in (0, 1)]
         errors = [sum(sum(each[side].errors) for each in played.values()) for side in (0, 1)]
         where = f"in {' and '.join(map(repr, played))}"
+        remedy = "; try a lower `noise_gain`" * bool(study.sources[path.source].noise)
         if misses[1] > misses[0]:
-            yield path, f"{where} it makes the loop miss more expectations"
+            yield path, f"{where} it makes the loop miss more expectations{remedy}"
         elif misses[1] == misses[0] and errors[1] > errors[0]:
-            yield path, f"{where} it raises the IAE by {errors[1] / errors[0] - 1:.1%}"
+            yield path, f"{where} it raises the IAE by {errors[1] / errors[0] - 1:.1%}{remedy}"

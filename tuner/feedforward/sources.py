@@ -160,13 +160,17 @@ def sources_of(loop: Loop, disturbances: Collection[str]) -> Iterator[Source]:
         yield Source(loop, name, len(loop.disturbances) + n, measurement, n, tuple(changes[name]))
 
 
+def plain_scenarios(loop: Loop) -> list[Scenario]:
+    """One with a fault or a command is no test of the feedforward."""
+    kinds = {"step", "ramp", "load"}
+    return [each for each in loop.scenarios if all(e.actions <= kinds for e in each.events)]
+
+
 def _changes(loop: Loop) -> dict[str, list[Change]]:
-    """By the source's name. A scenario with a fault or a command is no test of the feedforward."""
+    """By the source's name."""
     found: dict[str, list[Change]] = defaultdict(list)
     names = [signal.name for signal in loop.measurements]
-    for scenario in loop.scenarios:
-        if any(event.actions - {"step", "ramp", "load"} for event in scenario.events):
-            continue
+    for scenario in plain_scenarios(loop):
         setpoints = np.array([signal.initial_setpoint for signal in loop.measurements])
         samples = [sample_at(loop, event.at) for event in scenario.events]
         for event in sorted(scenario.events, key=lambda event: event.at):

@@ -23,10 +23,11 @@ from mimoloop.tuner.analysis.as_simulated import as_simulated
 from mimoloop.tuner.analysis.scales import as_tuned
 from mimoloop.tuner.analysis.step_response import StepResponses
 from mimoloop.tuner.feedforward.responses import LoopResponses
-from mimoloop.tuner.feedforward.sources import Source, sources_of
+from mimoloop.tuner.feedforward.sources import Source, plain_scenarios, sources_of
 
 _MAX_NUMBERS = 30_000_000  # of all cases' responses, which stay in memory
 _MAX_PLAYED_SAMPLES = 20_000  # of a scenario, in all the cases that it is played in
+_LEAST_GAIN = 0.02  # of the error
 
 
 class Errors(NamedTuple):
@@ -45,6 +46,11 @@ class Benefit:
     without: Errors
     with_it: Errors
     noise_gains: Array
+
+    @property
+    def is_worthwhile(self) -> bool:
+        """Whether the error alone is a reason to have it."""
+        return sum(self.with_it) < (1 - _LEAST_GAIN) * sum(self.without)
 
 
 class Played(NamedTuple):
@@ -125,29 +131,35 @@ class Study:
         return Benefit(source.name, source.step, next(errors), next(errors), path.noise_gains)
 
     def scenarios_of(self, path: Feedforward) -> list[str]:
-        """Those that move its source, and can be played in a modest time."""
+        """Those that move its source, as noise does in all, and can be played in a modest time."""
         plants = (self.loop.plant, self.loop.disturbance_model, *self.loop.other_plants.values())
         if not all(plant is None or isinstance(plant, Plant) for plant in plants):
             return []
-        scenarios = (change.scenario for change in self.sources[path.source].changes)
+        source = self.sources[path.source]
+        changed = [change.scenario for change in source.changes]
+        scenarios = plain_scenarios(self.loop) if source.noise else changed
         short = (each for each in scenarios if last_sample(self.loop, each) <= _MAX_PLAYED_SAMPLES)
         return list(dict.fromkeys(scenario.name for scenario in short))
 
-    def play(self, name: str, paths: Sequence[Feedforward]) -> tuple[Played, Played] | None:
-        """Without feedforward and with it: nominal, and where each is predicted to be worst.
+    def play(
+        self, name: str, paths: Sequence[Feedforward], on_trial: Sequence[Feedforward]
+    ) -> tuple[Played, Played] | None:
+        """Without the paths on trial, and with all: nominal, and where each is predicted worst.
 
-        None if with it the loop stays linear and passes, so that the prediction tells all.
+        None if the linear prediction tells all, since the loop stays linear and passes.
         """
-        moved = [path for path in paths if name in self.scenarios_of(path)]
+        moved = tuple(path for path in paths if name in self.scenarios_of(path))
         errors = [[self._errors(self.sources[p.source], each) for each in (None, p)] for p in moved]
         worst = [list(self.cases)[n] for n in np.sum(errors, axis=0).argmax(axis=1)]
         samples = last_sample(self.loop, find_scenario(self.loop, name))
         corners = list(dict.fromkeys([0, *worst]))[: _MAX_PLAYED_SAMPLES // samples]
-        runs = self._runs_of(name, corners, tuple(paths))
-        linear = self._given.simulation.model is None and self._rehearse is evaluate.rehearse
-        if linear and not any(run.misses or _meets_a_limit(self.loop, run) for run in runs):
+        runs = self._runs_of(name, corners, moved)
+        if all(map(self._is_predictable, moved)) and not any(
+            run.misses or _meets_a_limit(self.loop, run) for run in runs
+        ):
             return None
-        return self._outcome(self._runs_of(name, corners, ())), self._outcome(runs)
+        others = tuple(path for path in moved if path not in on_trial)
+        return self._outcome(self._runs_of(name, corners, others)), self._outcome(runs)
 
     def modelled(self, paths: Sequence[Feedforward]) -> list[Feedforward]:
         """Without any from a disturbance that has no model."""
@@ -158,8 +170,13 @@ class Study:
         known = self.modelled(paths)
         moved = {name for path in known for name in self.scenarios_of(path)}
         names = [scenario.name for scenario in self.loop.scenarios if scenario.name in moved]
-        played = {name: both for name in names if (both := self.play(name, known))}
+        played = {name: both for name in names if (both := self.play(name, known, known))}
         return Assessment(tuple(map(self.benefit, known)), played)
+
+    def _is_predictable(self, path: Feedforward) -> bool:
+        """One that is there to keep a limit gains only what the simulator shows."""
+        linear = self._given.simulation.model is None and self._rehearse is evaluate.rehearse
+        return linear and not self.sources[path.source].noise and self.benefit(path).is_worthwhile
 
     def _errors(self, source: Source, path: Feedforward | None) -> list[float]:
         size = self.loop.sample_time * abs(source.step) / source.signal.scale

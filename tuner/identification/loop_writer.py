@@ -3,9 +3,7 @@
 import logging
 import math
 import os
-import re
 import tomllib
-from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, cast
 
@@ -20,17 +18,17 @@ from mimoloop.config.tables.signals import Signal
 from mimoloop.config.tables.tune import MAX_IAE_ELEMENTS
 from mimoloop.errors import InputError
 from mimoloop.files import back_up, read_text, writing
-from mimoloop.model.plant import Element
 from mimoloop.tabular.data_table import heading_key
-from mimoloop.tuner.identification.confidence import Estimate
 from mimoloop.tuner.identification.diagnostics import ARROW
-from mimoloop.tuner.identification.elements import FittedElement
 from mimoloop.tuner.identification.model import Identification
+from mimoloop.tuner.identification.model_tables import (
+    set_disturbance_model,
+    set_plant,
+    widen_disturbance_model,
+)
 from mimoloop.tuner.identification.pairing import new_disturbances, paired, paired_disturbances
 
-_OURS = "# identify:"  # starts each comment that the next model replaces
 _SAME_POINT = 0.25  # of a signal's scale
-_NO_EFFECT = FittedElement(gain=Estimate(0.0, 0.0, 0.0), doubt="it was not in the data")
 
 _log = logging.getLogger(__name__)
 
@@ -94,8 +92,8 @@ def _with_disturbances(text: str, loop: Loop, names: list[str], model: Identific
     """With a table for each, and with room for them in any disturbance model."""
     document: Any = tomlkit.parse(text.rstrip("\n") + "\n")
     if loop.disturbance_model is not None:
-        row = [_NO_EFFECT] * (len(loop.disturbances) + len(names))
-        _set_model(document, "disturbance_model", [], [row] * len(loop.measurements))
+        keep = len(model.record.disturbances) < len(loop.disturbances) + len(names)
+        widen_disturbance_model(document, loop, len(names), keep)
     if loop.devices:
         _log.warning("give %s a `tag` before the loop runs again", " and ".join(names))
     added = "".join(_signal_table("disturbances", name, model) + "\n" for name in names)
@@ -138,19 +136,9 @@ def _with_model(text: str, loop: Loop, model: Identification) -> str:
         _log.warning("%s", caution)
 
     warnings = [f"WARNING: {each}" for each in (*model.warnings, *cautions) if ARROW not in each]
-    for key, inputs, names, more in (
-        ("plant", loop.actuators, columns, warnings),
-        ("disturbance_model", loop.disturbances, measured, []),
-    ):
-        elements = [[model.outputs[y].elements.get(u, _NO_EFFECT) for u in names] for y in rows]
-        notes = [f"from {Path(model.record.source).name}, with 95 % intervals in brackets"]
-        for signal, name, row in zip(loop.measurements, rows, elements, strict=True):
-            notes.append(f"{signal.name} fits {model.outputs[name].fit:.1f} %")
-            notes += [f"  {u.name}: {_described(e)}" for u, e in zip(inputs, row, strict=True)]
-        if any(each.gain.value for row in elements for each in row):
-            _set_model(document, key, notes + more, elements)
-        elif any(names):
-            _log.warning("no disturbance shows any effect, so no [disturbance_model] is written")
+    set_plant(document, loop, model, rows, columns, warnings)
+    if any(measured):
+        set_disturbance_model(document, loop, model, rows, measured)
 
     suggested = f"actuator_gain = {model.actuator_gain:.2g}\nextra_delay = {model.extra_delay:.2g}"
     text = tomlkit.dumps(document).rstrip("\n") + "\n"
@@ -210,52 +198,6 @@ def _put(table: Table | InlineTable, key: str, value: float, comment: str) -> No
     new, table[key] = key not in table, value
     if new and isinstance(table, Table):
         cast(Item, table.item(key)).comment(comment).trivia.comment_ws = "  "
-
-
-def _set_model(
-    document: Any, key: str, notes: list[str], elements: list[list[FittedElement]]
-) -> None:
-    """The user's own comments on the old model stay, above the new one."""
-    old, column = document.get(key), "actuator" if key == "plant" else "disturbance"
-    lines = [f"[{key}]  # a row per measurement, a column per {column}"]
-    tail: list[str] = []
-    if old is not None:
-        theirs = re.sub(rf"(?m)^[ \t]*{_OURS}.*\n?", "", tomlkit.dumps({key: old}))
-        text = theirs.rstrip("\n").split("\n")
-        while not text[-1].strip() or text[-1].lstrip().startswith("#"):
-            tail.insert(0, text.pop())  # which is about the next table
-        lines = [text.pop(0) if text[0].startswith(f"[{key}]") else f"[{key}]"]
-        lines += [found[1] for line in text if (found := re.match(r'[^#"\']*(#.*)', line))]
-    lines += [f"{_OURS} {''.join(filter(str.isprintable, note))}" for note in notes]
-    keys = _keys([[each.transfer_function for each in row] for row in elements])
-    new = tomlkit.parse("\n".join([*lines, *keys, *tail, "", ""]))[key]
-    if not isinstance(old, Table):
-        document.pop(key, None)
-    document[key] = new
-
-
-def _keys(elements: Sequence[Sequence[Element]]) -> Iterator[str]:
-    def listed(numbers: Sequence[float]) -> str:
-        return f"[{', '.join(repr(significant(number, 5)) for number in numbers)}]"
-
-    def inline(each: Element) -> str:
-        delay = significant(each.delay, 5)
-        return f"    {{ num = {listed(each.num)}, den = {listed(each.den)}, delay = {delay} }},\n"
-
-    matrices = {"elements": [f"[\n{''.join(map(inline, row))}  ]" for row in elements]}
-    if all(len(e.den) <= 2 and e.den[-1] for row in elements for e in row):
-        matrices = {
-            "gain": [listed([e.num[0] for e in row]) for row in elements],
-            "time_constant": [listed([sum(e.den[:-1]) for e in row]) for row in elements],
-            "delay": [listed([e.delay for e in row]) for row in elements],
-        }
-    for key, rows in matrices.items():
-        yield from (f"{key} = [", *(f"  {row}," for row in rows), "]")
-
-
-def _described(element: FittedElement) -> str:
-    figures = ", ".join("{} {} ({})".format(what, *each.texts) for what, each in element.figures)
-    return figures + f". DOUBTFUL: {element.doubt}" * bool(element.doubt)
 
 
 def _quoted(text: str) -> str:

@@ -22,20 +22,10 @@ def paired(loop: Loop, group: str, names: list[str], cautions: list[str]) -> lis
 
 
 def new_disturbances(loop: Loop, names: list[str]) -> list[str]:
-    """Those of a record that the loop lacks, unless they all just go by other names there.
-
-    Refuses a record that would leave a column of the loop's disturbance model empty.
-    """
-    own = {heading_key(signal.name): signal.name for signal in loop.disturbances}
+    """Those of a record that the loop lacks, unless they all just go by other names there."""
+    own = {heading_key(signal.name) for signal in loop.disturbances}
     new = [name for name in names if heading_key(name) not in own]
-    if not names or len(new) == len(names) == len(own):
-        return []
-    missing = [name for key, name in own.items() if key not in map(heading_key, names)]
-    if missing and loop.disturbance_model is not None:
-        problem = f"would lose its column for {' and '.join(missing)}, which this model lacks"
-        remedy = 'Identify all disturbances together, or none with --disturbances "".'
-        raise InputError(loop.source, "disturbance_model", problem, remedy)
-    return new
+    return [] if len(new) == len(names) == len(own) else new
 
 
 def paired_disturbances(loop: Loop, names: list[str], cautions: list[str]) -> list[str]:
@@ -43,8 +33,4 @@ def paired_disturbances(loop: Loop, names: list[str], cautions: list[str]) -> li
     if len(names) == len(loop.disturbances):
         return paired(loop, "disturbances", names, cautions)
     by_key = {heading_key(name): name for name in names}
-    found = [by_key.get(heading_key(signal.name), "") for signal in loop.disturbances]
-    if names:
-        lacking = (s.name for s, name in zip(loop.disturbances, found, strict=True) if not name)
-        cautions.append(f"the effect of {' and '.join(lacking)} is not known, and is set to zero")
-    return found
+    return [by_key.get(heading_key(signal.name), "") for signal in loop.disturbances]

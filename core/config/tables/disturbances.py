@@ -1,10 +1,14 @@
 """The loop file's [[disturbances]] tables: the DVs, which are read and never written."""
 
-from pydantic import field_validator
+from typing import Self
+
+from pydantic import field_validator, model_validator
 
 from mimoloop.config.schema import Flag
 from mimoloop.config.tables.signals import Sensor
 from mimoloop.errors import SchemaError
+
+_ABSURD = 1e9  # times its usual size; beyond that, rounding would eat the law's integral
 
 
 class Disturbance(Sensor):
@@ -19,3 +23,15 @@ class Disturbance(Sensor):
             problem = "cannot be true: a disturbance that fails is held, and never trips the loop"
             raise SchemaError(problem, "Remove it.")
         return critical
+
+    @model_validator(mode="after")
+    def _valid_at_rest(self) -> Self:
+        if not self.admits(self.nominal):
+            remedy = "Give its usual value, or widen `valid`."
+            raise SchemaError(f"{self.nominal:g} is outside the valid range", remedy, "nominal")
+        return self
+
+    def admits(self, value: float) -> bool:
+        """Even without a valid range, it cannot be just anything."""
+        usual = max(self.scale, abs(self.nominal))
+        return super().admits(value) if self.valid else abs(value) <= _ABSURD * usual

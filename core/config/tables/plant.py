@@ -77,6 +77,19 @@ class PlantTable(Table):
                 raise SchemaError("is missing", _CHOOSE, key)
         return self
 
+    @property
+    def transfer_functions(self) -> list[list[Element]] | None:
+        """None unless it is written element by element."""
+        if self.elements is not None:
+            return [[Element(e.num, e.den, e.delay) for e in row] for row in self.elements]
+        if self.gain is None:
+            return None
+        gains = np.array(self.gain)
+        tables = np.dstack(
+            [gains, np.array(self.time_constant), self.delay or np.zeros(gains.shape)]
+        ).tolist()
+        return [[Element([gain], [lag, 1.0], delay) for gain, lag, delay in row] for row in tables]
+
     def build(
         self, measurements: Sequence[str], actuators: Sequence[str], time_unit: str, folder: Path
     ) -> Plant | MeasuredPlant:
@@ -108,17 +121,8 @@ class PlantTable(Table):
             a, b, c = (np.array(matrix) for matrix in (self.a, self.b, self.c))
             return Plant.from_state_space(a, b, c, d, delay)
 
-        if self.elements is not None:
-            elements = [[Element(e.num, e.den, e.delay) for e in row] for row in self.elements]
-        else:
-            tables = np.dstack(
-                [np.array(self.gain), np.array(self.time_constant), self.delay or zeros]
-            )
-            elements = [
-                [Element([gain], [lag, 1.0], delay) for gain, lag, delay in row] for row in tables
-            ]
         try:
-            return Plant.from_elements(elements)
+            return Plant.from_elements(self.transfer_functions or ())
         except ValueError as error:
             remedy = "Give this plant in state space (a, b, c), with that pole in it once."
             raise SchemaError(str(error), remedy, "elements") from None

@@ -170,43 +170,44 @@ def test_a_disturbance_is_fitted_with_the_plant_and_then_fed_forward(upset_data)
     assert tuned["feedforward"][0]["moves"][0][-1] == pytest.approx(2.5, rel=0.1)
 
 
+def loop_with(names, model, inline=False):
+    lines = ["format = 1", 'time_unit = "s"', "sample_time = 1"]
+    lines += ['measurements = [{ name = "y" }]', 'actuators = [{ name = "u" }]']
+    if inline:
+        lines.append(f"disturbances = [{', '.join(f'{{ name = {n!r} }}' for n in names)}]")
+    else:
+        lines += [f"[[disturbances]]\nname = {name!r}" for name in names]
+    model = model and f"[disturbance_model]\n{model}  # mine\n\n# next\n[tune]"
+    Path("l.toml").write_text("\n".join([*lines, model, ""]))
+
+
+OLD = "elements = [[{ num = [4, 6], den = [9, 2], delay = '1 min' }, { num = [1], den = [1] }]]"
+
+
 @pytest.mark.parametrize(
-    "tables", ['disturbances = [{ name = "air" }]', '[[disturbances]]\nname = "air"']
+    ("names", "model", "inline", "flags", "gains"),
+    [
+        (["air"], "gain = [[3]]\ntime_constant = [[9]]", False, [], [3]),
+        (["air", "feed"], OLD, False, [], [3, -2]),
+        (["air", "feed"], "", True, [], [0, -2]),
+        (["feed"], "gain = [[3]]\ntime_constant = [[9]]", True, ["air,feed"], [-2, 0]),
+        (["air", "sun"], OLD, False, ["feed"], [3, 1, -2]),
+    ],
+    ids=["only noise", "one of two", "no model yet", "a further one", "further to others"],
 )
-def test_a_model_is_never_lost_for_a_disturbance_that_stood_still(upset_data, tables):
-    head = 'format = 1\ntime_unit = "s"\nsample_time = 1\n'
-    head += f'measurements = [{{ name = "y" }}]\nactuators = [{{ name = "u" }}]\n{tables}\n'
-    model = "[disturbance_model]\ngain = [[3]]  # mine\ntime_constant = [[9]]\n"
-    Path("l.toml").write_text(head + model)
-    assert "air never moves" in succeeds("identify", "data.csv", "-o", "l.toml").stdout
-    assert model in Path("l.toml").read_text()
-    Path("l.toml").write_text(
-        head.replace(
-            '"air"',
-            '"air" }, { name = "feed"'
-            if "{" in tables
-            else '"air"\n[[disturbances]]\nname = "feed"',
-        )
-    )
-    succeeds("identify", "data.csv", "-o", "l.toml")
-    assert load_loop("l.toml").disturbance_model.steady_gain[0] == pytest.approx([0, -2], rel=0.02)
+def test_what_is_known_of_a_disturbance_is_kept(upset_data, names, model, inline, flags, gains):
+    loop_with(names, model, inline)
+    succeeds("identify", "data.csv", "-o", "l.toml", *["--disturbances"] * len(flags), *flags)
+    found, text = load_loop("l.toml").disturbance_model, Path("l.toml").read_text()
+    assert found.steady_gain[0] == pytest.approx(gains, rel=0.02)
+    assert (text.count("# mine"), text.count("# next")) == (bool(model),) * 2
+    assert model != OLD or "{ num = [4.0, 6.0], den = [9.0, 2.0], delay = 60.0 }" in text
+
+
+def test_a_part_of_a_model_in_state_space_is_not_replaced(upset_data):
+    loop_with(["air", "feed"], "a = [[-1]]\nb = [[1, 1]]\nc = [[1]]")
     result = mimoloop("identify", "data.csv", "-o", "l.toml")
-    assert (result.returncode, "would lose its column for air" in result.stderr) == (2, True)
-
-
-@pytest.mark.parametrize(
-    "tables", ['disturbances = [{ name = "feed" }]', '[[disturbances]]\nname = "feed"']
-)
-def test_a_further_disturbance_is_added_and_the_comments_stay(upset_data, tables):
-    head = 'format = 1\ntime_unit = "s"\nsample_time = 1\n'
-    head += f'measurements = [{{ name = "y" }}]\nactuators = [{{ name = "u" }}]\n{tables}\n'
-    model = "[disturbance_model]\ngain = [[3]]  # mine\ntime_constant = [[9]]\n\n# next\n[tune]\n"
-    Path("l.toml").write_text(head + model)
-    succeeds("identify", "data.csv", "-o", "l.toml", "--disturbances", "air,feed")
-    loop, text = load_loop("l.toml"), Path("l.toml").read_text()
-    assert [signal.name for signal in loop.disturbances] == ["feed", "air"]
-    assert loop.disturbance_model.steady_gain[0] == pytest.approx([-2, 0], rel=0.02)
-    assert (text.count("# mine"), text.count("# next")) == (1, 1)
+    assert (result.returncode, "cannot be replaced" in result.stderr) == (2, True)
 
 
 def test_a_step_test_records_the_disturbances(tmp_path):

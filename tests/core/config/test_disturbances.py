@@ -20,6 +20,7 @@ PATH = {"source": "d", "samples": [0, 4], "moves": [[1.5, 0.25]]}
         (DV | {"disturbance_model": {"elements": [[element([1], [1, -1])]]}}, "is unstable"),
         ({"disturbances": [{"name": "u1"}]}, "disturbances: the name 'u1' is used twice"),
         ({"disturbances": [{"name": "d", "critical": True}]}, "never trips"),
+        ({"disturbances": [{"name": "d", "valid": [1, 5]}]}, "nominal: 0 is outside the valid"),
         ({"disturbances": [{"name": "d", "setpoint": 1}]}, "unknown key"),
         ({"disturbances": [{"name": "d", "frozen_after": 0.1}]}, r"\[d\].frozen_after: is under"),
         (DV | {"simulation": {"stiction": {"d": 1}}}, "'d' is not an actuator"),

@@ -85,6 +85,18 @@ def test_nothing_is_moved_if_it_starts_out_of_range_or_with_a_bad_sensor(fault):
     assert set(rig.sent) <= {(40, 98)}
 
 
+def test_a_disturbance_is_recorded_and_its_silent_device_changes_nothing():
+    loop = loop_with(disturbances=[{"name": "d"}])
+    rig = Rig(
+        at_0=lambda rig: rig.values.update(d=7.0), at_60=lambda rig: rig.faults.update(d=DOWN)
+    )
+    test = rig.run(loop)
+    np.testing.assert_array_equal(test.disturbances[:, 0], [7] * 60 + [np.nan] * 5)
+    assert test.ended_early == ""
+    rig = Rig(at_0=lambda rig: rig.faults.update(y1=Reading(np.nan), d=DOWN))
+    assert rig.run(loop).ended_early.startswith("nothing was moved, since y1")
+
+
 @given(st.integers(1, 70), st.booleans())
 def test_an_interrupted_test_returns_within_the_rate_limit_unless_asked_twice(when, twice):
     def interrupt(rig):

@@ -6,6 +6,7 @@ from itertools import pairwise
 import pytest
 
 from mimoloop import Quality, Reading
+from mimoloop.runtime.preflight import doubts_about_gains
 from support.bench import DOWN, Bench
 from support.loops import make_controller, node
 
@@ -61,6 +62,14 @@ def test_it_is_held_with_an_alarm_and_comes_back_without_a_bump(fault):
     assert bench.supervisor.shares["u1"]["feedforward"] == 15
     bench.device["d"] = 28.0
     assert moves(bench, 1) == {-0.9}
+
+
+@pytest.mark.parametrize("absurd", [3e38, -1.7e308])
+def test_an_absurd_reading_is_held_even_without_a_valid_range(absurd):
+    bench = running({"valid": None})
+    assert (moves(bench, 9, d=Reading(absurd)), alarms(bench)) == ({0.1}, [("d", "lost")])
+    assert moves(bench, BACK + 5) == {0.1}
+    assert "`valid` range" in next(doubts_about_gains(bench.loop, bench.supervisor.gains))
 
 
 def test_one_that_is_frozen_is_held():

@@ -145,7 +145,10 @@ def _disturbance(chance, setup, times):
     events = []
     anywhere = [chance.uniform(0, setup["duration"]) for _ in range(8)]
     for centre in anywhere + chance.sample(times, min(len(times), 6)):
-        for kind in (chance.choice(DV_FAULTS + ("silent", "unplugged", "busy") * own), "upset"):
+        for kind in (
+            chance.choice(DV_FAULTS + ("silent", "unplugged", "busy", "slow") * own),
+            "upset",
+        ):
             at = max(centre + chance.uniform(-5, 5) * setup["period"], 0.0)
             events.append(_event(chance, setup, round(at, 4), kind, on=-1))
     return events

@@ -528,8 +528,10 @@ class _Judge:
         fed = self.dv["gain"] * (self.dv_told - last[3])
         since = last[0] - max(5.0, 10 * self.period) - 3 * self.period - 2
         links = {"dv link", *LINK_FAULTS}
-        if lost > 1.5 or max(self.dv_bad_at, self.stalled_at) > since or self.had(links, since):
-            return 8, "a move is one step of the law", [0.0, fed]  # it may still be held
+        if self.dv_bad_at > since:  # it may still be held
+            return 3, "a disturbance that fails or returns moves nothing", [0.0, fed]
+        if lost > 1.5 or self.stalled_at > since or self.had(links, since):
+            return 8, "a move is one step of the law", [0.0, fed]
         return 8, "a good disturbance is fed forward", [fed]
 
     def unhindered(self, valve):

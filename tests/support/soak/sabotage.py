@@ -133,13 +133,23 @@ SABOTAGES = [
     Sabotage(3, "a write is repeated after a hang-up", ODD + 2, Line, "ask", _writes_again),
     Sabotage(3, "the tag does not bound a move", 0, ActuatorState, "reach", _anywhere),
     Sabotage(
-        3, "a disturbance returns with a step", FED, FeedforwardBlock, "step", _returns_with_a_step
+        3,
+        "a disturbance returns with a step",
+        FED + 2,
+        FeedforwardBlock,
+        "step",
+        _returns_with_a_step,
     ),
     Sabotage(4, "a pinned tag is never overdue", 0, following, "_LAG_SECONDS", 3600.0),
     Sabotage(5, "a bad read-back is a bad cycle", 9, SignalQuality, "_worst", _read_back_trips),
     Sabotage(5, "a failed read-back is used", 72, ActuatorState, "observe", _read_back_drives),
     Sabotage(
-        5, "a failed disturbance is a bad cycle", FED, SignalQuality, "_worst", _disturbance_trips
+        5,
+        "a failed disturbance is a bad cycle",
+        FED + 4,
+        SignalQuality,
+        "_worst",
+        _disturbance_trips,
     ),
     Sabotage(6, "a bad start trips", 1, Supervisor, "conclude", _trips_while_waiting),
     Sabotage(
