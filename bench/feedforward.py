@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 from mpc import Mpc
@@ -19,7 +20,8 @@ EVENTS = {
     "steps of 2.4, into the limits": [{"step": {"top": 2.4}}, {"step": {"bottom": 2.4}}],
     "unmeasured load on the steam": [{"load": {"steam": 0.05}}],
 }
-DURATION, EFFORTS = 150, (1, 3, 10, 30, 100)
+DURATION, EFFORTS = 150, (0.01, 0.1, 1, 10)
+S_LIMITS = (2.0, 3.0)  # the PID's own, and a far livelier one
 
 Play = Callable[[dict, int], np.ndarray]  # the errors after an event, in a corner
 
@@ -54,10 +56,10 @@ def by_mpc(loop: Loop, mpc: Mpc) -> Play:
     return play
 
 
-def scores(loop: Loop, play: Play, tests: list[str]) -> tuple[list[tuple[float, float]], float]:
+def scores(loop: Loop, play: Play) -> tuple[list[tuple[float, float]], float]:
     """Each test's nominal and worst IAE, and the worst overshoot after a step of 1."""
     found, overshoot = [], 0.0
-    for events in (EVENTS[test] for test in tests):
+    for events in EVENTS.values():
         runs = np.array([[play(event, n) for event in events] for n in range(loop.case_count)])
         iaes = loop.sample_time * np.abs(runs).sum(axis=(1, 2, 3))
         found.append((iaes[0], iaes.max()))
@@ -66,7 +68,7 @@ def scores(loop: Loop, play: Play, tests: list[str]) -> tuple[list[tuple[float, 
     return found, overshoot
 
 
-def as_robust(loop: Loop, effort: float, s_max: float) -> Mpc:
+def tuned_mpc(loop: Loop, effort: float, s_max: float) -> Mpc:
     """With the quickest filter that keeps S within this limit."""
     low, high = 0.01, 100.0
     for _ in range(10):
@@ -100,23 +102,18 @@ def main() -> None:
     for name, runs in others["column-a"].feedforward.scenarios.items():
         print(f"column-a, {name}:", " to ".join("{:.3g} / {:.3g}".format(*r.errors) for r in runs))
 
-    candidates = {
-        e: as_robust(loop, e, design.verification.worst.peaks["S"].value) for e in EFFORTS
-    }
-    effort = min(
-        EFFORTS, key=lambda e: np.sum(scores(loop, by_mpc(loop, candidates[e]), [*EVENTS][:2])[0])
-    )
-    print(f"MPC: effort {effort}, S {candidates[effort].peak_of_s():.2f}")
-    print("IAE nominal / worst:", *EVENTS, "overshoot", sep=" | ")
-    for name, play in {
+    players = {
         "feedback alone": by_pid(replace(design.controller, feedforward=())),
         "with feedforward": by_pid(design.controller),
-        "MPC": by_mpc(loop, candidates[effort]),
-    }.items():
-        iaes, overshoot = scores(loop, play, [*EVENTS])
-        print(
-            name, *("{:.3g} / {:.3g}".format(*each) for each in iaes), f"{overshoot:.0%}", sep=" | "
-        )
+    }
+    for s_max, effort in product(S_LIMITS, EFFORTS):
+        mpc = tuned_mpc(loop, effort, s_max)
+        players[f"MPC, effort {effort}, S {mpc.peak_of_s():.2f}"] = by_mpc(loop, mpc)
+    print("IAE nominal / worst:", *EVENTS, "overshoot", sep=" | ")
+    for name, play in players.items():
+        iaes, overshoot = scores(loop, play)
+        cells = ("{:.3g} / {:.3g}".format(*each) for each in iaes)
+        print(name, *cells, f"{overshoot:.0%}", sep=" | ", flush=True)
 
 
 if __name__ == "__main__":

@@ -125,6 +125,7 @@ class _Judge:
 
     def on_start(self, auto, tripped, restarted=False):
         carries_on = restarted and self.permit_told != 0
+        unproven = restarted and not self.in_contact  # a restart is no write that was confirmed
         self.flag, self.started_at, self.stopped_at = auto, self.now, None
         self.starts_tripped, self.requests = tripped, 0
         self.resumed = restarted and (self.confirmed_any or self.resumed)
@@ -143,6 +144,7 @@ class _Judge:
         for name, before in self.handed.items() if carries_on else ():
             valve = self.valves[name]
             valve.sent, valve.confirmed_at, valve.may_lag = before.sent, self.now, before.may_lag
+            valve.confirmed_at -= 1e-6 * unproven
             valve.prompt_moves = before.prompt_moves
         self.on_permit(self.permit)
 
@@ -520,10 +522,10 @@ class _Judge:
             self.check(rule, what, right, name, move, "and not", step, "plus", fed)
 
     def feedforward(self, last, lost):
-        """The check, and what the disturbance may add to this move; None after lost time."""
+        """The check, and what the disturbance may add to this move; None if nothing."""
         if not (_good(self.dv_told) and _good(last[3])):
             return 3, "a disturbance that fails or returns moves nothing", [0.0]
-        if lost > 3.5:
+        if lost > 3.5 or self.alone:  # the main gains without an actuator have no feedforward
             return None
         fed = self.dv["gain"] * (self.dv_told - last[3])
         since = last[0] - max(5.0, 10 * self.period) - 3 * self.period - 2
