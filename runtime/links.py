@@ -50,11 +50,12 @@ class TimeLimitedDevice:
         self._signals = [signal.name for signal in loop.all_signals]
         self._actuators = {signal.name for signal in loop.actuators}
         self._parts = self._with_actuators = [device]
+        self._part_of: dict[str, Device] = {}  # for each actuator, if there are several devices
         self._with_permit = device if supervisor.permit.is_read else None
         if isinstance(device, DeviceGroup):
-            written = {loop.points[name].device for name in self._actuators}
+            self._part_of = {n: device.devices[loop.points[n].device] for n in self._actuators}
             self._parts = list(device.devices.values())
-            self._with_actuators = [part for n, part in device.devices.items() if n in written]
+            self._with_actuators = [part for part in self._parts if part in self._part_of.values()]
             self._with_permit = self._with_permit and device.devices[loop.points[PERMIT].device]
         self._watchdog_seconds = loop.seconds(loop.watchdog_time)
         self._max_age = self._watchdog_seconds / 2
@@ -64,12 +65,13 @@ class TimeLimitedDevice:
         )
         self._hung = f"the device hung for {self._call_timeout:g} s"
         self._deadline, self._expiry, self._permit_arrived = Deadline(), -math.inf, -math.inf
+        self._moved: set[Device] = set()  # whose actuators were written since the last read
         self.moving = False  # whether actuators are being written
 
     async def read(self) -> Sample:
         """The devices' sample; without its good readings, if it took too long."""
         now = asyncio.get_running_loop().time
-        self._expiry = now() + self._max_age
+        self._expiry, self._moved = now() + self._max_age, set()
         try:
             with self._deadline.within(self._call_timeout):
                 if len(self._parts) == 1:
@@ -107,8 +109,13 @@ class TimeLimitedDevice:
         return rival.cause if rival is not None and rival.holds_back(self._clock()) else ""
 
     async def write(self, outputs: Mapping[str, float]) -> None:
-        """Make a move, unless its sample has expired."""
-        if asyncio.get_running_loop().time() > self._expiry:
+        """Make a move, unless its sample has expired. Another device's move may age the permit."""
+        parts = {self._part_of[name] for name in outputs if name in self._part_of}
+        now, others = asyncio.get_running_loop().time, self._moved - parts
+        self._moved |= parts
+        if parts and others and self._with_permit and now() > self._permit_arrived + _WAIT_SECONDS:
+            await self.probe(actuators=False)
+        if now() > self._expiry:
             raise DeviceError(self._too_old)
         await self._write(self._device.write, outputs)
 

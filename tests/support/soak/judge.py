@@ -217,7 +217,7 @@ class _Judge:
                     else []
                 )
                 if len({value for value, _ in self.foreign}) == 2:  # so it must start anew
-                    self.idle = 0
+                    self.idle, self.has_beaten = 0, False
                     for valve in self.valves.values():
                         valve.off_since, valve.pinned, valve.sent = None, False, []
             elif name.endswith(".readback"):
@@ -257,7 +257,8 @@ class _Judge:
         if moved or follows or not sure or abs(value - valve.sent[0]) <= 1.0 + valve.slack:
             valve.off_since = None
         elif valve.off_since is None and valve.confirmed_at >= valve.told_at > self.failed_at:
-            valve.off_since = self.now if valve.sent_at > NEVER else None  # by this run
+            taken_over = valve.sent_at > NEVER and (self.has_beaten or not self.timeout)
+            valve.off_since = self.now if taken_over else None  # by this run
         valve.told_at = self.now
         valve.pinned = (
             valve.off_since is not None and asked_at > valve.off_since + valve.allowed_lag
