@@ -140,6 +140,7 @@ def test_the_command_line_steers_and_each_command_is_recorded(site):
     assert site.ask("/api/trend?seconds=nan")[0] == 400
 
 
+@pytest.mark.long
 def test_an_operators_manual_outlasts_a_crash_but_not_a_stop(site):
     site.start_run("--auto")
     eventually(lambda: site.ask("/api/manual", {}) == (200, {"done": "manual"}))
@@ -187,6 +188,8 @@ def test_neither_idle_clients_nor_a_stalled_server_hold_anything_up(site):
 
 
 def test_prometheus_reads_the_metrics_that_the_alerts_use(site, promtool):
+    meter = 'tag = { table = "input", address = 10, type = "uint16" }'
+    site.loop.write_text(f'{site.loop.read_text()}disturbances = [{{ name = "d", {meter} }}]\n')
     site.start_run("--auto")
     send_command(site.state, "setpoint", "y1", 55)
     eventually(lambda: site.status()["alarms"])

@@ -162,6 +162,7 @@ async def test_flags_share_a_register_and_the_permit_among_them_can_be_set(mbpol
         assert await poll(mbpoll, served, "-t 4 -r 30") == [0x8001]
 
 
+@pytest.mark.long
 async def test_only_the_loop_files_user_and_password_are_let_in(monkeypatch, caplog):
     monkeypatch.setenv("RIGHT", "sésame")
     monkeypatch.setenv("WRONG", "hunter2")

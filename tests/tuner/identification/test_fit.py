@@ -119,6 +119,7 @@ def test_a_disturbance_is_not_taken_for_an_effect():
     assert cross.gain.low < cross.gain.value == 0 < cross.gain.high
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", NOISE)
 def test_noisy_step_tests_give_the_gains_within_intervals_that_hold(name):
     """`make bench-identification` measures the share over many more runs."""
