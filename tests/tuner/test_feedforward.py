@@ -137,6 +137,14 @@ def test_one_that_does_harm_in_the_simulator_is_dropped():
     assert "from d is dropped, since in 'test' it raises the IAE" in warnings[0]
 
 
+def test_a_little_harm_at_a_limit_does_not_outweigh_a_large_gain_elsewhere():
+    cancelling = scenario(40, {"at": 0, "load": {"d": 1, "u1": -1.05}})[0] | {"name": "rare"}
+    keys = {"actuators": [{"min": -1.0}], "model": lags([[3.0]], 2.0, 1.0)}
+    usual = scenario(40, {"at": 0, "load": {"d": 0.5}})
+    assert not designed(single(scenarios=[cancelling], **keys))[0].feedforward
+    assert designed(single(scenarios=[cancelling, *usual], **keys))[0].feedforward
+
+
 def test_a_disturbances_noise_is_judged_in_every_scenario_and_blamed_on_its_own_path():
     steps = scenario(40, {"at": 0, "step": {"y1": 1}}, travel=1.5)
     keys = {"simulation": {"noise": {"d": 0.05}}, "tune": {"feedforward": {"setpoints": True}}}

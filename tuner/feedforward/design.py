@@ -104,6 +104,9 @@ def _harms(study: Study, paths: Sequence[Feedforward]) -> Iterator[tuple[Feedfor
         played = {name: both for name in names if (both := study.play(name, paths, [path]))}
         misses = [sum(each[side].misses for each in played.values()) for side in (0, 1)]
         errors = [sum(sum(each[side].errors) for each in played.values()) for side in (0, 1)]
+        if len(played) < len(names):  # the others are as the linear loop has it
+            benefit = study.benefit(path)
+            errors = [errors[0] + sum(benefit.without), errors[1] + sum(benefit.with_it)]
         where = f"in {' and '.join(map(repr, played))}"
         remedy = "; try a lower `noise_gain`" * bool(study.sources[path.source].noise)
         if misses[1] > misses[0]:
