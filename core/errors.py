@@ -1,7 +1,8 @@
 """The errors that a user can act on. Each `MimoloopError` is an exit code of the command line."""
 
 import difflib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 
 
 class MimoloopError(Exception):
@@ -43,9 +44,14 @@ class SchemaError(ValueError):
         super().__init__(problem)
         self.problem, self.remedy, self.at = problem, remedy, at
 
-    def under(self, *path: str | int) -> "SchemaError":
-        """The same mistake, seen from further out."""
-        return SchemaError(self.problem, self.remedy, *path, *self.at)
+
+@contextmanager
+def under(*path: str | int) -> Iterator[None]:
+    """A `SchemaError` in this block is one in the table at that place."""
+    try:
+        yield
+    except SchemaError as mistake:
+        raise SchemaError(mistake.problem, mistake.remedy, *path, *mistake.at) from None
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:

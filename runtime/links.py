@@ -20,7 +20,6 @@ from mimoloop.runtime.supervisor.permit import is_answer
 _HUNG_SECONDS = 10.0  # at the least; a device of the user's own has no time-outs to go by
 _TIMEOUTS_TO_CONNECT = 3  # an RTU unit that has failed waits for silence twice
 _WAIT_SECONDS = 0.05  # for other devices, after which the permit is read again
-_SPARE_SHARE = 0.4  # of the watchdog's time, and so less than a sample may be old
 NO_PERMIT = "the permit could not be read for the handover's timeout, so the PLC has the plant"
 _CUT_OFF = "the write was not confirmed within the handover's timeout"
 
@@ -44,8 +43,7 @@ class TimeLimitedDevice:
         self, loop: Loop, device: Device, supervisor: Supervisor, clock: Callable[[], float]
     ) -> None:
         if isinstance(device, DeviceGroup) and not all(s.critical for s in loop.all_signals):
-            seconds = _SPARE_SHARE * loop.seconds(loop.watchdog_time)
-            device = sparing(loop, device, seconds, supervisor.lost)
+            device = sparing(loop, device, supervisor.lost)
         self._device, self._supervisor, self._clock = device, supervisor, clock
         self._signals = [signal.name for signal in loop.all_signals]
         self._actuators = {signal.name for signal in loop.actuators}

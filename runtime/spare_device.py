@@ -9,14 +9,21 @@ from mimoloop.deadlines import end_within
 from mimoloop.device import Device, Probing, Quality, Sample, unanswered
 from mimoloop.device_group import DeviceGroup
 
+_SPARE_SHARE = 0.4  # of the watchdog's time, and so less than a sample may be old
 
-def sparing(loop: Loop, group: DeviceGroup, seconds: float, lost: str | None) -> DeviceGroup:
-    """The group, in which no cycle waits longer than this for a device that it can do without.
+
+def longest_wait_seconds(loop: Loop) -> float:
+    """For which a cycle can wait for a device, and still be good."""
+    return _SPARE_SHARE * loop.seconds(loop.watchdog_time)
+
+
+def sparing(loop: Loop, group: DeviceGroup, lost: str | None) -> DeviceGroup:
+    """The group, in which no cycle waits longer than that for a device that it can do without.
 
     Not even the first one waits for a device whose only signal is `lost` already.
     """
     tables = {key: getattr(loop, key) for key in ("measurements", "actuators", "disturbances")}
-    devices = dict(group.devices)
+    devices, seconds = dict(group.devices), longest_wait_seconds(loop)
     for name, points in loop.require_tags().items():
         signals = [tables[str(p.key[0])][int(p.key[1])] for p in points if p.key[0] in tables]
         if len(signals) == len(points) and not any(signal.critical for signal in signals):

@@ -69,9 +69,7 @@ def _responses(loop: Loop, scenario: Scenario, runs: Acceptance) -> str | None:
         if index < count:
             setpoint = nominal.sketch.setpoints[:, index]
             axes.plot(nominal.sketch.time, setpoint, "--", color="black", linewidth=0.7)
-        elif index < len(
-            loop.signals
-        ):  # an actuator's own limits are drawn only where they are near
+        elif index < len(loop.signals):  # an actuator, whose limits are drawn where they are near
             low, high = axes.get_ylim()
             ends = (end[index - count] for end in loop.actuator_limits)
             own += [(index, 0, scenario.duration, end) for end in ends if low <= end <= high]

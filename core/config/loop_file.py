@@ -4,8 +4,7 @@ import math
 import os
 import re
 import tomllib
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Annotated, Self
 
@@ -28,7 +27,7 @@ from mimoloop.config.tables.steptest import StepTestSettings
 from mimoloop.config.tables.tune import TuneSettings
 from mimoloop.config.tables.uncertainty import Uncertainty
 from mimoloop.config.wiring import check_wiring
-from mimoloop.errors import InputError, SchemaError
+from mimoloop.errors import InputError, SchemaError, under
 from mimoloop.files import read_text, syntax_error
 from mimoloop.time_units import TimeUnit
 
@@ -75,12 +74,12 @@ class _LoopFile(Table):
         check_unique(measurements + actuators, "actuators")
         check_unique(measurements + actuators + disturbances, "disturbances")
         check_unique([scenario.name for scenario in self.scenarios], "scenarios")
-        with _under("steptest"):
+        with under("steptest"):
             self.steptest.check_names(measurements, actuators)
-        with _under("simulation"):
+        with under("simulation"):
             self.simulation.check_names(measurements + disturbances, actuators)
         for index, scenario in enumerate(self.scenarios):
-            with _under("scenarios", index):
+            with under("scenarios", index):
                 scenario.check_names(measurements, actuators, disturbances)
                 scenario.check_faults(self.actuators, self.handover is not None)
                 scenario.check_alarms(self._signals)
@@ -97,7 +96,7 @@ class _LoopFile(Table):
             raise SchemaError("would run out between two heartbeats", remedy, "handover", "timeout")
         for group in ("measurements", "disturbances"):
             for index, signal in enumerate(getattr(self, group)):
-                with _under(group, index):
+                with under(group, index):
                     self._check_watching(signal)
         return self
 
@@ -139,7 +138,7 @@ class _LoopFile(Table):
 
     def _build(self, table: PlantTable, folder: Path, *at: str | int) -> AnyPlant:
         inputs = self.disturbances if table is self.disturbance_model else self.actuators
-        with _under(*at):
+        with under(*at):
             names = _names_of(self.measurements), _names_of(inputs)
             plant = table.build(*names, self.time_unit, folder)
         delay = plant.delays.max() + self.uncertainty.extra_delay
@@ -153,15 +152,6 @@ class _LoopFile(Table):
 
 def _names_of(signals: Sequence[Signal]) -> list[str]:
     return [signal.name for signal in signals]
-
-
-@contextmanager
-def _under(*at: str | int) -> Iterator[None]:
-    """A mistake is one in the table at this place."""
-    try:
-        yield
-    except SchemaError as mistake:
-        raise mistake.under(*at) from None
 
 
 def parse_loop(data: Mapping[str, object], source: str = "loop") -> Loop:

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from mimoloop.config.points import HEARTBEAT, Access, Point
 from mimoloop.config.tables.devices import DeviceSettings, ModbusSettings
 from mimoloop.config.tables.tags import WRITABLE_TABLES, ModbusTag, NodeTag, Tag
-from mimoloop.errors import DeviceError, SchemaError, suggestion
+from mimoloop.errors import DeviceError, SchemaError, suggestion, under
 
 
 def check_wiring(points: Sequence[Point[Tag]], devices: Mapping[str, DeviceSettings]) -> None:
@@ -14,7 +14,7 @@ def check_wiring(points: Sequence[Point[Tag]], devices: Mapping[str, DeviceSetti
     _check_lines(devices)
     owners: dict[tuple[object, ...], list[Point[Tag]]] = {}
     for point in points:
-        try:
+        with under(*point.key):
             settings = _device_of(point.tag, devices)
             if point.access is not Access.READ and point.tag.bit is not None:
                 remedy = "A write would undo the other bits. Give it a register or a coil."
@@ -29,8 +29,6 @@ def check_wiring(points: Sequence[Point[Tag]], devices: Mapping[str, DeviceSetti
                 for owner in owners.setdefault(cell, []):
                     _check_shared(point, owner)
                 owners[cell].append(point)
-        except SchemaError as mistake:
-            raise mistake.under(*point.key) from None
 
 
 def _check_lines(devices: Mapping[str, DeviceSettings]) -> None:

@@ -51,6 +51,7 @@ class _Memory(NamedTuple):
     slope: Array
     smooth: Array  # the roll-off filter: r and y, then their slopes
     past: Past | None  # the feedforward's
+    fed: Array  # f
 
 
 class ControlLaw:
@@ -87,15 +88,20 @@ class ControlLaw:
         """
         held, still = self._limits.clip(_finite(output)), np.zeros(len(measurement))
         proportional = self._proportional(setpoint - measurement, measurement)
-        past = self._feedforward.at_rest(setpoint, disturbance) if self._feedforward else None
+        past = None
+        fed: Array = np.zeros(len(held))
+        if self._feedforward is not None:
+            past = self._feedforward.at_rest(setpoint, disturbance)
+            fed = self._feedforward.output(past)
         self._memory = _Memory(
             output=held,
-            integral=_finite(held - proportional - self._fed_forward(past)),
+            integral=_finite(held - proportional - fed),
             proportional=proportional,
             signal=self._to_differentiate(setpoint, measurement),
             slope=still,
             smooth=np.array([[setpoint, measurement], [still, still]]),
             past=past,
+            fed=fed,
         )
         self._after_steps = (self._memory, self._memory)  # the last but one, and the last
         return held.copy()
@@ -112,12 +118,12 @@ class ControlLaw:
 
         `within` replaces the limits for this sample, by each actuator's lowest and highest value.
         """
-        gains, (last, integral, _, signal, slope, smooth, past) = self._gains, self._memory
+        gains, (last, integral, _, signal, slope, smooth, past, fed) = self._gains, self._memory
         h, tau = gains.sample_time, gains.filter_time
 
         if self._feedforward is not None and past is not None:
             past, gained = self._feedforward.step(past, setpoint, disturbance)
-            integral = integral - gained
+            integral, fed = integral - gained, self._feedforward.output(past)
         if gains.roll_off:
             smooth, tau = _rolled_off(np.array([setpoint, measurement]), smooth, tau, h), 0.0
             setpoint, measurement = smooth[0]
@@ -131,7 +137,7 @@ class ControlLaw:
             slope = (tau * slope + (signal - before)) / (tau + h)
             wanted -= gains.kd.dot(slope)
         if past is not None:
-            wanted += self._fed_forward(past)
+            wanted += fed
 
         output: Array = wanted
         if within is not None or not self._limits.allow(wanted, last):
@@ -141,22 +147,22 @@ class ControlLaw:
             # It is finite only if the output is.
             integral = _finite(integral + self._tracking.dot(output - wanted))
 
-        self._memory = _Memory(output, integral, proportional, signal, slope, smooth, past)
+        self._memory = _Memory(output, integral, proportional, signal, slope, smooth, past, fed)
         self._after_steps = (self._after_steps[1], self._memory)
         return output.copy()
 
     @property
     def shares(self) -> Shares:
         """What the feedback has put into the last command."""
-        output, integral, proportional, _, slope, *_ = self._memory
+        output, integral, proportional, _, slope, *_, fed = self._memory
         derivative = 0.0 - self._gains.kd.dot(slope)
-        limited = output - (proportional + integral + derivative + self.feedforward_share)
+        limited = output - (proportional + integral + derivative + fed)
         return Shares(proportional.copy(), integral.copy(), derivative, limited)
 
     @property
     def feedforward_share(self) -> Array:
         """What the feedforward has. It is zero at rest at the operating point."""
-        return self._fed_forward(self._memory.past)
+        return self._memory.fed.copy()
 
     def condition(self, shortfall: Array) -> None:
         """Let the integral follow what was applied, which is the last command plus `shortfall`."""
@@ -183,11 +189,6 @@ class ControlLaw:
         if self._feedforward is not None and past is not None and samples > 2:
             past = self._feedforward.after_a_gap(past)
         self._memory = memory._replace(signal=memory.signal + unseen, smooth=smooth, past=past)
-
-    def _fed_forward(self, past: Past | None) -> Array:
-        if self._feedforward is None or past is None:
-            return np.zeros(len(self._gains.actuators))
-        return self._feedforward.output(past)
 
     def _proportional(self, error: Array, measurement: Array) -> Array:
         terms: Array = self._gains.kp.dot(error)

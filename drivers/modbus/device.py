@@ -20,6 +20,7 @@ from mimoloop.drivers.modbus.spans import ONE_TAG_EACH, Span, limits_of, merge
 from mimoloop.drivers.modbus.tcp import TcpLine
 from mimoloop.errors import DeviceError
 from mimoloop.registers import encode
+from mimoloop.runtime.spare_device import longest_wait_seconds
 
 _EXCEPTIONS = {
     1: "illegal function; if it knows only functions 5 and 6, set single_writes",
@@ -33,7 +34,6 @@ _EXCEPTIONS = {
     11: "no answer behind the gateway; check `unit`",
 }
 _GATEWAY_EXCEPTIONS = (10, 11)
-_METERS_SHARE = 0.4  # of the watchdog's time, of which a sample may be half as old
 
 _log = logging.getLogger(__name__)
 
@@ -68,7 +68,7 @@ def warn_of_long_pauses(loop: Loop, names: Sequence[str]) -> None:
 
 def warn_of_slow_meters(loop: Loop, names: Sequence[str]) -> None:
     """A unit that has only disturbances still takes its time-outs on the line that it shares."""
-    most = _METERS_SHARE * loop.seconds(loop.watchdog_time)
+    most = longest_wait_seconds(loop)
     for name in filter(partial(has_only_disturbances, loop), names):
         if len(on_the_line_of(loop, name)) > 1 and loop.timeout_seconds(name) > most:
             _log.warning(

@@ -15,6 +15,7 @@ from mimoloop.runtime.steptest.data import StepTest
 from mimoloop.runtime.steptest.plan import StepPlan
 from mimoloop.runtime.supervisor import Supervisor
 from mimoloop.runtime.supervisor.modes import Mode
+from mimoloop.runtime.supervisor.signal_quality import readings_of_disturbances
 
 _READ = (Quality.GOOD, Quality.OUT_OF_RANGE)
 
@@ -91,7 +92,7 @@ class StepSequencer:
     def _begin(self, cycle: Cycle) -> bool:
         """A device or a permit is waited for. A sensor that has failed is not."""
         readings = [cycle.sample.readings[signal.name] for signal in self._loop.measurements]
-        measured = {s.name + tag for s in self._loop.disturbances for tag in ("", ".status")}
+        measured = readings_of_disturbances(self._loop)
         needed = Sample({n: r for n, r in cycle.sample.readings.items() if n not in measured})
         failed = needed.link_failure is None and any(r.quality not in _READ for r in readings)
         decided = failed or cycle.written or self._out_of_range(cycle)

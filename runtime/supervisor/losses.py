@@ -22,9 +22,8 @@ _NOT_OURS = (Owner.PLC, Owner.SAFE)
 
 def time_to_take_back(loop: Loop) -> float:
     """For how long a signal that was lost must be good. It allows for rounding."""
-    return max(_BACK_SECONDS / SECONDS[loop.time_unit], _BACK_SAMPLES * loop.sample_time) * (
-        1 - 1e-9
-    )
+    wait = max(_BACK_SECONDS / SECONDS[loop.time_unit], _BACK_SAMPLES * loop.sample_time)
+    return wait * (1 - 1e-9)
 
 
 class Losses:

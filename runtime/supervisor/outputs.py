@@ -181,9 +181,8 @@ class Outputs:
                 reach, *np.array([(a.lowest, a.highest) for a in actuators]).T
             )
             within = lowest, highest
-            commands = law.step(setpoints, measured.values, within, measured.disturbances).clip(
-                *reach
-            )
+            commands = law.step(setpoints, measured.values, within, measured.disturbances)
+            commands = commands.clip(*reach)
         self._before, self._last, self.stepped = last, measured, True
         values: list[float] = commands.tolist()
         return values

@@ -21,6 +21,11 @@ class Fault(NamedTuple):
     identity: object
 
 
+def readings_of_disturbances(loop: Loop) -> set[str]:
+    """Their names in a sample, with those of their status tags."""
+    return {signal.name + tag for signal in loop.disturbances for tag in ("", ".status")}
+
+
 class SignalQuality:
     """Checks each reading against the loop file.
 
@@ -38,7 +43,7 @@ class SignalQuality:
         self._readbacks = {
             f"{a.name}.readback": (a, *a.readback_range) for a in loop.actuators if a.readback
         }
-        self._disturbances = {d.name + tag for d in loop.disturbances for tag in ("", ".status")}
+        self._disturbances = readings_of_disturbances(loop)
         self._possible = [
             (a.name, low - _ABSURD_RANGES * (high - low), high + _ABSURD_RANGES * (high - low))
             for a in loop.actuators

@@ -15,7 +15,7 @@ from mimoloop.control.controller import Controller
 from mimoloop.sim.acceptance.results import Run
 from mimoloop.sim.acceptance.verdict import NO_DIVERGENCE, Check, flag
 from mimoloop.sim.scenarios import metrics
-from mimoloop.sim.scenarios.episodes import episodes
+from mimoloop.sim.scenarios.episodes import episodes, moves_a_disturbance
 from mimoloop.sim.scenarios.lookup import find_case
 from mimoloop.sim.scenarios.trace import Trace
 from mimoloop.stability.closed_loop import stable_loop
@@ -73,8 +73,7 @@ def divergence_checks(trace: Trace, scenario: Scenario, judged: bool) -> Iterato
     )
     floor = float(np.max((8 * noise + 2 * quanta) / scales))
     # Feedforward may leave next to no error, which must not make the check any stricter.
-    measured = any(d.name in (e.load or ()) for e in scenario.events for d in loop.disturbances)
-    least = _LEAST_MEASURED_UPSET if measured else _LEAST_UPSET
+    least = _LEAST_MEASURED_UPSET if moves_a_disturbance(loop, scenario) else _LEAST_UPSET
     upset = step or max(np.abs(np.nan_to_num(errors, posinf=0, neginf=0)).max(), least)
     allowed = max(2 * scenario.expect.band * upset, floor)
     swings = np.max([_hunting(stretch) for stretch in _stretches(trace, scenario, errors)], axis=0)

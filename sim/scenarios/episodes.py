@@ -37,6 +37,11 @@ def last_sample(loop: Loop, scenario: Scenario) -> int:
     return math.floor(scenario.duration / loop.sample_time + 1e-9)
 
 
+def moves_a_disturbance(loop: Loop, scenario: Scenario) -> bool:
+    """Whether any of its loads is measured."""
+    return any(d.name in (e.load or ()) for e in scenario.events for d in loop.disturbances)
+
+
 def episodes(loop: Loop, scenario: Scenario) -> list[Episode]:
     """In order of time. A scenario that changes nothing is one episode."""
     names, last = [signal.name for signal in loop.measurements], last_sample(loop, scenario)

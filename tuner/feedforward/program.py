@@ -67,7 +67,7 @@ class Program:
 
     def _costs(self, path: Feedforward | None) -> tuple[Array, Indices]:
         """A row for each case: its IAE, and each excess at its price. And where those peak."""
-        taps = None if path is None else path.taps() / self._source.gain_scales[:, None]
+        taps = self._source.scaled_taps(path)
         costs, peaks = [], []
         for case in self._cases:
             signals = case.to_step(self._source.number, taps)

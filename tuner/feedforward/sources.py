@@ -13,7 +13,8 @@ from mimoloop.arrays import Array
 from mimoloop.config.loop import Loop, sample_at
 from mimoloop.config.tables.scenarios import Scenario
 from mimoloop.config.tables.signals import Signal
-from mimoloop.control.feedforward import SETPOINT
+from mimoloop.control.feedforward import SETPOINT, Feedforward
+from mimoloop.control.saturation import Limits
 from mimoloop.model.plant import Plant
 from mimoloop.sim.plants.linear import rest_at_setpoints
 
@@ -60,6 +61,10 @@ class Source:
         """What a gain of one from it to each scaled actuator is in engineering units."""
         return self.loop.actuator_scales / self.signal.scale
 
+    def scaled_taps(self, path: Feedforward | None) -> Array | None:
+        """Those of a path from it, if there is one."""
+        return None if path is None else path.taps() / self.gain_scales[:, None]
+
     @property
     def noise(self) -> float:
         """That of a disturbance in [simulation], as a share of the step."""
@@ -91,8 +96,7 @@ class Source:
     @cached_property
     def fastest_moves(self) -> Array:
         """Of each scaled actuator in one sample, for a unit step; infinite without a `rate`."""
-        rates = np.array([actuator.rate or np.inf for actuator in self.loop.actuators])
-        return self._per_unit(rates * self.loop.sample_time)
+        return self._per_unit(Limits.of(self.loop).move)
 
     @cached_property
     def longest_travels(self) -> Array:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -97,6 +97,7 @@ class Study:
         self.loop = replace(as_tuned(loop, gains), disturbance_model=model)
         self.sources = {source.name: source for source in sources_of(self.loop, modelled)}
         self._runs: dict[tuple[object, ...], Evaluation] = {}
+        self._errors = cache(self._errors_in_each_case)
 
     @cached_property
     def cases(self) -> dict[int, LoopResponses]:
@@ -111,7 +112,7 @@ class Study:
 
     def responses(self, source: Source, path: Feedforward | None) -> list[Array]:
         """To a unit step in each case, scaled."""
-        taps = None if path is None else path.taps() / source.gain_scales[:, None]
+        taps = source.scaled_taps(path)
         return [case.to_step(source.number, taps) for case in self.cases.values()]
 
     def setpoint_steps(self, paths: Sequence[Feedforward]) -> Iterator[StepResponses]:
@@ -178,7 +179,7 @@ class Study:
         linear = self._given.simulation.model is None and self._rehearse is evaluate.rehearse
         return linear and not self.sources[path.source].noise and self.benefit(path).is_worthwhile
 
-    def _errors(self, source: Source, path: Feedforward | None) -> list[float]:
+    def _errors_in_each_case(self, source: Source, path: Feedforward | None) -> list[float]:
         size = self.loop.sample_time * abs(source.step) / source.signal.scale
         responses = (each[:, : len(source.target)] for each in self.responses(source, path))
         return [size * float(np.abs(each - source.target).sum()) for each in responses]

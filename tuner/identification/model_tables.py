@@ -72,10 +72,8 @@ def _fitted(
     loop: Loop, model: Identification, rows: list[str], columns: Sequence[tuple[Signal, str]]
 ) -> tuple[list[str], list[list[Element]]]:
     """The comments and the elements, for these signals with their names in the record."""
-    notes, elements = (
-        [f"from {Path(model.record.source).name}, with 95 % intervals in brackets"],
-        [],
-    )
+    notes = [f"from {Path(model.record.source).name}, with 95 % intervals in brackets"]
+    elements = []
     for signal, output in zip(loop.measurements, map(model.outputs.__getitem__, rows), strict=True):
         notes.append(f"{signal.name} fits {output.fit:.1f} %")
         notes += [f"  {u.name}: {_described(output.elements[name])}" for u, name in columns if name]

@@ -9,7 +9,7 @@ from pydantic import Field, model_validator
 
 from mimoloop.config.response_file import read_response
 from mimoloop.config.schema import Name, Number, Rows, Table, Time, check_shape
-from mimoloop.errors import SchemaError
+from mimoloop.errors import SchemaError, under
 from mimoloop.model.measured_plant import MeasuredPlant
 from mimoloop.model.plant import Element, Plant
 
@@ -98,10 +98,8 @@ class PlantTable(Table):
             return self._equations(len(measurements), len(actuators))
         if isinstance(given, str | Path) and str(given).isprintable():
             given = read_response(folder / given, measurements, actuators, time_unit)
-        try:
+        with under("frequency_response"):
             return _measured(given, (len(measurements), len(actuators)))
-        except SchemaError as mistake:
-            raise mistake.under("frequency_response") from None
 
     def _equations(self, measurements: int, actuators: int) -> Plant:
         rows, columns = (measurements, "measurement"), (actuators, self._input)

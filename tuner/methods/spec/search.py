@@ -13,6 +13,7 @@ from mimoloop.config.loop import Loop
 from mimoloop.control.controller import GAINS, Controller
 from mimoloop.errors import DesignError
 from mimoloop.sim.acceptance.evaluate import EvaluateFunction
+from mimoloop.sim.scenarios.episodes import moves_a_disturbance
 from mimoloop.stability.limit import Limit, out_of_reach
 from mimoloop.tuner.feedforward.design import wants_feedforward
 from mimoloop.tuner.method import Figure, Progress, Proposal
@@ -138,9 +139,8 @@ class _Search:
     def leave_disturbances_to_feedforward(self, name: str, start: Trial) -> None:
         """A first try, in which the gains do not strain for what a feedforward does with ease."""
         runner, loop, self._following = self._runner, self._loop, name
-        measured = {s.name for s in loop.disturbances if loop.tune.feedforward.disturbances}
-        fed = {s.name for s in loop.scenarios for e in s.events if measured & {*(e.load or ())}}
-        if fed:
+        fed = {each.name for each in loop.scenarios if moves_a_disturbance(loop, each)}
+        if fed and loop.tune.feedforward.disturbances:
             self._progress(f"spec from {name}, at first without the measured disturbances")
             if runs := runner.without_limits(start.gains, leave_out=fed):
                 parts = runner.constraints(runs, True), runner.linear(start.gains, runs)
