@@ -27,7 +27,8 @@ ControllerPath = Annotated[
     Path, typer.Option("--controller", "-c", metavar="C.json", help="The controller file.")
 ]
 Example = Annotated[
-    str, typer.Argument(metavar="EXAMPLE", help="wind-tunnel, wood-berry, column or column-a.")
+    str,
+    typer.Argument(metavar="EXAMPLE", help="wind-tunnel, wood-berry, column, column-a or ph-tank."),
 ]
 Json = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]
 Report = Annotated[

@@ -36,8 +36,10 @@ def warn_without_handover(loop: Loop) -> None:
 
 def doubts_about_gains(loop: Loop, controller: Controller) -> Iterator[str]:
     """Fragile gains, losses for which `critical = false` does nothing, and unchecked DVs."""
-    fed = {path.source for path in controller.feedforward}
+    fed = {path.source for each in controller.points for path in each.feedforward}
     for signal in loop.disturbances:
+        if signal.name == controller.scheduled_on and not (signal.valid or signal.status):
+            yield f"if {signal.name} fails, what it reads picks the gains: give it a `valid` range"
         if signal.name in fed and not (signal.valid or signal.status):
             yield f"if {signal.name} fails, what it reads is fed forward: give it a `valid` range"
     if controller.fragility:

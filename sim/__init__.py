@@ -13,8 +13,8 @@ from mimoloop.sim.acceptance.expectations import judge
 from mimoloop.sim.acceptance.junit import save_junit
 from mimoloop.sim.acceptance.results import Acceptance, Run
 from mimoloop.sim.acceptance.verdict import Check, Status, Verdict
-from mimoloop.sim.plants.column_a import column_a
-from mimoloop.sim.plants.nonlinear import NonlinearPlant
+from mimoloop.sim.plants.models.column_a import column_a
+from mimoloop.sim.plants.models.nonlinear import NonlinearPlant
 from mimoloop.sim.plc import VirtualPlc
 from mimoloop.sim.scenarios.real_time import play
 from mimoloop.sim.scenarios.trace import Trace, save_traces

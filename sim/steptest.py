@@ -11,7 +11,7 @@ from mimoloop.runtime.steptest.plan import plan_step_test
 from mimoloop.runtime.steptest.sequencer import StepSequencer
 from mimoloop.runtime.supervisor import Supervisor
 from mimoloop.sim.plants.device import SimulatedPlant
-from mimoloop.sim.plants.nonlinear import NonlinearPlant
+from mimoloop.sim.plants.models.nonlinear import NonlinearPlant
 from mimoloop.sim.scenarios.rig import for_virtual_time
 from mimoloop.sim.scenarios.virtual_time import run_without_waiting
 
@@ -26,6 +26,7 @@ def simulate_step_test(loop: Loop, *, model: NonlinearPlant | None = None) -> St
         while not sequencer.done:
             sequencer.add(await run_cycle(supervisor, plant, next(samples) * loop.sample_time))
             plant.advance()
-        return replace(sequencer.result(time.time()), simulated=True)
+        test = sequencer.result(time.time())
+        return replace(test, simulated=True, ended_early=plant.breakdown or test.ended_early)
 
     return run_without_waiting(sequence())

@@ -1,3 +1,4 @@
+import functools
 import logging
 import os
 import shutil
@@ -6,7 +7,7 @@ import pytest
 from hypothesis import settings
 
 from mimoloop.tuner import tune
-from support import libmodbus, node_server
+from support import fmus, libmodbus, node_server
 from support.commands import background, wait_for
 from support.loops import LOOPS, example
 
@@ -52,6 +53,19 @@ def libmodbus_server(tmp_path_factory):
     if not libmodbus.installed():
         _missing("libmodbus-dev with a C compiler")
     return libmodbus.compiled(tmp_path_factory.mktemp("libmodbus"))
+
+
+@pytest.fixture(scope="session")
+def modelica(tmp_path_factory):
+    """Builds a model of support/models/Vessels.mo with OpenModelica, which takes some 15 s."""
+    omc, folder = shutil.which("omc") or _missing("omc"), tmp_path_factory.mktemp("modelica")
+    return functools.cache(functools.partial(fmus.from_modelica, omc, folder))
+
+
+@pytest.fixture(scope="session")
+def python_fmu(tmp_path_factory):
+    """Builds support/models/NAME.py with PythonFMU, for FMI 2 or 3."""
+    return functools.cache(functools.partial(fmus.from_python, tmp_path_factory.mktemp("fmus")))
 
 
 @pytest.fixture(scope="session")

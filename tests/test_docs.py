@@ -14,6 +14,7 @@ from mimoloop.config.tables.handover import HandoverSettings
 from mimoloop.config.tables.measurements import AlarmSettings, Measurement
 from mimoloop.config.tables.recording import RecordingSettings
 from mimoloop.config.tables.scenarios import Expectations, ScenarioEvent
+from mimoloop.config.tables.schedule import ScheduleTable
 from mimoloop.config.tables.simulation import SimulationSettings
 from mimoloop.config.tables.steptest import StepTestSettings
 from mimoloop.config.tables.tags import ModbusTag, NodeTag
@@ -94,7 +95,8 @@ def test_each_map_of_a_folder_names_just_what_is_there(top):
     [
         ("scenarios.md", ScenarioEvent),
         ("scenarios.md", Expectations),
-        ("simulation.md", SimulationSettings),
+        ("simulation.md models.md", SimulationSettings),
+        ("scheduling.md", ScheduleTable),
         ("steptest.md", StepTestSettings),
         ("files.md", Measurement),
         ("files.md", Actuator),
@@ -110,7 +112,8 @@ def test_each_map_of_a_folder_names_just_what_is_there(top):
     ],
 )
 def test_every_key_is_described(page, table):
-    named = re.findall(r"(?:`|[{,] )(\w+)(?:`| =)", PAGES[page].read_text())
+    text = "".join(PAGES[each].read_text() for each in page.split())
+    named = re.findall(r"(?:`|[{,] )(\w+)(?:`| =)", text)
     assert set(table.model_fields) <= set(named)
 
 

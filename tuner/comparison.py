@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from itertools import product
 
 from mimoloop.config.loop import MAX_SAMPLES, Loop
+from mimoloop.config.loop_part import loop_at
 from mimoloop.errors import DesignError, InputError
 from mimoloop.sim.acceptance import evaluate
 from mimoloop.sim.acceptance.evaluate import EvaluateFunction
@@ -15,11 +16,12 @@ from mimoloop.stability.open_loop import open_loops
 from mimoloop.tuner.analysis.scales import with_scales
 from mimoloop.tuner.analysis.steady_gain import badly_scaled, conditioning
 from mimoloop.tuner.analysis.step_response import StepResponseSolver
-from mimoloop.tuner.design import METHODS, STARTS_FOR_SPEC, Design, design_by, with_feedforward
+from mimoloop.tuner.design import METHODS, STARTS_FOR_SPEC, design_by, with_feedforward, with_plants
 from mimoloop.tuner.method import Method, Progress
 from mimoloop.tuner.methods import blt, spec
 from mimoloop.tuner.methods.iae.errors import worst_errors
 from mimoloop.tuner.recommendation import Candidate, recommend
+from mimoloop.tuner.result import Design
 
 
 @dataclass(frozen=True)
@@ -61,8 +63,10 @@ def compare(
 ) -> list[Entry]:
     """Tune by each method with the loop's own settings, and last by single PI loops.
 
-    `spec` is among them if the loop has scenarios. `rehearse` is as for `tune`.
+    `spec` is among them if the loop has scenarios. `rehearse` is as for `tune`. A loop with a
+    schedule is compared at its main point, without the scenarios.
     """
+    loop = loop_at(with_plants(loop))
     conditioning(loop)  # no method can help a singular plant
     entries = [_entry(loop, method, progress) for method in METHODS.values()]
     if loop.scenarios:

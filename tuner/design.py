@@ -1,20 +1,24 @@
 """Tuning: run a method, then verify what it proposes."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from mimoloop.config.loop import Loop
+from mimoloop.config.loop import Loop, has_a_local_plant
+from mimoloop.config.loop_part import loop_at
+from mimoloop.config.schedule import Schedule
 from mimoloop.control.controller import Controller
 from mimoloop.errors import DesignError, InputError, suggestion
 from mimoloop.sim.acceptance import evaluate
 from mimoloop.sim.acceptance.evaluate import EvaluateFunction
+from mimoloop.sim.plants.models.linearising import with_local_models
+from mimoloop.sim.plants.models.loading import model_of
+from mimoloop.sim.scenarios.episodes import moves_a_disturbance
 from mimoloop.stability.closed_loop import ClosedLoop
-from mimoloop.stability.limit import Limit
 from mimoloop.stability.open_loop import open_loops
 from mimoloop.tuner.analysis.steady_gain import Conditioning, conditioning
 from mimoloop.tuner.analysis.verification import Verification, verify_gains, with_losses
@@ -24,44 +28,66 @@ from mimoloop.tuner.feedforward.design import (
     set_with_feedforward,
     wants_feedforward,
 )
-from mimoloop.tuner.feedforward.study import Assessment, Study
+from mimoloop.tuner.feedforward.study import Study
+from mimoloop.tuner.identification.step_responses import fit_step_responses
 from mimoloop.tuner.losses import priorities_not_kept, sets_for_losses
-from mimoloop.tuner.method import Figure, Method, Progress, Proposal
+from mimoloop.tuner.method import Method, Progress, Proposal
 from mimoloop.tuner.methods import iae, lmi, lq_pid, lqr_pi, ltr_pi, pi_p, spec
 from mimoloop.tuner.methods.lmi.problem import pose
+from mimoloop.tuner.result import Design, amended
+from mimoloop.tuner.schedule import (
+    by_place,
+    design_schedule,
+    first_that_passes,
+    joined,
+    misses,
+    taken_apart,
+)
 
 METHODS = {m.METHOD.name: m.METHOD for m in (lmi, lq_pid, lqr_pi, ltr_pi, pi_p, iae)}
 LIMIT_TOLERANCE = 0.005
 STARTS_FOR_SPEC = ("lq-pid", "lqr-pi", "ltr-pi", "lmi", "pi-p")  # the slow ones last
 
+_LIVELY_STARTS = ("lmi", "lq-pid")
 
-@dataclass(frozen=True)
-class Design:
-    """A controller that has passed verification, and what its method has to say.
 
-    `limits` are those that the method kept on S, T, Q or R. `reached` is the largest share of each
-    that any case uses, in the problem that was solved: the sampled one, unless `continuous`.
-    `feedforward` tells what that gains, if the controller has any.
-    """
+def with_plants(loop: Loop) -> Loop:
+    """The loop with all that a design needs from its nonlinear model, if it has one."""
+    return with_local_models(loop, fit=fit_step_responses)
 
-    controller: Controller
-    verification: Verification
-    limits: Mapping[str, Limit]
-    reached: Mapping[str, float]
-    figures: Mapping[str, Figure]
-    warnings: tuple[str, ...]  # the method's own; `verification` has more
-    continuous: bool = False
-    feedforward: Assessment | None = None
+
+def model_warnings(loop: Loop) -> list[str]:
+    """Of a loop `with_plants`."""
+    models = [loop.local_model, *(loop.schedule.models.values() if loop.schedule else ())]
+    return list(dict.fromkeys(text for each in models if each for text in each.warnings))
 
 
 def check(loop: Loop) -> Conditioning | None:
-    """Refuse a singular plant, and `lmi` settings that no gains can meet. None without a model."""
-    if loop.plant is None:
+    """Refuse a singular plant, and `lmi` settings that no gains can meet. None without a model.
+
+    A model from a file is loaded, and must fit the loop.
+    """
+    if (model := model_of(loop) if loop.model_file else None) is not None:
+        model.usual_rest()
+    if (loop := with_plants(loop)).plant is None:
         return None
+    if loop.schedule is not None and loop.schedule.models:
+        loop = loop_at(loop)
     steady = conditioning(loop)
     if loop.tune.lmi.model_fields_set:
         pose(loop)
     return steady
+
+
+def verify(loop: Loop, controller: Controller) -> Verification:
+    """Check the sampled loop, with its exact dead times, on every plant and in each corner.
+
+    A stable loop is also checked with each actuator in turn held, or at a limit. That gives a
+    warning and no failure, since a loop may never go there. The gains for the loss of each signal
+    with `critical = false` are checked in the same way; and all of it along a schedule.
+    """
+    loop = with_plants(loop)
+    return with_losses(verify_gains(loop, controller), loop, controller)
 
 
 def tune(
@@ -76,19 +102,36 @@ def tune(
     Raises `InputError` if the method does not apply, and `DesignError` if its result fails.
     `spec` and the feedforward play scenarios with `rehearse`, by default `mimoloop.sim.rehearse`.
     """
-    methods = METHODS | {spec.NAME: spec.method(rehearse, partial(_starts_for_spec, loop))}
-    design = design_by(_applicable(loop, method, methods), loop, progress)
+    loop, tell, play = (
+        with_plants(loop),
+        progress or (lambda _: None),
+        rehearse or evaluate.rehearse,
+    )
+
+    def feedback(loop: Loop, name: str | None, starts: Sequence[str] = STARTS_FOR_SPEC) -> Design:
+        if loop.schedule is not None:
+            at_a_point = partial(feedback, name=name, starts=starts)
+            return design_schedule(loop, loop.schedule, at_a_point, tell)
+        own = spec.method(rehearse, partial(_starts_for_spec, loop, starts))
+        return design_by(_applicable(loop, name, METHODS | {spec.NAME: own}), loop, progress)
+
+    if loop.schedule is not None and (method or loop.tune.method) == spec.NAME:
+        tries = (feedback(loop, spec.NAME, starts) for starts in (STARTS_FOR_SPEC, _LIVELY_STARTS))
+        design = first_that_passes(loop, tries, spec.on_the_main_gains(loop), play)
+    else:
+        design = feedback(loop, method)
+    if warnings := model_warnings(loop):
+        design = amended(design, warnings)
 
     def tune_part(part: Loop, name: str) -> Controller:
-        return design_by(_applicable(part, name, methods), part, progress).controller
+        return feedback(part, name).controller
 
-    tell = progress or (lambda _: None)
     if sets := sets_for_losses(loop, design.controller, design.verification, tune_part, tell):
-        controller = replace(design.controller, sets=sets)
+        controller = replace(design.controller, sets=(*design.controller.sets, *sets))
         verification = with_losses(design.verification, loop, controller)
         design = replace(design, controller=controller, verification=verification)
-        design = _amended(design, priorities_not_kept(loop, sets))
-    return with_feedforward(loop, design, rehearse or evaluate.rehearse, tell)
+        design = amended(design, priorities_not_kept(loop, sets))
+    return with_feedforward(loop, design, play, tell)
 
 
 def with_feedforward(
@@ -96,9 +139,11 @@ def with_feedforward(
 ) -> Design:
     """The design with the feedforward that its loop asks for. `spec` has brought its own."""
     if loop.disturbance_fingerprint is not None:
-        design = _amended(design, (), disturbance_fingerprint=loop.disturbance_fingerprint)
+        design = amended(design, (), disturbance_fingerprint=loop.disturbance_fingerprint)
     if not wants_feedforward(loop):
         return design
+    if loop.schedule is not None:
+        return _with_scheduled_feedforward(loop, loop.schedule, design, rehearse, progress)
     main, study = design.controller, Study(loop, design.controller, rehearse)
     if main.method == spec.NAME:
         paths, warnings = main.feedforward, list(left_out(study, main.feedforward))
@@ -109,21 +154,43 @@ def with_feedforward(
     main = replace(main, feedforward=paths, sets=tuple(sets), units=units)
     design = replace(design, controller=main)
     if not paths:
-        return _amended(design, warnings)
+        return amended(design, warnings)
     found = study.assess(paths)
-    return _amended(replace(design, feedforward=found), warnings, feedforward=found.record())
+    return amended(replace(design, feedforward=found), warnings, feedforward=found.record())
 
 
-def _amended(design: Design, warnings: Iterable[str], **entries: object) -> Design:
-    """With more warnings, and more in the controller file's record."""
-    own = (*design.warnings, *warnings)
-    entries["warnings"] = [*own, *design.verification.warnings]
-    record = {**(design.controller.verification or {}), **entries}
-    return replace(design, warnings=own, controller=replace(design.controller, verification=record))
+def _with_scheduled_feedforward(
+    loop: Loop, schedule: Schedule, design: Design, rehearse: EvaluateFunction, progress: Progress
+) -> Design:
+    """Designed at each point. It is kept unless the scenarios then miss more expectations."""
+    fed = {
+        point: with_feedforward(
+            loop_at(loop, point), replace(design, controller=gains, warnings=()), rehearse, progress
+        )
+        for point, gains in taken_apart(design.controller).items()
+    }
+    controller = joined(schedule, {point: each.controller for point, each in fed.items()})
+    moved = [each for each in loop.scenarios if moves_a_disturbance(loop, each)]
+    before, after = (
+        len([*misses(loop, c, moved, rehearse)]) for c in (design.controller, controller)
+    )
+    if after > before:
+        harm = "the feedforward is dropped, since it makes the loop miss more expectations"
+        return amended(design, [harm])
+    design = replace(design, controller=controller, feedforward=fed[schedule.main].feedforward)
+    return amended(design, by_place(schedule, {point: d.warnings for point, d in fed.items()}))
 
 
-def _starts_for_spec(loop: Loop, progress: Progress) -> Iterator[tuple[str, Controller]]:
-    for name in STARTS_FOR_SPEC:
+def at_the_main_point(loop: Loop, controller: Controller) -> tuple[Loop, Controller]:
+    """A linear loop with fixed gains, in its order of signals."""
+    gains = controller.matched_to(loop).gains_at(loop.schedule.main if loop.schedule else 0.0)
+    return loop_at(with_plants(loop)), gains
+
+
+def _starts_for_spec(
+    loop: Loop, names: Sequence[str], progress: Progress
+) -> Iterator[tuple[str, Controller]]:
+    for name in names:
         if METHODS[name].obstacle(loop) is None:
             with suppress(DesignError, InputError):  # the latter, of that method's own settings
                 yield name, METHODS[name].propose(loop, progress).controller
@@ -135,7 +202,8 @@ def design_by(chosen: Method, loop: Loop, progress: Progress | None) -> Design:
         proposal = chosen.propose(loop, progress or (lambda _: None))
     continuous = loop.tune.continuous and not chosen.always_sampled
 
-    controller = replace(proposal.controller, method=chosen.name)
+    steady = loop.require_plant().steady_gain if has_a_local_plant(loop) else None
+    controller = replace(proposal.controller, method=chosen.name, steady_gain=steady)
     verification = verify_gains(loop, controller)
     if not verification.passed:
         remedy = chosen.caution
@@ -157,7 +225,7 @@ def design_by(chosen: Method, loop: Loop, progress: Progress | None) -> Design:
     )
 
 
-def _applicable(loop: Loop, method: str | None, methods: Mapping[str, Method]) -> Method:
+def _applicable(loop: Loop, method: str | None, methods: dict[str, Method]) -> Method:
     name = method or loop.tune.method
     if name not in methods:
         remedy = suggestion(name, methods)

@@ -13,6 +13,7 @@ def analyze(
 ) -> None:
     """Verify any controller, also one typed by hand."""
     from mimoloop.tuner import verify
+    from mimoloop.tuner.design import at_the_main_point
     from mimoloop.tuner.feedforward.study import Study
 
     loop, controller = load_loop(loop_path), load_controller(controller_path)
@@ -21,12 +22,13 @@ def analyze(
     verification = verify(loop, controller)
     fed = None
     if controller.feedforward and verification.passed:
-        fed = Study(loop, controller).assess(controller.matched_to(loop).feedforward)
+        fixed, gains = at_the_main_point(loop, controller)
+        fed = Study(fixed, gains).assess(gains.feedforward)
     if json:
         print_json(verification.as_dict() | ({"feedforward": fed.record()} if fed else {}))
     else:
         printing.show_feedforward(loop, fed)
-        printing.show_verification(loop, verification)
+        printing.show_verification(loop, controller, verification)
     if report is not None:
         from mimoloop.cli.report import render_design
 

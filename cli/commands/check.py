@@ -11,8 +11,10 @@ from mimoloop.cli.options import Json, LoopPath
 from mimoloop.cli.output import printing
 from mimoloop.cli.output.findings import fail_on_problems, findings_document, show_findings
 from mimoloop.cli.output.terminal import print_json, say
+from mimoloop.config.loop import Loop
 from mimoloop.config.loop_file import load_loop
 from mimoloop.drivers import survey
+from mimoloop.model.local_model import LocalModel
 
 
 def check(
@@ -22,10 +24,13 @@ def check(
 ) -> None:
     """Validate a loop file, and show its gains, RGA and conditioning."""
     loop, steady, edge = load_loop(loop_path), None, is_edge_install()
-    if not edge:
-        from mimoloop import tuner
+    warnings: list[str] = []
+    unloaded = edge or (connect and loop.model_file is not None)  # in the field, no model is run
+    if not unloaded:
+        from mimoloop.tuner import design
 
-        steady = tuner.check(loop)
+        steady, loop = design.check(loop), design.with_plants(loop)
+        warnings = design.model_warnings(loop)
     findings = asyncio.run(survey(loop)) if connect else []
     if json:
         document: dict[str, object] = {
@@ -38,13 +43,30 @@ def check(
         }
         if steady is not None:
             document |= asdict(steady) | {"condition_number": steady.condition_number}
+        document |= _models_document(loop) | ({"warnings": warnings} if warnings else {})
         print_json(document | ({"readings": findings_document(findings)} if connect else {}))
     else:
         printing.show_loop(loop)
-        if edge:
-            say("An edge install does not analyse the model.")
+        if unloaded:
+            say(f"{'An edge install' if edge else '--connect'} does not analyse the model.")
         else:
             printing.show_conditioning(loop, steady)
+            printing.warn(warnings)
         if connect:
             show_findings(loop, findings)
     fail_on_problems(loop, findings)
+
+
+def _models_document(loop: Loop) -> dict[str, object]:
+    def described(local: LocalModel) -> dict[str, object]:
+        plant = local.plant
+        return {"rest": local.rest, "steady_gain": plant.steady_gain, "delay": plant.delays}
+
+    document: dict[str, object] = {}
+    if (local := loop.local_model) is not None and local.how:
+        document["model"] = {"how": local.how} | described(local)
+    if (schedule := loop.schedule) is not None:
+        known = [point for point in schedule.at if point in schedule.models]
+        plants = [{"at": point} | described(schedule.models[point]) for point in known]
+        document["schedule"] = {"on": schedule.on, "at": schedule.at, "plants": plants}
+    return document

@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING
 from mimoloop.cli.output import tables
 from mimoloop.cli.output.tables import TextTable, label
 from mimoloop.cli.output.terminal import say, show
-from mimoloop.config.loop import Loop
+from mimoloop.config.loop import Loop, has_a_local_plant
+from mimoloop.control.controller import Controller
 
 if TYPE_CHECKING:
     from mimoloop.sim import Acceptance, Trace, Verdict
@@ -25,6 +26,17 @@ def show_loop(loop: Loop) -> None:
 
 def show_conditioning(loop: Loop, steady: Conditioning | None) -> None:
     """How hard its plant is to control."""
+    if (local := loop.local_model) is not None and local.how and has_a_local_plant(loop):
+        values = ", ".join(f"{name} = {value:.6g}" for name, value in local.rest.items())
+        say(f"The plant is {local.how}, at rest with {values}.\n")
+    if (schedule := loop.schedule) is not None and schedule.models:
+        show(tables.plants_along(loop, schedule))
+        say(f"At {schedule.where(schedule.main)}:")
+    elif schedule is not None:
+        warn(["[schedule] has no plants, so `tune` needs those or a [simulation] model"])
+    elif local is not None and loop.plant is not None and has_a_local_plant(loop):
+        time = f"{tables.figure(loop.plant.slowest_time)} {loop.time_unit}"
+        say(f"Its longest lag and dead time add up to {time}.\n")
     if steady is None:
         say("There is no model." if loop.plant is None else "The plant integrates, or is unstable.")
         return
@@ -45,13 +57,14 @@ def show_conditioning(loop: Loop, steady: Conditioning | None) -> None:
 def show_design(loop: Loop, design: Design) -> None:
     """The gains, what their method has to say, and their verification."""
     _lead_with_fragility(design.verification)
+    _say_where(loop)
     for table in tables.gains(loop, design.controller):
         show(table)
     if note := tables.filter_note(design.controller):
         say(f"{note}\n")
     show(tables.method(loop, design))
     show_feedforward(loop, design.feedforward)
-    _show_checks(loop, design.verification, design.warnings)
+    _show_checks(loop, design.controller, design.verification, design.warnings)
 
 
 def show_feedforward(loop: Loop, found: Assessment | None) -> None:
@@ -60,10 +73,16 @@ def show_feedforward(loop: Loop, found: Assessment | None) -> None:
         show(table)
 
 
-def show_verification(loop: Loop, verification: Verification) -> None:
+def show_verification(loop: Loop, controller: Controller, verification: Verification) -> None:
     """Stability, peaks and margins in each case, and at each loop break."""
     _lead_with_fragility(verification)
-    _show_checks(loop, verification, ())
+    _say_where(loop)
+    _show_checks(loop, controller, verification, ())
+
+
+def _say_where(loop: Loop) -> None:
+    if (schedule := loop.schedule) is not None:
+        say(f"At the schedule's main point, {schedule.where(schedule.main)}:\n", "bold")
 
 
 def _lead_with_fragility(verification: Verification) -> None:
@@ -71,14 +90,19 @@ def _lead_with_fragility(verification: Verification) -> None:
         say(f"{verification.fragility.capitalize()}.\n", "bold red")
 
 
-def _show_checks(loop: Loop, verification: Verification, warnings: Sequence[str]) -> None:
+def _show_checks(
+    loop: Loop, controller: Controller, verification: Verification, warnings: Sequence[str]
+) -> None:
     show(tables.cases(loop, verification))
+    if loop.schedule is not None:
+        say("Along the schedule, in the worst case:\n", "bold")
+        show(tables.gains_along(loop, loop.schedule, controller, verification))
     if verification.passed:
         show(tables.breaks(loop, verification))
     if verification.losses:
         show(tables.losses(loop, verification))
     objective = verification.low_frequency_sensitivity
-    if objective is not None and verification.cases[0].stable:
+    if objective is not None and verification.cases[0].stable and not loop.schedule:
         say(f"Integrated error after a unit step, |(P(0) Ki)^-1|: {objective:.4g} {loop.time_unit}")
     unstable = [held.actuator for held in verification.held_on_main_gains if held.unstable_in]
     if verification.passed and (
@@ -90,10 +114,13 @@ def _show_checks(loop: Loop, verification: Verification, warnings: Sequence[str]
         say("Stable but fragile: do not rely on it with a real plant.", "bold red")
     elif verification.passed:
         say("Verified: stable in every case above.", "green")
+    if verification.passed and loop.schedule is not None:
+        say(tables.FROZEN_ONLY)
 
 
 def show_comparison(loop: Loop, entries: Sequence[Entry]) -> None:
     """The methods side by side, their warnings or refusals, and last the one to use."""
+    _say_where(loop)
     if any(entry.design for entry in entries):
         show(tables.comparison(loop, entries))
         say("Signals are scaled. Settling (to 5 %) and the three rows below it follow a unit step")

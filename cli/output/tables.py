@@ -12,13 +12,15 @@ import numpy as np
 
 from mimoloop.arrays import Array, significant
 from mimoloop.config.loop import Loop
+from mimoloop.config.schedule import Schedule
 from mimoloop.config.tables.signals import Signal
 from mimoloop.control.controller import GAINS, Controller
-from mimoloop.control.feedforward import SETPOINT
+from mimoloop.control.schedule import SETPOINT
 
 if TYPE_CHECKING:
     from mimoloop.sim import Acceptance
     from mimoloop.tuner import Design, Entry, Verification
+    from mimoloop.tuner.analysis.verification import Stop
     from mimoloop.tuner.feedforward.study import Assessment, Errors
     from mimoloop.tuner.identification import Identification
 
@@ -60,12 +62,17 @@ def matrix(
 
 def gains(loop: Loop, controller: Controller) -> list[TextTable]:
     """Each matrix that is not zero, in engineering units."""
-    titles = {"ki": f"Ki [1/{loop.time_unit}]", "kd": f"Kd [{loop.time_unit}]"}
     return [
-        matrix(titles.get(key, key.capitalize()), gain, loop.actuators, loop.measurements)
+        matrix(gain_title(loop, key), gain, loop.actuators, loop.measurements)
         for key in GAINS
         if (gain := getattr(controller, key)).any()
     ]
+
+
+def gain_title(loop: Loop, key: str) -> str:
+    """The name of one of `GAINS`, with its unit of time."""
+    titles = {"ki": f"Ki [1/{loop.time_unit}]", "kd": f"Kd [{loop.time_unit}]"}
+    return titles.get(key, key.capitalize())
 
 
 def filter_note(controller: Controller) -> str:
@@ -84,6 +91,12 @@ def method(loop: Loop, design: Design) -> TextTable:
         rows.append([f"Share used of the limit {name} <= {limit}", f"{design.reached[name]:.1%}"])
     problem = "with continuous = true" if design.continuous else "for the sampled loop"
     return TextTable([f"Tuned by {design.controller.method}, {problem}", ""], rows)
+
+
+FROZEN_ONLY = (
+    "That holds while the loop stays at one place on the schedule, or moves slowly. It proves "
+    "nothing about quick moves: let `mimoloop accept` judge those."
+)
 
 
 def step_in(loop: Loop, source: str, step: float) -> str:
@@ -127,6 +140,53 @@ def cases(loop: Loop, verification: Verification) -> TextTable:
     return TextTable(["Sampled loop", "", "S", "T", "Q", *margins_of_all], rows)
 
 
+def plants_along(loop: Loop, schedule: Schedule) -> TextTable:
+    """At each point: where the actuators rest, if a nonlinear model tells, and the plant's size."""
+    single, rows = len(loop.signals) == 2, []
+    resting = [signal for signal in loop.actuators if schedule.models[schedule.main].rest]
+    for point in schedule.at:
+        local, gain = schedule.models[point], "-"
+        if (steady := loop.scaled(local.plant).steady_gain) is not None:
+            sizes = (
+                [steady.item() / loop.gain_scales.item()] if single else np.linalg.svd(steady)[1]
+            )
+            gain = ", ".join(map(figure, sizes))
+        values = (f"{local.rest[signal.name]:.5g}" for signal in resting)
+        rows.append([f"{point:g}", *values, gain, figure(local.plant.slowest_time)])
+    gains = "Steady gain" if single else "Scaled singular\nvalues"
+    time = f"Longest lag and\ndead time [{loop.time_unit}]"
+    return TextTable(
+        [with_unit(schedule.on, schedule.unit), *map(label, resting), gains, time], rows
+    )
+
+
+def gains_along(
+    loop: Loop, schedule: Schedule, controller: Controller, verification: Verification
+) -> TextTable:
+    """The worst case at each point, and on the way to the next. A single loop has its gains too."""
+    points = [controller.gains_at(point) for point in schedule.at]
+    keys = [k for k in GAINS if len(loop.signals) == 2 and any(getattr(p, k).any() for p in points)]
+
+    def worst(stops: Sequence[Stop]) -> list[str]:
+        if not all(stop.fixed.passed for stop in stops):
+            return ["UNSTABLE", "-"]
+        disks = (stop.fixed.disk_margin for stop in stops)
+        return [figure(max(stop.peak for stop in stops)), figure(min(disks))]
+
+    rows = []
+    for point, following, own in zip(
+        schedule.at, [*schedule.at[1:], -math.inf], points, strict=True
+    ):
+        here = [stop for stop in verification.schedule if stop.value == point]
+        between = [stop for stop in verification.schedule if point < stop.value < following]
+        numbers = (f"{getattr(own, key).item():.4g}" for key in keys)
+        rows.append([f"{point:g}", *numbers, *worst(here), *(worst(between) if between else "--")])
+    header = [with_unit(schedule.on, schedule.unit), *(gain_title(loop, key) for key in keys)]
+    return TextTable(
+        [*header, "S", "Disk\nmargin", "S up to\nthe next", "Disk margin\nup to it"], rows
+    )
+
+
 def losses(loop: Loop, verification: Verification) -> TextTable:
     """For each signal that may be lost: what is still controlled, and how well at worst."""
     rows = []
@@ -153,7 +213,7 @@ def breaks(loop: Loop, verification: Verification) -> TextTable:
         phase = "inf" if each.phase_degrees == math.inf else f"{each.phase_degrees:.0f}°"
         gain = f"{figure(each.lowest_gain)} to {highest}"
         rows.append([each.signal, gain, phase, figure(each.delay), figure(each.disk)])
-    title = "Loop broken at" + "\n(worst case)" * (len(verification.cases) > 1)
+    title = "Loop broken at" + "\n(worst case)" * (len(verification.all_cases) > 1)
     kinds = ["Gain\nmargin", "Phase\nmargin", f"Delay margin\n[{loop.time_unit}]", "Disk\nmargin"]
     return TextTable([title, *kinds], rows)
 

@@ -5,17 +5,18 @@ import numpy as np
 from mimoloop.arrays import rank
 from mimoloop.cli.output import tables
 from mimoloop.cli.report import design_plots as plots
-from mimoloop.cli.report import feedforward_plots
+from mimoloop.cli.report import feedforward_plots, schedule_plots
 from mimoloop.cli.report.page import render
 from mimoloop.cli.report.verdict import verdict
-from mimoloop.config.loop import Loop
+from mimoloop.config.loop import Loop, has_a_local_plant
 from mimoloop.control.controller import Controller
-from mimoloop.control.feedforward import SETPOINT
+from mimoloop.control.schedule import SETPOINT
 from mimoloop.stability.open_loop import open_loops
 from mimoloop.tuner import Design, Verification, verify
 from mimoloop.tuner.analysis.scales import as_tuned
 from mimoloop.tuner.analysis.steady_gain import low_frequency_gain, relative_gains
 from mimoloop.tuner.analysis.step_response import StepResponseSolver
+from mimoloop.tuner.design import at_the_main_point, with_plants
 from mimoloop.tuner.feedforward.study import Study
 
 MAX_DRAWN = 65  # cases; beyond, those in which S peaks highest
@@ -26,9 +27,11 @@ def render_design(
 ) -> str:
     """The report on a design, or on any controller, which is verified unless that is given."""
     tuned = design if isinstance(design, Design) else None
-    controller = (design.controller if isinstance(design, Design) else design).matched_to(loop)
-    verification = tuned.verification if tuned else verification or verify(loop, controller)
-    given, loop = loop, as_tuned(loop, controller)
+    whole = (design.controller if isinstance(design, Design) else design).matched_to(loop)
+    verification = tuned.verification if tuned else verification or verify(loop, whole)
+    written, schedule = loop, with_plants(loop).schedule
+    given, controller = at_the_main_point(loop, whole)
+    loop = as_tuned(given, controller)
 
     stable = [n for n, case in enumerate(verification.cases) if case.stable]
     stable.sort(key=lambda n: (n > 0, -verification.cases[n].peaks["S"].value))
@@ -56,10 +59,23 @@ def render_design(
             pictures["feedforward"] = feedforward_plots.responses(study, paths)
         own = list(study.setpoint_steps(paths)) if shaped else own
 
+    along = {}
+    if schedule is not None:
+        along = {
+            "main": schedule.where(schedule.main),
+            "gains": schedule_plots.gains(loop, schedule, whole),
+            "margins": schedule_plots.margins(loop, schedule, verification),
+            "checks": tables.gains_along(loop, schedule, whole, verification),
+            "plants": tables.plants_along(given, schedule),
+            "caveat": tables.FROZEN_ONLY.replace("`", ""),
+        }
+
     return render(
         "design.html",
-        loop,
-        controller,
+        written,
+        whole,
+        schedule=along,
+        origin=given.local_model.how if given.local_model and has_a_local_plant(given) else "",
         passed=verification.passed and not verification.fragility,
         verdict=verdict(loop, verification, own),
         warnings=[*(tuned.warnings if tuned else ()), *verification.warnings],

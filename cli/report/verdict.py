@@ -32,13 +32,14 @@ def verdict(loop: Loop, verification: Verification, steps: Sequence[StepResponse
     grade = next(
         (words for top, least, words in _GRADES if peak <= top and disk >= least), "fragile"
     )
-    margins = [case.margins for case in verification.cases if case.margins is not None]
+    margins = [case.margins for case in verification.all_cases if case.margins is not None]
     gain, phase = disk_range(min(each.actuator_disk for each in margins))
     delay = min(each.delay for each in margins)
 
     where = {0: "the model", 1: "the model and in its one other case"}.get(
         others, f"the model and in all {others} other cases"
     )
+    where += ", all along the schedule" * bool(verification.schedule)
     lines = [f"{verification.fragility.capitalize()}."] * bool(verification.fragility) + [
         f"The loop is stable on {where}, and it is {grade}: its sensitivity peaks at {peak:.2f}, "
         f"and its disk margin is {disk:.2g}."
@@ -59,11 +60,12 @@ def verdict(loop: Loop, verification: Verification, steps: Sequence[StepResponse
     def both(values: list[str]) -> str:
         return values[0] + (f" ({values[1]} at worst)" if values[0] != values[1] else "")
 
+    there = " at the main point" * bool(verification.schedule)
     times = [steps[0].settling_time, max(each.settling_time for each in steps)]
     settling = both([f"{figure(t)} {unit}" if t < math.inf else "a very long time" for t in times])
     overshoot = both([f"{x:.0%}" for x in (steps[0].overshoot, max(s.overshoot for s in steps))])
     lines.append(
-        f"After a set-point step it settles to within {DEFAULT_BAND:.0%} of the step in "
+        f"After a set-point step{there} it settles to within {DEFAULT_BAND:.0%} of the step in "
         f"{settling}, and overshoots by {overshoot}."
     )
     if len(loop.measurements) > 1:

@@ -4,7 +4,7 @@ import hashlib
 import json
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from itertools import pairwise
 from pathlib import Path
@@ -17,6 +17,7 @@ from mimoloop.config.schema import (
     FORMAT,
     Flag,
     Name,
+    Number,
     Period,
     Rows,
     Table,
@@ -27,14 +28,16 @@ from mimoloop.config.schema import (
     check_unique,
     validate,
 )
-from mimoloop.control.controller import GAINS, Controller
-from mimoloop.control.feedforward import MAX_SAMPLES, MAX_TAPS, SETPOINT, Feedforward
+from mimoloop.control.controller import GAINS, Controller, every_set
+from mimoloop.control.feedforward import MAX_SAMPLES, MAX_TAPS, Feedforward
+from mimoloop.control.schedule import SETPOINT
 from mimoloop.errors import InputError, SchemaError
 from mimoloop.files import read_text, syntax_error, writing
 from mimoloop.time_units import TimeUnit
 
 # A file has the lowest format that holds it. An older release refuses one that it would half read.
-FORMAT_WITH_SETS, FORMAT_WITH_FEEDFORWARD = 2, 3
+_FORMATS = {"sets": 2, "feedforward": 3, "scheduled_on": 4, "steady_gain": 4}
+LATEST_FORMAT = max(_FORMATS.values())
 MAX_SETS = 200
 
 
@@ -62,6 +65,8 @@ class _Gains(Table):
     roll_off: Flag = False
     derivative_on: Literal["measurement", "error"] = "measurement"
     feedforward: tuple[_Path, ...] | None = None
+    at: Number | None = None
+    steady_gain: Rows | None = None
     model_fingerprint: Text | None = None
     gains_fingerprint: Text | None = None
     verification: dict[str, object] | None = None
@@ -74,6 +79,8 @@ class _Gains(Table):
         for key in GAINS:
             if (matrix := getattr(self, key)) is not None:
                 check_shape(matrix, rows, columns, key)
+        if self.steady_gain is not None:
+            check_shape(self.steady_gain, columns, rows, "steady_gain")
         return self
 
     @model_validator(mode="after")
@@ -86,14 +93,11 @@ class _Gains(Table):
             if path.source.endswith(SETPOINT):
                 known = [name + SETPOINT for name in self.measurements]
                 check_names([path.source], known, "a set point", *at, "source")
-        if max((p.samples[-1] + 1 for p in paths), default=0) * len(paths) * rows[0] > MAX_TAPS:
-            problem = f"is over the limit of {MAX_TAPS:,} samples, for all sources and actuators"
-            raise SchemaError(problem, "End the longest response sooner.", "feedforward")
         return self
 
 
 class _Set(_Gains):
-    without: Name
+    without: Name | None = None
 
 
 class _ControllerFile(_Gains):
@@ -101,6 +105,7 @@ class _ControllerFile(_Gains):
     time_unit: TimeUnit
     sample_time: Period
     units: dict[Name, Text] = Field(default_factory=dict)
+    scheduled_on: Annotated[StrictStr, Field(max_length=220)] | None = None
     sets: Annotated[tuple[_Set, ...], Field(max_length=MAX_SETS)] | None = None
 
     @model_validator(mode="before")
@@ -108,18 +113,19 @@ class _ControllerFile(_Gains):
     def _known_format(cls, data: object) -> object:
         """Ahead of the keys, since a later format has others."""
         number = data.get("format") if isinstance(data, Mapping) else None
-        if type(number) is int and not FORMAT <= number <= FORMAT_WITH_FEEDFORWARD:
-            remedy = f"This version reads up to {FORMAT_WITH_FEEDFORWARD}: get a newer mimoloop."
+        if type(number) is int and not FORMAT <= number <= LATEST_FORMAT:
+            remedy = f"This version reads up to {LATEST_FORMAT}: get a newer mimoloop."
             raise SchemaError(f"format {number} is not known", remedy, "format")
         return data
 
     @model_validator(mode="after")
     def _sets_fit(self) -> Self:
-        if self.format < (needed := _format_for(self)):
-            what = "sets" if needed == FORMAT_WITH_SETS else "feedforward"
+        needed, what = _format_for([self, *(self.sets or ())])
+        if self.format < needed:
             raise SchemaError(f"is too early for {what}", f"Give {needed}.", "format")
-        check_unique([each.without for each in self.sets or ()], "sets")
         for index, each in enumerate(self.sets or ()):
+            if each.without is None:
+                continue
             signals = [*self.measurements, *self.actuators]
             check_names([each.without], signals, "a signal", "sets", index, "without")
             for key, known in (("measurements", self.measurements), ("actuators", self.actuators)):
@@ -127,18 +133,70 @@ class _ControllerFile(_Gains):
                 check_names(getattr(each, key), left, f"one of the other {key}", "sets", index, key)
         return self
 
+    @model_validator(mode="after")
+    def _says_when(self) -> Self:
+        """Each set is for a loss, for a point of the schedule, or for both."""
+        scheduled = self.scheduled_on is not None
+        every: list[_Gains] = [self, *(self.sets or ())]
+        for index, each in enumerate(every):
+            at = ("sets", index - 1) if index else ()
+            if (each.at is not None) != scheduled:
+                remedy = "With `scheduled_on`, every set of gains has it. Without, none has."
+                raise SchemaError(
+                    "is missing" if scheduled else "has no schedule", remedy, *at, "at"
+                )
+            if isinstance(each, _Set) and not (scheduled or each.without):
+                raise SchemaError("is missing", "Add it.", *at, "without")
+        for without, points in self.by_loss.items():
+            if scheduled:
+                _check_points(points, self.by_loss[None], without)
+            else:
+                check_unique([str(without)] * len(points), "sets")
+            _check_length(points)
+        return self
 
-def _format_for(gains: _ControllerFile | Controller) -> int:
-    if gains.feedforward or any(each.feedforward for each in gains.sets or ()):
-        return FORMAT_WITH_FEEDFORWARD
-    return FORMAT_WITH_SETS if gains.sets else FORMAT
+    @property
+    def by_loss(self) -> dict[str | None, list[_Gains]]:
+        """The gains for all signals and for each loss: one set, or one for each point."""
+        groups: dict[str | None, list[_Gains]] = {None: [self]}
+        for each in self.sets or ():
+            groups.setdefault(each.without, []).append(each)
+        return groups
+
+
+def _check_points(points: Sequence[_Gains], main: Sequence[_Gains], without: str | None) -> None:
+    which = "the gains" + f" without {without}" * (without is not None)
+    values = {each.at for each in points}
+    if len(points) != len(values) or len(values) < 2 or values != {each.at for each in main}:
+        remedy = "Give one set for each point of the schedule, and at least two points."
+        raise SchemaError(f"{which} lack a point, or have one twice", remedy, "sets")
+    for key in ("measurements", "actuators", "roll_off", "derivative_on"):
+        if len({getattr(each, key) for each in points}) > 1:
+            problem = f"{which} differ in `{key}` from point to point"
+            raise SchemaError(problem, "Make them alike.", "sets")
+
+
+def _check_length(points: Sequence[_Gains]) -> None:
+    paths = [path for each in points for path in each.feedforward or ()]
+    width = len({path.source for path in paths}) * len(points[0].actuators) * len(points)
+    if max((path.samples[-1] + 1 for path in paths), default=0) * width > MAX_TAPS:
+        problem = f"is over the limit of {MAX_TAPS:,} samples, for all sources and actuators"
+        raise SchemaError(problem, "End the longest response sooner.", "feedforward")
+
+
+def _format_for(sets: Sequence[_Gains | Controller]) -> tuple[int, str]:
+    """The lowest that holds them, and the key that needs it."""
+    values = ((key, getattr(each, key, None)) for key in _FORMATS for each in sets)
+    used = (key for key, value in values if value is not None and len(value))
+    return max(((_FORMATS[key], key) for key in used), default=(FORMAT, ""))
 
 
 # As they stand in a file.
 _KEYS = (
-    *("format", "without", "method", "time_unit", "sample_time", "measurements", "actuators"),
-    *(*GAINS, "filter_time", "roll_off", "derivative_on", "feedforward", "units"),
-    *("model_fingerprint", "gains_fingerprint", "verification", "sets"),
+    *("format", "without", "scheduled_on", "at", "method", "time_unit", "sample_time"),
+    *("measurements", "actuators", *GAINS, "filter_time", "roll_off", "derivative_on"),
+    *("feedforward", "steady_gain", "units", "model_fingerprint", "gains_fingerprint"),
+    *("verification", "sets"),
 )
 
 
@@ -148,13 +206,26 @@ def parse_controller(data: Mapping[str, object], source: str = "controller") -> 
     The record of verification is dropped if the gains are no longer those that were verified.
     """
     file = validate(_ControllerFile, data, source)
-    sets = tuple(_controller(file, each, source) for each in file.sets or ())
-    return replace(_controller(file, file, source), sets=sets)
+
+    def controller(without: str | None) -> Controller:
+        first, *others = file.by_loss[without]
+        points = tuple(_as_verified(_controller(file, each, source), each) for each in others)
+        own = _controller(file, first, source)
+        own = replace(own, without=without, scheduled_on=file.scheduled_on, sets=points)
+        return _as_verified(own, first)
+
+    main, *losses = map(controller, file.by_loss)
+    return replace(main, sets=(*main.sets, *losses))
+
+
+def _as_verified(controller: Controller, gains: _Gains) -> Controller:
+    verified = gains.gains_fingerprint == gains_fingerprint(controller)
+    return replace(controller, verification=gains.verification) if verified else controller
 
 
 def _controller(file: _ControllerFile, gains: _Gains, source: str) -> Controller:
     zeros = np.zeros((len(gains.actuators), len(gains.measurements)))
-    controller = Controller(
+    return Controller(
         measurements=gains.measurements,
         actuators=gains.actuators,
         time_unit=file.time_unit,
@@ -170,14 +241,13 @@ def _controller(file: _ControllerFile, gains: _Gains, source: str) -> Controller
         units=file.units,
         model_fingerprint=gains.model_fingerprint,
         source=source,
-        without=gains.without if isinstance(gains, _Set) else None,
+        at=gains.at,
+        steady_gain=None if gains.steady_gain is None else np.array(gains.steady_gain),
         feedforward=tuple(
             Feedforward(path.source, np.array(path.samples), np.array(path.moves))
             for path in gains.feedforward or ()
         ),
     )
-    verified = gains.gains_fingerprint == gains_fingerprint(controller)
-    return replace(controller, verification=gains.verification) if verified else controller
 
 
 def load_controller(path: str | os.PathLike[str]) -> Controller:
@@ -213,9 +283,14 @@ def controller_document(controller: Controller) -> dict[str, object]:
         keys["sets"] = list(map(in_order, keys["sets"])) if "sets" in keys else None
         return {key: keys[key] for key in _KEYS if keys.get(key) is not None}
 
-    data = table(controller, _ControllerFile) | {"format": _format_for(controller)}
+    data = table(controller, _ControllerFile)
+    data["format"], _ = _format_for(list(every_set(controller)))
     if controller.sets:
-        data["sets"] = [table(each, _Set) for each in controller.sets]
+        data["sets"] = [
+            table(each, _Set) | {"without": head.without}
+            for head in controller.sets
+            for each in every_set(head)
+        ]
     return in_order(
         validate(_ControllerFile, data, controller.source).model_dump(exclude_none=True)
     )
@@ -234,7 +309,13 @@ def gains_fingerprint(controller: Controller) -> str:
     times = [float(controller.filter_time), float(controller.sample_time), controller.time_unit]
     gains = [np.asarray(getattr(controller, key), dtype=float).tolist() for key in GAINS]
     parts = [gains, times, controller.roll_off, controller.measurements, controller.actuators]
-    return hashlib.sha256(json.dumps(parts + _paths(controller)).encode()).hexdigest()[:16]
+    parts += _paths(controller)
+    if controller.steady_gain is not None:
+        parts.append(controller.steady_gain.tolist())
+    if controller.at is not None:
+        others = sorted(map(gains_fingerprint, controller.other_points))
+        parts += [controller.scheduled_on, float(controller.at), others]
+    return hashlib.sha256(json.dumps(parts).encode()).hexdigest()[:16]
 
 
 def _paths(controller: Controller) -> list[object]:

@@ -12,6 +12,7 @@ import numpy as np
 
 from mimoloop.arrays import Array, significant
 from mimoloop.config.points import Point, points_of
+from mimoloop.config.schedule import Schedule
 from mimoloop.config.tables.actuators import Actuator
 from mimoloop.config.tables.devices import DeviceSettings, ModbusSettings
 from mimoloop.config.tables.disturbances import Disturbance
@@ -20,12 +21,13 @@ from mimoloop.config.tables.measurements import Measurement
 from mimoloop.config.tables.recording import RecordingSettings
 from mimoloop.config.tables.scenarios import Scenario
 from mimoloop.config.tables.signals import Sensor, Signal
-from mimoloop.config.tables.simulation import SimulationSettings
+from mimoloop.config.tables.simulation import ModelFile, SimulationSettings
 from mimoloop.config.tables.steptest import StepTestSettings
 from mimoloop.config.tables.tags import Tag
 from mimoloop.config.tables.tune import TuneSettings
 from mimoloop.config.tables.uncertainty import Uncertainty
 from mimoloop.errors import InputError
+from mimoloop.model.local_model import LocalModel
 from mimoloop.model.measured_plant import MeasuredPlant
 from mimoloop.model.plant import Plant
 from mimoloop.time_units import SECONDS, TimeUnit
@@ -77,6 +79,9 @@ class Loop:
     recording: RecordingSettings
     disturbances: tuple[Disturbance, ...] = ()
     disturbance_model: AnyPlant | None = None
+    schedule: Schedule | None = None
+    model_file: ModelFile | None = None
+    local_model: LocalModel | None = None  # of the nonlinear model, or at a place on the schedule
 
     @cached_property
     def signals(self) -> tuple[Signal, ...]:
@@ -233,8 +238,12 @@ class Loop:
 
     @property
     def model_fingerprint(self) -> str | None:
-        """A digest of the model's response, so that it does not matter how the model is written."""
-        return self._fingerprint(self.plant, self.actuators)
+        """A digest of the response of the loop file's own plants, however they are written."""
+        plants = [] if self.plant is None or has_a_local_plant(self) else [self.plant]
+        if (schedule := self.schedule) is not None and schedule.given:
+            plants += [schedule.models[point].plant for point in schedule.at]
+        digests = [str(self._fingerprint(plant, self.actuators)) for plant in plants]
+        return _digest(" ".join(digests)) if len(digests) > 1 else next(iter(digests), None)
 
     @property
     def disturbance_fingerprint(self) -> str | None:
@@ -252,7 +261,16 @@ class Loop:
         shape = np.round(response / np.where(sizes > 0, sizes, 1.0), 7).ravel()
         numbers = (*sizes.ravel(), *shape.real, *shape.imag)
         text = " ".join(f"{number + 0.0:.6e}" for number in numbers)  # + 0.0 clears a zero's sign
-        return hashlib.sha256(text.encode()).hexdigest()[:16]
+        return _digest(text)
+
+
+def _digest(text: str) -> str:
+    return hashlib.sha256(text.encode()).hexdigest()[:16]
+
+
+def has_a_local_plant(loop: Loop) -> bool:
+    """Whether its plant is no [plant] table, and so may be unknown to `run`."""
+    return loop.local_model is not None and loop.plant is loop.local_model.plant
 
 
 def sample_at(loop: Loop, time: float) -> int:

@@ -10,8 +10,10 @@ from typing import Annotated, Self
 
 from pydantic import Field, PrivateAttr, StrictInt, ValidationInfo, model_validator
 
+from mimoloop.config.controller_file import MAX_SETS
 from mimoloop.config.loop import NOMINAL, AnyPlant, Loop
 from mimoloop.config.points import points_of
+from mimoloop.config.schedule import Schedule
 from mimoloop.config.schema import Format, Name, Period, Table, Text, Time, check_unique, validate
 from mimoloop.config.tables.actuators import Actuator
 from mimoloop.config.tables.devices import DeviceSettings
@@ -21,6 +23,7 @@ from mimoloop.config.tables.measurements import Measurement
 from mimoloop.config.tables.plant import DisturbanceModelTable, PlantTable
 from mimoloop.config.tables.recording import RecordingSettings
 from mimoloop.config.tables.scenarios import Scenario
+from mimoloop.config.tables.schedule import ScheduleTable
 from mimoloop.config.tables.signals import Sensor, Signal
 from mimoloop.config.tables.simulation import SimulationSettings
 from mimoloop.config.tables.steptest import StepTestSettings
@@ -34,6 +37,8 @@ from mimoloop.time_units import TimeUnit
 MAX_SIGNALS = 50
 MAX_DEVICES = 100
 MAX_DELAY_SAMPLES = 100_000
+
+_NOT_SCHEDULED = "does not work with [schedule]"
 
 
 class _LoopFile(Table):
@@ -53,6 +58,7 @@ class _LoopFile(Table):
     plant: PlantTable | None = None
     disturbance_model: DisturbanceModelTable | None = None
     uncertainty: Uncertainty = Field(default_factory=Uncertainty)
+    schedule: ScheduleTable | None = None
     steptest: StepTestSettings = Field(default_factory=StepTestSettings)
     tune: TuneSettings = Field(default_factory=TuneSettings)
     simulation: SimulationSettings = Field(default_factory=SimulationSettings)
@@ -60,6 +66,7 @@ class _LoopFile(Table):
 
     _models: dict[str, AnyPlant] = PrivateAttr(default_factory=dict)
     _disturbance_model: AnyPlant | None = PrivateAttr(None)
+    _schedule: Schedule | None = PrivateAttr(None)
 
     @property
     def _signals(self) -> tuple[Signal, ...]:
@@ -82,7 +89,7 @@ class _LoopFile(Table):
             with under("scenarios", index):
                 scenario.check_names(measurements, actuators, disturbances)
                 scenario.check_faults(self.actuators, self.handover is not None)
-                scenario.check_alarms(self._signals)
+                scenario.check_alarms(self._signals, self.schedule.on if self.schedule else None)
         return self
 
     @model_validator(mode="after")
@@ -122,8 +129,32 @@ class _LoopFile(Table):
             self._models[NOMINAL] = self._build(self.plant, folder, "plant")
         for index, table in enumerate(others):
             self._models[table.name] = self._build(table, folder, "uncertainty", "plants", index)
+        if self.simulation.model_file(folder) is not None:
+            self._check_delay(max(self.simulation.input_delay.values(), default=0.0))
         if self.disturbance_model is not None:
             self._disturbance_model = self._build_disturbance_model(self.disturbance_model, folder)
+        return self
+
+    @model_validator(mode="after")
+    def _scheduled(self, info: ValidationInfo) -> Self:
+        if (table := self.schedule) is None:
+            return self
+        for index, plant in enumerate(table.plants):
+            self._build(plant, (info.context or {})["folder"], "schedule", "plants", index)
+        with under("schedule"):
+            self._schedule = Schedule.of(table, self.measurements, self.disturbances)
+        if self.tune.feedforward.setpoints:
+            remedy = "Remove it. To soften a step, give the measurement a `setpoint_rate`."
+            raise SchemaError(_NOT_SCHEDULED, remedy, "tune", "feedforward", "setpoints")
+        if self.uncertainty.plants:
+            remedy = (
+                "Give other operating points as points of the schedule, and the rest as corners."
+            )
+            raise SchemaError(_NOT_SCHEDULED, remedy, "uncertainty", "plants")
+        spare = sum(not signal.critical for signal in (*self.measurements, *self.actuators))
+        if (sets := (1 + spare) * len(table.at)) > MAX_SETS:
+            problem = f"makes {sets} sets of gains, with those for lost signals"
+            raise SchemaError(problem, f"The limit is {MAX_SETS}.", "schedule", "at")
         return self
 
     def _build_disturbance_model(self, table: PlantTable, folder: Path) -> AnyPlant:
@@ -141,13 +172,16 @@ class _LoopFile(Table):
         with under(*at):
             names = _names_of(self.measurements), _names_of(inputs)
             plant = table.build(*names, self.time_unit, folder)
-        delay = plant.delays.max() + self.uncertainty.extra_delay
+        self._check_delay(plant.delays.max())
+        return plant
+
+    def _check_delay(self, own: float) -> None:
+        delay = own + self.uncertainty.extra_delay
         delay += max(self.simulation.extra_delay.values(), default=0.0)
         if delay + (self.computing_delay or 0) > MAX_DELAY_SAMPLES * self.sample_time:
             problem = f"the longest dead time is over the limit of {MAX_DELAY_SAMPLES:,} samples"
             remedy = "Sample more slowly, or check the time unit of the delays."
             raise SchemaError(problem, remedy, "sample_time")
-        return plant
 
 
 def _names_of(signals: Sequence[Signal]) -> list[str]:
@@ -161,6 +195,8 @@ def parse_loop(data: Mapping[str, object], source: str = "loop") -> Loop:
     """
     file = validate(_LoopFile, data, source, folder=Path(source).parent)
     delay = file.sample_time / 2 if file.computing_delay is None else file.computing_delay
+    schedule = file._schedule
+    local = schedule.models.get(schedule.main) if schedule else None
     return Loop(
         source=source,
         name=file.name or Path(source).stem,
@@ -171,7 +207,7 @@ def parse_loop(data: Mapping[str, object], source: str = "loop") -> Loop:
         resume_after=file.resume_after,
         measurements=file.measurements,
         actuators=file.actuators,
-        plant=file._models.get(NOMINAL),
+        plant=file._models.get(NOMINAL, local.plant if local else None),
         other_plants={name: p for name, p in file._models.items() if name != NOMINAL},
         uncertainty=file.uncertainty,
         step_test=file.steptest,
@@ -183,6 +219,9 @@ def parse_loop(data: Mapping[str, object], source: str = "loop") -> Loop:
         recording=file.recording,
         disturbances=file.disturbances,
         disturbance_model=file._disturbance_model,
+        schedule=schedule,
+        model_file=file.simulation.model_file(Path(source).parent),
+        local_model=local,
     )
 
 

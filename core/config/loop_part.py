@@ -1,25 +1,33 @@
-"""A loop with only some of its signals: what is left to control once one is lost."""
+"""A part of a loop: what is left once a signal is lost, or one place along its schedule."""
 
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from mimoloop.config.loop import Loop
+from mimoloop.config.loop import Loop, has_a_local_plant
 from mimoloop.config.tables.signals import Signal
 from mimoloop.control.controller import GAINS, Controller
+from mimoloop.errors import InputError
 
 
 def part_of(loop: Loop, names: Collection[str]) -> Loop:
     """The loop with these signals. The other actuators stand still, and have no say in tuning."""
     rows, columns = _kept(loop.measurements, names), _kept(loop.actuators, names)
     model, disturbances = loop.disturbance_model, range(len(loop.disturbances))
+    local, schedule = loop.local_model and loop.local_model.part(rows, columns), loop.schedule
+    plant = None if loop.plant is None else loop.plant.part(rows, columns)
+    if schedule is not None:
+        models = {value: each.part(rows, columns) for value, each in schedule.models.items()}
+        schedule = replace(schedule, models=models)
     return replace(
         loop,
+        schedule=schedule,
+        local_model=local,
         disturbance_model=None if model is None else model.part(rows, disturbances),
         measurements=tuple(loop.measurements[n] for n in rows),
         actuators=tuple(loop.actuators[n] for n in columns),
-        plant=None if loop.plant is None else loop.plant.part(rows, columns),
+        plant=local.plant if local and has_a_local_plant(loop) else plant,
         other_plants={name: plant.part(rows, columns) for name, plant in loop.other_plants.items()},
         tune=loop.tune.part(rows, columns),
         scenarios=(),
@@ -35,15 +43,39 @@ def gains_among(controller: Controller, names: Collection[str]) -> Controller:
     """The entries between these signals, which nobody has verified, without feedforward."""
     rows = [n for n, name in enumerate(controller.actuators) if name in names]
     columns = [n for n, name in enumerate(controller.measurements) if name in names]
+    entries, steady = np.ix_(rows, columns), controller.steady_gain
     return replace(
         controller,
         measurements=tuple(controller.measurements[n] for n in columns),
         actuators=tuple(controller.actuators[n] for n in rows),
         units={name: unit for name, unit in controller.units.items() if name in names},
         verification=None,
-        sets=(),
+        sets=tuple(gains_among(each, names) for each in controller.other_points),
         feedforward=(),
-        **{key: getattr(controller, key)[np.ix_(rows, columns)] for key in GAINS},
+        steady_gain=None if steady is None else steady.T[entries].T,
+        **{key: getattr(controller, key)[entries] for key in GAINS},
+    )
+
+
+def loop_at(loop: Loop, value: float | None = None) -> Loop:
+    """The linear loop that stays at this place on its schedule, by default at the main point.
+
+    It has no scenarios, since they move along the schedule. A loop without one is left as it is.
+    """
+    if (schedule := loop.schedule) is None:
+        return loop
+    if not schedule.models:
+        remedy = "Give a [simulation] model, or a [[schedule.plants]] table for each point."
+        raise InputError(loop.source, "schedule", "has no plants, and they are needed", remedy)
+    local = schedule.models[schedule.main if value is None else value]
+    return replace(
+        loop,
+        plant=local.plant,
+        local_model=local,
+        schedule=None,
+        scenarios=(),
+        simulation=loop.simulation.model_copy(update={"model": None}),
+        model_file=None,
     )
 
 

@@ -2,15 +2,16 @@
 
 import logging
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Literal, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 
 from mimoloop.arrays import Array
-from mimoloop.control.feedforward import SETPOINT, Feedforward
+from mimoloop.control.feedforward import Feedforward, paths_at
 from mimoloop.control.loop_data import LoopData
+from mimoloop.control.schedule import SETPOINT, Place
 from mimoloop.errors import InputError
 from mimoloop.time_units import TimeUnit
 
@@ -33,8 +34,11 @@ class Controller:
 
     `feedforward` adds to u, with a path from each disturbance or set point that has one.
 
-    `sets` are further gains, each a controller among some of the signals, which says when it is
-    used: `without` names the signal whose loss it is for.
+    `sets` are further gains, each a controller that says when it is used. `without` names the
+    signal whose loss it is for. Gains that are `scheduled_on` a signal are for one value of that,
+    `at`, and have those for the other values among their own `sets`.
+
+    `steady_gain` is the plant's, for the anti-windup, where the loop file has no such [plant].
 
     Get one from `tune`, `load_controller` or `parse_controller`.
     """
@@ -58,6 +62,29 @@ class Controller:
     sets: tuple["Controller", ...] = ()
     without: str | None = None
     feedforward: tuple[Feedforward, ...] = ()
+    scheduled_on: str | None = None
+    at: float | None = None
+    steady_gain: Array | None = None
+
+    @property
+    def other_points(self) -> list["Controller"]:
+        """The sets that make up a schedule with these gains."""
+        return [each for each in self.sets if each.without is None]
+
+    @property
+    def points(self) -> list["Controller"]:
+        """Those and these, in rising order, and each as gains by itself."""
+        ordered = sorted([self, *self.other_points], key=lambda each: each.at or 0.0)
+        return [replace(each, sets=(), scheduled_on=None) for each in ordered]
+
+    def gains_at(self, value: float) -> "Controller":
+        """The fixed gains that a schedule amounts to while its signal stays at this value."""
+        if self.scheduled_on is None:
+            return self
+        points = self.points
+        place = Place.among([each.at or 0.0 for each in points], value)
+        paths = paths_at(place, [each.feedforward for each in points])
+        return replace(blended(points, place), at=value, feedforward=paths)
 
     def set_without(self, name: str) -> "Controller | None":
         """The gains for the loss of this signal, if there are any."""
@@ -82,21 +109,34 @@ class Controller:
         if not math.isclose(self.sample_time, loop.sample_time, rel_tol=1e-6):
             raise foreign("sample_time", self.sample_time, loop.sample_time)
         disturbances = [signal.name for signal in loop.disturbances]
-        sources = [path.source for path in self.feedforward]
-        sources += [path.source for each in self.sets for path in each.feedforward]
+        sources = [path.source for each in every_set(self) for path in each.feedforward]
         measured = sorted({source for source in sources if not source.endswith(SETPOINT)})
         if not set(measured) <= set(disturbances):
             raise foreign("feedforward", f"the disturbances {measured}", disturbances or "none")
         for signal in (*loop.measurements, *loop.actuators, *loop.disturbances):
             if (unit := self.units.get(signal.name, signal.unit)) != signal.unit:
                 raise foreign(f"units.{signal.name}", repr(unit), repr(signal.unit))
+        if self.scheduled_on is not None:
+            own = _schedule(self.scheduled_on, [each.at or 0.0 for each in self.points])
+            wanted = loop.schedule and _schedule(loop.schedule.on, loop.schedule.at)
+            if own != wanted:
+                raise foreign("scheduled_on", own, wanted or "no [schedule]")
+        return self._in_order(measurements, actuators)
 
+    def _in_order(self, measurements: tuple[str, ...], actuators: tuple[str, ...]) -> Self:
         rows = [self.actuators.index(name) for name in actuators]
         order = np.ix_(rows, [self.measurements.index(name) for name in measurements])
-        gains = {key: getattr(self, key)[order] for key in GAINS}
-        paths = tuple(replace(path, moves=path.moves[rows]) for path in self.feedforward)
         return replace(
-            self, measurements=measurements, actuators=actuators, feedforward=paths, **gains
+            self,
+            measurements=measurements,
+            actuators=actuators,
+            feedforward=tuple(replace(path, moves=path.moves[rows]) for path in self.feedforward),
+            steady_gain=None if self.steady_gain is None else self.steady_gain.T[order].T,
+            sets=tuple(
+                each if each.without else each._in_order(measurements, actuators)
+                for each in self.sets
+            ),
+            **{key: getattr(self, key)[order] for key in GAINS},
         )
 
     def unverified_for(self, loop: LoopData) -> str:
@@ -105,6 +145,8 @@ class Controller:
             return "these gains were typed or edited by hand"
         if loop.model_fingerprint not in (None, self.model_fingerprint):
             return f"the model in {loop.source} has changed since these gains were tuned"
+        if loop.schedule is not None and self.scheduled_on is None:
+            return f"these gains were not tuned for the [schedule] of {loop.source}"
         return ""
 
     @property
@@ -121,6 +163,29 @@ class Controller:
         elif loop.disturbance_fingerprint not in (None, designed_for):
             stale = "%s has no feedforward for the present [disturbance_model] of %s: tune again"
             _log.warning(stale, self.source, loop.source)
+
+
+def every_set(controller: Controller) -> Iterator[Controller]:
+    """Its own gains, and all further ones."""
+    yield controller
+    for each in controller.sets:
+        yield from every_set(each)
+
+
+def blended(points: Sequence[Controller], place: Place) -> Controller:
+    """The feedback at a place on a schedule."""
+    if not place.share:
+        return points[place.point]
+    lower, upper = (vars(each) for each in points[place.point : place.point + 2])
+    changes: dict[str, Any] = {"verification": None, "steady_gain": None}
+    for key in (*GAINS, "filter_time", "steady_gain"):
+        if lower[key] is not None and upper[key] is not None:
+            changes[key] = lower[key] + place.share * (upper[key] - lower[key])
+    return replace(points[place.point], **changes)
+
+
+def _schedule(on: str, points: Sequence[float]) -> str:
+    return f"a schedule on {on!r} at {', '.join(f'{point:.12g}' for point in points)}"
 
 
 def fragility(disk_margin: float) -> str:

@@ -13,20 +13,26 @@ integral follows it: i[k] += T (u[k] − v[k]). `saturation` defines "nearest" a
 
 With `roll_off`, τ is 0 in the first line. Instead r and y are each replaced by w, which solves
 (1 + τδ + τ²δ²/2) w = x for the backward difference δ = (1 − z⁻¹)/h.
+
+On a schedule the gains are those of the present sample. When they have changed, the integral takes
+up the difference, so that P, D and f move v by what their signals have moved, times the mean of the
+old and the new gains. With the mean, noise that moves both a signal and the gains adds no offset.
 """
 
 import math
 from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from mimoloop.arrays import Array, ComplexArray
 from mimoloop.control.box_qp import BoxQp
-from mimoloop.control.controller import GAINS, Controller
+from mimoloop.control.controller import GAINS, Controller, blended
 from mimoloop.control.feedforward import FeedforwardBlock, Past
 from mimoloop.control.loop_data import LoopData
 from mimoloop.control.saturation import Limits, anti_windup
+from mimoloop.control.schedule import Place, scheduling_signals
 
 
 class Shares(NamedTuple):
@@ -41,6 +47,29 @@ class Shares(NamedTuple):
     limited: Array  # what a limit took off, and the integral has not yet followed
 
 
+class _Tuning:
+    """The gains at one place on the schedule, and what follows from them."""
+
+    def __init__(self, loop: LoopData, gains: Controller, place: Place) -> None:
+        self._loop, self.gains, self.place = loop, gains, place
+        self.integral_step = gains.sample_time * gains.ki
+
+    @cached_property
+    def at_a_limit(self) -> tuple[BoxQp, Array]:
+        """What finds the nearest feasible command, and T."""
+        metric, tracking = anti_windup(self._loop, self.gains)
+        return BoxQp(metric), tracking
+
+
+class _Seen(NamedTuple):
+    """What P, D and f act on."""
+
+    error: Array
+    measurement: Array
+    slope: Array
+    past: Past | None  # the feedforward's
+
+
 class _Memory(NamedTuple):
     """All that the law carries from one sample to the next."""
 
@@ -48,10 +77,10 @@ class _Memory(NamedTuple):
     integral: Array
     proportional: Array
     signal: Array  # that is differentiated
-    slope: Array
     smooth: Array  # the roll-off filter: r and y, then their slopes
-    past: Past | None  # the feedforward's
     fed: Array  # f
+    seen: _Seen
+    tuning: _Tuning
 
 
 class ControlLaw:
@@ -60,48 +89,72 @@ class ControlLaw:
     Values are in engineering units, in the loop file's order. A `disturbance` that is NaN, or is
     not given, is held. A call that would make anything else non-finite raises
     `FloatingPointError` and changes nothing.
+
+    Scheduled gains follow their signal among these, or else the value `at`. NaN holds them.
     """
 
     def __init__(self, loop: LoopData, controller: Controller) -> None:
-        self._gains = controller.matched_to(loop)
-        self._integral_step = self._gains.sample_time * self._gains.ki
-        self._has_derivative = bool(self._gains.kd.any())
-        self._has_feedback = bool(self._gains.kp_feedback.any())
+        self._loop, self._gains = loop, (gains := controller.matched_to(loop))
+        self._points = gains.points
+        self._values = [each.at or 0.0 for each in self._points]
+        signals = scheduling_signals(loop)
+        self._follows = signals.index(on) if (on := gains.scheduled_on) in signals else None
+        self._has_derivative = any(each.kd.any() for each in self._points)
+        self._has_feedback = any(each.kp_feedback.any() for each in self._points)
         self._limits = Limits.of(loop)
-        metric, self._tracking = anti_windup(loop, self._gains)
-        self._box_qp = BoxQp(metric)
         self._nominal = np.array([signal.nominal for signal in loop.measurements])
-        paths = self._gains.feedforward
-        self._feedforward = FeedforwardBlock(loop, paths) if paths else None
+        paths = [each.feedforward for each in self._points]
+        self._feedforward = FeedforwardBlock(loop, paths) if any(paths) else None
+        first = _Tuning(loop, gains, Place.among(self._values, gains.at or 0.0))
+        first.at_a_limit  # noqa: B018, so that no cycle waits for it
         usual = (
             np.array([s.nominal for s in each]) for each in (loop.actuators, loop.disturbances)
         )
-        self.engage(self._nominal, self._nominal, *usual)
+        self._engage(first, self._nominal, self._nominal, next(usual), next(usual), None)
 
-    @np.errstate(over="ignore", invalid="ignore")
     def engage(
-        self, setpoint: Array, measurement: Array, output: Array, disturbance: Array | None = None
+        self,
+        setpoint: Array,
+        measurement: Array,
+        output: Array,
+        disturbance: Array | None = None,
+        at: float | None = None,
     ) -> Array:
         """Take over without a bump, as if the law had just given `output`; return that output.
 
         An output beyond the magnitude limits is first brought back to them.
         """
+        return self._engage(self._memory.tuning, setpoint, measurement, output, disturbance, at)
+
+    @np.errstate(over="ignore", invalid="ignore")
+    def _engage(
+        self,
+        tuning: _Tuning,
+        setpoint: Array,
+        measurement: Array,
+        output: Array,
+        disturbance: Array | None,
+        at: float | None,
+    ) -> Array:
         held, still = self._limits.clip(_finite(output)), np.zeros(len(measurement))
-        proportional = self._proportional(setpoint - measurement, measurement)
+        if self._gains.scheduled_on is not None:
+            tuning = self._retuned(tuning, setpoint, measurement, disturbance, at)
         past = None
         fed: Array = np.zeros(len(held))
         if self._feedforward is not None:
             past = self._feedforward.at_rest(setpoint, disturbance)
-            fed = self._feedforward.output(past)
+            fed = self._feedforward.output(past, tuning.place)
+        seen = _Seen(setpoint - measurement, np.array(measurement), still, past)
+        proportional = self._proportional(tuning.gains, seen)
         self._memory = _Memory(
             output=held,
             integral=_finite(held - proportional - fed),
             proportional=proportional,
             signal=self._to_differentiate(setpoint, measurement),
-            slope=still,
             smooth=np.array([[setpoint, measurement], [still, still]]),
-            past=past,
             fed=fed,
+            seen=seen,
+            tuning=tuning,
         )
         self._after_steps = (self._memory, self._memory)  # the last but one, and the last
         return held.copy()
@@ -113,28 +166,39 @@ class ControlLaw:
         measurement: Array,
         within: tuple[Array, Array] | None = None,
         disturbance: Array | None = None,
+        at: float | None = None,
     ) -> Array:
         """Advance one sample, and return the command for the actuators.
 
         `within` replaces the limits for this sample, by each actuator's lowest and highest value.
         """
-        gains, (last, integral, _, signal, slope, smooth, past, fed) = self._gains, self._memory
+        last, integral, _, signal, smooth, fed, (_, _, slope, past), former = self._memory
+        tuning, old_changes = former, None
+        if self._gains.scheduled_on is not None:
+            tuning = self._retuned(former, setpoint, measurement, disturbance, at)
+            measurement = np.array(measurement)  # which the next sample may need
+        gains = tuning.gains
         h, tau = gains.sample_time, gains.filter_time
 
         if self._feedforward is not None and past is not None:
-            past, gained = self._feedforward.step(past, setpoint, disturbance)
-            integral, fed = integral - gained, self._feedforward.output(past)
+            past, old_changes = self._feedforward.step(past, setpoint, disturbance)
+            integral = integral - self._feedforward.gained(old_changes, tuning.place)
+            fed = self._feedforward.output(past, tuning.place)
         if gains.roll_off:
             smooth, tau = _rolled_off(np.array([setpoint, measurement]), smooth, tau, h), 0.0
             setpoint, measurement = smooth[0]
-
-        error = setpoint - measurement
-        integral = integral + self._integral_step.dot(error)
-        proportional = self._proportional(error, measurement)
-        wanted = proportional + integral
         if self._has_derivative:
             before, signal = signal, self._to_differentiate(setpoint, measurement)
             slope = (tau * slope + (signal - before)) / (tau + h)
+
+        seen = _Seen(setpoint - measurement, measurement, slope, past)
+        if tuning is not former:
+            integral = integral + self._taken_up(former, seen, old_changes)
+            integral = integral - self._taken_up(tuning, seen, old_changes)
+        integral = integral + tuning.integral_step.dot(seen.error)
+        proportional = self._proportional(gains, seen)
+        wanted = proportional + integral
+        if self._has_derivative:
             wanted -= gains.kd.dot(slope)
         if past is not None:
             wanted += fed
@@ -142,20 +206,21 @@ class ControlLaw:
         output: Array = wanted
         if within is not None or not self._limits.allow(wanted, last):
             lowest, highest = within or self._limits.reachable_from(last)
-            output = self._box_qp.to(_finite(wanted), lowest, highest)
+            nearest, tracking = tuning.at_a_limit
+            output = nearest.to(_finite(wanted), lowest, highest)
             # The integral is never clamped: with Kp_feedback it must be free to leave the range.
             # It is finite only if the output is.
-            integral = _finite(integral + self._tracking.dot(output - wanted))
+            integral = _finite(integral + tracking.dot(output - wanted))
 
-        self._memory = _Memory(output, integral, proportional, signal, slope, smooth, past, fed)
+        self._memory = _Memory(output, integral, proportional, signal, smooth, fed, seen, tuning)
         self._after_steps = (self._after_steps[1], self._memory)
         return output.copy()
 
     @property
     def shares(self) -> Shares:
         """What the feedback has put into the last command."""
-        output, integral, proportional, _, slope, *_, fed = self._memory
-        derivative = 0.0 - self._gains.kd.dot(slope)
+        output, integral, proportional, _, _, fed, seen, tuning = self._memory
+        derivative = 0.0 - tuning.gains.kd.dot(seen.slope)
         limited = output - (proportional + integral + derivative + fed)
         return Shares(proportional.copy(), integral.copy(), derivative, limited)
 
@@ -166,7 +231,8 @@ class ControlLaw:
 
     def condition(self, shortfall: Array) -> None:
         """Let the integral follow what was applied, which is the last command plus `shortfall`."""
-        integral = _finite(self._memory.integral + self._tracking.dot(shortfall))
+        _, tracking = self._memory.tuning.at_a_limit
+        integral = _finite(self._memory.integral + tracking.dot(shortfall))
         self._memory = self._memory._replace(integral=integral)
 
     def undo(self) -> None:
@@ -181,19 +247,47 @@ class ControlLaw:
         Across one lost sample the derivative sees the mean slope. Across more, it stays as it was,
         and the feedforward leaves what the disturbances did meanwhile to the feedback.
         """
-        memory = self._memory
-        seen = change / samples if samples <= 2 else self._gains.sample_time * memory.slope
-        unseen, smooth = _finite(change - seen), memory.smooth.copy()
-        smooth[0, 1] += unseen
-        past = memory.past
+        memory, (_, _, slope, past) = self._memory, self._memory.seen
+        shown = change / samples if samples <= 2 else self._gains.sample_time * slope
+        hidden, smooth = _finite(change - shown), memory.smooth.copy()
+        smooth[0, 1] += hidden
         if self._feedforward is not None and past is not None and samples > 2:
             past = self._feedforward.after_a_gap(past)
-        self._memory = memory._replace(signal=memory.signal + unseen, smooth=smooth, past=past)
+        seen = memory.seen._replace(past=past)
+        self._memory = memory._replace(signal=memory.signal + hidden, smooth=smooth, seen=seen)
 
-    def _proportional(self, error: Array, measurement: Array) -> Array:
-        terms: Array = self._gains.kp.dot(error)
+    def _retuned(
+        self,
+        tuning: _Tuning,
+        setpoint: Array,
+        measurement: Array,
+        disturbance: Array | None,
+        at: float | None,
+    ) -> _Tuning:
+        if at is None and self._follows is not None:
+            signals = [*setpoint, *measurement, *(() if disturbance is None else disturbance)]
+            at = float(signals[self._follows]) if self._follows < len(signals) else None
+        if at is None or not math.isfinite(at):
+            return tuning
+        if (place := Place.among(self._values, at)) == tuning.place:
+            return tuning
+        return _Tuning(self._loop, blended(self._points, place), place)
+
+    def _taken_up(self, tuning: _Tuning, now: _Seen, old_changes: Array | None) -> Array:
+        """P, D and f with these gains, as the mean of the last sample and this one."""
+        total: Array = np.zeros(len(self._memory.output))
+        for seen in (self._memory.seen, now):
+            total += self._proportional(tuning.gains, seen) - tuning.gains.kd.dot(seen.slope)
+            if self._feedforward is not None and seen.past is not None:
+                total += self._feedforward.output(seen.past, tuning.place)
+        if self._feedforward is not None and old_changes is not None:
+            total -= self._feedforward.gained(old_changes, tuning.place)
+        return total / 2
+
+    def _proportional(self, gains: Controller, seen: _Seen) -> Array:
+        terms: Array = gains.kp.dot(seen.error)
         if self._has_feedback:
-            terms -= self._gains.kp_feedback.dot(measurement - self._nominal)
+            terms -= gains.kp_feedback.dot(seen.measurement - self._nominal)
         return terms
 
     def _to_differentiate(self, setpoint: Array, measurement: Array) -> Array:

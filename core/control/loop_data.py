@@ -41,6 +41,15 @@ class PlantData(Protocol):
     def steady_gain(self) -> Array | None: ...
 
 
+class ScheduleData(Protocol):
+    """Gains are for the loop `at` these values of the signal `on`."""
+
+    @property
+    def on(self) -> str: ...
+    @property
+    def at(self) -> Sequence[float]: ...
+
+
 class LoopData(Protocol):
     """`source` names the loop in messages."""
 
@@ -62,6 +71,8 @@ class LoopData(Protocol):
     def actuator_scales(self) -> Array: ...
     @property
     def plant(self) -> PlantData | None: ...
+    @property
+    def schedule(self) -> ScheduleData | None: ...
     @property
     def model_fingerprint(self) -> str | None: ...
     @property

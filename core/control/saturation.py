@@ -74,7 +74,9 @@ def anti_windup(loop: LoopData, gains: Controller) -> tuple[Array, Array]:
     weights = np.array([signal.priority / signal.scale for signal in loop.measurements])
     kp, step = gains.kp / weights, gains.sample_time * gains.ki / weights
 
-    steady = None if loop.plant is None else loop.plant.steady_gain
+    steady = gains.steady_gain
+    if steady is None and loop.plant is not None:
+        steady = loop.plant.steady_gain
     effect = None if steady is None else weights[:, None] * steady  # G
     if effect is None or (loop_gain := _loop_gain(effect @ (kp + step), effect @ step)) is None:
         # A working Ki is close to an inverse of the plant, so its inverse can stand in for G.

@@ -133,6 +133,13 @@ class Plant:
         unstable = self.unstable_poles if in_state_space else _count_unstable_poles(blocks, shape)
         return replace(self, shape=shape, blocks=tuple(blocks), unstable_poles=unstable)
 
+    def rearranged(self, names: Sequence[str], wanted: Sequence[str]) -> Self:
+        """With the columns that are wanted, of these. One that it lacks has no effect."""
+        kept = [n for n, name in enumerate(names) if name in wanted]
+        part, places = self.part(range(self.shape[0]), kept), [wanted.index(names[n]) for n in kept]
+        blocks = tuple(replace(b, columns=np.take(places, b.columns)) for b in part.blocks)
+        return replace(part, shape=(self.shape[0], len(wanted)), blocks=blocks)
+
     def delayed(self, extra: float | Array) -> Self:
         """The plant with more dead time: the same on every actuator, or one for each."""
         each = np.broadcast_to(extra, self.shape[1])

@@ -85,6 +85,11 @@ class _Collector:
         yield self._gauge(
             "output_share", "A part of the output", ["signal", "unit", "term"], shares
         )
+        if schedule := self.status["schedule"]:
+            place = [[schedule["on"], schedule["unit"], schedule["value"]]]
+            yield self._gauge(
+                "schedule", "The value that the gains are for", ["signal", "unit"], place
+            )
         signals = measurements + actuators + disturbances
         good = [[signal["name"], signal["quality"] == Quality.GOOD] for signal in signals]
         yield self._gauge("signal_good", "1 if the reading can be trusted", ["signal"], good)

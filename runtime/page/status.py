@@ -119,6 +119,7 @@ class StatusBuilder:
             "fault": self._fault,
             "lost": supervisor.lost,
             "gains": self._gains(),
+            "schedule": self._schedule(),
             "permitted": supervisor.permitted,
             "alarms": [alarm._asdict() for alarm in supervisor.alarms],
             "links": self._links(),
@@ -159,8 +160,17 @@ class StatusBuilder:
         if gains is not self._fingerprint[0]:
             self._fingerprint = gains, gains_fingerprint(gains)
         used = {"without": gains.without, "controlled": gains.measurements}
-        sources = [path.source for path in gains.feedforward]
-        return used | {"feedforward": sources, "fingerprint": self._fingerprint[1]}
+        sources = {
+            path.source: None for each in (gains, *gains.other_points) for path in each.feedforward
+        }
+        return used | {"feedforward": list(sources), "fingerprint": self._fingerprint[1]}
+
+    def _schedule(self) -> dict[str, Any] | None:
+        scheduling, gains = self.supervisor.scheduling, self.supervisor.gains
+        if scheduling is None or gains is None or gains.scheduled_on is None:
+            return None
+        fixed = {key: getattr(scheduling.schedule, key) for key in ("on", "unit", "at")}
+        return fixed | {"value": scheduling.value, "held": scheduling.held}
 
     def _links(self) -> list[dict[str, Any]]:
         """A device of the user's own has no tags, and goes by the name "device"."""

@@ -13,8 +13,8 @@ Its states, each an enum beside the code that changes it:
 Beside those, a trip has its reason, an actuator the extremes of its writes that are in doubt, and
 `BadCycles` its counts. How far a stop has got is the `StopProgress` of ../storage/folder.py.
 losses.py has the one signal that the loop may be doing without, disturbances.py the DVs that are
-held, and rival.py whether another run has the PLC. shadow.py runs the law for `--shadow`, and
-standing.py has what outlasts a restart.
+held, scheduling.py the value that the gains follow, and rival.py whether another run has the PLC.
+shadow.py runs the law for `--shadow`, and standing.py has what outlasts a restart.
 
 The rules of docs/running.md, and what keeps each:
 

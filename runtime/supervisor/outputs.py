@@ -28,6 +28,7 @@ class Measured(NamedTuple):
     due: float
     received: float
     disturbances: Array | None = None
+    scheduled_at: float | None = None
 
 
 class Outputs:
@@ -46,6 +47,7 @@ class Outputs:
         self._failed: set[str] = set()  # in their last write
         self._law: ControlLaw | None = None
         self.in_use: Controller | None = None  # the law's own set of gains
+        self._feeds_forward = False
         self._in_auto: list[ActuatorState] = []  # those that the law has gains for
         self._last = self._before = Measured(np.zeros(0), 0.0, 0.0)  # that the law has seen
         self.configure(controller, None)
@@ -57,6 +59,7 @@ class Outputs:
         if controller is not None:
             gains, self._law = law_without(self._loop, controller, lost or manual_actuator)
             self.in_use = gains
+            self._feeds_forward = any(each.feedforward for each in gains.points)
         self.controller, self._manual = controller, manual_actuator
         names = self.in_use.actuators if self.in_use else self.actuators
         self._in_auto = [actuator for name, actuator in self.actuators.items() if name in names]
@@ -95,7 +98,7 @@ class Outputs:
                 self._in_auto, proportional, integral, derivative, limited, strict=True
             )
         }
-        if self.in_use is not None and self.in_use.feedforward:
+        if self._feeds_forward:
             for own, share in zip(
                 shares.values(), self._law.feedforward_share.tolist(), strict=True
             ):
@@ -152,7 +155,8 @@ class Outputs:
                 actuator.take_over(Owner.LAW, measured.due)
         values = [_within(actuator.command, actuator.reach()) for actuator in self._in_auto]
         try:
-            law.engage(setpoints, measured.values, np.array(values), measured.disturbances)
+            given = measured.disturbances, measured.scheduled_at
+            law.engage(setpoints, measured.values, np.array(values), *given)
         except FloatingPointError:
             self._hold_those_of_the_law()
             raise
@@ -165,7 +169,7 @@ class Outputs:
         samples = max((measured.due - last.due) / h + 0.5, (measured.received - last.received) / h)
         if samples >= 2:
             law.bridge(measured.values - last.values, int(samples))
-        ordinary = True
+        ordinary, given = True, (measured.disturbances, measured.scheduled_at)
         for actuator in actuators:
             ordinary = ordinary and actuator.is_ordinary
         if self._read_back:
@@ -173,15 +177,14 @@ class Outputs:
             if any(shortfalls):
                 law.condition(np.array(shortfalls))
         if ordinary:
-            commands = law.step(setpoints, measured.values, None, measured.disturbances)
+            commands = law.step(setpoints, measured.values, None, *given)
         else:
             # To the law, one that is held back is at a limit: nothing winds up, and others help.
             reach = np.array([actuator.reach() for actuator in actuators]).T
             lowest, highest = np.clip(
                 reach, *np.array([(a.lowest, a.highest) for a in actuators]).T
             )
-            within = lowest, highest
-            commands = law.step(setpoints, measured.values, within, measured.disturbances)
+            commands = law.step(setpoints, measured.values, (lowest, highest), *given)
             commands = commands.clip(*reach)
         self._before, self._last, self.stepped = last, measured, True
         values: list[float] = commands.tolist()
@@ -223,6 +226,8 @@ def law_without(
         remedy = "Switch the whole loop to manual; or give it critical = false, and tune again."
         raise InputError("command", name, problem, remedy)
     others = [signal.name for signal in loop.signals if signal.name != name]
-    gains = replace(gains_among(main, others), without=name)
     # These gains were verified with Ki standing in for the model at the limits.
+    gains = gains_among(main, others)
+    points = tuple(replace(each, steady_gain=None) for each in gains.sets)
+    gains = replace(gains, without=name, steady_gain=None, sets=points)
     return gains, ControlLaw(replace(part_of(loop, others), plant=None), gains)

@@ -10,6 +10,7 @@ from mimoloop.config.loop import Loop
 from mimoloop.control.controller import Controller
 from mimoloop.device import Reading
 from mimoloop.runtime.supervisor.outputs import law_without
+from mimoloop.runtime.supervisor.scheduling import Scheduling
 from mimoloop.runtime.supervisor.setpoints import Setpoints
 
 
@@ -28,22 +29,24 @@ class Shadow:
         disturbances: Array | None,
         time: float,
         lost: str | None,
+        scheduling: Scheduling | None,
     ) -> dict[str, Reading]:
         """What it would write in answer to a good sample, by the name NAME.shadow."""
         if lost != self._lost:
             self._do_without(lost)
         values = np.array([readings[signal.name].value for signal in self._loop.measurements])
         self._setpoints.advance(values, self._columns)
+        given = disturbances, scheduling.follow(self._setpoints.working) if scheduling else None
         setpoints, values = self._setpoints.working[self._columns], values[self._columns]
         with suppress(FloatingPointError):
             if self._last is None:
                 held = [self._would.get(a.name, readings[a.name].value) for a in self._actuators]
                 start = np.where(np.isnan(held), [a.nominal for a in self._actuators], held)
-                outputs = self._law.engage(setpoints, values, start, disturbances)
+                outputs = self._law.engage(setpoints, values, start, *given)
             else:
                 if (samples := round((time - self._last[1]) / self._loop.sample_time)) > 1:
                     self._law.bridge(values - self._last[0], samples)
-                outputs = self._law.step(setpoints, values, None, disturbances)
+                outputs = self._law.step(setpoints, values, None, *given)
             self._last = values, time
             self._would = {a.name: float(x) for a, x in zip(self._actuators, outputs, strict=True)}
             return {f"{name}.shadow": Reading(value) for name, value in self._would.items()}

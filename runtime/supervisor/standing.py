@@ -27,6 +27,7 @@ class Standing(BaseModel):
     lost: str | None = None
     lost_by: str = ""
     frozen: dict[str, float] = Field(default_factory=dict)
+    scheduled_at: dict[str, float] = Field(default_factory=dict)  # by what the gains follow
 
     def rewired_in(self, loop: Loop) -> set[str]:
         """The tags that are new, gone, somewhere else, or in other units."""

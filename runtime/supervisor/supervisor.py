@@ -39,6 +39,7 @@ from mimoloop.runtime.supervisor.modes import (
 from mimoloop.runtime.supervisor.outputs import Measured, Outputs
 from mimoloop.runtime.supervisor.permit import Permit, PermitMonitor
 from mimoloop.runtime.supervisor.rival import Rival
+from mimoloop.runtime.supervisor.scheduling import Scheduling
 from mimoloop.runtime.supervisor.setpoints import Setpoints
 from mimoloop.runtime.supervisor.shadow import Shadow
 from mimoloop.runtime.supervisor.signal_quality import Fault, SignalQuality
@@ -87,6 +88,7 @@ class Supervisor:
         self._losses = Losses(loop, self._actuators, self._alarms)
         self._losses.use(controller)
         self._disturbances = Disturbances(loop, self._alarms)
+        self.scheduling = Scheduling(loop, loop.schedule, self._alarms) if loop.schedule else None
         self._measurements = [signal.name for signal in loop.measurements]
         self._write_only = [signal.name for signal in loop.actuators if signal.write_only]
         self._safe = {a.name: a.safe for a in loop.actuators if isinstance(a.safe, float)}
@@ -309,6 +311,7 @@ class Supervisor:
             lost=self.lost,
             lost_by=self._losses.cause,
             frozen=self._quality.frozen(),
+            scheduled_at=self.scheduling.as_left() if self.scheduling else {},
         )
 
     def resume(self, standing: Standing) -> None:
@@ -319,6 +322,8 @@ class Supervisor:
         self._heartbeats.begin(standing.heartbeat, plc_runs)
         self._quality.take_as_frozen(standing.frozen)
         self._setpoints.left_at = {n: x for n, x in standing.ramps.items() if n not in rewired}
+        if self.scheduling is not None:
+            self.scheduling.resume(standing.scheduled_at, rewired)
         if self.rival is not None:
             self.rival.take_over_from(standing.heartbeat, moved=HEARTBEAT in rewired)
         if standing.lost is not None and standing.lost in self._losses.spare:
@@ -363,11 +368,13 @@ class Supervisor:
         if self.mode in IN_CONTROL and self._fault is None:
             writes = self._move(readings, auto, received)
         if self._shadow is not None:
-            given = readings, self._disturbances.values, time, self.lost
+            given = readings, self._disturbances.values, time, self.lost, self.scheduling
             would = {} if self._fault else self._shadow.commands(*given)
             self.sample = self.sample._replace(readings={**self.sample.readings, **would})
         elif not auto:
             self._setpoints.skip_ramps()
+        if self.scheduling is not None:  # for the page, in any mode
+            self.scheduling.follow(self._setpoints.working)
         self._alarms.check(readings, self._setpoints.working, auto)
         if not self._outputs.stepped:
             self._trip_if_due()
@@ -458,6 +465,9 @@ class Supervisor:
             self._fault = self._fault or Fault(cause, "set point")
         if self._loop.disturbances:
             self._disturbances.update(readings, self._time, self._fault is not None)
+        if self.scheduling is not None:
+            distrusted = self.lost, *self._disturbances.held
+            self.scheduling.update(readings, distrusted, self.gains, self._fault is not None)
         if self._write_only:  # the page and the recording show what these were last told
             told = {
                 name: Reading(command)
@@ -508,7 +518,8 @@ class Supervisor:
         if auto:
             self._setpoints.advance(values, self._outputs.columns)
         try:
-            measured = Measured(values, self._time, received, self._disturbances.values)
+            at = self.scheduling.follow(self._setpoints.working) if self.scheduling else None
+            measured = Measured(values, self._time, received, self._disturbances.values, at)
             left_out = self._losses.left_out(readings) if self._losses.lost else None
             outputs = self._outputs.move(auto, self._setpoints.working, measured, left_out)
             return Writes(

@@ -19,7 +19,8 @@ from mimoloop.sim.acceptance.expectations import judge
 from mimoloop.sim.acceptance.results import Acceptance, Run, ThinnedTrace
 from mimoloop.sim.acceptance.stability_checks import with_linear_stability
 from mimoloop.sim.acceptance.verdict import Status, Verdict
-from mimoloop.sim.plants.nonlinear import NonlinearPlant
+from mimoloop.sim.plants.models.linearising import with_local_models
+from mimoloop.sim.plants.models.nonlinear import NonlinearPlant
 from mimoloop.sim.scenarios.lookup import find_scenario
 from mimoloop.sim.scenarios.real_time import OWN_DEVICES, Connect, play, play_on_device, usual_speed
 from mimoloop.sim.scenarios.rig import for_virtual_plc
@@ -72,6 +73,8 @@ def accept(
     if draws and loop.case_count == 1 and not loop.simulation.noise:
         remedy = "Add [uncertainty], or noise in [simulation]."
         raise InputError(loop.source, "uncertainty", "is missing, so all draws are alike", remedy)
+    lacks_plants = loop.schedule or (loop.model_file and loop.plant is None)
+    linear = with_local_models(loop, model) if lacks_plants else loop
     count = len(loop.cases()) if corners else 1
     cases = [(corner, 0) for corner in range(count)] + [(0, draw + 1) for draw in range(draws)]
     jobs = [
@@ -94,11 +97,13 @@ def accept(
             future.cancel()
         raise
 
-    if loop.plant is not None:
-        runs = with_linear_stability(loop, controller, runs)
+    notes = []
+    if linear.plant is not None and (linear.schedule is None or linear.schedule.models):
+        runs = with_linear_stability(linear, controller, runs)
+    elif lacks_plants:
+        notes.append("no linear loop was checked for stability: `tune` and `analyze` do that")
     pace = "in virtual time" if over is None else "over sockets against a virtual PLC"
     plant = "the nonlinear model" if model or loop.simulation.model else "the linear model"
-    notes = []
     if count < loop.case_count:
         which = "a repeatable sample of the corners" if corners else "the nominal plant alone"
         notes.append(f"only {count} of {loop.case_count} cases were run: {which}")

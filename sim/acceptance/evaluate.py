@@ -10,7 +10,7 @@ from mimoloop.arrays import Array
 from mimoloop.config.loop import Loop
 from mimoloop.control.controller import Controller
 from mimoloop.sim.acceptance.expectations import judge
-from mimoloop.sim.plants.nonlinear import NonlinearPlant
+from mimoloop.sim.plants.models.nonlinear import NonlinearPlant
 from mimoloop.sim.scenarios.virtual_time import simulate
 
 

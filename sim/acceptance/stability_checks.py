@@ -8,7 +8,7 @@ import numpy as np
 
 from mimoloop.arrays import Array, significant
 from mimoloop.config.loop import Case, Loop, sample_at
-from mimoloop.config.loop_part import part_for, spare_signals, verified_set
+from mimoloop.config.loop_part import loop_at, part_for, spare_signals, verified_set
 from mimoloop.config.tables.scenarios import Scenario
 from mimoloop.config.tables.signals import by_signal
 from mimoloop.control.controller import Controller
@@ -41,13 +41,21 @@ def with_linear_stability(loop: Loop, controller: Controller, runs: Sequence[Run
 def _stability(loop: Loop, controller: Controller, case: Case) -> Iterator[Check]:
     """Of every set of gains that could drive a valve."""
     what = "the linear loop is stable"
-    yield flag(what, stable_loop(OpenLoop(loop, case), controller) is not None)
+    yield flag(what, _is_stable(loop, controller, case))
     for lost in spare_signals(loop):
         if (gains := verified_set(loop, controller, lost)) is not None:
             part = part_for(loop, gains)
             errors = compress(case.gain_errors, (a.name in gains.actuators for a in loop.actuators))
-            open_loop = OpenLoop(part, replace(case, gain_errors=tuple(errors)))
-            yield flag(f"{what} without {lost}", stable_loop(open_loop, gains) is not None)
+            stable = _is_stable(part, gains, replace(case, gain_errors=tuple(errors)))
+            yield flag(f"{what} without {lost}", stable)
+
+
+def _is_stable(loop: Loop, gains: Controller, case: Case) -> bool:
+    """At every place on its schedule, if it has one."""
+    return all(
+        stable_loop(OpenLoop(loop_at(loop, value), case), gains.gains_at(value)) is not None
+        for value in (loop.schedule.models if loop.schedule else [0.0])
+    )
 
 
 def divergence_checks(trace: Trace, scenario: Scenario, judged: bool) -> Iterator[Check]:

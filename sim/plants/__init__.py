@@ -6,6 +6,6 @@ disturbances.py   its measured disturbances
 initial_state.py  which dynamics a case has, and where they start
 dynamics.py       what the linear and the nonlinear ones share
 linear.py         exact steps, with dead time
-nonlinear.py      a user's own equations; integration.py steps them
-column_a.py       a nonlinear distillation column
+scheduled.py      linear plants along a schedule
+models/           nonlinear ones: a user's own equations or FMU
 """

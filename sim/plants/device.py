@@ -18,8 +18,12 @@ from mimoloop.config.tables.signals import by_signal
 from mimoloop.device import Quality, Reading, Sample, unanswered
 from mimoloop.errors import DeviceError
 from mimoloop.sim.plants.disturbances import SimulatedDisturbances
-from mimoloop.sim.plants.initial_state import initial_state, model_of
-from mimoloop.sim.plants.nonlinear import NonlinearPlant
+from mimoloop.sim.plants.initial_state import initial_state
+from mimoloop.sim.plants.models.linearising import with_local_models
+from mimoloop.sim.plants.models.loading import model_of
+from mimoloop.sim.plants.models.model import BreakdownError
+from mimoloop.sim.plants.models.nonlinear import NonlinearPlant
+from mimoloop.sim.plants.scheduled import ScheduledDynamics
 
 LINK = ("link", "lost")
 
@@ -31,6 +35,7 @@ class SimulatedPlant:
 
     `faults` counts the faults that are present, by kind and name, such as ("stuck", "fuel").
     `pinned` has the actuators and the read-backs that are held at a value. The last one counts.
+    `breakdown` says why a model from a file has stopped giving values, once it has.
     """
 
     def __init__(
@@ -41,7 +46,8 @@ class SimulatedPlant:
         model: NonlinearPlant | None = None,
         at_setpoints: bool = True,
     ) -> None:
-        settings, begin = loop.simulation, initial_state(loop, case, model, at_setpoints)
+        nonlinear = model_of(loop, model)
+        settings, begin = loop.simulation, initial_state(loop, case, nonlinear, at_setpoints)
         self._measurements = [signal.name for signal in loop.measurements]
         limits = np.transpose(loop.actuator_limits).tolist()
         self._travel = {
@@ -82,11 +88,13 @@ class SimulatedPlant:
         self._inputs = len(self.loads)  # of the dynamics
         self._disturbances: SimulatedDisturbances | None = None
         if loop.disturbances:
-            given = model_of(loop, model)
-            self._disturbances = SimulatedDisturbances(loop, case, step, given, begin.loads)
+            usual = nonlinear.facts.loads if nonlinear else {}
+            known = with_local_models(loop, model) if usual and not begin.loads else loop
+            self._disturbances = SimulatedDisturbances(known, case, step, usual, begin.loads)
             self.loads |= dict.fromkeys(self._disturbances.modelled, 0.0)
         self._disturbance_readings: dict[str, Reading] = {}
         self.faults: Counter[tuple[str, str]] = Counter()
+        self.breakdown = ""
         self.pinned: list[tuple[str, float]] = []
         self.truth: list[float] = list(self._rest)  # the measurements as they really are
         self._readings = self._as_read(self.truth)
@@ -103,7 +111,7 @@ class SimulatedPlant:
                 if abs(wanted - self._positions[name]) > stiction:
                     self._positions[name] = wanted
             inputs[column] += gain * (self._positions[name] - first)
-        changes = self._dynamics.step(inputs)
+        changes = self._stepped(inputs)
         if self._disturbances is not None:
             self._scan_disturbances()
             changes = self._disturbances.advance(self.loads, changes)
@@ -183,6 +191,16 @@ class SimulatedPlant:
     def disturbances(self) -> list[float]:
         """As they really are."""
         return [] if self._disturbances is None else self._disturbances.truth(self.loads).tolist()
+
+    def _stepped(self, inputs: list[float]) -> list[float]:
+        if isinstance(self._dynamics, ScheduledDynamics):
+            self._dynamics.move_to(self.truth + self.disturbances)
+        if not self.breakdown:
+            try:
+                return self._dynamics.step(inputs)
+            except BreakdownError as error:
+                self.breakdown = f"the simulated plant broke down: {error}"
+        return [math.nan] * 2 * len(self._rest)
 
     def _scan_disturbances(self) -> None:
         """Unlike a measurement, one can change between two steps."""

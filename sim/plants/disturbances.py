@@ -8,25 +8,18 @@ import numpy as np
 from mimoloop.arrays import Array
 from mimoloop.config.loop import AnyPlant, Case, Loop
 from mimoloop.config.tables.signals import by_signal
-from mimoloop.model.plant import Plant
 from mimoloop.sim.plants.dynamics import Delays
 from mimoloop.sim.plants.linear import LinearDynamics, instrumented
-from mimoloop.sim.plants.nonlinear import NonlinearPlant
 
 
-def disturbance_model(
-    loop: Loop, model: NonlinearPlant | None
-) -> tuple[AnyPlant | None, list[str]]:
+def disturbance_model(loop: Loop) -> tuple[AnyPlant | None, list[str]]:
     """The loop file's, or else that of a nonlinear model's loads; and the names that it covers."""
-    names = [signal.name for signal in loop.disturbances]
+    names, local = [signal.name for signal in loop.disturbances], loop.local_model
     if loop.disturbance_model is not None:
         return loop.disturbance_model, names
-    if model is None or not (loads := [name for name in names if name in model.loads]):
+    if local is None:
         return None, []
-    keys = model.linearised_loads(loads)
-    b = keys["b"] @ np.equal.outer(loads, names)
-    zeros = np.zeros((len(loop.measurements), len(names)))
-    return Plant.from_state_space(keys["a"], b, keys["c"], zeros, zeros[0]), loads
+    return local.effect_of(names), [name for name in names if name in local.load_names]
 
 
 class SimulatedDisturbances:
@@ -34,24 +27,20 @@ class SimulatedDisturbances:
 
     The `own` loads of the case's nonlinear model act through that. The others act through the
     disturbance model, whose effect adds to the plant's. `modelled` are those that do either.
+    `usual` has the values of the nonlinear model's loads.
     """
 
     def __init__(
-        self,
-        loop: Loop,
-        case: Case,
-        step: float,
-        model: NonlinearPlant | None,
-        own: Collection[str],
+        self, loop: Loop, case: Case, step: float, usual: Mapping[str, float], own: Collection[str]
     ) -> None:
-        signals, settings, usual = loop.disturbances, loop.simulation, model.loads if model else {}
+        signals, settings = loop.disturbances, loop.simulation
         self.names = [signal.name for signal in signals]
         self._rest = np.array([usual.get(signal.name, signal.nominal) for signal in signals])
         self._linear = np.array([name not in own for name in self.names])
         self._dynamics: LinearDynamics | None = None
         self.modelled = self.names
         if self._linear.any():
-            linear, self.modelled = disturbance_model(loop, model)
+            linear, self.modelled = disturbance_model(loop)
             if linear is not None:
                 none = np.zeros(len(signals))
                 late = replace(Delays.of(loop, case), delays=none, valve_lags=none)

@@ -50,8 +50,8 @@ class LinearDynamics:
         return outputs
 
 
-def instrumented(plant: Plant, late: Delays) -> Plant:
-    """The plant with the inputs and outputs of `Dynamics`."""
+def instrumented(plant: Plant, late: Delays, loads: Plant | None = None) -> Plant:
+    """The plant with the inputs and outputs of `Dynamics`. `loads` is the effect of its own."""
     rows, columns = plant.shape
     blocks = [
         _behind_lags(replace(b, delay=b.delay + late.delays[b.columns]), late.valve_lags[b.columns])
@@ -63,8 +63,10 @@ def instrumented(plant: Plant, late: Delays) -> Plant:
             np.zeros((0, 0)), nothing, nothing.T, np.eye(rows), np.zeros(rows), each, columns + each
         )
     )
+    own, width = (loads.blocks, loads.shape[1]) if loads else ((), 0)
+    blocks += [replace(block, columns=block.columns + columns + rows) for block in own]
     sensed = tuple(_with_sensors(block, late.sensor_lags[block.rows], rows) for block in blocks)
-    return replace(plant, shape=(2 * rows, columns + rows), blocks=sensed)
+    return replace(plant, shape=(2 * rows, columns + rows + width), blocks=sensed)
 
 
 def rest_at_setpoints(loop: Loop, plant: Plant) -> SteadyState | None:

@@ -11,10 +11,11 @@ from mimoloop.config.loop import Case, Loop
 from mimoloop.config.points import PERMIT, PLC_HEARTBEAT, Access, Point
 from mimoloop.config.tables.tags import Tag
 from mimoloop.device import Reading
+from mimoloop.errors import DesignError, InputError, MimoloopError
 from mimoloop.registers import NumberType
 from mimoloop.sim.plants.device import LINK, SimulatedPlant
 from mimoloop.sim.plants.logic import Logic
-from mimoloop.sim.plants.nonlinear import NonlinearPlant
+from mimoloop.sim.plants.models.nonlinear import NonlinearPlant
 from mimoloop.sim.scenarios.script import Script
 
 _STEPS_PER_SAMPLE = 5  # odd, so that a heartbeat on a coil differs from one sample to the next
@@ -35,6 +36,7 @@ class Program:
         self.logic = Logic(loop, self.plant, loop.seconds(loop.watchdog_time))
         self._scenario_timeout = loop.seconds(loop.watchdog_time) / speed
         self._script: Script | None = None
+        self.failure: MimoloopError | None = None  # of the model, which ends the serving
         self._origin, self._steps = math.inf, 0  # when step 0 is, and how far the plant has got
 
     @property
@@ -69,11 +71,21 @@ class Program:
         while (behind := now - self._origin - (self._steps + 1) * self.step_seconds) >= 0:
             if clock() > now + _LONGEST_BURST_SECONDS:
                 return behind
-            self.plant.advance()
+            self._advance()
             self._steps += 1
             if self._script is not None:
                 self._script.play_until(self._steps / _STEPS_PER_SAMPLE)
         return 0.0
+
+    def _advance(self) -> None:
+        """A scenario tells of a breakdown in its verdict. Without one, nobody else would."""
+        try:
+            if self.failure is None:
+                self.plant.advance()
+        except InputError as error:
+            self.failure = error
+        if self.plant.breakdown and self._script is None:
+            self.failure = DesignError(f"{self.plant.breakdown}.")
 
     def read(self) -> dict[str, Reading]:
         """Every tag, as it is now."""

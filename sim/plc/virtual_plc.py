@@ -15,7 +15,7 @@ from mimoloop.config.loop import Case, Loop
 from mimoloop.config.points import PERMIT
 from mimoloop.config.tables.devices import DeviceSettings, ModbusSettings
 from mimoloop.errors import DeviceError, InputError
-from mimoloop.sim.plants.nonlinear import NonlinearPlant
+from mimoloop.sim.plants.models.nonlinear import NonlinearPlant
 from mimoloop.sim.plc.program import Program
 
 _SHORTEST_SLEEP_SECONDS = 0.004
@@ -78,6 +78,7 @@ class VirtualPlc:
 
         Each device is at the port in its URL, on loopback whatever host that names. A serial line
         is served on `serial_port`, its other end. `key` is that of a pinned server certificate.
+        If a model from a file fails, the block is cancelled, and its error is raised.
         """
         if sum(scheme == "serial" for scheme, _ in self._by_address) != (serial_port is not None):
             problem = "--serial goes with a loop that has exactly one serial line"
@@ -96,9 +97,11 @@ class VirtualPlc:
                 servers.push_async_callback(listener.server.stop)
                 await _listen(listener)
             self.program.start()
-            running = asyncio.create_task(self._keep_time(listeners))
+            block = asyncio.timeout(None)
+            running = asyncio.create_task(self._keep_time(listeners, block))
             try:
-                yield replace(self._loop, devices=self._as_served(listeners))
+                async with block:
+                    yield replace(self._loop, devices=self._as_served(listeners))
             finally:
                 running.cancel()
                 await asyncio.wait([running])
@@ -124,7 +127,7 @@ class VirtualPlc:
                     devices[name] = devices[name].model_copy(update={"url": url.geturl()})
         return devices
 
-    async def _keep_time(self, listeners: list[_Listener]) -> None:
+    async def _keep_time(self, listeners: list[_Listener], block: asyncio.Timeout) -> None:
         """Move the plant between requests too. While its link is lost, the ports are closed."""
         warned = closed = False
         pause = min(max(self.program.step_seconds, _SHORTEST_SLEEP_SECONDS), _LONGEST_SLEEP_SECONDS)
@@ -132,6 +135,9 @@ class VirtualPlc:
             if self.program.catch_up() > 1 and not warned:
                 warned = True
                 _log.warning("the virtual PLC has fallen over a second behind real time")
+            if self.program.failure is not None:
+                block.reschedule(0)
+                raise self.program.failure
             if self.program.link_lost != closed:
                 closed = not closed
                 for listener in listeners:

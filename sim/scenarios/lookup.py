@@ -4,6 +4,7 @@ from mimoloop.arrays import significant
 from mimoloop.config.loop import MAX_SAMPLES, Case, Loop, sample_at
 from mimoloop.config.tables.scenarios import Scenario, ScenarioEvent
 from mimoloop.errors import InputError, suggestion
+from mimoloop.sim.plants.models.linearising import with_local_models
 from mimoloop.sim.scenarios.episodes import episodes, last_sample
 
 
@@ -11,7 +12,9 @@ def scenarios_of(loop: Loop) -> tuple[Scenario, ...]:
     """The loop's scenarios. Without any: a step of one `scale` in each set point."""
     if loop.scenarios:
         return loop.scenarios
-    samples = 10 * loop.require_plant().slowest_time / loop.sample_time
+    linear = with_local_models(loop) if loop.plant is None else loop
+    opaque = linear.plant is None and loop.model_file is not None
+    samples = 0 if opaque else 10 * linear.require_plant().slowest_time / loop.sample_time
     duration = loop.sample_time * min(max(samples, 2000), 50_000)
     return tuple(
         Scenario(

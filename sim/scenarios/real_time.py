@@ -23,7 +23,7 @@ from mimoloop.runtime import Cycle, Mode, Runtime, Supervisor
 from mimoloop.runtime.preflight import SHORTEST_PERIOD_SECONDS
 from mimoloop.runtime.runner import refuse_if_tripped
 from mimoloop.sim.plants.logic import Logic
-from mimoloop.sim.plants.nonlinear import NonlinearPlant
+from mimoloop.sim.plants.models.nonlinear import NonlinearPlant
 from mimoloop.sim.plc import VirtualPlc
 from mimoloop.sim.scenarios.episodes import episodes, last_sample
 from mimoloop.sim.scenarios.lookup import find_case, find_scenario

@@ -85,6 +85,8 @@ class Recorder:
     def _notes(self) -> Iterator[str]:
         if self._plant is not None and not self._plant.at_setpoints:
             yield "the set points are out of reach, so the plant starts at its operating point"
+        if self._plant is not None and self._plant.breakdown:
+            yield self._plant.breakdown
         if self._plc is not None and self._plc.has_taken_over:
             yield "the heartbeat stopped, so the PLC took the actuators and cleared its permit"
         if self._supervisor.mode is Mode.TRACKING:

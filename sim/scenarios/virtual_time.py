@@ -12,7 +12,7 @@ from mimoloop.runtime.cycle import run_cycle
 from mimoloop.runtime.supervisor import Supervisor
 from mimoloop.sim.plants.device import SimulatedPlant
 from mimoloop.sim.plants.logic import Logic
-from mimoloop.sim.plants.nonlinear import NonlinearPlant
+from mimoloop.sim.plants.models.nonlinear import NonlinearPlant
 from mimoloop.sim.scenarios.episodes import last_sample
 from mimoloop.sim.scenarios.lookup import find_case, find_scenario
 from mimoloop.sim.scenarios.recorder import Recorder

@@ -35,7 +35,9 @@ def tuned_as(name, method, changes=(), **settings):
 
 
 def example(name, **changes):
-    return parse_loop(tomllib.loads(example_path(name).read_text()) | changes, f"{name}.toml")
+    path = example_path(name)
+    source = str(path) if ".py:" in (text := path.read_text()) else path.name
+    return parse_loop(tomllib.loads(text) | changes, source)
 
 
 def make_loop(plant=None, *, shape=None, measurements=(), actuators=(), **keys):

@@ -1,13 +1,15 @@
 """The check that every design passes before it is written. It knows nothing of any method."""
 
 import math
+from collections.abc import Iterator, Mapping
 from dataclasses import asdict, dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 
 from mimoloop.arrays import rank
 from mimoloop.config.loop import Loop
-from mimoloop.config.loop_part import part_for, spare_signals
+from mimoloop.config.loop_part import loop_at, part_for, spare_signals
 from mimoloop.control.controller import GAINS, Controller, fragility
 from mimoloop.errors import DesignError
 from mimoloop.stability.closed_loop import ClosedLoop, LoopAtLimit, Peak
@@ -19,6 +21,7 @@ from mimoloop.tuner.analysis.steady_gain import badly_scaled, low_frequency_sens
 
 HIGH_PEAK = 3.0  # of S; above it a small error in the model is felt strongly
 SMALL_DISK = 0.2  # a disk margin that allows a gain factor of 1.22, or 11° of phase
+WORSE_BETWEEN = 1.25  # times the peak of S at both neighbouring points of a schedule
 UNMEASURED_GAIN = 0.5  # the most loop gain that is trusted beyond a measured response
 
 
@@ -58,8 +61,26 @@ class Loss:
 
 
 @dataclass(frozen=True)
+class Stop:
+    """The loop while it stays at one value of its scheduling signal: a point, or between two."""
+
+    value: float
+    where: str
+    is_point: bool
+    fixed: "Verification"
+
+    @property
+    def peak(self) -> float:
+        """Of S, in the worst case."""
+        return self.fixed.worst.peaks["S"].value if self.fixed.passed else math.inf
+
+
+@dataclass(frozen=True)
 class Verification:
-    """Each case, with the nominal plant first. If that is unstable, no actuator is tried held."""
+    """Each case, with the nominal plant first. If that is unstable, no actuator is tried held.
+
+    With a `schedule`, the `cases` are those at its main point, and all else speaks for the whole.
+    """
 
     cases: tuple[CaseResult, ...]
     corners_left_out: int
@@ -69,6 +90,13 @@ class Verification:
     leaves_offset: bool
     badly_scaled: bool
     losses: tuple[Loss, ...] = ()
+    schedule: tuple[Stop, ...] = ()
+
+    @property
+    def all_cases(self) -> list[CaseResult]:
+        """At every stop along the schedule."""
+        stops = ((stop, case) for stop in self.schedule for case in stop.fixed.cases)
+        return [replace(c, name=f"{s.where}, {c.name}") for s, c in stops] or list(self.cases)
 
     @property
     def failures(self) -> list[str]:
@@ -76,7 +104,7 @@ class Verification:
         lines = [
             f"unstable in the case '{case.name}': {case.unstable_poles} closed-loop pole(s) "
             "do not decay"
-            for case in self.cases
+            for case in self.all_cases
             if not case.stable
         ]
         for loss in self.losses:
@@ -143,6 +171,7 @@ class Verification:
             "points and loads that hold it there, or tune more cautiously"
             for name in self.unstable_at_limit
         ]
+        lines += _worse_between(self.schedule) if self.passed else ()
         if self.corners_left_out:
             checked = len(self.cases)
             lines.append(f"only {checked} of {checked + self.corners_left_out} cases were checked")
@@ -165,12 +194,12 @@ class Verification:
     @property
     def worst(self) -> CaseResult:
         """The first unstable case or, with none, that in which S peaks highest."""
-        return max(self.cases, key=lambda c: c.peaks["S"].value if c.stable else math.inf)
+        return max(self.all_cases, key=lambda c: c.peaks["S"].value if c.stable else math.inf)
 
     @property
     def disk_margin(self) -> float:
         """The least over the stable cases, for all loops at once."""
-        return min((case.margins.disk for case in self.cases if case.margins), default=0.0)
+        return min((case.margins.disk for case in self.all_cases if case.margins), default=0.0)
 
     @property
     def least_break_margins(self) -> list[BreakMargins]:
@@ -184,12 +213,12 @@ class Verification:
                 delay=min(each.delay for each in across),
                 disk=min(each.disk for each in across),
             )
-            for across in zip(*(c.margins.breaks for c in self.cases if c.margins), strict=True)
+            for across in zip(*(c.margins.breaks for c in self.all_cases if c.margins), strict=True)
         ]
 
     def record(self) -> dict[str, object]:
         """What the controller file keeps. It stays small however many cases there are."""
-        cases, worst = self.cases, self.worst
+        cases, worst = self.all_cases, self.worst
         return {
             "passed": self.passed,
             "cases": len(cases),
@@ -211,14 +240,15 @@ class Verification:
         )
 
 
-def verify(loop: Loop, controller: Controller) -> Verification:
-    """Check the sampled loop, with its exact dead times, on every plant and in each corner.
-
-    A stable loop is also checked with each actuator in turn held, or at a limit. That gives a
-    warning and no failure, since a loop may never go there. The gains for the loss of each signal
-    with `critical = false` are checked in the same way.
-    """
-    return with_losses(verify_gains(loop, controller), loop, controller)
+def _worse_between(stops: tuple[Stop, ...]) -> Iterator[str]:
+    points = [number for number, stop in enumerate(stops) if stop.is_point]
+    for first, last in pairwise(points):
+        worst = max(stops[first:last], key=lambda stop: stop.peak)
+        if worst.peak > WORSE_BETWEEN * (usual := max(stops[first].peak, stops[last].peak)):
+            yield (
+                f"at {worst.where}, S peaks at {worst.peak:.3g} against {usual:.3g} at the points "
+                "beside it: add a point there"
+            )
 
 
 def with_losses(main: Verification, loop: Loop, controller: Controller) -> Verification:
@@ -242,9 +272,37 @@ def runs_away_in(loop: Loop, part: Loop) -> bool:
     return any(whole.unstable_poles > rest.unstable_poles for whole, rest in pairs)
 
 
-def verify_gains(given: Loop, controller: Controller) -> Verification:
-    """One set of gains, whatever others the controller has."""
-    controller = controller.matched_to(given)
+def verify_gains(
+    loop: Loop, controller: Controller, known: Mapping[float, Verification] | None = None
+) -> Verification:
+    """Without those for a loss. Along a schedule, the stops that are `known` are not done again."""
+    controller, schedule = controller.matched_to(loop), loop.schedule
+    if schedule is None:
+        return _verify_fixed(loop, controller)
+    loop_at(loop)  # which refuses a schedule without plants
+    fixed = {
+        value: (known or {}).get(value)
+        or _verify_fixed(loop_at(loop, value), controller.gains_at(value))
+        for value in schedule.models
+    }
+    stops = tuple(Stop(x, schedule.where(x), x in schedule.at, each) for x, each in fixed.items())
+    unstable_in = {
+        held.actuator: f"{stop.where}, {held.unstable_in}"
+        for stop in reversed(stops)
+        for held in stop.fixed.held
+        if held.unstable_in is not None
+    }
+    main, everywhere = fixed[schedule.main], fixed.values()
+    return replace(
+        main,
+        schedule=stops,
+        held=tuple(HeldActuator(h.actuator, unstable_in.get(h.actuator)) for h in main.held),
+        unstable_at_limit=tuple(dict.fromkeys(n for v in everywhere for n in v.unstable_at_limit)),
+        leaves_offset=any(each.leaves_offset for each in everywhere),
+    )
+
+
+def _verify_fixed(given: Loop, controller: Controller) -> Verification:
     loop = as_tuned(given, controller)
     cases = open_loops(loop)
     steady = loop.scaled(loop.require_plant()).steady_gain

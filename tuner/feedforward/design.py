@@ -9,7 +9,8 @@ from threadpoolctl import threadpool_limits
 from mimoloop.config.loop import Loop
 from mimoloop.config.loop_part import part_of
 from mimoloop.control.controller import GAINS, Controller
-from mimoloop.control.feedforward import SETPOINT, Feedforward
+from mimoloop.control.feedforward import Feedforward
+from mimoloop.control.schedule import SETPOINT
 from mimoloop.tuner.feedforward.program import Program
 from mimoloop.tuner.feedforward.study import Study
 from mimoloop.tuner.method import Progress

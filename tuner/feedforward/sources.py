@@ -13,8 +13,9 @@ from mimoloop.arrays import Array
 from mimoloop.config.loop import Loop, sample_at
 from mimoloop.config.tables.scenarios import Scenario
 from mimoloop.config.tables.signals import Signal
-from mimoloop.control.feedforward import SETPOINT, Feedforward
+from mimoloop.control.feedforward import Feedforward
 from mimoloop.control.saturation import Limits
+from mimoloop.control.schedule import SETPOINT
 from mimoloop.model.plant import Plant
 from mimoloop.sim.plants.linear import rest_at_setpoints
 

@@ -16,7 +16,7 @@ from mimoloop.model.plant import Plant
 from mimoloop.sim.acceptance import evaluate
 from mimoloop.sim.acceptance.evaluate import EvaluateFunction, Evaluation
 from mimoloop.sim.plants.disturbances import disturbance_model
-from mimoloop.sim.plants.initial_state import model_of
+from mimoloop.sim.plants.models.linearising import with_local_models
 from mimoloop.sim.scenarios.episodes import last_sample
 from mimoloop.sim.scenarios.lookup import find_scenario
 from mimoloop.tuner.analysis.as_simulated import as_simulated
@@ -92,8 +92,8 @@ class Study:
         self, loop: Loop, gains: Controller, rehearse: EvaluateFunction = evaluate.rehearse
     ) -> None:
         self._given, self._gains, self._rehearse = loop, gains.matched_to(loop), rehearse
-        nonlinear = model_of(loop, None) if loop.disturbance_model is None else None
-        model, modelled = disturbance_model(loop, nonlinear)
+        loop = with_local_models(loop)
+        model, modelled = disturbance_model(loop)
         self.loop = replace(as_tuned(loop, gains), disturbance_model=model)
         self.sources = {source.name: source for source in sources_of(self.loop, modelled)}
         self._runs: dict[tuple[object, ...], Evaluation] = {}

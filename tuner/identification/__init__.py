@@ -12,6 +12,7 @@ confidence.py     the intervals
 elements.py       the result, in an engineer's terms
 diagnostics.py    warnings and refusals, with collinearity.py and feedback.py
 model.py          `identify`, which leads through all these
+step_responses.py a design model from those of an FMU
 loop_writer.py    `save_model`
 pairing.py        which column is which of a loop's signals
 model_tables.py   the text of [plant] and [disturbance_model]

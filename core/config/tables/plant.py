@@ -7,6 +7,7 @@ from typing import Annotated, Any, ClassVar, Self
 import numpy as np
 from pydantic import Field, model_validator
 
+from mimoloop.arrays import Array
 from mimoloop.config.response_file import read_response
 from mimoloop.config.schema import Name, Number, Rows, Table, Time, check_shape
 from mimoloop.errors import SchemaError, under
@@ -26,6 +27,7 @@ _FORMS = (
     (("a", "b", "c"), ("d", "input_delay")),
     (("frequency_response",), ()),
 )
+_LABELS = ("name", "at")  # of a table that is one among several
 _CHOOSE = (
     "Give gain, time_constant and delay; or elements; or a, b, c, d and input_delay; "
     "or frequency_response."
@@ -67,7 +69,7 @@ class PlantTable(Table):
 
     @model_validator(mode="after")
     def _one_form(self) -> Self:
-        given = [key for key, value in self if value is not None and key != "name"]
+        given = [key for key, value in self if value is not None and key not in _LABELS]
         forms = [needed for needed, allowed in _FORMS if set(given) & {*needed, *allowed}]
         if len(forms) != 1:
             problem = f"mixes forms: {', '.join(given)}" if forms else "is empty"
@@ -90,6 +92,13 @@ class PlantTable(Table):
         ).tolist()
         return [[Element([gain], [lag, 1.0], delay) for gain, lag, delay in row] for row in tables]
 
+    @property
+    def state_space(self) -> tuple[Array, Array, Array, Array, Array]:
+        """A, B, C, D and the dead times of one that is written so."""
+        a, b, c = (np.array(matrix) for matrix in (self.a, self.b, self.c))
+        zeros = np.zeros((len(c), b.shape[1]))
+        return a, b, c, np.array(self.d or zeros), np.array(self.input_delay or zeros[0])
+
     def build(
         self, measurements: Sequence[str], actuators: Sequence[str], time_unit: str, folder: Path
     ) -> Plant | MeasuredPlant:
@@ -106,18 +115,14 @@ class PlantTable(Table):
         states = (len(self.a or ()), "state")
         sizes = {"a": (states, states), "b": (states, columns), "c": (rows, states)}
         for key, value in self:
-            if value is not None and key not in ("name", "input_delay"):
+            if value is not None and key not in (*_LABELS, "input_delay"):
                 check_shape(value, *sizes.get(key, (rows, columns)), key)
-        zeros = np.zeros((measurements, actuators))
 
         if self.a is not None:
-            delay = zeros[0] if self.input_delay is None else np.array(self.input_delay)
-            if len(delay) != actuators:
-                problem = f"has {len(delay)} value(s), not {actuators}"
+            if self.input_delay is not None and len(self.input_delay) != actuators:
+                problem = f"has {len(self.input_delay)} value(s), not {actuators}"
                 raise SchemaError(problem, f"Give one per {self._input}.", "input_delay")
-            d = zeros if self.d is None else np.array(self.d)
-            a, b, c = (np.array(matrix) for matrix in (self.a, self.b, self.c))
-            return Plant.from_state_space(a, b, c, d, delay)
+            return Plant.from_state_space(*self.state_space)
 
         try:
             return Plant.from_elements(self.transfer_functions or ())

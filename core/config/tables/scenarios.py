@@ -20,6 +20,7 @@ from mimoloop.config.schema import (
 )
 from mimoloop.config.tables.actuators import Actuator
 from mimoloop.config.tables.signals import Signal
+from mimoloop.control.schedule import SETPOINT
 from mimoloop.errors import SchemaError
 
 MAX_EVENTS = 1000
@@ -189,9 +190,11 @@ class Scenario(Table):
             for key in in_expect.split():
                 check_names(self.expect.by_name(key, ()), known, kind, "expect", key)
 
-    def check_alarms(self, signals: Sequence[Signal]) -> None:
+    def check_alarms(self, signals: Sequence[Signal], scheduled_on: str | None) -> None:
         """Require that each alarm that is expected can come on."""
         possible = {signal.name: _alarms_of(signal) for signal in signals} | {"run": _RUN_ALARMS}
+        if scheduled_on and (name := scheduled_on.removesuffix(SETPOINT)) in possible:
+            possible[name] += ("schedule",)
         for name, kind in self.expect.alarms.items():
             if kind not in possible[name]:
                 kinds = ", ".join(f'"{each}"' for each in possible[name])

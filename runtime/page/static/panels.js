@@ -1,6 +1,6 @@
 // What concerns the whole loop: its mode, its notices, its link and timing, and its events.
 
-import { clock, element, fill } from "./text.js";
+import { clock, element, exact, fill, withUnit } from "./text.js";
 
 const RESTART_SHOWN_SECONDS = 600;
 const byId = (id) => document.getElementById(id);
@@ -16,6 +16,7 @@ export function showPanels(status) {
   byId("manual").disabled = !(status.mode === "auto" || moving || waits);
   byId("reset").disabled = status.mode !== "tripped";
   fill(byId("notices"), notices(status));
+  showSchedule(status.schedule);
   fill(byId("health"), health(status));
   fill(byId("events"), status.events.map(event).reverse());
 }
@@ -42,6 +43,27 @@ function notices({ mode, trip_reason, fault, shadow, permitted, auto_pending, ac
     }
   }
   return found;
+}
+
+// A ruler with a mark at each point, and a pointer at the value that the gains are for.
+function showSchedule(schedule) {
+  const card = byId("schedule");
+  card.hidden = !schedule;
+  if (!schedule) return;
+  const { on, at, value, held } = schedule, [first, last] = [at[0], at.at(-1)];
+  const above = at.findIndex((point) => point >= value), beyond = value < first || value > last;
+  const gains = beyond ? `beyond the schedule, with the gains for ${exact(value < first ? first : last)}`
+    : at[above] === value ? "at a point" : `between the points ${exact(at[above - 1])} and ${exact(at[above])}`;
+  const words = card.querySelector("p"), now = withUnit(`${on} = ${Number(value.toPrecision(5))}`, schedule);
+  words.textContent = `${held ? "HELD at " : ""}${now}, ${gains}`;
+  words.className = held || beyond ? "warning" : "";
+  const mark = (place, text, className) => {
+    const item = element("span", text, className);
+    item.style.left = `${100 * Math.min(Math.max((place - first) / (last - first), 0), 1)}%`;
+    return item;
+  };
+  const marks = at.map((point) => mark(point, point === first || point === last ? exact(point) : "", "point"));
+  fill(card.querySelector(".ruler"), [...marks, mark(value, "", "pointer")]);
 }
 
 function health({ links, timing, gains }) {

@@ -7,7 +7,7 @@ the total condenser. The state holds each stage's composition, then each stage's
 import numpy as np
 
 from mimoloop.arrays import Array
-from mimoloop.sim.plants.nonlinear import NonlinearPlant
+from mimoloop.sim.plants.models.nonlinear import NonlinearPlant
 
 STAGES, FEED_STAGE = 41, 20
 VOLATILITY = 1.5

@@ -10,8 +10,10 @@ from numpy.typing import ArrayLike
 from mimoloop.arrays import Array
 from mimoloop.config.loop import Loop
 from mimoloop.errors import InputError
+from mimoloop.sim.plants.models.equilibrium import StateEquations
+from mimoloop.sim.plants.models.model import Rest
 
-_SOURCE = "NonlinearPlant"
+SOURCE = "NonlinearPlant"
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -52,44 +54,27 @@ class NonlinearPlant:
 
     def steady_state(self) -> Array:
         """The state at the operating point."""
-        inputs, loads = self.inputs, self.usual_loads
-        state = _solve(lambda x: self.slopes(x, inputs, loads), np.array(self.state, float))
-        if state is None:
-            problem = "no steady state was found near it"
-            remedy = "Give a closer one, and actuator values at which the plant can rest."
-            raise InputError(_SOURCE, "state", problem, remedy)
-        return state
+        return np.asarray(usual_rest(self).state)
 
     def rest_at(self, measurements: Array) -> tuple[Array, Array] | None:
         """A state and inputs that hold these measurements; None if none are found."""
-        state, loads = np.array(self.state, float), self.usual_loads
-
-        def residual(both: Array) -> Array:
-            x, u = both[: len(state)], both[len(state) :]
-            return np.append(self.slopes(x, u, loads), np.subtract(self.measure(x), measurements))
-
-        found = _solve(residual, np.append(self.steady_state(), self.inputs))
-        return None if found is None else (found[: len(state)], found[len(state) :])
+        rest = equations_of(self).rest_at(
+            usual_rest(self), np.array(measurements), self.usual_loads
+        )
+        return None if rest is None else (np.asarray(rest.state), rest.actuators)
 
     def linearised(self) -> dict[str, Array]:
         """The keys of [plant] at the operating point, for `build_loop`, in this plant's order."""
-        x, u, d = self.steady_state(), self.inputs, self.usual_loads
-        return {
-            "a": _jacobian(lambda state: self.derivative(state, u, d), x),
-            "b": _jacobian(lambda inputs: self.derivative(x, inputs, d), u),
-            "c": _jacobian(self.measure, x),
-            "input_delay": np.array([self.input_delay.get(name, 0.0) for name in self.actuators]),
-        }
+        delays = np.array([self.input_delay.get(name, 0.0) for name in self.actuators])
+        return self._linearised(list(self.actuators)) | {"input_delay": delays}
 
     def linearised_loads(self, names: Sequence[str]) -> dict[str, Array]:
         """The keys of [disturbance_model] in the same way, with a column for each of these."""
-        x, u, d = self.steady_state(), self.inputs, self.usual_loads
-        columns = [list(self.loads).index(name) for name in names]
-        return {
-            "a": _jacobian(lambda state: self.derivative(state, u, d), x),
-            "b": _jacobian(lambda loads: self.derivative(x, u, loads), d)[:, columns],
-            "c": _jacobian(self.measure, x),
-        }
+        return self._linearised(names)
+
+    def _linearised(self, names: Sequence[str]) -> dict[str, Array]:
+        a, b, c, _ = equations_of(self).matrices(usual_rest(self))
+        return {"a": a, "b": b[:, list(map([*self.actuators, *self.loads].index, names))], "c": c}
 
     def matched_to(self, loop: Loop) -> Self:
         """This plant in the loop's order of signals. Refuses a plant for another loop."""
@@ -121,45 +106,24 @@ class NonlinearPlant:
         ):
             if np.shape(value) != (size,) or not np.isfinite(value).all():
                 problem = f"gives {value!r:.60} at the operating point"
-                raise InputError(
-                    _SOURCE, key, problem, f"Return {size} finite number(s) in a list."
-                )
+                raise InputError(SOURCE, key, problem, f"Return {size} finite number(s) in a list.")
         if not all(n in self.actuators and 0 <= t < np.inf for n, t in self.input_delay.items()):
             remedy = "Give times of zero or more, by the actuators' names."
-            raise InputError(_SOURCE, "input_delay", "does not fit the actuators", remedy)
+            raise InputError(SOURCE, "input_delay", "does not fit the actuators", remedy)
         if shared := {*self.loads} & {*self.measurements, *self.actuators}:
-            raise InputError(_SOURCE, "loads", f"{min(shared)!r} is a signal too", "Rename it.")
+            raise InputError(SOURCE, "loads", f"{min(shared)!r} is a signal too", "Rename it.")
 
 
-def _sizes(point: Array) -> Array:
-    return np.where(point == 0, 1.0, np.maximum(np.abs(point), 1e-3))
+def equations_of(plant: NonlinearPlant) -> StateEquations:
+    """Its `derivative` and its `measure`."""
+    return StateEquations(plant.slopes, lambda state, *_: plant.measure(state))
 
 
-def _jacobian(function: Callable[[Array], ArrayLike], point: Array) -> Array:
-    """By central differences."""
-    steps = np.diag(1e-6 * _sizes(point))
-    return np.column_stack(
-        [np.subtract(function(point + s), function(point - s)) / (2 * s.sum()) for s in steps]
-    )
-
-
-@np.errstate(all="ignore")
-def _solve(residual: Callable[[Array], ArrayLike], point: Array) -> Array | None:
-    """A root by damped Newton steps. Where there are many, as with a tank, it takes a near one."""
-    for _ in range(60):
-        sizes = _sizes(point)
-        slopes = _jacobian(residual, point) * sizes
-        if not np.isfinite(slopes).all():
-            return None
-        weights = 1 / np.maximum(np.abs(slopes).max(axis=1), 1e-300)
-        error = weights * residual(point)
-        if np.abs(error).max() < 1e-11:
-            return point
-        move = -sizes * np.linalg.lstsq(weights[:, None] * slopes, error)[0]
-        for share in 0.5 ** np.arange(20):
-            if np.linalg.norm(weights * residual(point + share * move)) < np.linalg.norm(error):
-                point = point + share * move
-                break
-        else:
-            return point if np.abs(error).max() < 1e-7 else None
-    return None
+def usual_rest(plant: NonlinearPlant) -> Rest:
+    """At its operating point."""
+    state = np.array(plant.state, float)
+    if (rest := equations_of(plant).rest_near(state, plant.inputs, plant.usual_loads)) is None:
+        problem = "no steady state was found near it"
+        remedy = "Give a closer one, and actuator values at which the plant can rest."
+        raise InputError(SOURCE, "state", problem, remedy)
+    return rest

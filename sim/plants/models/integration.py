@@ -1,17 +1,16 @@
 """A nonlinear plant stepped by LSODA, which copes with stiff equations. Dead times stay exact."""
 
 import warnings
-from collections import deque
 from collections.abc import Sequence
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
 from scipy.integrate import ODEintWarning, odeint
 
 from mimoloop.arrays import Array
-from mimoloop.sim.plants.dynamics import Delays, SteadyState
-from mimoloop.sim.plants.nonlinear import NonlinearPlant
+from mimoloop.sim.plants.dynamics import DelayLine, Delays
+from mimoloop.sim.plants.models.model import Rest
+from mimoloop.sim.plants.models.nonlinear import NonlinearPlant
 
 _TOLERANCE = 1e-7
 
@@ -22,10 +21,9 @@ class NonlinearDynamics:
     Once the equations can no longer be integrated, every output is NaN.
     """
 
-    def __init__(
-        self, model: NonlinearPlant, state: Array, rest: SteadyState, late: Delays, step: float
-    ) -> None:
-        self._model, self._rest, self._order, self._step = model, rest, len(state), step
+    def __init__(self, model: NonlinearPlant, rest: Rest, late: Delays, step: float) -> None:
+        state = np.asarray(rest.state)
+        self._model, self._rest, self._order = model, rest, len(state)
         self._valves, self._sensors = map(np.flatnonzero, (late.valve_lags, late.sensor_lags))
         self._lags = np.append(late.valve_lags[self._valves], late.sensor_lags[self._sensors])
         self._state = np.concatenate(
@@ -36,22 +34,15 @@ class NonlinearDynamics:
         )
 
         delays = late.delays + [model.input_delay.get(name, 0.0) for name in model.actuators]
-        self._whole = np.floor(delays / step + 1e-9).astype(int)
-        self._fraction = np.round(np.maximum(delays / step - self._whole, 0.0), 9)
-        depth = int(self._whole.max()) + 2
-        self._history = deque([rest.actuators] * depth, maxlen=depth)  # the newest first
+        self._delays = DelayLine(delays, rest.actuators, step)
 
     def step(self, inputs: Sequence[float]) -> list[float]:
-        """See `Dynamics`. The step is split wherever a late command arrives."""
-        rest, counts = self._rest, np.cumsum([len(self._whole), len(self._rest.measurements)])
+        """See `Dynamics`."""
+        rest = self._rest
+        counts = np.cumsum([len(rest.actuators), len(rest.measurements)])
         moves, offsets, loads = np.split(np.array(inputs), counts)
-        self._history.appendleft(rest.actuators + moves)
-        for start, end in pairwise(np.union1d(self._fraction, [0.0, 1.0])):
-            ages = self._whole + (start < self._fraction)
-            held = np.array([self._history[age][column] for column, age in enumerate(ages)])
-            self._integrate(
-                (end - start) * self._step, held, offsets, self._model.usual_loads + loads
-            )
+        for time, held in self._delays.pieces(rest.actuators + moves):
+            self._integrate(time, held, offsets, rest.loads + loads)
 
         true = np.full(len(offsets), np.nan)
         if np.isfinite(self._state).all():

@@ -1,0 +1,168 @@
+"""An FMU as a `Model`.
+
+If it lists its states and lets them be set, they give its steady states and its derivatives. It
+is believed only as far as a step test agrees, since a dead time or a sampled part is in no state.
+"""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from mimoloop.arrays import Array
+from mimoloop.config.loop import Loop
+from mimoloop.config.tables.signals import by_signal
+from mimoloop.errors import InputError
+from mimoloop.model.plant import Plant
+from mimoloop.sim.plants.dynamics import DelayLine, Delays, Dynamics, SensorLags, decay
+from mimoloop.sim.plants.linear import LinearDynamics
+from mimoloop.sim.plants.models.equilibrium import StateEquations
+from mimoloop.sim.plants.models.experiments import MAX_SAMPLES, Experiments
+from mimoloop.sim.plants.models.fmu_file import FmuFile, Instance
+from mimoloop.sim.plants.models.model import BreakdownError, Facts, Rest
+
+MAX_STATES = 200  # beyond them, it is step-tested
+
+_AGREEMENT = 0.03  # of an output's largest change, in one sample and in all
+_LONGEST_CHECK = 2000  # samples
+_PIECES = 8  # into which a step is cut, if a valve or a sensor lags
+
+
+class Fmu:
+    """See `Model`."""
+
+    def __init__(self, loop: Loop, file: FmuFile) -> None:
+        self._loop, self._file = loop, file
+        self._probe: Instance | None = Instance(file, file.usual, None)
+        first_state, self._experiments = self._probe.read(file.states), Experiments(loop, file)
+        self._equations = StateEquations(
+            lambda *point: self._evaluated(file.slopes, *point),
+            lambda *point: self._evaluated(file.outputs, *point),
+        )
+        self._usual, opaque = self._rest_by_states(first_state)
+        self._known = [self._usual] if self._usual else []
+        self.facts = Facts(file.loads, opaque, tuple(file.unit_warnings()))
+
+    def usual_rest(self) -> Rest:
+        """By its states, or else by running it."""
+        if self._usual is None and (rest := self._experiments.settled(self._file.usual)):
+            self._usual, self._known = rest, [rest]
+        if self._usual is None:
+            problem = f"does not come to rest at the operating point, in {MAX_SAMPLES:,} samples"
+            remedy = "Give each actuator a `nominal` at which it can, and turn off any noise in it."
+            raise InputError(self._file.source, "", problem, remedy)
+        return self._usual
+
+    def rest_at(self, measurements: Array, loads: Array) -> Rest | None:
+        """In the same way. Running it begins at the nearest rest that is known."""
+        if (usual := self.usual_rest()).state is not None:
+            rest = self._equations.rest_at(usual, measurements, loads)
+            if not self.facts.opaque or (rest and self._checked(rest)[0]):
+                return rest
+
+        def distance(rest: Rest) -> float:
+            apart = (rest.measurements - measurements) / self._loop.measurement_scales
+            return float(np.nansum(np.abs(apart)) + np.abs(rest.loads - loads).sum())
+
+        rest = self._experiments.settled_at(min(self._known, key=distance), measurements, loads)
+        self._known += [rest] if rest else []
+        return rest
+
+    def dynamics(self, rest: Rest, late: Delays, step: float) -> Dynamics:
+        """In a new instance."""
+        return _Dynamics(self._loop, self._file, self._experiments, rest, late, step)
+
+    def linearised(self, rest: Rest, loads: Sequence[str]) -> Plant | list[Array]:
+        """By central differences, or by step tests."""
+        count, names = len(rest.actuators), list(self._file.loads)
+        columns = [*range(count), *(count + names.index(name) for name in loads)]
+        if self.facts.opaque:
+            return [self._experiments.step_response(rest, column) for column in columns]
+        return self._equations.linearised(rest, columns, np.zeros(len(columns)))
+
+    def _evaluated(self, variables: Sequence[Any], state: Array, u: Array, d: Array) -> Array:
+        try:
+            if self._probe is None:
+                self._probe = Instance(self._file, np.append(u, d), state)
+            else:
+                self._probe.restart(np.append(u, d), state)
+            values = self._probe.read(variables)
+        except BreakdownError:
+            self._probe = None
+            return np.full(len(variables), np.nan)
+        return values if variables is self._file.outputs else values * self._loop.seconds(1)
+
+    def _rest_by_states(self, first_state: Array) -> tuple[Rest | None, str]:
+        """The usual rest, if they give that; and why they give no derivatives, if they do not."""
+        if not 0 < len(first_state) <= MAX_STATES:
+            many = f"it has more than {MAX_STATES} states"
+            return None, many if len(first_state) else "it does not list its states"
+        inputs = np.split(self._file.usual, [len(self._loop.actuators)])
+        rest = self._equations.rest_near(first_state, *inputs)
+        with suppress(BreakdownError):
+            if rest is None and (settled := self._experiments.settled(self._file.usual)):
+                later = self._experiments.start(settled).read(self._file.states)
+                rest = self._equations.rest_near(later, *inputs)
+        if rest is None:
+            return None, "its states give no steady state"
+        stays, agrees = self._checked(rest)
+        if not stays:
+            return None, "it does not stay at the steady state of the states that it lists"
+        return rest, "" if agrees else "the states that it lists do not explain its step response"
+
+    def _checked(self, rest: Rest) -> tuple[bool, bool]:
+        """Whether the FMU stays at this rest, and whether it answers as its derivatives say."""
+        if not all(np.isfinite(each).all() for each in self._equations.matrices(rest)):
+            return False, False
+        tests, h = self._experiments, self._loop.sample_time
+        columns = list(range(len(tests.sizes)))
+        plant = self._equations.linearised(rest, columns, np.zeros(len(columns)))
+        samples = int(np.clip(3 * plant.slowest_time / h, 0, _LONGEST_CHECK)) + tests.samples
+        if (growth := h * plant.poles.real.max()) > 0:  # an unstable one soon stops being linear
+            samples = int(np.clip(2 / growth, 5, samples))
+        found, expected = [], []
+        for column, step in enumerate(np.diag(tests.sizes).tolist()):
+            if self._file.signals[column] is not None:
+                dynamics = LinearDynamics(plant, h)
+                expected.append([dynamics.step(step) for _ in range(samples)])
+                found.append(step[column] * tests.step_response(rest, column, samples))
+        drift = tests.run(rest, 0.0, samples) - rest.measurements
+        moves, predicted = (np.diff(each, axis=1, prepend=0.0) for each in (found, expected))
+        return _is_small(drift[None], np.array(found)), _is_small(moves - predicted, moves)
+
+
+def _is_small(errors: Array, changes: Array) -> bool:
+    """For each output, over all inputs and samples."""
+    worst, largest = (np.abs(each).max(axis=(0, 1)) for each in (errors, changes))
+    return bool(np.all(worst <= _AGREEMENT * largest + 1e-12))
+
+
+class _Dynamics:
+    """The FMU behind dead times and lags. Within each piece of a step it gets a valve's mean."""
+
+    def __init__(
+        self, loop: Loop, file: FmuFile, tests: Experiments, rest: Rest, late: Delays, step: float
+    ) -> None:
+        self._file, self._rest, self._instance = file, rest, tests.start(rest)
+        self._seconds, self._longest = loop.seconds(1), tests.step
+        delays = late.delays + by_signal(loop.simulation.input_delay, loop.actuators)
+        self._delays = DelayLine(delays, rest.actuators, step)
+        self._valve_lags, self._valves = late.valve_lags, rest.actuators
+        self._sensors, self._changes = SensorLags(late.sensor_lags), 0 * rest.measurements
+        self._pieces = _PIECES if late.valve_lags.any() or late.sensor_lags.any() else 1
+
+    def step(self, inputs: Sequence[float]) -> list[float]:
+        rest = self._rest
+        counts = np.cumsum([len(rest.actuators), len(rest.measurements)])
+        moves, offsets, loads = np.split(np.array(inputs), counts)
+        for whole, commands in self._delays.pieces(rest.actuators + moves):
+            for time in [whole / self._pieces] * self._pieces:
+                left, mean = decay(self._valve_lags, time)
+                behind, before = self._valves - commands, self._changes
+                held = np.append(commands + mean * behind, rest.loads + loads)
+                self._instance.hold(held, time * self._seconds, self._longest)
+                self._valves = commands + left * behind
+                self._changes = self._instance.read(self._file.outputs) - rest.measurements
+                self._sensors.follow(before + offsets, self._changes + offsets, time)
+        return [*(self._changes + offsets).tolist(), *self._sensors.readings.tolist()]

@@ -1,0 +1,186 @@
+"""Gain scheduling: a design at each point, put together and verified between the points too."""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from itertools import product
+
+import numpy as np
+
+from mimoloop.config.loop import Loop
+from mimoloop.config.loop_part import loop_at
+from mimoloop.config.schedule import Schedule
+from mimoloop.config.tables.scenarios import Scenario
+from mimoloop.config.tables.tune import Start
+from mimoloop.control.controller import Controller
+from mimoloop.errors import DesignError, InputError
+from mimoloop.sim.acceptance.evaluate import EvaluateFunction
+from mimoloop.sim.scenarios.episodes import episodes
+from mimoloop.tuner.analysis.steady_gain import low_frequency_gain
+from mimoloop.tuner.analysis.verification import verify_gains
+from mimoloop.tuner.method import Progress
+from mimoloop.tuner.result import Design
+
+_SEARCHES = ("lmi", "iae")
+_CAUTION = 0.8  # of a start, which should be within the limits
+
+
+def design_schedule(
+    loop: Loop, schedule: Schedule, design_at: Callable[[Loop], Design], progress: Progress
+) -> Design:
+    """From the main point outwards. The limits and the figures are those at the main point."""
+    designs: dict[float, Design] = {}
+    for point in sorted(schedule.at, key=lambda point: abs(point - schedule.main)):
+        progress(f"gains at {schedule.where(point)}")
+        fixed = replace(loop_at(loop, point), scenarios=_scenarios_near(loop, schedule, point))
+        inwards = (
+            each for each in designs if (each - schedule.main) * (point - schedule.main) >= 0
+        )
+        beside = min(inwards, key=lambda each: abs(each - point), default=None)
+        if beside is not None and _needs_a_start(designs[beside].controller, fixed):
+            with suppress(DesignError, InputError):
+                start = _started_from(designs[beside].controller, loop_at(loop, beside), fixed)
+                designs[point] = design_at(start)
+        try:
+            designs[point] = designs.get(point) or design_at(fixed)
+        except DesignError as error:
+            raise DesignError(f"at {schedule.where(point)}, {error}") from None
+        except InputError as error:
+            problem = f"at {schedule.where(point)}, {error.problem}"
+            raise InputError(error.source, error.key, problem, error.remedy) from None
+
+    progress("verifying between the points")
+    designs = dict(sorted(designs.items()))
+    controller = joined(schedule, {point: each.controller for point, each in designs.items()})
+    known = {point: each.verification for point, each in designs.items()}
+    if not (verification := verify_gains(loop, controller, known)).passed:
+        remedy = (
+            "Add points there; or end the schedule before a gain of the plant changes its sign."
+        )
+        raise DesignError("\n  ".join(["the design is refused:", *verification.failures, remedy]))
+    main = designs[schedule.main]
+    warnings = by_place(schedule, {point: each.warnings for point, each in designs.items()})
+    record = {**(main.controller.verification or {}), **verification.record()}
+    record["warnings"] = [*warnings, *verification.warnings]
+    return replace(
+        main,
+        controller=replace(
+            controller, model_fingerprint=loop.model_fingerprint, verification=record
+        ),
+        verification=verification,
+        reached={
+            name: max(d.reached.get(name, 0.0) for d in designs.values()) for name in main.reached
+        },
+        warnings=warnings,
+    )
+
+
+def joined(schedule: Schedule, gains: Mapping[float, Controller]) -> Controller:
+    """One controller from those at the points, and so for the gains of each loss."""
+    main, others = gains[schedule.main], [point for point in gains if point != schedule.main]
+    points = [replace(gains[point], at=point, sets=(), without=None) for point in others]
+    losses = [
+        joined(schedule, {point: each.sets[number] for point, each in gains.items()})
+        for number in range(len(main.sets))
+    ]
+    return replace(main, scheduled_on=schedule.on, at=schedule.main, sets=(*points, *losses))
+
+
+def taken_apart(controller: Controller) -> dict[float, Controller]:
+    """The reverse."""
+    losses = [taken_apart(each) for each in controller.sets if each.without]
+    return {
+        (at := each.at or 0.0): replace(
+            each, without=controller.without, sets=tuple(loss[at] for loss in losses)
+        )
+        for each in controller.points
+    }
+
+
+def by_place(schedule: Schedule, warnings: Mapping[float, tuple[str, ...]]) -> tuple[str, ...]:
+    """Each warning once, with the points at which it arose unless that is all of them."""
+    points: dict[str, list[float]] = defaultdict(list)
+    for point, own in warnings.items():
+        for warning in own:
+            points[warning].append(point)
+    return tuple(
+        text if len(at) == len(warnings) else f"at {schedule.where(*at)}, {text}"
+        for text, at in points.items()
+    )
+
+
+def first_that_passes(
+    loop: Loop, designs: Iterable[Design], scenarios: Sequence[Scenario], rehearse: EvaluateFunction
+) -> Design:
+    """Of those by `spec`, which has played only the linear plant at each point."""
+    missed = []
+    for design in designs:
+        missed.append(list(misses(loop, design.controller, scenarios, rehearse)))
+        if not missed[-1]:
+            return design
+    problem = "spec meets the expectations at each point, but not on the way between them:"
+    remedy = "Add points or a `setpoint_rate`, or tune by another method."
+    raise DesignError("\n  ".join([problem, *min(missed, key=len)[:8], remedy]))
+
+
+def misses(
+    loop: Loop, controller: Controller, scenarios: Sequence[Scenario], rehearse: EvaluateFunction
+) -> Iterator[str]:
+    """What the whole schedule fails to do in these scenarios, which no single point can tell."""
+    for name, (corner, case) in product((each.name for each in scenarios), enumerate(loop.cases())):
+        for miss in rehearse(loop, controller, name, corner).misses.values():
+            yield f"'{name}' in the case '{case.name}': {miss.text}"
+
+
+def _needs_a_start(gains: Controller, loop: Loop) -> bool:
+    """The other methods have just one result; or as `spec` does, stop at the first that serves."""
+    return gains.method in _SEARCHES or bool(loop.require_plant().unstable_poles)
+
+
+def _started_from(gains: Controller, beside: Loop, loop: Loop) -> Loop:
+    """The search goes on from the neighbour's gains alone, so that it ends in a kindred optimum.
+
+    Gains from two unrelated ones would be poor on the way between them.
+    """
+    change = np.eye(len(loop.actuators))
+    if not loop.require_plant().unstable_poles:
+        ratio = np.linalg.pinv(low_frequency_gain(loop)) @ low_frequency_gain(beside)
+        change = _CAUTION * loop.actuator_scales[:, None] * ratio / loop.actuator_scales
+    terms = {"kp": gains.kp + gains.kp_feedback, "ki": gains.ki, "kd": gains.kd}
+    changes: dict[str, object] = {
+        "start": Start(**{k: (change @ x).tolist() for k, x in terms.items()})
+    }
+    for key in _SEARCHES:
+        own = getattr(loop.tune, key)
+        changes[key] = own.model_copy(update={"starts": own.starts or 1})
+    return replace(loop, tune=loop.tune.model_copy(update=changes))
+
+
+def _scenarios_near(loop: Loop, schedule: Schedule, point: float) -> tuple[Scenario, ...]:
+    """Those in which this point's gains count; or if there is none, those that come nearest."""
+    edges = [-np.inf, *schedule.at, np.inf]
+    below, above = edges[edges.index(point) - 1], edges[edges.index(point) + 1]
+    distances = {}
+    for scenario in loop.scenarios:
+        if "schedule" not in scenario.expect.alarms.values():  # which a fixed loop cannot raise
+            values = _visited(loop, schedule, scenario)
+            counts = min(values) < above and max(values) > below
+            distances[scenario.name] = 0.0 if counts else min(abs(x - point) for x in values)
+    least = min(distances.values(), default=0.0)
+    return tuple(each for each in loop.scenarios if distances.get(each.name) == least)
+
+
+def _visited(loop: Loop, schedule: Schedule, scenario: Scenario) -> list[float]:
+    """Where its steps and loads take the scheduling signal."""
+    for number, signal in enumerate(loop.measurements):
+        if signal.name == schedule.signal:
+            return [signal.initial_setpoint, *(e.targets[number] for e in episodes(loop, scenario))]
+    loads = [
+        (e, e.load[schedule.signal])
+        for e in scenario.events
+        if e.load and schedule.signal in e.load
+    ]
+    changes = [(e.at, size) for e, size in loads]
+    changes += [(e.at + e.duration, -size) for e, size in loads if e.duration]
+    return np.cumsum([schedule.usual, *(size for _, size in sorted(changes))]).tolist()  # type: ignore[no-any-return]
