@@ -15,8 +15,9 @@ With `roll_off`, τ is 0 in the first line. Instead r and y are each replaced by
 (1 + τδ + τ²δ²/2) w = x for the backward difference δ = (1 − z⁻¹)/h.
 
 On a schedule the gains are those of the present sample. When they have changed, the integral takes
-up the difference, so that P, D and f move v by what their signals have moved, times the mean of the
-old and the new gains. With the mean, noise that moves both a signal and the gains adds no offset.
+up the difference, so that P, D and f move v by what their signals have moved, times the new gains.
+For gains that follow a sensor it is the mean of the old and the new, since noise that moves both a
+signal and the gains would otherwise add an offset.
 """
 
 import math
@@ -32,7 +33,7 @@ from mimoloop.control.controller import GAINS, Controller, blended
 from mimoloop.control.feedforward import FeedforwardBlock, Past
 from mimoloop.control.loop_data import LoopData
 from mimoloop.control.saturation import Limits, anti_windup
-from mimoloop.control.schedule import Place, scheduling_signals
+from mimoloop.control.schedule import SETPOINT, Place, scheduling_signals
 
 
 class Shares(NamedTuple):
@@ -99,6 +100,7 @@ class ControlLaw:
         self._values = [each.at or 0.0 for each in self._points]
         signals = scheduling_signals(loop)
         self._follows = signals.index(on) if (on := gains.scheduled_on) in signals else None
+        self._share_of_old_gains = 0.0 if (on or "").endswith(SETPOINT) else 0.5
         self._has_derivative = any(each.kd.any() for each in self._points)
         self._has_feedback = any(each.kp_feedback.any() for each in self._points)
         self._limits = Limits.of(loop)
@@ -274,15 +276,18 @@ class ControlLaw:
         return _Tuning(self._loop, blended(self._points, place), place)
 
     def _taken_up(self, tuning: _Tuning, now: _Seen, old_changes: Array | None) -> Array:
-        """P, D and f with these gains, as the mean of the last sample and this one."""
-        total: Array = np.zeros(len(self._memory.output))
-        for seen in (self._memory.seen, now):
-            total += self._proportional(tuning.gains, seen) - tuning.gains.kd.dot(seen.slope)
+        """P, D and f with these gains: at the last sample, or partly at this one."""
+
+        def terms(seen: _Seen) -> Array:
+            total: Array = self._proportional(tuning.gains, seen) - tuning.gains.kd.dot(seen.slope)
             if self._feedforward is not None and seen.past is not None:
                 total += self._feedforward.output(seen.past, tuning.place)
+            return total
+
+        moved = terms(now) - (before := terms(self._memory.seen))
         if self._feedforward is not None and old_changes is not None:
-            total -= self._feedforward.gained(old_changes, tuning.place)
-        return total / 2
+            moved -= self._feedforward.gained(old_changes, tuning.place)
+        return before + self._share_of_old_gains * moved
 
     def _proportional(self, gains: Controller, seen: _Seen) -> Array:
         terms: Array = gains.kp.dot(seen.error)

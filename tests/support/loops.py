@@ -73,6 +73,17 @@ def make_controller(loop, **gains):
     return parse_controller(data | {"kp": zeros, "ki": zeros} | gains)
 
 
+def scheduled(loop, *points, **common):
+    """A controller with these gains at the points of the loop's schedule, the first as the main."""
+    names = {key: [s.name for s in getattr(loop, key)] for key in ("measurements", "actuators")}
+    zeros = np.zeros((len(loop.actuators), len(loop.measurements)))
+    first, *others = (
+        names | {"at": at, "kp": zeros, "ki": zeros} | common | gains
+        for at, gains in zip(loop.schedule.at, points, strict=True)
+    )
+    return make_controller(loop, format=4, scheduled_on=loop.schedule.on, sets=others, **first)
+
+
 def steps(duration, *events):
     """One scenario, from (time, {measurement: change}) pairs."""
     return [

@@ -1,8 +1,10 @@
-"""Reading a report as a browser would."""
+"""Reading a report as a browser would, and a device to show on the operator's page."""
 
 import base64
 from html.parser import HTMLParser
 from pathlib import Path
+
+from mimoloop import Reading, Sample
 
 
 class Page(HTMLParser):
@@ -23,3 +25,21 @@ class Page(HTMLParser):
     def pictures(self):
         assert all(address.startswith("data:image/svg+xml;base64,") for address in self.addresses)
         return [base64.b64decode(address.partition(",")[2]).decode() for address in self.addresses]
+
+
+class Rig:
+    """A device with one signal of each kind."""
+
+    def __init__(self):
+        self.values = {"y1": 0.0, "u1": 40.0, "<b>feed": 12.0}
+
+    async def read(self):
+        return Sample({name: Reading(value) for name, value in self.values.items()})
+
+    async def write(self, outputs):
+        self.values |= outputs
+
+    write_in_order = write
+
+    async def close(self):
+        pass

@@ -70,7 +70,7 @@ def set_with_feedforward(loop: Loop, gains: Controller, progress: Progress) -> C
     part = replace(part, tune=part.tune.model_copy(update={"feedforward": settings}))
     names = tuple(signal.name for signal in part.measurements)
     padded = {key: getattr(gains, key) @ np.equal.outer(gains.measurements, names) for key in GAINS}
-    blind = replace(gains, measurements=names, **padded)
+    blind = replace(gains, measurements=names, steady_gain=None, **padded)
     return replace(gains, feedforward=design_paths(Study(part, blind), progress)[0])
 
 

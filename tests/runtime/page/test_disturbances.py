@@ -7,25 +7,9 @@ import math
 import pytest
 from playwright.async_api import async_playwright, expect
 
-from mimoloop import Reading, Sample
 from mimoloop.runtime import Runtime, export_recording
 from support.loops import make_controller, make_loop
-
-
-class Rig:
-    def __init__(self):
-        self.values = {"y1": 0.0, "u1": 40.0, "<b>feed": 12.0}
-
-    async def read(self):
-        return Sample({name: Reading(value) for name, value in self.values.items()})
-
-    async def write(self, outputs):
-        self.values |= outputs
-
-    write_in_order = write
-
-    async def close(self):
-        pass
+from support.pages import Rig
 
 
 @pytest.mark.long

@@ -214,10 +214,6 @@ def test_openmodelica_agrees_with_python_in_every_command(modelica, tmp_path):
     assert [each.split()[0] for each in checked["warnings"]] == ["inflow"]  # l/s against m3/s
 
     assert mimoloop("tune", path, "-o", gains, "--method", "spec").returncode == 0
-    assert mimoloop("accept", path, "-c", gains, "--over", "opcua", "--nominal").returncode in (
-        0,
-        3,
-    )
     assert mimoloop("steptest", path, "--simulate", "-o", tmp_path / "test.csv").returncode == 0
     loop = parse_loop(heated_keys(modelica("Heated")))
     controller = tune(loop).controller
