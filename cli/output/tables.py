@@ -179,8 +179,10 @@ def gains_along(
     ):
         here = [stop for stop in verification.schedule if stop.value == point]
         between = [stop for stop in verification.schedule if point < stop.value < following]
+        reverses = any(stop.reverses for stop in here + between)
+        on_the_way = ["UNSTABLE", "-"] if reverses else worst(between) if between else ["-", "-"]
         numbers = (f"{getattr(own, key).item():.4g}" for key in keys)
-        rows.append([f"{point:g}", *numbers, *worst(here), *(worst(between) if between else "--")])
+        rows.append([f"{point:g}", *numbers, *worst(here), *on_the_way])
     header = [with_unit(schedule.on, schedule.unit), *(gain_title(loop, key) for key in keys)]
     return TextTable(
         [*header, "S", "Disk\nmargin", "S up to\nthe next", "Disk margin\nup to it"], rows

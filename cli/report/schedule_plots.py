@@ -51,7 +51,7 @@ def margins(loop: Loop, schedule: Schedule, verification: Verification) -> str:
     }
     stops, figure = verification.schedule, Figure(figsize=(9.6, 3.2))
     values, dots = [stop.value for stop in stops], [stop.is_point for stop in stops]
-    unstable = [stop.value for stop in stops if not stop.fixed.passed]
+    unstable = [stop.value for stop in stops if stop.reverses or not stop.fixed.passed]
     for axes, (title, (measure, worst)) in zip(
         figure.subplots(1, 3), measures.items(), strict=True
     ):

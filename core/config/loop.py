@@ -1,6 +1,7 @@
 """A control loop, as its loop file describes it."""
 
 import hashlib
+import json
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -238,11 +239,18 @@ class Loop:
 
     @property
     def model_fingerprint(self) -> str | None:
-        """A digest of the response of the loop file's own plants, however they are written."""
+        """A digest of the loop file's own plants, however they are written.
+
+        Of a model in a file that stands in for any, it has only what [simulation] says.
+        """
         plants = [] if self.plant is None or has_a_local_plant(self) else [self.plant]
         if (schedule := self.schedule) is not None and schedule.given:
             plants += [schedule.models[point].plant for point in schedule.at]
         digests = [str(self._fingerprint(plant, self.actuators)) for plant in plants]
+        if self.model_file and not (schedule.given if schedule else plants):
+            said = self.simulation.model_dump(include={"parameters", "variables", "input_delay"})
+            named = [self.model_file.path.name, self.model_file.name, said]
+            digests.append(_digest(json.dumps(named, sort_keys=True)))
         return _digest(" ".join(digests)) if len(digests) > 1 else next(iter(digests), None)
 
     @property

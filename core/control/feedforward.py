@@ -10,6 +10,9 @@ It never sees a measurement, so it cannot change the loop's stability.
 A disturbance that is NaN stays at its last value. A change that was not seen as it happened is
 taken to be an old one: it is added to the whole past, and the law's integral gives up what f gains
 by that. So nothing moves, and the feedback deals with that change.
+
+On a schedule, each change of a source is shared among the points as it happens, and then runs its
+course through their paths. So f is not moved by where the loop goes afterwards.
 """
 
 from collections.abc import Sequence
@@ -70,8 +73,12 @@ def paths_at(place: Place, points: Sequence[Sequence[Feedforward]]) -> tuple[Fee
 
 
 class Past(NamedTuple):
-    """A row for each sample, with the newest first; and whose next change will be an old one."""
+    """A row for each sample, with the newest first, and in it each point's share of each source.
 
+    `unseen` tells whose next change will be an old one.
+    """
+
+    shares: Array
     sources: Array
     unseen: NDArray[np.bool_]
 
@@ -79,7 +86,8 @@ class Past(NamedTuple):
 class FeedforwardBlock:
     """The equation above. It keeps no state: each call is given a `Past`, and returns the next.
 
-    `points` are the paths at each point of a schedule, or else just the one set of them.
+    `points` are the paths at each point of a schedule, or else just the one set of them. A call's
+    `weights` are their shares in it.
     """
 
     def __init__(self, loop: LoopData, points: Sequence[Sequence[Feedforward]]) -> None:
@@ -91,38 +99,40 @@ class FeedforwardBlock:
         self._measured = self._columns < len(loop.disturbances)
         self._unread = np.full(len(loop.disturbances), np.nan)
         self._length = 1 + max(int(path.samples[-1]) for paths in points for path in paths)
-        taps = np.zeros((len(points), len(loop.actuators), self._length, len(sources)))
-        for own, paths in zip(taps, points, strict=True):
+        taps = np.zeros((len(loop.actuators), self._length, len(points), len(sources)))
+        for number, paths in enumerate(points):
             for path in paths:
-                own[:, :, sources.index(path.source)] = path.taps(self._length)
-        self._taps, self._steady = list(taps.reshape(*taps.shape[:2], -1)), list(taps.sum(axis=2))
+                taps[:, :, number, sources.index(path.source)] = path.taps(self._length)
+        self._taps, self._steady = (t.reshape(len(t), -1) for t in (taps, taps.sum(axis=1)))
 
-    def at_rest(self, setpoint: Array, disturbance: Array | None) -> Past:
+    def at_rest(self, setpoint: Array, disturbance: Array | None, weights: Array) -> Past:
         """As if the sources had always been where they are."""
         now = self._sources(setpoint, disturbance)
         held = ~np.isfinite(now)
-        return Past(np.tile(np.where(held, 0.0, now), (self._length, 1)), held)
+        now = np.where(held, 0.0, now)
+        return Past(np.tile(weights[:, None] * now, (self._length, 1, 1)), now, held)
 
-    def step(self, past: Past, setpoint: Array, disturbance: Array | None) -> tuple[Past, Array]:
-        """One sample later; and the old changes of the sources."""
-        (sources, unseen), now = past, self._sources(setpoint, disturbance)
+    def step(
+        self, past: Past, setpoint: Array, disturbance: Array | None, weights: Array
+    ) -> tuple[Past, Array]:
+        """One sample later; and what f has gained by old changes."""
+        (shares, before, unseen), now = past, self._sources(setpoint, disturbance)
         held = ~np.isfinite(now)
-        now = np.where(held, sources[0], now)
-        old = (now - sources[0]) * unseen
-        earlier = sources[:-1] + old if old.any() else sources[:-1]
-        return Past(np.concatenate([now[None], earlier]), held), old
+        now = np.where(held, before, now)
+        change = weights[:, None] * (now - before)
+        newest, old = shares[0] + change if len(weights) > 1 else now[None], change * unseen
+        earlier = shares[:-1] + old if old.any() else shares[:-1]
+        return Past(np.concatenate([newest[None], earlier]), now, held), self._steady.dot(
+            old.ravel()
+        )
 
     def after_a_gap(self, past: Past) -> Past:
         """Nobody has watched the disturbances for a while."""
         return past._replace(unseen=self._measured)
 
-    def output(self, past: Past, place: Place) -> Array:
+    def output(self, past: Past) -> Array:
         """f."""
-        return place.blend(lambda point: np.asarray(self._taps[point].dot(past.sources.ravel())))
-
-    def gained(self, old: Array, place: Place) -> Array:
-        """What f gains by old changes."""
-        return place.blend(lambda point: np.asarray(self._steady[point].dot(old)))
+        return np.asarray(self._taps.dot(past.shares.ravel()))
 
     def _sources(self, setpoint: Array, disturbance: Array | None) -> Array:
         both = np.concatenate([self._unread if disturbance is None else disturbance, setpoint])

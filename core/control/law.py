@@ -14,25 +14,27 @@ integral follows it: i[k] += T (u[k] − v[k]). `saturation` defines "nearest" a
 With `roll_off`, τ is 0 in the first line. Instead r and y are each replaced by w, which solves
 (1 + τδ + τ²δ²/2) w = x for the backward difference δ = (1 − z⁻¹)/h.
 
-On a schedule the gains are those of the present sample. When they have changed, the integral takes
-up the difference, so that P, D and f move v by what their signals have moved, times the new gains.
-For gains that follow a sensor it is the mean of the old and the new, since noise that moves both a
-signal and the gains would otherwise add an offset.
+On a schedule, gains act on what their signals have moved since the last sample, and so a change of
+gains moves nothing by itself. The integral takes up the difference in P, and Kd stands ahead of the
+filter. Gains that follow a sensor act as the mean of the old and the new, since noise that moves
+both a signal and the gains would otherwise add up.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from mimoloop.arrays import Array, ComplexArray
 from mimoloop.control.box_qp import BoxQp
 from mimoloop.control.controller import GAINS, Controller, blended
 from mimoloop.control.feedforward import FeedforwardBlock, Past
 from mimoloop.control.loop_data import LoopData
-from mimoloop.control.saturation import Limits, anti_windup
+from mimoloop.control.saturation import Limits, anti_windup, realigned
 from mimoloop.control.schedule import SETPOINT, Place, scheduling_signals
 
 
@@ -51,24 +53,16 @@ class Shares(NamedTuple):
 class _Tuning:
     """The gains at one place on the schedule, and what follows from them."""
 
-    def __init__(self, loop: LoopData, gains: Controller, place: Place) -> None:
-        self._loop, self.gains, self.place = loop, gains, place
-        self.integral_step = gains.sample_time * gains.ki
+    def __init__(self, loop: LoopData, points: Sequence[Controller], place: Place) -> None:
+        self._loop, self.gains, self.place = loop, blended(points, place), place
+        self.integral_step = self.gains.sample_time * self.gains.ki
+        self.weights = place.weights(len(points))
 
     @cached_property
-    def at_a_limit(self) -> tuple[BoxQp, Array]:
-        """What finds the nearest feasible command, and T."""
+    def at_a_limit(self) -> tuple[BoxQp, Array, Array]:
+        """What finds the nearest feasible command, its metric, and T."""
         metric, tracking = anti_windup(self._loop, self.gains)
-        return BoxQp(metric), tracking
-
-
-class _Seen(NamedTuple):
-    """What P, D and f act on."""
-
-    error: Array
-    measurement: Array
-    slope: Array
-    past: Past | None  # the feedforward's
+        return BoxQp(metric), metric, tracking
 
 
 class _Memory(NamedTuple):
@@ -77,11 +71,15 @@ class _Memory(NamedTuple):
     output: Array
     integral: Array
     proportional: Array
+    derivative: Array  # Kd d
     signal: Array  # that is differentiated
+    slope: Array
     smooth: Array  # the roll-off filter: r and y, then their slopes
+    past: Past | None  # the feedforward's
     fed: Array  # f
-    seen: _Seen
     tuning: _Tuning
+    seen: tuple[Array, Array]  # e and y
+    limited: tuple[Array, NDArray[np.bool_]] | None  # v − u, and who was at a limit
 
 
 class ControlLaw:
@@ -100,14 +98,14 @@ class ControlLaw:
         self._values = [each.at or 0.0 for each in self._points]
         signals = scheduling_signals(loop)
         self._follows = signals.index(on) if (on := gains.scheduled_on) in signals else None
-        self._share_of_old_gains = 0.0 if (on or "").endswith(SETPOINT) else 0.5
+        self._share_of_new_gains = 1.0 if (on or "").endswith(SETPOINT) else 0.5
         self._has_derivative = any(each.kd.any() for each in self._points)
         self._has_feedback = any(each.kp_feedback.any() for each in self._points)
         self._limits = Limits.of(loop)
         self._nominal = np.array([signal.nominal for signal in loop.measurements])
         paths = [each.feedforward for each in self._points]
         self._feedforward = FeedforwardBlock(loop, paths) if any(paths) else None
-        first = _Tuning(loop, gains, Place.among(self._values, gains.at or 0.0))
+        first = _Tuning(loop, self._points, Place.among(self._values, gains.at or 0.0))
         first.at_a_limit  # noqa: B018, so that no cycle waits for it
         usual = (
             np.array([s.nominal for s in each]) for each in (loop.actuators, loop.disturbances)
@@ -144,19 +142,23 @@ class ControlLaw:
         past = None
         fed: Array = np.zeros(len(held))
         if self._feedforward is not None:
-            past = self._feedforward.at_rest(setpoint, disturbance)
-            fed = self._feedforward.output(past, tuning.place)
-        seen = _Seen(setpoint - measurement, np.array(measurement), still, past)
-        proportional = self._proportional(tuning.gains, seen)
+            past = self._feedforward.at_rest(setpoint, disturbance, tuning.weights)
+            fed = self._feedforward.output(past)
+        seen = setpoint - measurement, np.array(measurement)
+        proportional = self._proportional(tuning.gains, *seen)
         self._memory = _Memory(
             output=held,
             integral=_finite(held - proportional - fed),
             proportional=proportional,
+            derivative=np.zeros(len(held)),
             signal=self._to_differentiate(setpoint, measurement),
+            slope=still,
             smooth=np.array([[setpoint, measurement], [still, still]]),
+            past=past,
             fed=fed,
-            seen=seen,
             tuning=tuning,
+            seen=seen,
+            limited=None,
         )
         self._after_steps = (self._memory, self._memory)  # the last but one, and the last
         return held.copy()
@@ -174,57 +176,63 @@ class ControlLaw:
 
         `within` replaces the limits for this sample, by each actuator's lowest and highest value.
         """
-        last, integral, _, signal, smooth, fed, (_, _, slope, past), former = self._memory
-        tuning, old_changes = former, None
-        if self._gains.scheduled_on is not None:
+        last, integral, _, derivative, signal, slope, smooth, past, fed, former, *_ = self._memory
+        tuning, weights, kd = former, former.weights, former.gains.kd
+        if scheduled := self._gains.scheduled_on is not None:
             tuning = self._retuned(former, setpoint, measurement, disturbance, at)
+            weights = weights + self._share_of_new_gains * (tuning.weights - weights)
+            kd = kd + self._share_of_new_gains * (tuning.gains.kd - kd)
             measurement = np.array(measurement)  # which the next sample may need
         gains = tuning.gains
         h, tau = gains.sample_time, gains.filter_time
 
         if self._feedforward is not None and past is not None:
-            past, old_changes = self._feedforward.step(past, setpoint, disturbance)
-            integral = integral - self._feedforward.gained(old_changes, tuning.place)
-            fed = self._feedforward.output(past, tuning.place)
+            past, gained = self._feedforward.step(past, setpoint, disturbance, weights)
+            integral, fed = integral - gained, self._feedforward.output(past)
         if gains.roll_off:
             smooth, tau = _rolled_off(np.array([setpoint, measurement]), smooth, tau, h), 0.0
             setpoint, measurement = smooth[0]
+
+        error = setpoint - measurement
+        if tuning is not former:
+            integral = integral + self._taken_up(tuning, error, measurement)
+        integral = integral + tuning.integral_step.dot(error)
+        proportional = self._proportional(gains, error, measurement)
+        wanted = proportional + integral
         if self._has_derivative:
             before, signal = signal, self._to_differentiate(setpoint, measurement)
             slope = (tau * slope + (signal - before)) / (tau + h)
-
-        seen = _Seen(setpoint - measurement, measurement, slope, past)
-        if tuning is not former:
-            integral = integral + self._taken_up(former, seen, old_changes)
-            integral = integral - self._taken_up(tuning, seen, old_changes)
-        integral = integral + tuning.integral_step.dot(seen.error)
-        proportional = self._proportional(gains, seen)
-        wanted = proportional + integral
-        if self._has_derivative:
-            wanted -= gains.kd.dot(slope)
+            if scheduled:
+                derivative = (tau * derivative + kd.dot(signal - before)) / (tau + h)
+            else:
+                derivative = kd.dot(slope)
+            wanted -= derivative
         if past is not None:
             wanted += fed
 
         output: Array = wanted
+        limited = None
         if within is not None or not self._limits.allow(wanted, last):
             lowest, highest = within or self._limits.reachable_from(last)
-            nearest, tracking = tuning.at_a_limit
+            nearest, _, tracking = tuning.at_a_limit
             output = nearest.to(_finite(wanted), lowest, highest)
             # The integral is never clamped: with Kp_feedback it must be free to leave the range.
             # It is finite only if the output is.
             integral = _finite(integral + tracking.dot(output - wanted))
+            if scheduled:
+                limited = wanted - output, (output <= lowest) | (output >= highest)
 
-        self._memory = _Memory(output, integral, proportional, signal, smooth, fed, seen, tuning)
+        terms, seen = (output, integral, proportional, derivative), (error, measurement)
+        self._memory = _Memory(*terms, signal, slope, smooth, past, fed, tuning, seen, limited)
         self._after_steps = (self._after_steps[1], self._memory)
         return output.copy()
 
     @property
     def shares(self) -> Shares:
         """What the feedback has put into the last command."""
-        output, integral, proportional, _, _, fed, seen, tuning = self._memory
-        derivative = 0.0 - tuning.gains.kd.dot(seen.slope)
-        limited = output - (proportional + integral + derivative + fed)
-        return Shares(proportional.copy(), integral.copy(), derivative, limited)
+        output, integral, proportional, derivative, *_ = self._memory
+        limited = output - (proportional + integral - derivative + self._memory.fed)
+        return Shares(proportional.copy(), integral.copy(), 0.0 - derivative, limited)
 
     @property
     def feedforward_share(self) -> Array:
@@ -233,7 +241,7 @@ class ControlLaw:
 
     def condition(self, shortfall: Array) -> None:
         """Let the integral follow what was applied, which is the last command plus `shortfall`."""
-        _, tracking = self._memory.tuning.at_a_limit
+        *_, tracking = self._memory.tuning.at_a_limit
         integral = _finite(self._memory.integral + tracking.dot(shortfall))
         self._memory = self._memory._replace(integral=integral)
 
@@ -249,14 +257,14 @@ class ControlLaw:
         Across one lost sample the derivative sees the mean slope. Across more, it stays as it was,
         and the feedforward leaves what the disturbances did meanwhile to the feedback.
         """
-        memory, (_, _, slope, past) = self._memory, self._memory.seen
-        shown = change / samples if samples <= 2 else self._gains.sample_time * slope
-        hidden, smooth = _finite(change - shown), memory.smooth.copy()
-        smooth[0, 1] += hidden
+        memory = self._memory
+        seen = change / samples if samples <= 2 else self._gains.sample_time * memory.slope
+        unseen, smooth = _finite(change - seen), memory.smooth.copy()
+        smooth[0, 1] += unseen
+        past = memory.past
         if self._feedforward is not None and past is not None and samples > 2:
             past = self._feedforward.after_a_gap(past)
-        seen = memory.seen._replace(past=past)
-        self._memory = memory._replace(signal=memory.signal + hidden, smooth=smooth, seen=seen)
+        self._memory = memory._replace(signal=memory.signal + unseen, smooth=smooth, past=past)
 
     def _retuned(
         self,
@@ -273,26 +281,26 @@ class ControlLaw:
             return tuning
         if (place := Place.among(self._values, at)) == tuning.place:
             return tuning
-        return _Tuning(self._loop, blended(self._points, place), place)
+        return _Tuning(self._loop, self._points, place)
 
-    def _taken_up(self, tuning: _Tuning, now: _Seen, old_changes: Array | None) -> Array:
-        """P, D and f with these gains: at the last sample, or partly at this one."""
+    def _taken_up(self, new: _Tuning, error: Array, measurement: Array) -> Array:
+        """What the integral gains, so that these gains in place of the last move nothing."""
+        old, share = self._memory.tuning.gains, self._share_of_new_gains
+        before, now = (
+            self._proportional(old, *seen) - self._proportional(new.gains, *seen)
+            for seen in (self._memory.seen, (error, measurement))
+        )
+        change = share * before + (1 - share) * now
+        if self._memory.limited is not None:
+            excess, held = self._memory.limited
+            excess = excess + (new.integral_step - self._memory.tuning.integral_step).dot(error)
+            change += realigned(new.at_a_limit[1], excess, held)
+        return change
 
-        def terms(seen: _Seen) -> Array:
-            total: Array = self._proportional(tuning.gains, seen) - tuning.gains.kd.dot(seen.slope)
-            if self._feedforward is not None and seen.past is not None:
-                total += self._feedforward.output(seen.past, tuning.place)
-            return total
-
-        moved = terms(now) - (before := terms(self._memory.seen))
-        if self._feedforward is not None and old_changes is not None:
-            moved -= self._feedforward.gained(old_changes, tuning.place)
-        return before + self._share_of_old_gains * moved
-
-    def _proportional(self, gains: Controller, seen: _Seen) -> Array:
-        terms: Array = gains.kp.dot(seen.error)
+    def _proportional(self, gains: Controller, error: Array, measurement: Array) -> Array:
+        terms: Array = gains.kp.dot(error)
         if self._has_feedback:
-            terms -= gains.kp_feedback.dot(seen.measurement - self._nominal)
+            terms -= gains.kp_feedback.dot(measurement - self._nominal)
         return terms
 
     def _to_differentiate(self, setpoint: Array, measurement: Array) -> Array:

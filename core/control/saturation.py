@@ -18,6 +18,7 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from mimoloop.arrays import Array, rank
 from mimoloop.control.controller import Controller
@@ -86,6 +87,17 @@ def anti_windup(loop: LoopData, gains: Controller) -> tuple[Array, Array]:
 
     correction = np.linalg.solve(loop_gain, effect)
     return without_ties(effect.T @ correction), step @ correction
+
+
+def realigned(metric: Array, excess: Array, held: NDArray[np.bool_]) -> Array:
+    """What to add to v, so that its excess over u again projects on u in another metric.
+
+    The actuators that were `held` at a limit keep their excess.
+    """
+    change, free = np.zeros(len(excess)), ~held
+    pull = metric[np.ix_(free, held)] @ excess[held]
+    change[free] = -np.linalg.solve(metric[np.ix_(free, free)], pull) - excess[free]
+    return change
 
 
 def without_ties(metric: Array) -> Array:

@@ -7,6 +7,8 @@ from bisect import bisect_right
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, Self, TypeVar
 
+import numpy as np
+
 from mimoloop.arrays import Array
 from mimoloop.control.loop_data import LoopData
 
@@ -33,6 +35,12 @@ class Place(NamedTuple):
         """Of something that is known at each point, by its number."""
         lower = at_point(self.point)
         return lower + self.share * (at_point(self.point + 1) - lower) if self.share else lower
+
+    def weights(self, points: int) -> Array:
+        """Each point's share in it."""
+        weights = np.zeros(points + 1)
+        weights[self.point : self.point + 2] = 1 - self.share, self.share
+        return weights[:-1]
 
 
 def scheduling_signals(loop: LoopData) -> list[str]:

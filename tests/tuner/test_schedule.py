@@ -9,10 +9,12 @@ import pytest
 
 from mimoloop import DesignError, InputError, load_controller, parse_controller, save_controller
 from mimoloop.config.controller_file import controller_document
+from mimoloop.config.loop_part import part_of
 from mimoloop.sim import accept, simulate
 from mimoloop.tuner import compare, tune, verify
+from mimoloop.tuner.analysis.verification import runs_away_in
 from support.commands import mimoloop
-from support.loops import example, lags, make_controller, make_loop, scenario, scheduled
+from support.loops import element, example, lags, make_controller, make_loop, scenario, scheduled
 
 
 def single(gains, on="y1.setpoint", **keys):
@@ -59,6 +61,30 @@ def test_gains_that_are_unstable_only_between_the_points_are_refused():
         tune(single([1, 40]), "lqr-pi")
     warnings = tune(single([1, 8]), "lqr-pi").verification.warnings
     assert any("y1.setpoint = 0.5" in each and "add a point" in each for each in warnings)
+
+
+def test_a_gain_that_changes_its_sign_between_two_stops_is_refused():
+    loop = single([1, -2.5])
+    gains = scheduled(loop, *({"ki": [[0.02 / k]]} for k in (1, -1.9)))
+    assert any("changes its sign" in line for line in verify(loop, gains).failures)
+    with pytest.raises(DesignError, match="changes its sign there"):
+        tune(loop, "lqr-pi")
+
+
+def test_a_loss_is_refused_if_the_plant_then_runs_away_at_any_point():
+    plants = [
+        {
+            "elements": [
+                [element([1], [2, 1]), element([0], [1])],
+                [element([0], [1]), element([1], den)],
+            ]
+        }
+        for den in ([2, 1], [2, 0])
+    ]
+    schedule = {"on": "y1", "at": [0, 1], "plants": plants}
+    loop = make_loop(shape=(2, 2), measurements=[{}, {"critical": False}], schedule=schedule)
+    assert runs_away_in(loop, part_of(loop, ["y1", "u1", "u2"]))
+    assert not runs_away_in(loop, part_of(loop, ["y2", "u1", "u2"]))
 
 
 def test_fixed_gains_are_judged_all_along_the_schedule():

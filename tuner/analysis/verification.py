@@ -7,7 +7,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from mimoloop.arrays import rank
+from mimoloop.arrays import Array, rank
 from mimoloop.config.loop import Loop
 from mimoloop.config.loop_part import loop_at, part_for, spare_signals
 from mimoloop.control.controller import GAINS, Controller, fragility
@@ -62,12 +62,16 @@ class Loss:
 
 @dataclass(frozen=True)
 class Stop:
-    """The loop while it stays at one value of its scheduling signal: a point, or between two."""
+    """The loop while it stays at one value of its scheduling signal: a point, or between two.
+
+    Where Ki `reverses` on the way to the next stop, the feedback has the wrong sign somewhere.
+    """
 
     value: float
     where: str
     is_point: bool
     fixed: "Verification"
+    reverses: bool
 
     @property
     def peak(self) -> float:
@@ -106,6 +110,11 @@ class Verification:
             "do not decay"
             for case in self.all_cases
             if not case.stable
+        ]
+        lines += [
+            f"unstable just above {stop.where}: the integral action changes its sign there"
+            for stop in self.schedule
+            if stop.reverses
         ]
         for loss in self.losses:
             reasons = ["the plant runs away"] * loss.runs_away + (
@@ -269,6 +278,9 @@ def runs_away_in(loop: Loop, part: Loop) -> bool:
     """Whether the plant integrates, or is unstable, where this part of the loop does not reach."""
     pairs = [(loop.require_plant(), part.require_plant())]
     pairs += [(plant, part.other_plants[name]) for name, plant in loop.other_plants.items()]
+    if loop.schedule is not None and part.schedule is not None:
+        along = loop.schedule.models.items()
+        pairs += [(each.plant, part.schedule.models[value].plant) for value, each in along]
     return any(whole.unstable_poles > rest.unstable_poles for whole, rest in pairs)
 
 
@@ -280,12 +292,17 @@ def verify_gains(
     if schedule is None:
         return _verify_fixed(loop, controller)
     loop_at(loop)  # which refuses a schedule without plants
+    gains = {value: controller.gains_at(value) for value in schedule.models}
     fixed = {
-        value: (known or {}).get(value)
-        or _verify_fixed(loop_at(loop, value), controller.gains_at(value))
-        for value in schedule.models
+        value: (known or {}).get(value) or _verify_fixed(loop_at(loop, value), own)
+        for value, own in gains.items()
     }
-    stops = tuple(Stop(x, schedule.where(x), x in schedule.at, each) for x, each in fixed.items())
+    steps = pairwise(own.ki / loop.gain_scales for own in gains.values())
+    reversals = [*(_reverses(*pair) for pair in steps), False]
+    stops = tuple(
+        Stop(value, schedule.where(value), value in schedule.at, fixed[value], reverses)
+        for value, reverses in zip(fixed, reversals, strict=True)
+    )
     unstable_in = {
         held.actuator: f"{stop.where}, {held.unstable_in}"
         for stop in reversed(stops)
@@ -300,6 +317,12 @@ def verify_gains(
         unstable_at_limit=tuple(dict.fromkeys(n for v in everywhere for n in v.unstable_at_limit)),
         leaves_offset=any(each.leaves_offset for each in everywhere),
     )
+
+
+def _reverses(first: Array, second: Array) -> bool:
+    """Whether the straight way from the one to the other passes a matrix of lower rank."""
+    ratios = np.linalg.eigvals(np.linalg.pinv(first, 1e-10) @ second)
+    return bool(np.any((ratios.real < -1e-6) & (np.abs(ratios.imag) < -ratios.real)))
 
 
 def _verify_fixed(given: Loop, controller: Controller) -> Verification:

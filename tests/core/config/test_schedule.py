@@ -60,6 +60,14 @@ def test_each_plant_is_in_the_fingerprint():
     assert loop_with().model_fingerprint == loop_with().model_fingerprint != other.model_fingerprint
 
 
+def test_so_is_what_the_loop_file_says_of_a_model():
+    def of(**simulation):
+        return make_loop(shape=(1, 1), simulation={"model": "a.fmu"} | simulation).model_fingerprint
+
+    assert of() == of(model="models/a.fmu", noise={"y1": 1})
+    assert len({of(), of(model="b.fmu"), of(parameters={"x": 1}), of(input_delay={"u1": 1})}) == 4
+
+
 def document():
     return controller_document(scheduled(loop_with(), {"kp": [[1]]}, {"kp": [[2]]}))
 

@@ -99,6 +99,32 @@ def test_a_disturbance_that_returns_elsewhere_changes_the_gains_and_moves_nothin
     assert moves == pytest.approx([9, 13.5, 18])
 
 
+def test_a_change_of_gains_moves_no_valve_beside_one_at_its_limit():
+    loop = loop_on("d", (2, 2), actuators=[{"min": -1, "max": 1}, {}])
+    plants = [np.array([[2, x], [1, 2]]) for x in (0.2, 1, 3)]
+    points = [{"steady_gain": g, "kp": (k := np.linalg.inv(g)), "ki": k / 10} for g in plants]
+    law, output = ControlLaw(loop, scheduled(loop, *points)), np.zeros(2)
+    for _ in range(3000):
+        output = law.step(np.array([20, 0]), y := plants[0] @ output * 0.5, at=0)
+    assert output[0] == 1
+    assert law.step(np.array([20, 0]), y, at=20) == pytest.approx(output, abs=1e-6)
+
+
+@pytest.mark.parametrize("on", ["y1", "d"])
+def test_a_signal_that_swings_with_the_gains_adds_up_to_nothing(on):
+    """Through the derivative and the feedforward, which are out of phase with it."""
+    loop, paths = loop_on(on), [{"source": "d", "samples": [0, 3, 9], "moves": [[2, 3, 1]]}]
+    points = [
+        {"kd": [[x]], "feedforward": [p | {"moves": x * np.array(p["moves"])} for p in paths]}
+        for x in (1, 3, 5)
+    ]
+    law = ControlLaw(loop, scheduled(loop, *points, filter_time=0.4))
+    swing = 10 + 8 * np.sin(np.arange(401) * np.pi / 10)
+    outputs = [law.step(0 * ONE, x * ONE, disturbance=x * ONE).item() for x in swing]
+    assert outputs[400] == pytest.approx(outputs[200], abs=1e-6)
+    assert np.ptp(outputs[200:]) > 10
+
+
 def test_a_step_that_is_undone_leaves_the_gains_as_they_were():
     loop = loop_on("d")
     law = ControlLaw(loop, scheduled(loop, *({"kp": [[x]], "ki": [[x]]} for x in (1, 3, 7))))
