@@ -11,7 +11,7 @@ import numpy as np
 from mimoloop.config.loop import Loop
 from mimoloop.config.loop_part import loop_at
 from mimoloop.config.schedule import Schedule
-from mimoloop.config.tables.scenarios import Scenario
+from mimoloop.config.tables.scenarios import Scenario, ScenarioEvent
 from mimoloop.config.tables.tune import Start
 from mimoloop.control.controller import Controller
 from mimoloop.errors import DesignError, InputError
@@ -158,17 +158,31 @@ def _started_from(gains: Controller, beside: Loop, loop: Loop) -> Loop:
 
 
 def _scenarios_near(loop: Loop, schedule: Schedule, point: float) -> tuple[Scenario, ...]:
-    """Those in which this point's gains count; or if there is none, those that come nearest."""
+    """Those in which this point's gains count; or if there is none, those that come nearest.
+
+    Each is shrunk to the point's own stretch of the schedule, beyond which its plant does not hold.
+    """
     edges = [-np.inf, *schedule.at, np.inf]
     below, above = edges[edges.index(point) - 1], edges[edges.index(point) + 1]
-    distances = {}
+    stretch = min(above, schedule.at[-1]) - max(below, schedule.at[0])
+    distances, shrunk = {}, []
     for scenario in loop.scenarios:
         if "schedule" not in scenario.expect.alarms.values():  # which a fixed loop cannot raise
             values = _visited(loop, schedule, scenario)
             counts = min(values) < above and max(values) > below
             distances[scenario.name] = 0.0 if counts else min(abs(x - point) for x in values)
+            shrunk.append(_shrunk(scenario, stretch / max(max(values) - min(values), stretch)))
     least = min(distances.values(), default=0.0)
-    return tuple(each for each in loop.scenarios if distances.get(each.name) == least)
+    return tuple(each for each in shrunk if distances[each.name] == least)
+
+
+def _shrunk(scenario: Scenario, share: float) -> Scenario:
+    def smaller(event: ScenarioEvent) -> ScenarioEvent:
+        moves = {key: getattr(event, key) for key in event.actions & {"step", "ramp", "load"}}
+        changes = {key: {name: share * x for name, x in own.items()} for key, own in moves.items()}
+        return event.model_copy(update=changes)
+
+    return scenario.model_copy(update={"events": tuple(map(smaller, scenario.events))})
 
 
 def _visited(loop: Loop, schedule: Schedule, scenario: Scenario) -> list[float]:

@@ -151,6 +151,9 @@ def plants_along(loop: Loop, schedule: Schedule) -> TextTable:
                 [steady.item() / loop.gain_scales.item()] if single else np.linalg.svd(steady)[1]
             )
             gain = ", ".join(map(figure, sizes))
+        elif single and np.count_nonzero(local.plant.poles == 0) == 1:
+            s = np.array([1e-9 / max(local.plant.slowest_time, loop.sample_time) + 0j])
+            gain = f"{figure((s * local.plant.response(s)).real.item())} per {loop.time_unit}"
         values = (f"{local.rest[signal.name]:.5g}" for signal in resting)
         rows.append([f"{point:g}", *values, gain, figure(local.plant.slowest_time)])
     gains = "Steady gain" if single else "Scaled singular\nvalues"

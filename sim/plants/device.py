@@ -193,8 +193,9 @@ class SimulatedPlant:
         return [] if self._disturbances is None else self._disturbances.truth(self.loads).tolist()
 
     def _stepped(self, inputs: list[float]) -> list[float]:
-        if isinstance(self._dynamics, ScheduledDynamics):
-            self._dynamics.move_to(self.truth + self.disturbances)
+        if isinstance(self._dynamics, ScheduledDynamics) and self._disturbances is not None:
+            values = zip(self._disturbances.names, self.disturbances, strict=True)
+            self._dynamics.disturbances = dict(values)
         if not self.breakdown:
             try:
                 return self._dynamics.step(inputs)

@@ -15,7 +15,7 @@ from mimoloop.model.local_model import LocalModel
 from mimoloop.sim.plants.dynamics import Delays, Dynamics, SteadyState
 from mimoloop.sim.plants.linear import LinearDynamics, instrumented, rest_at_setpoints
 from mimoloop.sim.plants.models.model import Model
-from mimoloop.sim.plants.scheduled import ScheduledDynamics
+from mimoloop.sim.plants.scheduled import ScheduledDynamics, ScheduledPlant
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,15 +68,17 @@ class _Place(NamedTuple):
 
 def _linear(loop: Loop, case: Case, late: Delays, local: LocalModel | None) -> Iterator[_Place]:
     """At the operating point, and then at the set points if there is such a steady state."""
-    plant, schedule = loop.require_equations(loop.base_of(case)), loop.schedule
-    whole = instrumented(plant, late, local.loads if local else None)
-    dynamics: Callable[[float], Dynamics] = partial(LinearDynamics, whole)
-    if schedule is not None and schedule.models:
-        dynamics = partial(ScheduledDynamics, loop, schedule, late)
     nominal = np.array([signal.nominal for signal in loop.signals])
-    yield _Place(SteadyState(*np.split(nominal, [len(loop.measurements)])), dynamics)
-    if (held := rest_at_setpoints(loop, plant)) is not None:
-        yield _Place(held, dynamics)
+    usual = SteadyState(*np.split(nominal, [len(loop.measurements)]))
+    if loop.schedule is not None and loop.schedule.models:
+        blend = ScheduledPlant(loop, loop.schedule)
+        for rest in filter(None, [usual, blend.rest_at_setpoints()]):
+            yield _Place(rest, partial(ScheduledDynamics, blend, rest, late))
+        return
+    plant = loop.require_equations(loop.base_of(case))
+    dynamics = partial(LinearDynamics, instrumented(plant, late, local.loads if local else None))
+    for rest in filter(None, [usual, rest_at_setpoints(loop, plant)]):
+        yield _Place(rest, dynamics)
 
 
 def _nonlinear(loop: Loop, model: Model, late: Delays) -> Iterator[_Place]:

@@ -71,11 +71,15 @@ def instrumented(plant: Plant, late: Delays, loads: Plant | None = None) -> Plan
 
 def rest_at_setpoints(loop: Loop, plant: Plant) -> SteadyState | None:
     """None if no position of the actuators holds the set points."""
-    setpoints = np.array([signal.initial_setpoint for signal in loop.measurements])
-    change = (setpoints - [s.nominal for s in loop.measurements]) / loop.measurement_scales
     # Just above zero frequency, so that a plant with integrators has a gain too.
     s = np.array([1e-9 / max(plant.slowest_time, loop.sample_time) + 0j])
-    gain = loop.scaled(plant).response(s)[0].real
+    return rest_with_gain(loop, loop.scaled(plant).response(s)[0].real)
+
+
+def rest_with_gain(loop: Loop, gain: Array, offset: Array | float = 0.0) -> SteadyState | None:
+    """The same, for a plant with this scaled gain, and this offset in its measurements."""
+    setpoints = np.array([signal.initial_setpoint for signal in loop.measurements])
+    change = (setpoints - [s.nominal for s in loop.measurements] - offset) / loop.measurement_scales
     move = np.linalg.pinv(gain) @ change
     if not np.allclose(gain @ move, change, atol=1e-5 * np.abs(change).max()):
         return None

@@ -1,16 +1,19 @@
 """A plant from a simulated model's step responses, which have no noise."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from mimoloop.arrays import Array
 from mimoloop.config.loop import Loop
+from mimoloop.errors import DesignError, InputError
 from mimoloop.model.plant import Element, Plant
 from mimoloop.tuner.identification.model import identify
 from mimoloop.tuner.identification.record import Record
 
 _AT_REST = 10  # samples before the step
+_SILENT = 1e-5  # of a response
 _NEGLIGIBLE = 1e-4  # of the largest response of the same measurement, between the scaled signals
 
 
@@ -34,7 +37,9 @@ def fit_step_responses(
 
 
 def _element(loop: Loop, cause: str, output: str, response: Array) -> tuple[Element, float]:
-    values = np.append(np.zeros(_AT_REST + 1), response)
+    """A dead time is taken off first, since the fit expects one that is short beside the record."""
+    silent = max(int(np.argmax(np.abs(response) > _SILENT * np.abs(response).max())) - 2, 0)
+    values = np.append(np.zeros(_AT_REST + 1), response[silent:])
     samples = np.arange(len(values)) - _AT_REST
     record = Record(
         time=loop.sample_time * samples,
@@ -43,5 +48,12 @@ def _element(loop: Loop, cause: str, output: str, response: Array) -> tuple[Elem
         time_unit=loop.time_unit,
         source=loop.source,
     )
-    fitted = identify(record).outputs[output]
-    return fitted.elements[cause].transfer_function, fitted.fit
+    try:
+        fitted = identify(record).outputs[output]
+    except (DesignError, InputError):
+        problem = f"no linear model fits the response of {output} to a small step in {cause}"
+        raise InputError(
+            loop.source, "simulation.model", problem, "Give the plant yourself."
+        ) from None
+    element = fitted.elements[cause].transfer_function
+    return replace(element, delay=element.delay + silent * loop.sample_time), fitted.fit

@@ -17,6 +17,7 @@ from mimoloop.sim.plants.models.model import BreakdownError, Rest
 MAX_SAMPLES = 102_400  # for which it may take to come to rest
 
 _FIRST_SAMPLES, _LONGEST_SILENCE, _FEWEST_JUDGED = 100, 6400, 10
+_SHORTEST_RAMP = 1600  # samples; in fewer, a long lag looks like one
 _TEST_STEP = 0.01  # of an input's typical change
 _MOST_STEPS, _USUAL_STEPS = 1024, 10  # in one sample
 _CONVERGED = 0.002  # of an output's change, that halving the communication step may still make
@@ -40,8 +41,14 @@ class Experiments:
         self.samples = _FIRST_SAMPLES
         while self.samples < _LONGEST_SILENCE and not self._all_answer():
             self.samples *= 4
-        if given is None and fixed is None:
+        self._step_is_free = given is None and fixed is None
+        if self._step_is_free:
             self._shorten_the_step()
+
+    @property
+    def can_shorten(self) -> bool:
+        """Whether `step` may be halved."""
+        return self._step_is_free and self.step > self._period / _MOST_STEPS
 
     def start(self, rest: Rest) -> Instance:
         """A new run that is at this rest."""
@@ -139,7 +146,7 @@ class Experiments:
             late, rounding = rows[3 * len(rows) // 4 :], _ROUNDING * np.abs(rows[-1])
             rests = np.ptp(late, axis=0) <= share * np.ptp(rows, axis=0) + rounding
             bend = np.abs(late - np.linspace(late[0], late[-1], len(late))).max(axis=0)
-            ramps = bend <= 1e-4 * np.ptp(late, axis=0)
+            ramps = (bend <= 1e-4 * np.ptp(late, axis=0)) & (len(rows) > _SHORTEST_RAMP)
             if np.all(rests | ramps) or len(rows) > MAX_SAMPLES:
                 return rows[1:], bool(rests.all())
             rows = np.vstack([rows, *islice(source, len(rows) // 2)])
@@ -158,7 +165,7 @@ class Experiments:
         """Many FMUs make one Euler step of each call, and so are only as exact as that is short."""
         coarse = self._probe()
         first = Instance(self._file, self._file.usual, None).read(self._file.outputs)
-        while self.step > self._period / _MOST_STEPS:
+        while self.can_shorten:
             self.step /= 2
             fine = self._probe()
             lasts = int(np.isfinite(fine).all(axis=1).sum())

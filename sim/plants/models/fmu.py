@@ -58,7 +58,7 @@ class Fmu:
         """In the same way. Running it begins at the nearest rest that is known."""
         if (usual := self.usual_rest()).state is not None:
             rest = self._equations.rest_at(usual, measurements, loads)
-            if not self.facts.opaque or (rest and self._checked(rest)[0]):
+            if not self.facts.opaque or (rest and self._checked(rest)[0] <= _AGREEMENT):
                 return rest
 
         def distance(rest: Rest) -> float:
@@ -106,15 +106,22 @@ class Fmu:
                 rest = self._equations.rest_near(later, *inputs)
         if rest is None:
             return None, "its states give no steady state"
-        stays, agrees = self._checked(rest)
-        if not stays:
+        drift, misfit = self._checked(rest)
+        if not drift <= _AGREEMENT:
             return None, "it does not stay at the steady state of the states that it lists"
-        return rest, "" if agrees else "the states that it lists do not explain its step response"
+        tests, step, before = self._experiments, self._experiments.step, np.inf
+        while _AGREEMENT < misfit < 0.75 * before and tests.can_shorten:  # as with Euler's error
+            tests.step, before = tests.step / 2, misfit
+            misfit = self._checked(rest)[1]
+        if misfit <= _AGREEMENT:
+            return rest, ""
+        tests.step = step
+        return rest, "the states that it lists do not explain its step response"
 
-    def _checked(self, rest: Rest) -> tuple[bool, bool]:
-        """Whether the FMU stays at this rest, and whether it answers as its derivatives say."""
+    def _checked(self, rest: Rest) -> tuple[float, float]:
+        """How far the FMU drifts from this rest, and how far it answers unlike its derivatives."""
         if not all(np.isfinite(each).all() for each in self._equations.matrices(rest)):
-            return False, False
+            return np.inf, np.inf
         tests, h = self._experiments, self._loop.sample_time
         columns = list(range(len(tests.sizes)))
         plant = self._equations.linearised(rest, columns, np.zeros(len(columns)))
@@ -129,13 +136,13 @@ class Fmu:
                 found.append(step[column] * tests.step_response(rest, column, samples))
         drift = tests.run(rest, 0.0, samples) - rest.measurements
         moves, predicted = (np.diff(each, axis=1, prepend=0.0) for each in (found, expected))
-        return _is_small(drift[None], np.array(found)), _is_small(moves - predicted, moves)
+        return _share(drift[None], np.array(found)), _share(moves - predicted, moves)
 
 
-def _is_small(errors: Array, changes: Array) -> bool:
-    """For each output, over all inputs and samples."""
+def _share(errors: Array, changes: Array) -> float:
+    """Of an output's largest change, over all inputs and samples, in the worst output."""
     worst, largest = (np.abs(each).max(axis=(0, 1)) for each in (errors, changes))
-    return bool(np.all(worst <= _AGREEMENT * largest + 1e-12))
+    return float(np.max(worst / (largest + 1e-30) * (worst > 1e-12)))
 
 
 class _Dynamics:

@@ -135,6 +135,8 @@ class FmuFile:
             usual = [n for n in fitting if is_input or self._variables[n].causality == "output"]
             problem = f"{Path(self.source).name} has no real {kind} {own!r}"
             remedy = f'Name it in [simulation], as variables = {{ {name} = "…" }}.'
+            if name not in (signal.name for signal in self._loop.all_signals):
+                remedy = "The loop's own name stands on the left, and the FMU's on the right."
             remedy += f" {suggestion(own, usual[:30])}" * bool(usual)
             raise self._mistake(f"variables.{name}", problem, remedy)
         return self._variables[own]

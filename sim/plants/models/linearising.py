@@ -60,12 +60,10 @@ def _completed(loop: Loop, model: Model, fit: Fit | None) -> Loop:
 
 def _rest_at_nominal(loop: Loop, model: Model) -> Rest:
     usual = model.usual_rest()
-    if len(loop.measurements) > len(loop.actuators):
-        return usual
     rest = model.rest_at(targets := _targets(loop, usual), usual.loads)
     if not (obstacle := _obstacle(loop, rest)) and rest is not None:
         return rest
-    if np.all(np.abs(usual.measurements - targets) <= _NEAR * loop.measurement_scales):
+    if not np.any(np.abs(usual.measurements - targets) > _NEAR * loop.measurement_scales):
         return usual
     values = zip(loop.measurements, usual.measurements, strict=True)
     own = ", ".join(f"{signal.name} = {value:.6g}" for signal, value in values)
@@ -75,7 +73,6 @@ def _rest_at_nominal(loop: Loop, model: Model) -> Rest:
 
 
 def _rest_on(schedule: Schedule, value: float, loop: Loop, model: Model) -> Rest:
-    """The other measurements stay at their operating points, as far as there are actuators."""
     usual, names = model.usual_rest(), [signal.name for signal in loop.measurements]
     targets, loads = _targets(loop, usual), usual.loads.copy()
     if schedule.signal in names:
@@ -85,8 +82,6 @@ def _rest_on(schedule: Schedule, value: float, loop: Loop, model: Model) -> Rest
     else:
         remedy = "Give the model a load of that name, or the plants in [[schedule.plants]]."
         raise InputError(loop.source, "schedule.on", "is no load of the model", remedy)
-    ranks = [(signal.name != schedule.signal, -signal.priority) for signal in loop.measurements]
-    targets[sorted(range(len(names)), key=ranks.__getitem__)[len(loop.actuators) :]] = np.nan
     rest = model.rest_at(targets, loads)
     if (obstacle := _obstacle(loop, rest)) or rest is None:
         problem = f"the model cannot rest at {schedule.where(value)}: {obstacle}"
@@ -96,8 +91,13 @@ def _rest_on(schedule: Schedule, value: float, loop: Loop, model: Model) -> Rest
 
 
 def _targets(loop: Loop, usual: Rest) -> Array:
-    given = ["nominal" in signal.model_fields_set for signal in loop.measurements]
-    return np.where(given, [signal.nominal for signal in loop.measurements], usual.measurements)
+    """The measurements' operating points; NaN for the least of more than can be held."""
+    signals, first = loop.measurements, loop.schedule and loop.schedule.signal
+    given = ["nominal" in signal.model_fields_set for signal in signals]
+    targets = np.where(given, [signal.nominal for signal in signals], usual.measurements)
+    ranks = [(signal.name != first, -signal.priority) for signal in signals]
+    targets[sorted(range(len(signals)), key=ranks.__getitem__)[len(loop.actuators) :]] = np.nan
+    return targets
 
 
 def _obstacle(loop: Loop, rest: Rest | None) -> str:
@@ -129,6 +129,7 @@ def _local_model(loop: Loop, model: Model, rest: Rest, fit: Fit | None) -> Local
                 "give [plant] yourself, or let `accept` judge"
             )
     _require_finite(loop, name, [m for b in found.blocks for m in (b.a, b.b, b.c, b.d)])
+    _require_answers(loop, name, found)
     inputs, signals = [*actuators, *loads], (signal.name for signal in loop.signals)
     delays = by_signal(loop.simulation.input_delay, loop.actuators)
     return LocalModel(
@@ -148,6 +149,18 @@ def _require_finite(loop: Loop, name: str, arrays: Sequence[Array]) -> None:
         problem = f"{name} breaks down right beside an operating point"
         remedy = "Move that point from the edge of the model's range, or give the plant yourself."
         raise InputError(loop.source, "simulation.model", problem, remedy)
+
+
+def _require_answers(loop: Loop, name: str, plant: Plant) -> None:
+    rows = plant.response(np.array([(0.1 + 0.1j) / max(plant.slowest_time, loop.sample_time)]))[0]
+    for signal, row in zip(loop.measurements, rows, strict=True):
+        if not row[: len(loop.actuators)].any():
+            problem = f"in {name}, {signal.name} does not answer a small move of any actuator"
+            remedy = (
+                "Take any rounding or dead band out of it, as [simulation] can add those; or give "
+                "the plant yourself."
+            )
+            raise InputError(loop.source, "simulation.model", problem, remedy)
 
 
 def _warnings(loop: Loop, model: Model) -> Iterator[str]:

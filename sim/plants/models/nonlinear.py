@@ -48,7 +48,7 @@ class NonlinearPlant:
     def slopes(self, state: Array, inputs: Array, loads: Array) -> Array:
         """`derivative`, with NaN where it has no value, as for the root of a negative number."""
         try:
-            return np.asarray(self.derivative(state, inputs, loads), dtype=float)
+            return _called(self.derivative, state, inputs, loads)
         except (ArithmeticError, ValueError):
             return np.full(len(state), np.nan)
 
@@ -93,7 +93,7 @@ class NonlinearPlant:
         return replace(
             self,
             derivative=lambda x, u, d: self.derivative(x, u[columns], d),
-            measure=lambda x: np.asarray(self.measure(x))[rows],
+            measure=lambda x: _called(self.measure, x)[rows],
             measurements=measurements,
             actuators={name: self.actuators[name] for name in actuators},
         )
@@ -101,8 +101,12 @@ class NonlinearPlant:
     def _check(self) -> None:
         state = np.array(self.state, dtype=float)
         for key, value, size in (
-            ("derivative", self.derivative(state, self.inputs, self.usual_loads), state.size),
-            ("measure", self.measure(state), len(self.measurements)),
+            (
+                "derivative",
+                self.derivative(state.copy(), self.inputs, self.usual_loads),
+                state.size,
+            ),
+            ("measure", self.measure(state.copy()), len(self.measurements)),
         ):
             if np.shape(value) != (size,) or not np.isfinite(value).all():
                 problem = f"gives {value!r:.60} at the operating point"
@@ -114,9 +118,17 @@ class NonlinearPlant:
             raise InputError(SOURCE, "loads", f"{min(shared)!r} is a signal too", "Rename it.")
 
 
+def _called(function: Callable[..., ArrayLike], *arguments: Array) -> Array:
+    """It may change its arguments, or use its result again. A complex root counts as none."""
+    result = np.array(function(*[each.copy() for each in arguments]))
+    if result.dtype.kind == "c":
+        result = np.where(result.imag == 0, result.real, np.nan)
+    return result.astype(float, copy=False)
+
+
 def equations_of(plant: NonlinearPlant) -> StateEquations:
     """Its `derivative` and its `measure`."""
-    return StateEquations(plant.slopes, lambda state, *_: plant.measure(state))
+    return StateEquations(plant.slopes, lambda state, *_: _called(plant.measure, state))
 
 
 def usual_rest(plant: NonlinearPlant) -> Rest:

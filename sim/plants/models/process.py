@@ -164,8 +164,9 @@ def one_line(text: str) -> str:
 def _end(process: "subprocess.Popen[bytes]", folder: Path, owner: int) -> None:
     if os.getpid() != owner:  # a fork has only inherited it
         return
-    with suppress(OSError), process:
-        if sys.platform != "win32" and process.returncode is None:
+    if sys.platform != "win32":
+        with suppress(OSError):
             os.killpg(process.pid, signal.SIGKILL)  # with whatever the model has started
+    with suppress(OSError), process:
         process.kill()
     shutil.rmtree(folder, ignore_errors=True)

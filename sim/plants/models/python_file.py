@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from types import ModuleType
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from mimoloop.arrays import Array
@@ -13,7 +14,7 @@ from mimoloop.config.loop import Loop
 from mimoloop.config.tables.simulation import ModelFile
 from mimoloop.errors import InputError, suggestion
 from mimoloop.files import read_text
-from mimoloop.sim.plants.models.nonlinear import NonlinearPlant
+from mimoloop.sim.plants.models.nonlinear import NonlinearPlant, equations_of
 
 
 def read_plant(loop: Loop, file: ModelFile) -> NonlinearPlant:
@@ -38,6 +39,16 @@ def read_plant(loop: Loop, file: ModelFile) -> NonlinearPlant:
     if not isinstance(found, NonlinearPlant):
         raise InputError(source, file.name, f"gives a {type(found).__name__}", remedy)
     return found
+
+
+def require_one_answer(plant: NonlinearPlant, source: str) -> None:
+    """Noise would make nonsense of its derivatives."""
+    equations = equations_of(plant)
+    point = np.array(plant.state, dtype=float), plant.inputs, plant.usual_loads
+    for key, function in (("derivative", equations.slopes), ("measure", equations.outputs)):
+        if not np.array_equal(function(*point), function(*point), equal_nan=True):
+            remedy = "Keep it free of noise and of memory; [simulation] can add `noise`."
+            raise InputError(source, key, "gives two answers for the same arguments", remedy)
 
 
 def noting_errors(

@@ -7,6 +7,7 @@ import math
 import os
 import pickle
 import shutil
+import signal
 import sys
 import threading
 import time
@@ -30,7 +31,7 @@ from mimoloop.sim.plants.models.equations import Equations
 from mimoloop.sim.plants.models.model import BreakdownError, Facts, Model, Rest
 from mimoloop.sim.plants.models.nonlinear import SOURCE
 from mimoloop.sim.plants.models.process import LOG, one_line, split_log
-from mimoloop.sim.plants.models.python_file import noting_errors, read_plant
+from mimoloop.sim.plants.models.python_file import noting_errors, read_plant, require_one_answer
 
 _WATCH_SECONDS = 0.2
 
@@ -91,6 +92,7 @@ class Service:
         if file.name:
             plant = noting_errors(read_plant(loop, file), self._errors, self._watchdog.progress)
             self._model = Equations(plant, loop)
+            require_one_answer(plant, str(file.path))
         else:
             from mimoloop.sim.plants.models.fmu import Fmu
             from mimoloop.sim.plants.models.fmu_file import FmuFile
@@ -160,6 +162,8 @@ def _take_the_pipes(folder: Path) -> tuple[BinaryIO, BinaryIO]:
 def _leave() -> None:
     """Without running any more of the model's code."""
     shutil.rmtree(sys.argv[1], ignore_errors=True)
+    if sys.platform != "win32":
+        os.killpg(os.getpid(), signal.SIGKILL)  # with whatever the model has started
     os._exit(0)
 
 

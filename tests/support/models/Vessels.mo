@@ -31,4 +31,13 @@ package Vessels
     end when;
     outlet = pipe[16];
   end Piped;
+
+  model Slow
+    input Real u(start = 2);
+    output Real y(start = 4, fixed = true);
+    Real valve(start = 2, fixed = true);
+  equation
+    2 * der(valve) = u - valve;
+    1e5 * der(y) = valve ^ 2 - y;
+  end Slow;
 end Vessels;

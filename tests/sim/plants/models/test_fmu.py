@@ -228,6 +228,14 @@ def test_openmodelica_agrees_with_python_in_every_command(modelica, tmp_path):
 
 
 @pytest.mark.long
+def test_a_short_lag_beside_a_long_one_is_still_linearised(modelica):
+    """Euler's error in the short one shows only in the output's move in each sample."""
+    signals = {"measurements": [{"name": "y", "nominal": 4}], "actuators": [{"name": "u"}]}
+    loop = parse_loop(level_keys(modelica("Slow")) | signals | {"scenarios": []})
+    assert_responds(with_plants(loop).plant, lambda s: lag(4, 1e5)(s) / (2 * s + 1), 1e-4)
+
+
+@pytest.mark.long
 def test_a_dead_time_inside_an_fmu_is_not_lost(modelica):
     signals = {
         "measurements": [{"name": "outlet", "nominal": 90}],

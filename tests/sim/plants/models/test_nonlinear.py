@@ -116,3 +116,25 @@ def test_a_plant_that_does_not_fit_is_refused(changes, words):
     loop = tank_loop(scenario(5))
     with pytest.raises(InputError, match=words):
         simulate(loop, make_controller(loop), model=replace(TANK, **changes))
+
+
+def test_equations_may_change_their_arguments_and_use_their_result_again():
+    result = np.zeros(1)
+
+    def derivative(x, u, d):
+        result[:] = u**2 - (x - 273)
+        return result
+
+    def measure(x):
+        x -= 273
+        return x
+
+    keys = {"state": [276.0], "measurements": ["y1"], "actuators": {"u1": 2.0}}
+    matrices = NonlinearPlant(derivative=derivative, measure=measure, **keys).linearised()
+    assert [matrices[key].item() for key in "abc"] == pytest.approx([-1, 4, 1])
+
+
+def test_a_complex_root_is_out_of_range():
+    keys = {"measure": lambda x: x, "state": [1.0], "measurements": ["y1"], "actuators": {"u1": 0}}
+    plant = NonlinearPlant(derivative=lambda x, u, d: [float(x[0]) ** 0.5], **keys)
+    assert np.isnan(plant.slopes(np.array([-1.0]), np.zeros(1), np.zeros(0))).all()

@@ -4,6 +4,7 @@ import asyncio
 import json
 import os
 import tempfile
+import time
 from pathlib import Path
 
 import numpy as np
@@ -70,6 +71,8 @@ def test_it_is_linearised_where_the_loop_file_says_and_prints_nothing_to_stdout(
         ("\nwhile True: pass", {"timeout_seconds": 1}, "line 2: the model hung for 1 s"),
         ("9 ** 9**9**2", {"timeout_seconds": 1}, "line 1: the model hung"),
         (SOUND + "tank = vessel()", {"name": "tnak"}, "tnak: is not defined. Did you mean 'tank'"),
+        (SOUND.replace("x: x", "x: x + 1e-9 * time.time()"), {}, "measure: gives two answers"),
+        (SOUND.replace("x: x", "x: x.round(3)"), {}, "does not answer a small move"),
         ("vessel = 3", {}, "vessel: gives a int"),
         (SOUND, {"parameters": {"aera": 1}}, "unexpected keyword argument 'aera'"),
         (SOUND.replace('"level"', '"h"'), {}, "loop.toml: measurements: the nonlinear model has"),
@@ -89,8 +92,16 @@ def test_a_model_that_cannot_be_used_says_where_and_why(
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
     result = mimoloop("check", loop_file(tmp_path, text, **options))
     assert (result.returncode, words in result.stderr) == (2, True), result.stderr
-    if "vessel" in result.stderr:  # and not the loop file
+    if "loop.toml" not in result.stderr:  # or else the model is sound, and is kept
         assert not list(tmp_path.glob("mimoloop-model-*"))
+
+
+@pytest.mark.long
+def test_what_a_hung_model_has_started_ends_with_it(tmp_path):
+    text = "import os\nos.system('echo $$ > pid; exec sleep 100')"
+    assert "hung" in mimoloop("check", loop_file(tmp_path, text, timeout_seconds=1)).stderr
+    open_files = Path("/proc", (tmp_path / "pid").read_text().strip(), "fd/0")
+    assert any(time.sleep(0.05) or not open_files.exists() for _ in range(200))
 
 
 def test_a_missing_file_is_named_even_beside_a_plant(tmp_path):
