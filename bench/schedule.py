@@ -8,7 +8,7 @@ import numpy as np
 from mimoloop import Controller, Loop
 from mimoloop.sim import simulate
 from mimoloop.tuner import tune
-from mimoloop.tuner.design import with_plants
+from mimoloop.tuner.linear_plants import with_plants
 from support.loops import example, make_controller
 
 TANK = example("ph-tank")

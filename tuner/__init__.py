@@ -2,6 +2,7 @@
 
 design.py          `check`, `verify` and `tune`, which runs a method and verifies its result
 result.py          the `Design` that it gives
+linear_plants.py   the plants of a loop that has only a nonlinear model
 schedule.py        gains along a schedule
 losses.py          gains for the loss of a signal
 comparison.py      `compare`: every method, side by side

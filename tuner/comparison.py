@@ -17,6 +17,7 @@ from mimoloop.tuner.analysis.scales import with_scales
 from mimoloop.tuner.analysis.steady_gain import badly_scaled, conditioning
 from mimoloop.tuner.analysis.step_response import StepResponseSolver
 from mimoloop.tuner.design import METHODS, STARTS_FOR_SPEC, design_by, with_feedforward, with_plants
+from mimoloop.tuner.linear_plants import with_plants
 from mimoloop.tuner.method import Method, Progress
 from mimoloop.tuner.methods import blt, spec
 from mimoloop.tuner.methods.iae.errors import worst_errors

@@ -10,14 +10,11 @@ from threadpoolctl import threadpool_limits
 
 from mimoloop.config.loop import Loop, has_a_local_plant
 from mimoloop.config.loop_part import loop_at
-from mimoloop.config.schedule import Schedule
 from mimoloop.control.controller import Controller
 from mimoloop.errors import DesignError, InputError, suggestion
 from mimoloop.sim.acceptance import evaluate
 from mimoloop.sim.acceptance.evaluate import EvaluateFunction
-from mimoloop.sim.plants.models.linearising import with_local_models
 from mimoloop.sim.plants.models.loading import model_of
-from mimoloop.sim.scenarios.episodes import moves_a_disturbance
 from mimoloop.stability.closed_loop import ClosedLoop
 from mimoloop.stability.open_loop import open_loops
 from mimoloop.tuner.analysis.steady_gain import Conditioning, conditioning
@@ -29,37 +26,19 @@ from mimoloop.tuner.feedforward.design import (
     wants_feedforward,
 )
 from mimoloop.tuner.feedforward.study import Study
-from mimoloop.tuner.identification.step_responses import fit_step_responses
+from mimoloop.tuner.linear_plants import model_warnings, with_plants
 from mimoloop.tuner.losses import priorities_not_kept, sets_for_losses
 from mimoloop.tuner.method import Method, Progress, Proposal
 from mimoloop.tuner.methods import iae, lmi, lq_pid, lqr_pi, ltr_pi, pi_p, spec
 from mimoloop.tuner.methods.lmi.problem import pose
 from mimoloop.tuner.result import Design, amended
-from mimoloop.tuner.schedule import (
-    by_place,
-    design_schedule,
-    first_that_passes,
-    joined,
-    misses,
-    taken_apart,
-)
+from mimoloop.tuner.schedule import design_schedule, first_that_passes, with_scheduled_feedforward
 
 METHODS = {m.METHOD.name: m.METHOD for m in (lmi, lq_pid, lqr_pi, ltr_pi, pi_p, iae)}
 LIMIT_TOLERANCE = 0.005
 STARTS_FOR_SPEC = ("lq-pid", "lqr-pi", "ltr-pi", "lmi", "pi-p")  # the slow ones last
 
 _LIVELY_STARTS = ("lmi", "lq-pid")
-
-
-def with_plants(loop: Loop) -> Loop:
-    """The loop with all that a design needs from its nonlinear model, if it has one."""
-    return with_local_models(loop, fit=fit_step_responses)
-
-
-def model_warnings(loop: Loop) -> list[str]:
-    """Of a loop `with_plants`."""
-    models = [loop.local_model, *(loop.schedule.models.values() if loop.schedule else ())]
-    return list(dict.fromkeys(text for each in models if each for text in each.warnings))
 
 
 def check(loop: Loop) -> Conditioning | None:
@@ -102,11 +81,8 @@ def tune(
     Raises `InputError` if the method does not apply, and `DesignError` if its result fails.
     `spec` and the feedforward play scenarios with `rehearse`, by default `mimoloop.sim.rehearse`.
     """
-    loop, tell, play = (
-        with_plants(loop),
-        progress or (lambda _: None),
-        rehearse or evaluate.rehearse,
-    )
+    loop = with_plants(loop)
+    tell, play = progress or (lambda _: None), rehearse or evaluate.rehearse
 
     def feedback(loop: Loop, name: str | None, starts: Sequence[str] = STARTS_FOR_SPEC) -> Design:
         if loop.schedule is not None:
@@ -143,7 +119,8 @@ def with_feedforward(
     if not wants_feedforward(loop):
         return design
     if loop.schedule is not None:
-        return _with_scheduled_feedforward(loop, loop.schedule, design, rehearse, progress)
+        at_a_point = partial(with_feedforward, rehearse=rehearse, progress=progress)
+        return with_scheduled_feedforward(loop, loop.schedule, design, at_a_point, rehearse)
     main, study = design.controller, Study(loop, design.controller, rehearse)
     if main.method == spec.NAME:
         paths, warnings = main.feedforward, list(left_out(study, main.feedforward))
@@ -157,34 +134,6 @@ def with_feedforward(
         return amended(design, warnings)
     found = study.assess(paths)
     return amended(replace(design, feedforward=found), warnings, feedforward=found.record())
-
-
-def _with_scheduled_feedforward(
-    loop: Loop, schedule: Schedule, design: Design, rehearse: EvaluateFunction, progress: Progress
-) -> Design:
-    """Designed at each point. It is kept unless the scenarios then miss more expectations."""
-    fed = {
-        point: with_feedforward(
-            loop_at(loop, point), replace(design, controller=gains, warnings=()), rehearse, progress
-        )
-        for point, gains in taken_apart(design.controller).items()
-    }
-    controller = joined(schedule, {point: each.controller for point, each in fed.items()})
-    moved = [each for each in loop.scenarios if moves_a_disturbance(loop, each)]
-    before, after = (
-        len([*misses(loop, c, moved, rehearse)]) for c in (design.controller, controller)
-    )
-    if after > before:
-        harm = "the feedforward is dropped, since it makes the loop miss more expectations"
-        return amended(design, [harm])
-    design = replace(design, controller=controller, feedforward=fed[schedule.main].feedforward)
-    return amended(design, by_place(schedule, {point: d.warnings for point, d in fed.items()}))
-
-
-def at_the_main_point(loop: Loop, controller: Controller) -> tuple[Loop, Controller]:
-    """A linear loop with fixed gains, in its order of signals."""
-    gains = controller.matched_to(loop).gains_at(loop.schedule.main if loop.schedule else 0.0)
-    return loop_at(with_plants(loop)), gains
 
 
 def _starts_for_spec(

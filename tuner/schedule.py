@@ -16,11 +16,11 @@ from mimoloop.config.tables.tune import Start
 from mimoloop.control.controller import Controller
 from mimoloop.errors import DesignError, InputError
 from mimoloop.sim.acceptance.evaluate import EvaluateFunction
-from mimoloop.sim.scenarios.episodes import episodes
+from mimoloop.sim.scenarios.episodes import episodes, moves_a_disturbance
 from mimoloop.tuner.analysis.steady_gain import low_frequency_gain
 from mimoloop.tuner.analysis.verification import verify_gains
 from mimoloop.tuner.method import Progress
-from mimoloop.tuner.result import Design
+from mimoloop.tuner.result import Design, amended
 
 _SEARCHES = ("lmi", "iae")
 _CAUTION = 0.8  # of a start, which should be within the limits
@@ -52,7 +52,7 @@ def design_schedule(
 
     progress("verifying between the points")
     designs = dict(sorted(designs.items()))
-    controller = joined(schedule, {point: each.controller for point, each in designs.items()})
+    controller = _joined(schedule, {point: each.controller for point, each in designs.items()})
     known = {point: each.verification for point, each in designs.items()}
     if not (verification := verify_gains(loop, controller, known)).passed:
         remedy = (
@@ -60,7 +60,7 @@ def design_schedule(
         )
         raise DesignError("\n  ".join(["the design is refused:", *verification.failures, remedy]))
     main = designs[schedule.main]
-    warnings = by_place(schedule, {point: each.warnings for point, each in designs.items()})
+    warnings = _by_place(schedule, {point: each.warnings for point, each in designs.items()})
     record = {**(main.controller.verification or {}), **verification.record()}
     record["warnings"] = [*warnings, *verification.warnings]
     return replace(
@@ -76,20 +76,58 @@ def design_schedule(
     )
 
 
-def joined(schedule: Schedule, gains: Mapping[float, Controller]) -> Controller:
+def with_scheduled_feedforward(
+    loop: Loop,
+    schedule: Schedule,
+    design: Design,
+    at_a_point: Callable[[Loop, Design], Design],
+    rehearse: EvaluateFunction,
+) -> Design:
+    """Designed at each point. It is kept unless the scenarios then miss more expectations."""
+    fed = {
+        point: at_a_point(loop_at(loop, point), replace(design, controller=gains, warnings=()))
+        for point, gains in _taken_apart(design.controller).items()
+    }
+    controller = _joined(schedule, {point: each.controller for point, each in fed.items()})
+    moved = [each for each in loop.scenarios if moves_a_disturbance(loop, each)]
+    before, after = (
+        len([*_misses(loop, c, moved, rehearse)]) for c in (design.controller, controller)
+    )
+    if after > before:
+        harm = "the feedforward is dropped, since it makes the loop miss more expectations"
+        return amended(design, [harm])
+    design = replace(design, controller=controller, feedforward=fed[schedule.main].feedforward)
+    return amended(design, _by_place(schedule, {point: d.warnings for point, d in fed.items()}))
+
+
+def first_that_passes(
+    loop: Loop, designs: Iterable[Design], scenarios: Sequence[Scenario], rehearse: EvaluateFunction
+) -> Design:
+    """Of those by `spec`, which has played only the linear plant at each point."""
+    missed = []
+    for design in designs:
+        missed.append(list(_misses(loop, design.controller, scenarios, rehearse)))
+        if not missed[-1]:
+            return design
+    problem = "spec meets the expectations at each point, but not on the way between them:"
+    remedy = "Add points or a `setpoint_rate`, or tune by another method."
+    raise DesignError("\n  ".join([problem, *min(missed, key=len)[:8], remedy]))
+
+
+def _joined(schedule: Schedule, gains: Mapping[float, Controller]) -> Controller:
     """One controller from those at the points, and so for the gains of each loss."""
     main, others = gains[schedule.main], [point for point in gains if point != schedule.main]
     points = [replace(gains[point], at=point, sets=(), without=None) for point in others]
     losses = [
-        joined(schedule, {point: each.sets[number] for point, each in gains.items()})
+        _joined(schedule, {point: each.sets[number] for point, each in gains.items()})
         for number in range(len(main.sets))
     ]
     return replace(main, scheduled_on=schedule.on, at=schedule.main, sets=(*points, *losses))
 
 
-def taken_apart(controller: Controller) -> dict[float, Controller]:
+def _taken_apart(controller: Controller) -> dict[float, Controller]:
     """The reverse."""
-    losses = [taken_apart(each) for each in controller.sets if each.without]
+    losses = [_taken_apart(each) for each in controller.sets if each.without]
     return {
         (at := each.at or 0.0): replace(
             each, without=controller.without, sets=tuple(loss[at] for loss in losses)
@@ -98,7 +136,7 @@ def taken_apart(controller: Controller) -> dict[float, Controller]:
     }
 
 
-def by_place(schedule: Schedule, warnings: Mapping[float, tuple[str, ...]]) -> tuple[str, ...]:
+def _by_place(schedule: Schedule, warnings: Mapping[float, tuple[str, ...]]) -> tuple[str, ...]:
     """Each warning once, with the points at which it arose unless that is all of them."""
     points: dict[str, list[float]] = defaultdict(list)
     for point, own in warnings.items():
@@ -110,21 +148,7 @@ def by_place(schedule: Schedule, warnings: Mapping[float, tuple[str, ...]]) -> t
     )
 
 
-def first_that_passes(
-    loop: Loop, designs: Iterable[Design], scenarios: Sequence[Scenario], rehearse: EvaluateFunction
-) -> Design:
-    """Of those by `spec`, which has played only the linear plant at each point."""
-    missed = []
-    for design in designs:
-        missed.append(list(misses(loop, design.controller, scenarios, rehearse)))
-        if not missed[-1]:
-            return design
-    problem = "spec meets the expectations at each point, but not on the way between them:"
-    remedy = "Add points or a `setpoint_rate`, or tune by another method."
-    raise DesignError("\n  ".join([problem, *min(missed, key=len)[:8], remedy]))
-
-
-def misses(
+def _misses(
     loop: Loop, controller: Controller, scenarios: Sequence[Scenario], rehearse: EvaluateFunction
 ) -> Iterator[str]:
     """What the whole schedule fails to do in these scenarios, which no single point can tell."""

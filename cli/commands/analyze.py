@@ -13,8 +13,8 @@ def analyze(
 ) -> None:
     """Verify any controller, also one typed by hand."""
     from mimoloop.tuner import verify
-    from mimoloop.tuner.design import at_the_main_point
     from mimoloop.tuner.feedforward.study import Study
+    from mimoloop.tuner.linear_plants import at_the_main_point
 
     loop, controller = load_loop(loop_path), load_controller(controller_path)
     if report is not None:

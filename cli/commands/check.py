@@ -27,10 +27,11 @@ def check(
     warnings: list[str] = []
     unloaded = edge or (connect and loop.model_file is not None)  # in the field, no model is run
     if not unloaded:
-        from mimoloop.tuner import design
+        from mimoloop import tuner
+        from mimoloop.tuner.linear_plants import model_warnings, with_plants
 
-        steady, loop = design.check(loop), design.with_plants(loop)
-        warnings = design.model_warnings(loop)
+        steady, loop = tuner.check(loop), with_plants(loop)
+        warnings = model_warnings(loop)
     findings = asyncio.run(survey(loop)) if connect else []
     if json:
         document: dict[str, object] = {

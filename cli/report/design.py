@@ -16,8 +16,8 @@ from mimoloop.tuner import Design, Verification, verify
 from mimoloop.tuner.analysis.scales import as_tuned
 from mimoloop.tuner.analysis.steady_gain import low_frequency_gain, relative_gains
 from mimoloop.tuner.analysis.step_response import StepResponseSolver
-from mimoloop.tuner.design import at_the_main_point, with_plants
 from mimoloop.tuner.feedforward.study import Study
+from mimoloop.tuner.linear_plants import at_the_main_point, with_plants
 
 MAX_DRAWN = 65  # cases; beyond, those in which S peaks highest
 

@@ -176,7 +176,7 @@ class ControlLaw:
 
         `within` replaces the limits for this sample, by each actuator's lowest and highest value.
         """
-        last, integral, _, derivative, signal, slope, smooth, past, fed, former, *_ = self._memory
+        last, integral, _, derivative, signal, slope, smooth, past, fed, former, _, _ = self._memory
         tuning, weights, kd = former, former.weights, former.gains.kd
         if scheduled := self._gains.scheduled_on is not None:
             tuning = self._retuned(former, setpoint, measurement, disturbance, at)
@@ -223,7 +223,9 @@ class ControlLaw:
                 limited = wanted - output, (output <= lowest) | (output >= highest)
 
         terms, seen = (output, integral, proportional, derivative), (error, measurement)
-        self._memory = _Memory(*terms, signal, slope, smooth, past, fed, tuning, seen, limited)
+        self._memory = _Memory._make(
+            (*terms, signal, slope, smooth, past, fed, tuning, seen, limited)
+        )
         self._after_steps = (self._after_steps[1], self._memory)
         return output.copy()
 

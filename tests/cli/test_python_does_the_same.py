@@ -60,6 +60,7 @@ def test_accept_refuses_what_the_flags_refuse(protocol, speed):
         accept(loop, make_controller(loop), protocol=protocol, speed=speed)
 
 
+@pytest.mark.long
 def test_tune_and_compare_bring_their_own_simulator_for_spec():
     loop = make_loop(PLANT, scenarios=scenario(20, STEP, settling_time=6, overshoot=0.05))
     (entry,) = (each for each in compare(loop) if each.method == "spec")

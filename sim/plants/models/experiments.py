@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import cache
 from itertools import islice
 
 import numpy as np
@@ -35,6 +36,7 @@ class Experiments:
         self.sizes = _TEST_STEP * np.array(list(map(_typical, file.signals, file.usual)))
         ends = [s.limits if isinstance(s, Actuator) else (-np.inf, np.inf) for s in file.signals]
         self._lowest, self._highest = np.transpose(ends)
+        self._own_start = Rest(np.zeros(0), file.usual, np.zeros(0))
         given, fixed = loop.simulation.max_step, file.fixed_step
         self.step = loop.seconds(given) if given else fixed or self._period
         self.step = self._period / _USUAL_STEPS if np.isnan(self.step) else self.step
@@ -49,6 +51,16 @@ class Experiments:
     def can_shorten(self) -> bool:
         """Whether `step` may be halved."""
         return self._step_is_free and self.step > self._period / _MOST_STEPS
+
+    def wait_for_late_answers(self) -> None:
+        """Lengthen `samples`, for an input that reaches some output long after the others do."""
+        unmoved = cache(lambda samples: self.run(self._own_start, 0.0, samples))
+        for change in np.diag(self._inwards(self.sizes)):
+            for samples in (self.samples // 2, _LONGEST_SILENCE // 2):
+                moved = self.run(self._own_start, change, samples) != unmoved(samples)
+                if moved.any(axis=0).all():
+                    break
+            self.samples = max(self.samples, 2 * int(moved.argmax(axis=0).max()))
 
     def start(self, rest: Rest) -> Instance:
         """A new run that is at this rest."""
@@ -153,9 +165,11 @@ class Experiments:
 
     def _probe(self, stepped: bool = True) -> Array:
         """From its own start. The inputs step by unlike amounts, so that no effects cancel."""
-        usual, sizes = self._file.usual, self.sizes * np.geomspace(1, 0.3, len(self.sizes))
-        change = np.where(usual + sizes > self._highest, -sizes, sizes) * stepped
-        return self.run(Rest(np.zeros(0), usual, np.zeros(0)), change, self.samples)
+        change = self._inwards(self.sizes * np.geomspace(1, 0.3, len(self.sizes))) * stepped
+        return self.run(self._own_start, change, self.samples)
+
+    def _inwards(self, sizes: Array) -> Array:
+        return np.where(self._file.usual + sizes > self._highest, -sizes, sizes)
 
     def _all_answer(self) -> bool:
         early = slice(self.samples // 2)

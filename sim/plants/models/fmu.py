@@ -41,6 +41,8 @@ class Fmu:
             lambda *point: self._evaluated(file.outputs, *point),
         )
         self._usual, opaque = self._rest_by_states(first_state)
+        if opaque:
+            self._experiments.wait_for_late_answers()
         self._known = [self._usual] if self._usual else []
         self.facts = Facts(file.loads, opaque, tuple(file.unit_warnings()))
 

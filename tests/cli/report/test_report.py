@@ -28,6 +28,7 @@ def test_the_report_has_the_gains_of_the_controller_file_and_every_corner():
     assert [picture.count("stroke: #a3adb8") for picture in page.pictures] == [13, 17, 17]
 
 
+@pytest.mark.long
 def test_gains_are_in_engineering_units_and_limits_are_drawn():
     arguments = ("wind-tunnel.toml", "--method", "lmi", "-o", "c.json", "--report", "r.html")
     controller, page = json.loads(mimoloop("tune", *arguments, "--json").stdout), Page("r.html")
@@ -38,6 +39,7 @@ def test_gains_are_in_engineering_units_and_limits_are_drawn():
     assert page.pictures[0].count("stroke: #b3261e") == 4
 
 
+@pytest.mark.long
 def test_a_low_peak_does_not_pass_for_robustness():
     result = mimoloop("tune", "windup.toml", "-o", "c.json", "--report", "r.html")
     assert "Warning: the disk margin is only" in result.stdout

@@ -15,7 +15,7 @@ from urllib.parse import urlsplit
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
-from mimoloop import DeviceError, InputError, load_loop
+from mimoloop import DeviceError, InputError, load_controller, load_loop, save_controller
 from mimoloop.drivers import connect
 from mimoloop.runtime import Runtime
 from mimoloop.runtime.page import read_status, send_command
@@ -23,6 +23,7 @@ from mimoloop.runtime.page.server import MAX_CONNECTIONS
 from support.commands import PROGRAM, background, mimoloop, wait_for
 from support.field import eventually
 from support.listening import NASTY
+from support.loops import scheduled
 
 ROOT = Path(__file__).parents[3]
 
@@ -90,6 +91,7 @@ def test_a_refused_command_moves_nothing(site):
     assert (site.state / "token").stat().st_mode & 0o077 == 0
 
 
+@pytest.mark.long
 def test_the_command_line_steers_and_each_command_is_recorded(site):
     def succeeds(command, *arguments):
         result = mimoloop(command, site.loop, *arguments)
@@ -190,6 +192,9 @@ def test_neither_idle_clients_nor_a_stalled_server_hold_anything_up(site):
 def test_prometheus_reads_the_metrics_that_the_alerts_use(site, promtool):
     meter = 'tag = { table = "input", address = 10, type = "uint16" }'
     site.loop.write_text(f'{site.loop.read_text()}disturbances = [{{ name = "d", {meter} }}]\n')
+    site.loop.write_text(f'{site.loop.read_text()}schedule = {{ on = "y1", at = [0, 99] }}\n')
+    gains = {key: getattr(load_controller(site.controller), key) for key in ("kp", "ki")}
+    save_controller(scheduled(load_loop(site.loop), gains, gains), site.controller)
     site.start_run("--auto")
     send_command(site.state, "setpoint", "y1", 55)
     eventually(lambda: site.status()["alarms"])

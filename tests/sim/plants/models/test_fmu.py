@@ -9,7 +9,7 @@ import pytest
 from mimoloop import InputError, parse_loop
 from mimoloop.sim import NonlinearPlant, accept, simulate, simulate_step_test
 from mimoloop.tuner import tune
-from mimoloop.tuner.design import with_plants
+from mimoloop.tuner.linear_plants import with_plants
 from support.commands import mimoloop
 from support.fmus import level_keys, written
 from support.loops import make_controller, scenario
@@ -79,6 +79,7 @@ def test_the_design_model_is_the_closed_form(python_fmu, version, names, how, to
     assert_responds(loop.plant, lag(60, 180, 5), tolerance)
 
 
+@pytest.mark.long
 def test_its_time_is_in_seconds_whatever_the_loops_unit(python_fmu):
     keys = level_keys(python_fmu(3), **NAMES_3) | {"time_unit": "min", "sample_time": "2 s"}
     loop = parse_loop(keys | {"steptest": {"hold": 2, "size": {"inflow": 1e-4}}})
@@ -90,6 +91,7 @@ def test_its_time_is_in_seconds_whatever_the_loops_unit(python_fmu):
     assert rise == pytest.approx(40e-4 * (1 - np.exp(-1)), rel=0.02)
 
 
+@pytest.mark.long
 def test_an_euler_step_that_is_too_long_is_shortened(python_fmu):
     """With a lag of 0.8 s, one Euler step for each sample of 2 s would be unstable."""
     keys = level_keys(python_fmu(3), **NAMES_3, parameters={"area": 0.02})
@@ -110,6 +112,7 @@ def test_an_euler_step_that_is_too_long_is_shortened(python_fmu):
         (NAMES_3 | {"parameters": {"area": "big"}}, ["parameters.area", "its type, Float64"]),
     ],
 )
+@pytest.mark.long
 def test_a_name_that_the_fmu_lacks_is_refused(python_fmu, simulation, words):
     with pytest.raises(InputError) as error:
         with_plants(parse_loop(level_keys(python_fmu(3), **simulation)))
@@ -141,6 +144,7 @@ def repacked(source, target, change):
         ),
     ],
 )
+@pytest.mark.long
 def test_an_fmu_that_cannot_run_here_says_why(python_fmu, tmp_path, change, words):
     repacked(python_fmu(2), tmp_path / "odd.fmu", change)
     result = mimoloop("check", written(tmp_path, level_keys("odd.fmu")))
@@ -160,6 +164,7 @@ def test_a_crash_or_a_hang_ends_accept_with_its_cause(python_fmu, fault, words, 
     assert accept(parse_loop(level_keys(python_fmu(2))), controller).passed
 
 
+@pytest.mark.long
 def test_a_step_that_it_refuses_fails_the_run_with_the_cause(python_fmu):
     loop = parse_loop(level_keys(python_fmu(2), parameters={"fault": "refuse"}))
     trace = simulate(loop, make_controller(loop, kp=[[0.1]], ki=[[0.002]]))
@@ -182,6 +187,13 @@ def test_an_opaque_fmu_is_scheduled_and_fed_forward(python_fmu):
     result = accept(loop, controller)
     result.assert_passed()
     assert "no linear loop was checked" in result.notes[0]
+
+
+@pytest.mark.long
+def test_an_input_that_answers_long_after_the_others_is_waited_for(python_fmu):
+    keys = level_keys(python_fmu(2), parameters={"pipe": 1000})
+    loop = with_plants(parse_loop(keys | {"disturbances": [{"name": "leak", "scale": 0.01}]}))
+    assert_responds(loop.local_model.loads, lag(-40, 80, 1000), 0.02)
 
 
 def heated_keys(model):

@@ -14,7 +14,7 @@ from mimoloop import ControlLaw, InputError, MimoloopError, load_loop, parse_loo
 from mimoloop.sim import VirtualPlc, accept, simulate
 from mimoloop.sim.scenarios.rig import for_virtual_plc
 from mimoloop.tuner import check, tune
-from mimoloop.tuner.design import with_plants
+from mimoloop.tuner.linear_plants import with_plants
 from support.commands import PROGRAM, background, free_port, mimoloop
 from support.fmus import level_keys, written
 from support.loops import make_controller, tag
@@ -110,6 +110,7 @@ def test_a_missing_file_is_named_even_beside_a_plant(tmp_path):
         check(parse_loop(keys, str(tmp_path / "loop.toml")))
 
 
+@pytest.mark.long
 def test_leaving_its_range_fails_the_run_and_names_the_line(tmp_path):
     loop = load_loop(loop_file(tmp_path, VESSEL.format(fault="raise ValueError('it overflows')")))
     verdict = accept(loop, brisk(loop)).runs[0].verdict
@@ -135,6 +136,7 @@ async def test_a_model_that_fails_ends_the_serving(tmp_path, fault, error):
             await asyncio.sleep(60)
 
 
+@pytest.mark.long
 def test_the_law_is_the_same_without_the_model(tmp_path):
     """At a limit, two coupled measurements share the error by the plant's steady gain."""
     (tmp_path / "pair.py").write_text(

@@ -1,0 +1,24 @@
+"""The linear plants that a design works on, where the loop file has only a nonlinear model."""
+
+from mimoloop.config.loop import Loop
+from mimoloop.config.loop_part import loop_at
+from mimoloop.control.controller import Controller
+from mimoloop.sim.plants.models.linearising import with_local_models
+from mimoloop.tuner.identification.step_responses import fit_step_responses
+
+
+def with_plants(loop: Loop) -> Loop:
+    """The loop with all that a design needs from its nonlinear model, if it has one."""
+    return with_local_models(loop, fit=fit_step_responses)
+
+
+def model_warnings(loop: Loop) -> list[str]:
+    """Of a loop `with_plants`."""
+    models = [loop.local_model, *(loop.schedule.models.values() if loop.schedule else ())]
+    return list(dict.fromkeys(text for each in models if each for text in each.warnings))
+
+
+def at_the_main_point(loop: Loop, controller: Controller) -> tuple[Loop, Controller]:
+    """A linear loop with fixed gains, in its order of signals."""
+    gains = controller.matched_to(loop).gains_at(loop.schedule.main if loop.schedule else 0.0)
+    return loop_at(with_plants(loop)), gains
