@@ -16,7 +16,7 @@ from mimoloop.stability.open_loop import open_loops
 from mimoloop.tuner.analysis.scales import with_scales
 from mimoloop.tuner.analysis.steady_gain import badly_scaled, conditioning
 from mimoloop.tuner.analysis.step_response import StepResponseSolver
-from mimoloop.tuner.design import METHODS, STARTS_FOR_SPEC, design_by, with_feedforward, with_plants
+from mimoloop.tuner.design import METHODS, STARTS_FOR_SPEC, design_by, with_feedforward
 from mimoloop.tuner.linear_plants import with_plants
 from mimoloop.tuner.method import Method, Progress
 from mimoloop.tuner.methods import blt, spec
