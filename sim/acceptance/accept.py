@@ -3,6 +3,7 @@
 import asyncio
 import logging
 import os
+import signal
 import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
@@ -21,6 +22,7 @@ from mimoloop.sim.acceptance.stability_checks import with_linear_stability
 from mimoloop.sim.acceptance.verdict import Status, Verdict
 from mimoloop.sim.plants.models.linearising import with_local_models
 from mimoloop.sim.plants.models.nonlinear import NonlinearPlant
+from mimoloop.sim.plants.models.process import tidy_after_others
 from mimoloop.sim.scenarios.lookup import find_scenario
 from mimoloop.sim.scenarios.real_time import OWN_DEVICES, Connect, play, play_on_device, usual_speed
 from mimoloop.sim.scenarios.rig import for_virtual_plc
@@ -93,6 +95,8 @@ def accept(
     except BaseException:
         if executor is None:  # runs in real time would otherwise be played to their end
             pool.shutdown(kill_workers=True)  # type: ignore[call-arg]
+            if loop.model_file is not None:
+                tidy_after_others(loop.model_file)
         for future in futures:
             future.cancel()
         raise
@@ -166,8 +170,14 @@ def _local_processes() -> Executor:
     import loky
 
     one_thread = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"), "1")
-    executor: Executor = loky.get_reusable_executor(initializer=logging.disable, env=one_thread)
+    executor: Executor = loky.get_reusable_executor(initializer=_quietly, env=one_thread)
     return executor
+
+
+def _quietly() -> None:
+    """Ctrl-C is for the process that has started this one, and ends it."""
+    logging.disable()
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
 
 
 def _run(job: _Job) -> Run:

@@ -41,6 +41,17 @@ def model_process(loop: Loop, file: ModelFile) -> "ModelProcess":
     return kept[0]
 
 
+def tidy_after_others(file: ModelFile) -> None:
+    """Remove the folders of this model that other processes had when they were killed."""
+    for folder in Path(tempfile.gettempdir()).glob(f"{_prefix(file)}*"):
+        if not folder.name.startswith(f"{_prefix(file)}{os.getpid()}-"):
+            shutil.rmtree(folder, ignore_errors=True)
+
+
+def _prefix(file: ModelFile) -> str:
+    return f"mimoloop-model-{file.reading[:12]}-"
+
+
 @lru_cache(_KEPT)
 def _kept(*_: object) -> list["ModelProcess"]:
     return []
@@ -51,7 +62,7 @@ class ModelProcess:
 
     def __init__(self, loop: Loop, file: ModelFile) -> None:
         self._file, self._timeout = file, loop.simulation.timeout_seconds
-        self._folder = Path(tempfile.mkdtemp(prefix="mimoloop-model-"))
+        self._folder = Path(tempfile.mkdtemp(prefix=f"{_prefix(file)}{os.getpid()}-"))
         self._lock, self._finished = threading.Lock(), list[int]()
         self._in_use = weakref.WeakSet[_Dynamics]()
         search_path = os.pathsep.join(filter(None, sys.path))

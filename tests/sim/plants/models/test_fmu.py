@@ -1,12 +1,17 @@
 """FMUs from OpenModelica and PythonFMU, against the same equations in Python and in closed form."""
 
 import json
+import os
+import tempfile
 import zipfile
+from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
 
 from mimoloop import InputError, parse_loop
+from mimoloop.config.tables.uncertainty import Uncertainty
 from mimoloop.sim import NonlinearPlant, accept, simulate, simulate_step_test
 from mimoloop.tuner import tune
 from mimoloop.tuner.linear_plants import with_plants
@@ -160,7 +165,9 @@ def test_a_crash_or_a_hang_ends_accept_with_its_cause(python_fmu, fault, words, 
     loop = parse_loop(level_keys(python_fmu(2), parameters={"fault": fault}, timeout_seconds=3))
     controller = make_controller(loop, kp=[[0.1]], ki=[[0.002]])
     with pytest.raises(InputError, match=f"Vessel.fmu: the model {words}"):
-        accept(loop, controller, protocol=over)
+        accept(replace(loop, uncertainty=Uncertainty(actuator_gain=0.1)), controller, protocol=over)
+    left = Path(tempfile.gettempdir()).glob(f"mimoloop-model-{loop.model_file.reading[:12]}-*")
+    assert [each.name.split("-")[3] for each in left] == [str(os.getpid())]
     assert accept(parse_loop(level_keys(python_fmu(2))), controller).passed
 
 
