@@ -3,7 +3,6 @@
 import asyncio
 import logging
 import os
-import signal
 import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
@@ -170,14 +169,8 @@ def _local_processes() -> Executor:
     import loky
 
     one_thread = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"), "1")
-    executor: Executor = loky.get_reusable_executor(initializer=_quietly, env=one_thread)
+    executor: Executor = loky.get_reusable_executor(initializer=logging.disable, env=one_thread)
     return executor
-
-
-def _quietly() -> None:
-    """Ctrl-C is for the process that has started this one, and ends it."""
-    logging.disable()
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
 
 
 def _run(job: _Job) -> Run:
