@@ -168,9 +168,9 @@ def _leave() -> None:
 
 
 def _serve(folder: Path) -> None:
-    (requests, answers), service = _take_the_pipes(folder), Service(folder)
     logging.disable()
-    with suppress(EOFError, BrokenPipeError):
+    with suppress(EOFError, OSError):  # whoever started it has gone, maybe with the folder
+        (requests, answers), service = _take_the_pipes(folder), Service(folder)
         while True:
             answers.write(pickle.dumps(service.answer(*pickle.load(requests))))
             answers.flush()
