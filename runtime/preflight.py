@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 from mimoloop.config.loop import Loop
 from mimoloop.config.loop_part import spare_signals, verified_set
-from mimoloop.control.controller import Controller
+from mimoloop.control.controller import Controller, sources_fed
 from mimoloop.device import Device
 from mimoloop.errors import InputError
 
@@ -36,7 +36,7 @@ def warn_without_handover(loop: Loop) -> None:
 
 def doubts_about_gains(loop: Loop, controller: Controller) -> Iterator[str]:
     """Fragile gains, losses for which `critical = false` does nothing, and unchecked DVs."""
-    fed = {path.source for each in controller.points for path in each.feedforward}
+    fed = sources_fed(controller)
     for signal in loop.disturbances:
         if signal.name == controller.scheduled_on and not (signal.valid or signal.status):
             yield f"if {signal.name} fails, what it reads picks the gains: give it a `valid` range"

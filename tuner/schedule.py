@@ -90,10 +90,8 @@ def with_scheduled_feedforward(
     }
     controller = _joined(schedule, {point: each.controller for point, each in fed.items()})
     moved = [each for each in loop.scenarios if moves_a_disturbance(loop, each)]
-    before, after = (
-        len([*_misses(loop, c, moved, rehearse)]) for c in (design.controller, controller)
-    )
-    if after > before:
+    missed = len([*_misses(loop, controller, moved, rehearse)])
+    if missed and missed > len([*_misses(loop, design.controller, moved, rehearse)]):
         harm = "the feedforward is dropped, since it makes the loop miss more expectations"
         return amended(design, [harm])
     design = replace(design, controller=controller, feedforward=fed[schedule.main].feedforward)

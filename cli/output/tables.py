@@ -16,6 +16,7 @@ from mimoloop.config.schedule import Schedule
 from mimoloop.config.tables.signals import Signal
 from mimoloop.control.controller import GAINS, Controller
 from mimoloop.control.schedule import SETPOINT
+from mimoloop.model.plant import just_above_zero
 
 if TYPE_CHECKING:
     from mimoloop.sim import Acceptance
@@ -146,13 +147,11 @@ def plants_along(loop: Loop, schedule: Schedule) -> TextTable:
     resting = [signal for signal in loop.actuators if schedule.models[schedule.main].rest]
     for point in schedule.at:
         local, gain = schedule.models[point], "-"
-        if (steady := loop.scaled(local.plant).steady_gain) is not None:
-            sizes = (
-                [steady.item() / loop.gain_scales.item()] if single else np.linalg.svd(steady)[1]
-            )
+        if (steady := local.plant.steady_gain) is not None:
+            sizes = steady[0] if single else np.linalg.svd(steady * loop.gain_scales.T)[1]
             gain = ", ".join(map(figure, sizes))
         elif single and np.count_nonzero(local.plant.poles == 0) == 1:
-            s = np.array([1e-9 / max(local.plant.slowest_time, loop.sample_time) + 0j])
+            s = just_above_zero(loop.sample_time, local.plant)
             gain = f"{figure((s * local.plant.response(s)).real.item())} per {loop.time_unit}"
         values = (f"{local.rest[signal.name]:.5g}" for signal in resting)
         rows.append([f"{point:g}", *values, gain, figure(local.plant.slowest_time)])

@@ -1,6 +1,5 @@
 """Reading and writing a controller file."""
 
-import hashlib
 import json
 import os
 import re
@@ -13,6 +12,7 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import Field, StrictInt, StrictStr, model_validator
 
+from mimoloop.config.loop import digest
 from mimoloop.config.schema import (
     FORMAT,
     Flag,
@@ -315,7 +315,7 @@ def gains_fingerprint(controller: Controller) -> str:
     if controller.at is not None:
         others = sorted(map(gains_fingerprint, controller.other_points))
         parts += [controller.scheduled_on, float(controller.at), others]
-    return hashlib.sha256(json.dumps(parts).encode()).hexdigest()[:16]
+    return digest(json.dumps(parts))
 
 
 def _paths(controller: Controller) -> list[object]:

@@ -250,8 +250,8 @@ class Loop:
         if self.model_file and not (schedule.given if schedule else plants):
             said = self.simulation.model_dump(include={"parameters", "variables", "input_delay"})
             named = [self.model_file.path.name, self.model_file.name, said]
-            digests.append(_digest(json.dumps(named, sort_keys=True)))
-        return _digest(" ".join(digests)) if len(digests) > 1 else next(iter(digests), None)
+            digests.append(digest(json.dumps(named, sort_keys=True)))
+        return digest(" ".join(digests)) if len(digests) > 1 else next(iter(digests), None)
 
     @property
     def disturbance_fingerprint(self) -> str | None:
@@ -269,10 +269,11 @@ class Loop:
         shape = np.round(response / np.where(sizes > 0, sizes, 1.0), 7).ravel()
         numbers = (*sizes.ravel(), *shape.real, *shape.imag)
         text = " ".join(f"{number + 0.0:.6e}" for number in numbers)  # + 0.0 clears a zero's sign
-        return _digest(text)
+        return digest(text)
 
 
-def _digest(text: str) -> str:
+def digest(text: str) -> str:
+    """What a fingerprint is."""
     return hashlib.sha256(text.encode()).hexdigest()[:16]
 
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from mimoloop.config.loop import Loop, has_a_local_plant
+from mimoloop.config.loop import AnyPlant, Loop, has_a_local_plant
 from mimoloop.config.tables.signals import Signal
 from mimoloop.control.controller import GAINS, Controller
 from mimoloop.errors import InputError
@@ -16,7 +16,10 @@ def part_of(loop: Loop, names: Collection[str]) -> Loop:
     rows, columns = _kept(loop.measurements, names), _kept(loop.actuators, names)
     model, disturbances = loop.disturbance_model, range(len(loop.disturbances))
     local, schedule = loop.local_model and loop.local_model.part(rows, columns), loop.schedule
-    plant = None if loop.plant is None else loop.plant.part(rows, columns)
+    if local is not None and has_a_local_plant(loop):
+        plant: AnyPlant | None = local.plant
+    else:
+        plant = None if loop.plant is None else loop.plant.part(rows, columns)
     if schedule is not None:
         models = {value: each.part(rows, columns) for value, each in schedule.models.items()}
         schedule = replace(schedule, models=models)
@@ -27,7 +30,7 @@ def part_of(loop: Loop, names: Collection[str]) -> Loop:
         disturbance_model=None if model is None else model.part(rows, disturbances),
         measurements=tuple(loop.measurements[n] for n in rows),
         actuators=tuple(loop.actuators[n] for n in columns),
-        plant=local.plant if local and has_a_local_plant(loop) else plant,
+        plant=plant,
         other_plants={name: plant.part(rows, columns) for name, plant in loop.other_plants.items()},
         tune=loop.tune.part(rows, columns),
         scenarios=(),

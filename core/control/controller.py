@@ -172,6 +172,12 @@ def every_set(controller: Controller) -> Iterator[Controller]:
         yield from every_set(each)
 
 
+def sources_fed(gains: Controller) -> list[str]:
+    """What these gains feed forward, at any point of their schedule."""
+    paths = (path for each in (gains, *gains.other_points) for path in each.feedforward)
+    return list(dict.fromkeys(path.source for path in paths))
+
+
 def blended(points: Sequence[Controller], place: Place) -> Controller:
     """The feedback at a place on a schedule."""
     if not place.share:

@@ -180,9 +180,10 @@ class ControlLaw:
         tuning, weights, kd = former, former.weights, former.gains.kd
         if scheduled := self._gains.scheduled_on is not None:
             tuning = self._retuned(former, setpoint, measurement, disturbance, at)
+            measurement = np.array(measurement)  # which the next sample may need
+        if tuning is not former:
             weights = weights + self._share_of_new_gains * (tuning.weights - weights)
             kd = kd + self._share_of_new_gains * (tuning.gains.kd - kd)
-            measurement = np.array(measurement)  # which the next sample may need
         gains = tuning.gains
         h, tau = gains.sample_time, gains.filter_time
 

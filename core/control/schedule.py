@@ -18,9 +18,9 @@ _T = TypeVar("_T", float, Array)
 
 
 class Place(NamedTuple):
-    """So far from the point of this number to the next. The default is the first, or only, one."""
+    """So far from the point of this number to the next."""
 
-    point: int = 0
+    point: int
     share: float = 0.0
 
     @classmethod

@@ -147,6 +147,11 @@ class Plant:
         return replace(self, blocks=blocks)
 
 
+def just_above_zero(sample_time: float, *plants: Plant) -> ComplexArray:
+    """The frequency for a steady gain, at which a plant with integrators has one too."""
+    return np.array([1e-9 / max(sample_time, *(plant.slowest_time for plant in plants)) + 0j])
+
+
 def resolvent(a: Array, b: Array, s: ComplexArray) -> ComplexArray:
     """(sI − A)⁻¹ B for each s."""
     if len(a) <= 1:  # most blocks are a single lag, where a division is far quicker

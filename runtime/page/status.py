@@ -14,6 +14,7 @@ from mimoloop.config.loop import Loop
 from mimoloop.config.tables.actuators import Actuator
 from mimoloop.config.tables.measurements import Measurement
 from mimoloop.config.tables.signals import Signal
+from mimoloop.control.controller import sources_fed
 from mimoloop.device import Quality, Reading, Sample
 from mimoloop.runtime.cycle import Cycle
 from mimoloop.runtime.page.commands import setpoint_range
@@ -160,10 +161,7 @@ class StatusBuilder:
         if gains is not self._fingerprint[0]:
             self._fingerprint = gains, gains_fingerprint(gains)
         used = {"without": gains.without, "controlled": gains.measurements}
-        sources = {
-            path.source: None for each in (gains, *gains.other_points) for path in each.feedforward
-        }
-        return used | {"feedforward": list(sources), "fingerprint": self._fingerprint[1]}
+        return used | {"feedforward": sources_fed(gains), "fingerprint": self._fingerprint[1]}
 
     def _schedule(self) -> dict[str, Any] | None:
         scheduling, gains = self.supervisor.scheduling, self.supervisor.gains

@@ -10,7 +10,7 @@ import numpy as np
 from mimoloop.arrays import Array
 from mimoloop.config.loop import Loop
 from mimoloop.config.loop_part import gains_among, part_for, part_of, verified_set
-from mimoloop.control.controller import Controller
+from mimoloop.control.controller import Controller, sources_fed
 from mimoloop.control.law import ControlLaw
 from mimoloop.errors import InputError
 from mimoloop.runtime.supervisor.actuator import ActuatorState
@@ -59,7 +59,7 @@ class Outputs:
         if controller is not None:
             gains, self._law = law_without(self._loop, controller, lost or manual_actuator)
             self.in_use = gains
-            self._feeds_forward = any(each.feedforward for each in gains.points)
+            self._feeds_forward = bool(sources_fed(gains))
         self.controller, self._manual = controller, manual_actuator
         names = self.in_use.actuators if self.in_use else self.actuators
         self._in_auto = [actuator for name, actuator in self.actuators.items() if name in names]

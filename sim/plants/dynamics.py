@@ -31,6 +31,11 @@ class SteadyState:
     measurements: Array
     actuators: Array
 
+    def split(self, inputs: Sequence[float]) -> list[Array]:
+        """The three groups of inputs to `Dynamics.step`."""
+        counts = np.cumsum([len(self.actuators), len(self.measurements)])
+        return np.split(np.array(inputs), counts)
+
 
 @dataclass(frozen=True, eq=False)
 class Delays:

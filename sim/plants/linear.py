@@ -8,7 +8,7 @@ from scipy.linalg import block_diag
 
 from mimoloop.arrays import Array
 from mimoloop.config.loop import Loop
-from mimoloop.model.plant import Block, Plant
+from mimoloop.model.plant import Block, Plant, just_above_zero
 from mimoloop.model.sampling import sample
 from mimoloop.sim.plants.dynamics import Delays, SteadyState
 
@@ -71,8 +71,7 @@ def instrumented(plant: Plant, late: Delays, loads: Plant | None = None) -> Plan
 
 def rest_at_setpoints(loop: Loop, plant: Plant) -> SteadyState | None:
     """None if no position of the actuators holds the set points."""
-    # Just above zero frequency, so that a plant with integrators has a gain too.
-    s = np.array([1e-9 / max(plant.slowest_time, loop.sample_time) + 0j])
+    s = just_above_zero(loop.sample_time, plant)
     return rest_with_gain(loop, loop.scaled(plant).response(s)[0].real)
 
 

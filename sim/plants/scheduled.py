@@ -21,6 +21,7 @@ from mimoloop.config.loop import Loop
 from mimoloop.config.schedule import Schedule
 from mimoloop.control.schedule import Place
 from mimoloop.errors import InputError
+from mimoloop.model.plant import just_above_zero
 from mimoloop.sim.plants.dynamics import Delays, SensorLags, SteadyState
 from mimoloop.sim.plants.linear import LinearDynamics, instrumented, rest_with_gain
 
@@ -36,9 +37,8 @@ class ScheduledPlant:
         if any(plant.poles.real.max(initial=0.0) > 0 for plant in self.plants):
             problem = "are unstable, and such plants cannot be blended in a simulation"
             raise InputError(loop.source, "schedule.plants", problem, "Give a [simulation] model.")
-        # Just above zero frequency, so that a plant with integrators has a gain too.
-        s = 1e-9 / max(loop.sample_time, *(plant.slowest_time for plant in self.plants))
-        self.gains = np.array([plant.response(np.array([s + 0j]))[0].real for plant in self.plants])
+        s = just_above_zero(loop.sample_time, *self.plants)
+        self.gains = np.array([plant.response(s)[0].real for plant in self.plants])
         names = [signal.name for signal in loop.measurements]
         self.row = names.index(schedule.signal) if schedule.signal in names else None
         ends = pairwise(sorted({*self._values, schedule.usual}))

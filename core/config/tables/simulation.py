@@ -33,10 +33,16 @@ class ModelFile:
     reading: str = field(default_factory=secrets.token_hex)  # each loads the model anew
 
 
+def _file_and_name(model: str | None) -> tuple[str, str]:
+    """An FMU has no name, and what is neither that nor FILE.py:NAME has no file."""
+    if (model := model or "").lower().endswith(".fmu"):
+        return model, ""
+    file, _, name = model.rpartition(":")
+    return (file, name) if file.lower().endswith(".py") and name.isidentifier() else ("", "")
+
+
 def _model(text: str) -> str:
-    file, _, name = text.rpartition(":")
-    python = file.lower().endswith(".py") and name.isidentifier()
-    if not (text.isprintable() and (python or text == BUILT_IN or text.lower().endswith(".fmu"))):
+    if not (text.isprintable() and (text == BUILT_IN or _file_and_name(text)[0])):
         remedy = f'Write "FILE.py:NAME", "FILE.fmu" or "{BUILT_IN}".'
         raise SchemaError(f"{text!r:.60} is not a model", remedy)
     return text
@@ -69,7 +75,8 @@ class SimulationSettings(Table):
 
     @model_validator(mode="after")
     def _model_takes_them(self) -> Self:
-        fmu, file = (self.model or "").lower().endswith(".fmu"), self.model not in (None, BUILT_IN)
+        file, name = _file_and_name(self.model)
+        fmu = file and not name
         for key in ("variables", "input_delay", "max_step", "parameters"):
             if getattr(self, key) and not (file if key == "parameters" else fmu):
                 what = "a model from a file" if key == "parameters" else "an FMU"
@@ -78,11 +85,8 @@ class SimulationSettings(Table):
 
     def model_file(self, folder: Path) -> ModelFile | None:
         """None unless `model` names one. Its path starts at this folder."""
-        if self.model is None or self.model == BUILT_IN:
-            return None
-        fmu = self.model.lower().endswith(".fmu")
-        file, _, name = (self.model, "", "") if fmu else self.model.rpartition(":")
-        return ModelFile((folder / file).absolute(), name)
+        file, name = _file_and_name(self.model)
+        return ModelFile((folder / file).absolute(), name) if file else None
 
     def check_names(self, sensors: Sequence[str], actuators: Sequence[str]) -> None:
         """Require each table to name the right kind of signal."""

@@ -122,11 +122,11 @@ class Fmu:
 
     def _checked(self, rest: Rest) -> tuple[float, float]:
         """How far the FMU drifts from this rest, and how far it answers unlike its derivatives."""
-        if not all(np.isfinite(each).all() for each in self._equations.matrices(rest)):
+        a, b, c, d = self._equations.matrices(rest)
+        if not all(np.isfinite(each).all() for each in (a, b, c, d)):
             return np.inf, np.inf
         tests, h = self._experiments, self._loop.sample_time
-        columns = list(range(len(tests.sizes)))
-        plant = self._equations.linearised(rest, columns, np.zeros(len(columns)))
+        plant = Plant.from_state_space(a, b, c, d, np.zeros(len(tests.sizes)))
         samples = int(np.clip(3 * plant.slowest_time / h, 0, _LONGEST_CHECK)) + tests.samples
         if (growth := h * plant.poles.real.max()) > 0:  # an unstable one soon stops being linear
             samples = int(np.clip(2 / growth, 5, samples))
@@ -163,8 +163,7 @@ class _Dynamics:
 
     def step(self, inputs: Sequence[float]) -> list[float]:
         rest = self._rest
-        counts = np.cumsum([len(rest.actuators), len(rest.measurements)])
-        moves, offsets, loads = np.split(np.array(inputs), counts)
+        moves, offsets, loads = rest.split(inputs)
         for whole, commands in self._delays.pieces(rest.actuators + moves):
             for time in [whole / self._pieces] * self._pieces:
                 left, mean = decay(self._valve_lags, time)

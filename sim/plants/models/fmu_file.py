@@ -17,6 +17,7 @@ from mimoloop.arrays import Array
 from mimoloop.config.loop import Loop
 from mimoloop.config.tables.signals import Signal
 from mimoloop.errors import InputError, suggestion
+from mimoloop.files import is_file
 from mimoloop.sim.plants.models.model import BreakdownError
 
 try:
@@ -234,7 +235,7 @@ class Instance:
         try:
             yield
         except FMICallException as error:
-            when = f"at {getattr(self, '_time', 0):g} s of the FMU's time"
+            when = f"at {self._time:g} s of the FMU's time"
             raise BreakdownError(f"{str(error).rstrip('.')} {when}") from None
         self._file.progress()
 
@@ -252,7 +253,7 @@ def _unpacked(path: Path, folder: Path) -> Any:
     except InputError:
         raise
     except Exception as error:
-        if not os.path.isfile(path) or isinstance(error, PermissionError):  # noqa: PTH113
+        if not is_file(path) or isinstance(error, PermissionError):
             problem = f"cannot be read ({getattr(error, 'strerror', error)})"
             raise InputError(source, "", problem, "Check the path.") from None
         problem = f"is no FMU, or a damaged one ({type(error).__name__})"

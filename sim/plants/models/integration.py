@@ -39,14 +39,13 @@ class NonlinearDynamics:
     def step(self, inputs: Sequence[float]) -> list[float]:
         """See `Dynamics`."""
         rest = self._rest
-        counts = np.cumsum([len(rest.actuators), len(rest.measurements)])
-        moves, offsets, loads = np.split(np.array(inputs), counts)
+        moves, offsets, loads = rest.split(inputs)
         for time, held in self._delays.pieces(rest.actuators + moves):
             self._integrate(time, held, offsets, rest.loads + loads)
 
         true = np.full(len(offsets), np.nan)
         if np.isfinite(self._state).all():
-            true = offsets + self._model.measure(self._state[: self._order])
+            true = offsets + np.asarray(self._model.measure(self._state[: self._order]))
         sensed = true.copy()
         sensed[self._sensors] = self._state[self._order + len(self._valves) :]
         return [*(true - rest.measurements).tolist(), *(sensed - rest.measurements).tolist()]

@@ -25,9 +25,8 @@ from mimoloop.model.plant import Plant
 from mimoloop.sim.plants.dynamics import Delays
 from mimoloop.sim.plants.models.model import Facts, Rest
 
-LOG = (
-    "output.log"  # in the process's folder: what compiled code prints, and the traceback of its end
-)
+# In the process's folder: what compiled code prints, and the traceback of its end.
+LOG = "output.log"
 
 _KEPT = 3  # models, whose processes wait for more work
 _LEFT_OVER = 8  # runs of one model
@@ -97,10 +96,8 @@ class ModelProcess:
 
     def dynamics(self, rest: Rest, late: Delays, step: float) -> "_Dynamics":
         """The worker keeps them, by a number, for as long as they are in use here."""
-        if (
-            len(self._in_use) > _LEFT_OVER
-        ):  # a run that has ended may still be in a cycle of objects
-            gc.collect()
+        if len(self._in_use) > _LEFT_OVER:
+            gc.collect()  # a run that has ended may still be in a cycle of objects
         while self._finished:
             self.call("forget", self._finished.pop())
         self._in_use.add(dynamics := _Dynamics(self, self.call("dynamics", rest, late, step)))
