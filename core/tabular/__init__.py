@@ -5,4 +5,6 @@ numerals.py     numbers, with decimal commas and thousands separators
 time_stamps.py  dates and times of day
 data_table.py   columns, found by their headings
 time_column.py  which column is the time, and in what unit
+tag_rows.py     a table with one row for each tag and time
+signals.py      signals against time, whatever the layout
 """

@@ -5,21 +5,24 @@ import re
 import unicodedata
 from array import array
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import chain, islice, zip_longest
 from pathlib import Path
+from typing import Self
 
 import numpy as np
 
-from mimoloop.arrays import Array
+from mimoloop.arrays import Array, Indices
 from mimoloop.errors import InputError, suggestion
-from mimoloop.tabular.numerals import NUMBER, read_numerals
+from mimoloop.tabular.numerals import NUMBER, Numerals, read_numerals, split_units
 from mimoloop.tabular.sheets import Rows, Sheet, sheets_in
 
 MAX_DATA_BYTES = 500_000_000
 
 _WITH_UNIT = re.compile(r"(.*?)\s*(?:\[([^\[\]]*)\]|\(([^()]*)\))", re.DOTALL)
 _CLOCK = re.compile(r"\d:\d\d")
+_QUANTITY = re.compile(rf"{NUMBER.pattern}\s*(%|°.?|m?s|min|h)?")
+_TIME_AND_VALUE = re.compile(r"(date.?)?(time|zeit)\w* (value|wert)", re.IGNORECASE)
 _BETWEEN = "\x1f"  # a column is kept as one text, which takes a tenth of the memory
 _ROWS_AT_ONCE = 500
 
@@ -37,21 +40,28 @@ class DataTable:
     lines: Sequence[int]  # where each row is in the file
     _columns: list[str]
     _marks: dict[str, int] = field(default_factory=dict)  # of the columns that were read
+    _rows: list[int] | None = None  # those of `_columns` that it has, if not all
+
+    def only(self, rows: Indices) -> Self:
+        """With some of the rows, and with headings and units of its own."""
+        kept = rows if self._rows is None else np.take(self._rows, rows)
+        lines, own = np.take(self.lines, rows).tolist(), kept.tolist()
+        return replace(self, headings=[*self.headings], units=[*self.units], lines=lines, _rows=own)
 
     def has(self, heading: str) -> bool:
         """Whether there is such a column."""
-        return bool(_matches(heading, self.headings, self.units))
+        return bool(matches(heading, self.headings, self.units))
 
     def index(self, heading: str) -> int:
         """The column's position."""
-        found = _matches(heading, self.headings, self.units)
+        found = matches(heading, self.headings, self.units)
         if len(found) > 1:
             remedy = "Rename one, or tell them apart by the unit in brackets."
             raise InputError(self.source, "", f"has the column {heading!r} twice", remedy)
         if not found:
             remedy = suggestion(heading, filter(None, self.headings))[:400]
-            if any(map(_is_datum, self.headings)):  # the names were found among the data
-                remedy = "Export a column for each signal, under a row of their names."
+            if any(map(is_datum, self.headings)):  # the names were found among the data
+                remedy = "Head the columns with the signals' names, or with Time, Tag and Value."
             raise InputError(self.source, "", f"has no column {heading!r}", remedy)
         return found[0]
 
@@ -61,11 +71,15 @@ class DataTable:
 
     def cells(self, index: int) -> list[str]:
         """The column at this position, without the spaces around its cells."""
-        return [cell.strip() for cell in self._columns[index].split(_BETWEEN)][: len(self.lines)]
+        cells = self._columns[index].split(_BETWEEN)
+        rows = range(len(self.lines)) if self._rows is None else self._rows
+        return [cells[row].strip() for row in rows]
 
     def values(self, index: int) -> Array:
         """The same as numbers, with NaN for a cell that is none. Refuses what is ambiguous."""
         numerals = read_numerals(cells := self.cells(index))
+        if any(cells[row] for row in np.flatnonzero(np.isnan(numerals.values)).tolist()):
+            numerals = self._without_unit(index, cells)
         for mark, row in numerals.marks.items():
             self._marks.setdefault(mark, self.lines[row])
         remedy = "Export it with one decimal mark, and no mark for thousands."
@@ -95,25 +109,69 @@ class DataTable:
         """A cell, as a person finds it."""
         return f"line {self.lines[row]}, column {self.headings[index]!r}"
 
+    def _without_unit(self, index: int, cells: list[str]) -> Numerals:
+        """The cells' unit becomes the column's. Other text after a number may be a flag."""
+        numbers, units, usual = split_units(cells)
+        own = heading_key(self.units[index] or usual)
+        keys = {unit: heading_key(unit) for unit in set(units)}
+        if usual and (other := next((u for u in units if u and keys[u] != own), "")):
+            problem = f"is in {other!r}, but the column in {self.units[index] or usual!r}"
+            remedy = "Export each signal in one unit. Nothing is converted."
+            raise InputError(self.source, self.place(units.index(other), index), problem, remedy)
+        each = zip(numbers, units, strict=True)
+        numerals = read_numerals(
+            [number * (not unit or keys[unit] == own) for number, unit in each]
+        )
+        sizes, bare = np.nan_to_num(np.abs(numerals.values)), np.array(units) == ""
+        if own == "%" and 0 < sizes[bare].max(initial=0) <= 1 < sizes[~bare].max(initial=0) / 5:
+            row = int(np.argmax(sizes * bare))
+            problem = f"{cells[row]} may be a fraction, among cells such as {cells[sizes.argmax()]}"
+            remedy = "Give all cells of the column one format."
+            raise InputError(self.source, self.place(row, index), problem, remedy)
+        self.units[index] = self.units[index] or usual
+        return numerals
+
 
 def read_table(
     path: Path, wanted: Sequence[str], *, sheet: str | None = None, limit: int = MAX_DATA_BYTES
 ) -> DataTable:
     """The table whose header holds most of the `wanted` headings. Titles above it are skipped."""
     source = str(path)
-    chosen, start = _find_header(_named(sheets_in(path, limit), sheet, source), wanted, source)
+    return table_at(
+        *find_header(named(sheets_in(path, limit), sheet, source), wanted, source), source
+    )
+
+
+def table_at(chosen: Sheet, start: int, source: str) -> DataTable:
+    """The table whose header is this row of the sheet's head."""
     headings, units = map(list, zip(*map(split_unit, chosen.head[start]), strict=True))
     rows = ((line, row) for line, row in chosen.rows_after(start + 1) if any(map(str.strip, row)))
 
     top, legends = list(islice(rows, 4)), []  # rows of units or descriptions
-    while len(top) > 1 and not any(map(_is_datum, top[0][1])):
+    while len(top) > 1 and not any(map(is_datum, top[0][1])):
         legends.append(top.pop(0)[1])
+    legends = [row for row in legends if not _heads_pairs(row, headings, units)]
+    legends = [row for row in legends if "=" not in "".join(row) and row[0].lower()[:4] != "desc"]
     for index, unit in enumerate(min(legends, key=lambda row: len(str(row)), default=[])):
         if index < len(units):
             units[index] = units[index] or unit.strip("[]() ")
     lines, columns = _by_column(chain(top, rows), len(headings), source)
     units = ["" if unit == "-" else unit for unit in units]  # how a table says that there is none
     return DataTable(source, headings, units, chosen.delimiter, lines, columns)
+
+
+def _heads_pairs(row: list[str], headings: list[str], units: list[str]) -> bool:
+    """Whether it reads Time, Value, Time, Value. A name above each Time then moves to its Value."""
+    starts = range(min(len(row) - 1, len(headings)))
+    pairs = [n for n in starts if _TIME_AND_VALUE.match(f"{row[n].strip()} {row[n + 1].strip()}")]
+    for n in pairs:
+        headings += [""] * (n + 2 - len(headings))
+        units += [""] * (n + 2 - len(units))
+        if headings[n + 1] in ("", headings[n]):
+            headings[n + 1], units[n + 1] = headings[n], units[n]
+        units[n + 1] = units[n + 1] or split_unit(row[n + 1])[1]
+        headings[n], units[n] = split_unit(row[n])
+    return bool(pairs)
 
 
 def split_unit(heading: str) -> tuple[str, str]:
@@ -129,7 +187,7 @@ def heading_key(heading: str) -> str:
     return "".join(unicodedata.normalize("NFKC", heading).casefold().split())
 
 
-def _matches(wanted: str, headings: Sequence[str], units: Sequence[str]) -> list[int]:
+def matches(wanted: str, headings: Sequence[str], units: Sequence[str]) -> list[int]:
     """The closest of those columns that match: by name and unit, by exact name, or loosely."""
     name, unit = split_unit(wanted)
     keys = {heading_key(name), heading_key(wanted)}
@@ -141,7 +199,8 @@ def _matches(wanted: str, headings: Sequence[str], units: Sequence[str]) -> list
     return [n for n in found if headings[n] == name] or found
 
 
-def _named(sheets: list[Sheet], name: str | None, source: str) -> list[Sheet]:
+def named(sheets: list[Sheet], name: str | None, source: str) -> list[Sheet]:
+    """The worksheet of this name; without one, all."""
     if name is None:
         return sheets
     if found := [each for each in sheets if heading_key(each.name) == heading_key(name)]:
@@ -151,7 +210,7 @@ def _named(sheets: list[Sheet], name: str | None, source: str) -> list[Sheet]:
     raise InputError(source, "", f"has no sheet {name!r}", remedy)
 
 
-def _find_header(sheets: list[Sheet], wanted: Sequence[str], source: str) -> tuple[Sheet, int]:
+def find_header(sheets: list[Sheet], wanted: Sequence[str], source: str) -> tuple[Sheet, int]:
     """Of the rows that match equally well, the last: a title may list the signals too."""
     best: list[tuple[int, Sheet, int]] = []
     for sheet in sheets:
@@ -159,9 +218,9 @@ def _find_header(sheets: list[Sheet], wanted: Sequence[str], source: str) -> tup
         for number, row in enumerate(sheet.head):
             if sum(map(bool, row)) > 1:
                 headings, units = zip(*map(split_unit, row), strict=True)
-                count = sum(bool(_matches(name, headings, units)) for name in wanted)
+                count = sum(bool(matches(name, headings, units)) for name in wanted)
                 scores.append((count, number))
-            if sum(map(_is_datum, row)) > len(wanted) and any(count for count, _ in scores):
+            if sum(map(is_datum, row)) > len(wanted) and any(count for count, _ in scores):
                 break
         count, number = max(scores, default=(0, 0))
         if count and (sheet.delimiter != " " or count == len(wanted)):
@@ -178,7 +237,7 @@ def _find_header(sheets: list[Sheet], wanted: Sequence[str], source: str) -> tup
 
 def _no_header(sheets: list[Sheet], heading: str, source: str) -> InputError:
     rows = (row for sheet in sheets if sheet.delimiter != " " for row in sheet.head)
-    texts = ([split_unit(cell)[0] for cell in row if cell and not _is_datum(cell)] for row in rows)
+    texts = ([split_unit(cell)[0] for cell in row if cell and not is_datum(cell)] for row in rows)
     likely = max(texts, key=len, default=[])
     remedy = "Head the columns with their names, divided by commas, semicolons or tabs."
     if len(likely) > 1:
@@ -186,8 +245,9 @@ def _no_header(sheets: list[Sheet], heading: str, source: str) -> InputError:
     return InputError(source, "", f"has no header with a column {heading!r}", remedy)
 
 
-def _is_datum(cell: str) -> bool:
-    return bool(NUMBER.fullmatch(cell.strip()) or _CLOCK.search(cell))
+def is_datum(cell: str) -> bool:
+    """Whether it is a number or a time, and so no heading."""
+    return bool(_QUANTITY.fullmatch(cell.strip()) or _CLOCK.search(cell))
 
 
 def _by_column(rows: Rows, width: int, source: str) -> tuple[Sequence[int], list[str]]:

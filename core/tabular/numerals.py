@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -18,6 +19,9 @@ _GROUPED = re.compile(
     r"|([-+]?[1-9]\d{0,2})((?:\.\d{3})+)(,\d*)?"
 )
 _MAY_BE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+_WITH_UNIT = re.compile(
+    r"([-+−]?[.,]?\d[\d.,\s'’]*(?:[eE][-+]?\d+)?)((?:[%‰°℃℉]|[^\W\d_])[^:]{0,11})"
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +51,18 @@ def read_numerals(cells: Sequence[str]) -> Numerals:
         whole, sizes = np.abs(values[~marked & np.isfinite(values)]), np.abs(values[marked])
         jumps = bool(len(whole) and whole.max() > 10 * sizes.min() and whole.max() > sizes.max())
     return Numerals(values, marks, doubtful, jumps)
+
+
+def split_units(cells: Sequence[str]) -> tuple[list[str], list[str], str]:
+    """As in 40% or 1,5 bar: each cell's number, its unit, and the unit that most numbers have."""
+    numbers, units, counts = list(cells), [""] * len(cells), Counter[str]()
+    for row, cell in enumerate(cells):
+        if _ungrouped(cell):
+            counts[""] += 1
+        elif len(cell) < 60 and (found := _WITH_UNIT.fullmatch(cell)):
+            numbers[row], units[row] = found[1].strip(), found[2]
+            counts[found[2]] += 1
+    return numbers, units, max(counts, key=counts.__getitem__, default="")
 
 
 def _ungrouped(cell: str) -> str:

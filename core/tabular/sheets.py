@@ -20,6 +20,7 @@ MAX_ROWS = 5_000_000
 
 _HEADER_WITHIN = 200  # rows
 _DELIMITERS = "\t;,| "
+_LITERALS = re.compile(r'"[^"]*"|[\\_].')  # in a cell's format
 _ZIP, _OLD_EXCEL = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 
 Rows: TypeAlias = Iterator[tuple[int, list[str]]]  # each with its line number
@@ -102,9 +103,9 @@ def _worksheets(data: bytes, source: str, limit: int) -> list[Sheet]:
 def _worksheet_rows(sheet: Any, source: str, skipped: int) -> Rows:
     sheet.reset_dimensions()  # some programs state a wrong size, which would cut the rows short
     try:
-        rows = sheet.iter_rows(min_row=skipped + 1, values_only=True)
+        rows = sheet.iter_rows(min_row=skipped + 1)
         for number, row in enumerate(islice(rows, MAX_ROWS), start=skipped + 1):
-            yield number, [_as_text(value) for value in row]
+            yield number, list(map(_as_text, row))
     except Exception as error:
         raise _damaged(source, error) from None
 
@@ -114,7 +115,10 @@ def _damaged(source: str, error: Exception) -> InputError:
     return InputError(source, "", problem, "Save it again as .xlsx, or as CSV.")
 
 
-def _as_text(value: object) -> str:
+def _as_text(cell: Any) -> str:
+    """A cell that shows 40% holds 0.4. It is read as it shows, as it is from the sheet's CSV."""
+    if type(value := cell.value) in (int, float) and "%" in (style := cell.number_format or ""):
+        return f"{value * (100 if '%' in _LITERALS.sub('', style) else 1):.14g}%"
     if isinstance(value, datetime.timedelta):
         minutes, seconds = divmod(value.total_seconds(), 60)
         return f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:06.3f}"

@@ -14,7 +14,7 @@ from mimoloop.tabular.time_stamps import DateOrder, stamp_seconds
 from mimoloop.time_units import SECONDS, TimeUnit
 
 _SPELLINGS = {
-    "ms": "ms msec millis milliseconds",
+    "ms": "ms msec msecs milli millis millisecond milliseconds millisec millitm",
     "s": "s sec secs second seconds sek",
     "min": "min mins minute minutes",
     "h": "h hr hrs hour hours std",
@@ -23,6 +23,8 @@ _SPELLINGS = {
 _UNITS = {word: unit for unit, words in _SPELLINGS.items() for word in words.split()}
 _SECONDS = SECONDS | {"d": 86_400.0}
 _TIME = re.compile(r"t|utc|(date.?|local.?|elapsed.?)?time.?(stamp)?|elapsed|(uhr)?zeit(stempel)?")
+_TIME_ENDS = ("time", "stamp", "zeit", "stempel")
+_COUNT = re.compile(rf"{NUMBER.pattern}({'|'.join(_UNITS)})?")
 _DATE = ("date", "datum")
 _LOOP_UNITS: tuple[TimeUnit, ...] = ("s", "min", "h")
 _UNIX = (1e9, 1e12, 1e13)  # from here on a count since 1970 in seconds, and in milliseconds
@@ -31,13 +33,12 @@ _SPREADSHEET_DAYS = (30_000, 70_000)  # since 1900
 
 
 @dataclass(frozen=True, eq=False)
-class Times:
-    """`seconds` rise from zero, and belong to these `rows`. `unit` suits a loop file."""
+class Clock:
+    """A column's time for each row, or NaN. `unit` suits a loop file."""
 
-    rows: Indices
+    index: int
     seconds: Array
     unit: TimeUnit
-    warnings: list[str]
 
 
 def is_own_recording(table: DataTable) -> bool:
@@ -45,21 +46,17 @@ def is_own_recording(table: DataTable) -> bool:
     return all(map(table.has, ("time", "utc", "mode")))
 
 
-def read_times(
+def read_clock(
     table: DataTable,
-    heading: str | None,
+    index: int,
     unit: TimeUnit | None,
     order: DateOrder | None,
-    signals: Sequence[int],
-) -> Times:
-    """By default from the first column that is headed like a time, and is not among `signals`."""
-    warnings: list[str] = []
-    index = _find(table, signals, warnings) if heading is None else table.index(heading)
+    warnings: list[str],
+) -> Clock:
+    """With the columns of the date and of the milliseconds, where those are apart."""
     cells = table.cells(index)
-    if heading is None:
-        _refuse_other_clocks(table, index, cells, signals)
     sampled = [cell for cell in cells[:: 1 + len(cells) // 100] if cell]
-    if 2 * sum(bool(NUMBER.fullmatch(re.sub(r"[\s'.,]", "", c))) for c in sampled) < len(sampled):
+    if 2 * sum(bool(_COUNT.fullmatch(re.sub(r"[\s'.,]", "", c))) for c in sampled) < len(sampled):
         seconds, own = _from_stamps(table, index, order), "s"
     elif is_own_recording(table) and index == table.index("time"):
         seconds, own = _from_recording(table, unit, order)
@@ -68,30 +65,38 @@ def read_times(
         own = _unit_of(table, index, numbers, unit, warnings)
         seconds = numbers * _SECONDS[own]
 
-    rows = np.flatnonzero(np.isfinite(seconds))
-    if len(rows) < len(cells):
-        first = int(np.argmin(np.isfinite(seconds)))
+    timed = np.isfinite(seconds)
+    if not timed.all():
+        first = int(np.argmin(timed))
         problem = f"{cells[first]!r:.40} is not a time"
-        if len(rows) < 0.9 * len(cells) - 5 or not len(rows):
+        if timed.sum() < 0.9 * len(cells) - 5 or not timed.any():
             remedy = "Give numbers, or stamps such as 2026-03-01 14:30:00; or use --time-column."
             raise InputError(table.source, table.place(first, index), problem, remedy)
         place = f"in line {table.lines[first]}, {problem}"
-        warnings.append(f"{len(cells) - len(rows)} row(s) are left out: {place}")
-    if len(rows) < 3:
-        raise InputError(table.source, "", f"has {len(rows)} row(s) of data", "Export more.")
-    rows = _in_order(table, index, seconds, rows, warnings)
+        warnings.append(f"{np.sum(~timed)} row(s) are left out: {place}")
+    others = [n for n in range(len(table.headings)) if n != index and _counts_millis(table, n)]
+    if others and own == "s" and not np.any(seconds[timed] % 1):
+        seconds = seconds + np.nan_to_num(table.values(_nearest(others, index + 0.5))) / 1000
     suits = next((each for each in _LOOP_UNITS if each == own), _LOOP_UNITS[0])
-    return Times(rows, seconds[rows] - seconds[rows[0]], unit or suits, warnings)
+    return Clock(index, seconds, unit or suits)
 
 
-def _find(table: DataTable, signals: Sequence[int], warnings: list[str]) -> int:
+def find_time(table: DataTable, signals: Sequence[int], warnings: list[str]) -> int:
+    """The first column that is headed like a time, and is not among `signals`."""
     free = [index for index in range(len(table.headings)) if index not in signals]
+    millis = [index for index in free if _counts_millis(table, index)]
+    free = [index for index in free if index not in millis]
     for index in free:
         name, unit = _name_and_unit(table.headings[index])
         if _TIME.fullmatch(name) or (unit and not name):
             return index
     for index in free:
         if heading_key(table.headings[index]) in _DATE or ":" in "".join(table.cells(index)[:2]):
+            return index
+    if millis:
+        return millis[0]
+    for index in (n for n in free if _stem(table, n) and (n + 1 in signals or n - 1 in signals)):
+        if _TIME.fullmatch(_stem(table, index)) or any(_is_for(table, index, n) for n in signals):
             return index
     if free[:1] == [0] and table.units[0].casefold() in _UNITS:
         warnings.append(f"the column {table.headings[0]!r} is taken for the time")
@@ -100,20 +105,53 @@ def _find(table: DataTable, signals: Sequence[int], warnings: list[str]) -> int:
     raise InputError(table.source, "", "has no column that is headed like a time", remedy)
 
 
-def _refuse_other_clocks(
-    table: DataTable, index: int, cells: list[str], signals: Sequence[int]
-) -> None:
-    """Some historians give each signal a time column of its own, just before it."""
-    for other in {signal - 1 for signal in signals if signal} - {index, index + 1, *signals}:
-        name = heading_key(table.headings[other])
-        if re.search("(time|stamp|zeit|stempel)$", name) and not is_own_recording(table):
-            its = table.cells(other)
-            alike = name == heading_key(table.headings[index]) or ":" in "".join(its[:9])
-            if alike and its != cells:
-                row = next(n for n, cell in enumerate(its) if cell != cells[n])
-                problem = f"{its[row]!r:.40} is not the row's first time, {cells[row]!r:.40}"
-                remedy = "Export all signals at the same times, or choose one with --time-column."
-                raise InputError(table.source, table.place(row, other), problem, remedy)
+def time_of_each(table: DataTable, first: int, signals: Sequence[int]) -> list[int]:
+    """Some historians give each signal a time column: one that is named for it, or next to it."""
+    if is_own_recording(table):
+        return [first] * len(signals)
+    free = [n for n in range(len(table.headings)) if n not in signals]
+    clocks = [n for n in free if _stem(table, n) and not _counts_millis(table, n)]
+    like_first = [n for n in clocks if _stem(table, n) == _stem(table, first) and n != first + 1]
+    follow = first > min(signals) and len(like_first) > 1  # as in A, Time, B, Time
+
+    def own(signal: int) -> int:
+        if named := [n for n in clocks if _is_for(table, n, signal)]:
+            return named[0]
+        if follow:
+            return min((n for n in like_first if n > signal), default=first)
+        before = signal - 1
+        if before > first + 1 and (before in clocks or not table.headings[before]):  # noqa: SIM102
+            if before in free and ":" in "".join(table.cells(before)[:9]):
+                return before
+        return max((n for n in like_first if n < signal), default=first)
+
+    return list(map(own, signals))
+
+
+def _stem(table: DataTable, index: int) -> str:
+    """A heading that ends like a time's, without a number as in Time.1; empty for any other."""
+    name = _name_and_unit(re.sub(r"[\s._]*\d+$", "", table.headings[index]))[0]
+    return name if _TIME.fullmatch(name) or name.endswith(_TIME_ENDS) else ""
+
+
+def _is_for(table: DataTable, clock: int, signal: int) -> bool:
+    """As `Level Time` is for `Level`, and for `Level Value`."""
+    name = re.sub(r"[._:-]?valuey?$", "", heading_key(table.headings[signal]))
+    pattern = rf"{re.escape(name)}[._:-]?({_TIME.pattern})([._]?({'|'.join(_UNITS)}))?"
+    return bool(name and re.fullmatch(pattern, heading_key(table.headings[clock])))
+
+
+def _counts_millis(table: DataTable, index: int) -> bool:
+    """Whether a column may hold the milliseconds of another's whole seconds."""
+    heading = re.sub(r"[\s._]*\d+$", "", table.headings[index])
+    name, unit = _name_and_unit(heading)
+    if unit != "ms" or (name and not _TIME.fullmatch(name)):
+        return False
+    return all(re.fullmatch(r"\d{0,3}([.,]0*)?", cell) for cell in set(table.cells(index)))
+
+
+def _nearest(columns: Sequence[int], place: float) -> int:
+    return min(columns, key=lambda column: abs(column - place))
 
 
 def _name_and_unit(heading: str) -> tuple[str, str]:
@@ -159,8 +197,9 @@ def _look_like_clocks(numbers: Array) -> bool:
 def _from_stamps(table: DataTable, index: int, order: DateOrder | None) -> Array:
     cells = table.cells(index)
     dates = [n for n, name in enumerate(table.headings) if heading_key(name) in _DATE]
-    if dates and dates[0] != index and re.match(r"\d+:", next(filter(None, cells), "")):
-        cells = [f"{date} {time}" for date, time in zip(table.cells(dates[0]), cells, strict=True)]
+    if dates and index not in dates and re.match(r"\d+:", next(filter(None, cells), "")):
+        days = table.cells(_nearest(dates, index - 0.5))
+        cells = [f"{date} {time}" for date, time in zip(days, cells, strict=True)]
     elif ":" in "".join(cells[:9]) and all(cell.count(":") < 2 for cell in cells[:9]):
         _refuse_if_only_clock(table, index, cells)
     readings = stamp_seconds(cells)
@@ -206,10 +245,11 @@ def _from_recording(
     return np.where(np.isfinite(runs), seconds, np.nan), unit
 
 
-def _in_order(
-    table: DataTable, index: int, seconds: Array, rows: Indices, warnings: list[str]
-) -> Indices:
-    """Oldest first, and each time once."""
+def in_order(table: DataTable, clock: Clock, warnings: list[str]) -> Indices:
+    """The rows that have a time: oldest first, and each time once."""
+    index, seconds = clock.index, clock.seconds
+    if len(rows := np.flatnonzero(np.isfinite(seconds))) < 2:
+        return rows
     if np.sum(np.sign(np.diff(seconds[rows]))) < 0:
         rows = rows[::-1]
     steps = np.diff(seconds[rows])

@@ -9,17 +9,16 @@ from typing import Self
 
 import numpy as np
 
-from mimoloop.arrays import Array, Indices
+from mimoloop.arrays import Array
 from mimoloop.config.loop import Loop
 from mimoloop.errors import InputError
-from mimoloop.tabular.data_table import DataTable, heading_key, read_table, split_unit
-from mimoloop.tabular.time_column import is_own_recording, read_times
+from mimoloop.runtime.supervisor.modes import Mode
+from mimoloop.tabular.signals import Column, SignalFile
 from mimoloop.tabular.time_stamps import DateOrder
 from mimoloop.time_units import SECONDS, TimeUnit
 
-_FLAGS = "(quality|qualität|status)"
-_GOOD = re.compile(r"good|ok$|192$", re.IGNORECASE)  # the last is OPC Classic's code
-_BAD = re.compile(r"bad|uncertain|no link|frozen|out of range", re.IGNORECASE)
+_AUTO = re.compile(r"a|(r|remote.?)?(aut|cas)[a-z]*|[1-9]\d?([.,]0*)?|true|on", re.IGNORECASE)
+_MANUAL = re.compile(r"m|[ir]?man[a-z]*|hand|rout|lo|oos|0([.,]0*)?|false|off", re.IGNORECASE)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -28,6 +27,9 @@ class Record:
 
     An input or a disturbance holds its value from one time to the next. `computing_delay` is the
     part of each input's dead time that belongs to the recorder and not to the plant.
+
+    A record of a closed loop has `setpoints`, by the names of their outputs. It may also have
+    `readbacks` by the names of their inputs, and the loop's mode at each time, such as "auto".
     """
 
     time: Array
@@ -39,6 +41,9 @@ class Record:
     source: str = "record"
     warnings: tuple[str, ...] = ()
     disturbances: Mapping[str, Array] = field(default_factory=dict)
+    setpoints: Mapping[str, Array] = field(default_factory=dict)
+    readbacks: Mapping[str, Array] = field(default_factory=dict)
+    modes: Sequence[str] = ()
 
     @property
     def causes(self) -> dict[str, Array]:
@@ -63,60 +68,106 @@ def read_record(
     sheet: str | None = None,
     loop: Loop | None = None,
     disturbances: Sequence[str] | None = None,
+    setpoints: Sequence[str] | None = None,
+    readbacks: Sequence[str] | None = None,
+    mode: str | None = None,
 ) -> Record:
-    """Read these columns of a CSV, TSV or xlsx file.
+    """Read these signals from a CSV, TSV or xlsx file.
 
     `time_unit` is that of the record, and of a time column that does not state its own. Give the
     `loop` that the model is for, and the record takes that loop's time unit and computing delay.
     By default the `disturbances` are those of the loop that the file shows moving.
-    """
-    inputs, outputs = ([names] if isinstance(names, str) else names for names in (inputs, outputs))
-    table = read_table(Path(path), [*outputs, *inputs], sheet=sheet)
-    warnings: list[str] = []
-    if disturbances is None:
-        disturbances = _moving_disturbances(table, loop, warnings)
-    elif isinstance(disturbances, str):
-        disturbances = [disturbances] * bool(disturbances)
-    asked = [*inputs, *outputs, *disturbances]
-    columns = [table.index(heading) for heading in asked]
-    names = [_name(table, h, n) for h, n in zip(asked, columns, strict=True)]
-    for index, name in enumerate(names):
-        if columns[index] in columns[:index] or name in names[:index]:
-            remedy = "Name each column once, and give each a name of its own."
-            raise InputError(table.source, f"column {name!r}", "is asked for twice", remedy)
-    times = read_times(table, time_column, time_unit, date_order, columns)
-    warnings += times.warnings
-    values = [_signal(table, index, times.rows, warnings) for index in columns]
-    _refuse_empty(table, columns, values)
 
-    time, own = times.seconds / SECONDS[times.unit], is_own_recording(table)
-    if own and "auto" in table.cells(table.index("mode")):
-        warnings.append("part of it was recorded in auto, so the loop was closed then")
-    signals = list(zip(names, values, strict=True))
+    `setpoints` go with the outputs in order, and `readbacks` with the inputs. Those and the `mode`
+    are found by themselves in mimoloop's own recordings.
+    """
+    inputs, outputs = _listed(inputs), _listed(outputs)
+    file = SignalFile(Path(path), [*outputs, *inputs], sheet)
+    asked = {
+        "inputs": inputs,
+        "outputs": outputs,
+        "disturbances": _moving(file, loop) if disturbances is None else _listed(disturbances),
+    }
+    partners = {
+        "setpoints": _partners(file, "setpoint", setpoints, outputs),
+        "readbacks": _partners(file, "readback", readbacks, inputs),
+    }
+    mode = "mode" if mode is None and file.is_own else mode
+    own = [name for names in asked.values() for name in names]
+    headings = own + [name for names in partners.values() for name in names.values()]
+    read = file.read([*headings, *filter(None, [mode])], time_column, time_unit, date_order)
+    columns = dict(zip([*headings, mode], read.columns, strict=False))
+    values = {heading: columns[heading].values(file.warnings) for heading in headings}
+    names = {heading: columns[heading].name(heading) for heading in headings}
+    _refuse_twice(file.source, [(columns[heading], names[heading]) for heading in headings])
+    _refuse_empty([(columns[heading], values[heading]) for heading in own])
+
+    def group(key: str) -> dict[str, Array]:
+        if key in asked:
+            return {names[heading]: values[heading] for heading in asked[key]}
+        return {names[signal]: values[heading] for signal, heading in partners[key].items()}
+
+    time, modes = read.seconds / SECONDS[read.unit], _modes(columns[mode]) if mode else ()
+    if Mode.AUTO in modes and not partners["setpoints"]:
+        file.warnings.append("part of it was recorded in auto, so the loop was closed then")
     record = Record(
         time=time,
-        inputs=dict(signals[: len(inputs)]),
-        outputs=dict(signals[len(inputs) :][: len(outputs)]),
-        disturbances=dict(signals[len(inputs) + len(outputs) :]),
-        time_unit=times.unit,
-        units={name: table.units[index] for name, index in zip(names, columns, strict=True)},
-        computing_delay=float(np.median(np.diff(time))) / 2 if own else 0.0,
-        source=table.source,
-        warnings=tuple(warnings),
+        inputs=group("inputs"),
+        outputs=group("outputs"),
+        disturbances=group("disturbances"),
+        setpoints=group("setpoints"),
+        readbacks=group("readbacks"),
+        modes=modes,
+        time_unit=read.unit,
+        units={names[heading]: columns[heading].unit for heading in own},
+        computing_delay=float(np.median(np.diff(time))) / 2 if file.is_own else 0.0,
+        source=file.source,
+        warnings=tuple(file.warnings),
     )
     if loop is None:
         return record
-    delay = loop.computing_delay if own else 0.0  # which the loop adds to the model again
+    delay = loop.computing_delay if file.is_own else 0.0  # which the loop adds to the model again
     return replace(record.in_unit(loop.time_unit), computing_delay=delay)
 
 
-def _moving_disturbances(table: DataTable, loop: Loop | None, warnings: list[str]) -> list[str]:
+def _listed(names: Sequence[str]) -> Sequence[str]:
+    return [names] * bool(names) if isinstance(names, str) else names
+
+
+def _partners(
+    file: SignalFile, kind: str, given: Sequence[str] | None, signals: Sequence[str]
+) -> dict[str, str]:
+    """The heading of each signal's set point, or of its read-back."""
+    if given is None:
+        return {s: f"{s}.{kind}" for s in signals if file.is_own and file.has(f"{s}.{kind}")}
+    if len(given := _listed(given)) not in (0, len(signals)):
+        problem = f"{len(given)} are named, for {', '.join(signals)}"
+        raise InputError(file.source, f"{kind}s", problem, "Name one for each, in the same order.")
+    return dict(zip(signals, given, strict=False))
+
+
+def _modes(column: Column) -> list[str]:
+    """In mimoloop's own words. A cascade is in auto."""
+    cells, meanings = column.texts(), {mode.value: mode.value for mode in Mode}
+    for cell in sorted(set(cells) - set(meanings)):
+        if not (_AUTO.fullmatch(cell) or _MANUAL.fullmatch(cell)):
+            place = column.table.place(column.table.cells(column.index).index(cell), column.index)
+            remedy = "Write AUTO, CAS or MAN in it; or 0 for manual, and 1 for auto."
+            raise InputError(column.table.source, place, f"{cell!r:.40} is not a mode", remedy)
+        meanings[cell] = (Mode.AUTO if _AUTO.fullmatch(cell) else Mode.MANUAL).value
+    return [meanings[cell] for cell in cells]
+
+
+def _moving(file: SignalFile, loop: Loop | None) -> list[str]:
+    """The loop's disturbances that the file shows moving."""
     found = []
     for name in (signal.name for signal in loop.disturbances) if loop else ():
-        if not table.has(name):
-            warnings.append(f"there is no column for the disturbance {name}, so it is left out")
-        elif not _moves(table.values(table.index(name))):
-            warnings.append(
+        if not file.has(name):
+            file.warnings.append(
+                f"there is no column for the disturbance {name}, so it is left out"
+            )
+        elif not _moves(file.values(name)):
+            file.warnings.append(
                 f"the disturbance {name} never moves beyond its noise, so it is left out"
             )
         else:
@@ -130,54 +181,21 @@ def _moves(values: Array) -> bool:
     return len(values) > 2 and bool(np.var(np.diff(values)) < 1.5 * np.var(values - values[0]))
 
 
-def _name(table: DataTable, heading: str, index: int) -> str:
-    """The name as it was asked for, without a unit."""
-    name, unit = split_unit(heading)
-    twins = [heading_key(each) for each in table.headings].count(heading_key(name)) > 1
-    is_unit = heading_key(unit) == heading_key(table.units[index])
-    return name if not unit or (is_unit and not twins) else heading.strip()
+def _refuse_twice(source: str, signals: Sequence[tuple[Column, str]]) -> None:
+    seen: set[object] = set()
+    for column, name in signals:
+        if seen & (keys := {(column.index, column.heading), name}):
+            remedy = "Name each column once, and give each a name of its own."
+            raise InputError(source, f"column {name!r}", "is asked for twice", remedy)
+        seen |= keys
 
 
-def _signal(table: DataTable, index: int, rows: Indices, warnings: list[str]) -> Array:
-    values, name = table.values(index), table.headings[index]
-    if (flagged := _flagged(table, index, warnings)) is not None:
-        values[flagged] = np.nan
-    if len(missing := rows[np.isnan(values[rows])]):
-        cell = table.cells(index)[missing[0]]
-        example = f"{cell!r:.30}" if cell else "a blank"
-        example += ", which is flagged," * bool(flagged and flagged[missing[0]] and cell)
-        warnings.append(
-            f"{len(missing)} of {len(rows)} cells of {name} have no usable value, such as "
-            f"{example} in line {table.lines[missing[0]]}"
-        )
-    return values[rows]
-
-
-def _flagged(table: DataTable, index: int, warnings: list[str]) -> list[bool] | None:
-    """The rows that a column of quality speaks against: one named for the signal, or next to it."""
-    own, keys = heading_key(table.headings[index]), list(map(heading_key, table.headings))
-    named = [
-        n for n, key in enumerate(keys) if re.fullmatch(f"{re.escape(own)}[._:-]?{_FLAGS}", key)
-    ]
-    named += [index + 1] * bool(re.fullmatch(_FLAGS, "".join(keys[index + 1 : index + 2])))
-    if not named:
-        return None
-    kinds = set(cells := table.cells(named[0])) - {""}
-    good, bad = set(filter(_GOOD.match, kinds)), set(filter(_BAD.match, kinds))
-    if len(kinds) > 1 and not (good or bad):
-        what = f"the column {table.headings[named[0]]!r} changes, but is not understood"
-        warnings.append(f"{what}: if it marks bad values, write Good and Bad in it")
-    bad = kinds - good if good else bad
-    return [cell in bad for cell in cells]
-
-
-def _refuse_empty(table: DataTable, columns: Sequence[int], values: Sequence[Array]) -> None:
-    counts = [int(np.isfinite(each).sum()) for each in values]
-    if not (empty := [index for index, count in zip(columns, counts, strict=True) if count < 2]):
+def _refuse_empty(signals: Sequence[tuple[Column, Array]]) -> None:
+    if not (empty := [column for column, values in signals if np.isfinite(values).sum() < 2]):
         return
-    names = " and ".join(repr(table.headings[index]) for index in empty)
-    texts = (cell for index in empty for cell in table.cells(index)[1:] if cell)
+    names = " and ".join(repr(column.heading) for column in empty)
+    texts = (cell for column in empty for cell in column.table.cells(column.index)[1:] if cell)
     what = f"hold no numbers, but text such as {text!r:.30}" if (text := next(texts, "")) else ""
     problem = f"the column(s) {names} {what or 'are blank'}, in all rows or all but one"
-    remedy = "No model can come from this. Record it again, or name other columns."
-    raise InputError(table.source, "", problem, remedy)
+    remedy = "Nothing can come from this. Record it again, or name other columns."
+    raise InputError(empty[0].table.source, "", problem, remedy)

@@ -1,6 +1,7 @@
 """One recording, saved in every way that a historian or a spreadsheet might."""
 
 import datetime
+from itertools import zip_longest
 
 import numpy as np
 import pytest
@@ -23,6 +24,30 @@ def table(header=HEADER, times=TIME):
 def stamped(style, header="Timestamp,Valve,Level"):
     moments = [START + datetime.timedelta(seconds=int(time)) for time in TIME]
     return table(header, [moment.strftime(style) for moment in moments])
+
+
+def moment(time):
+    return (START + datetime.timedelta(seconds=float(time))).isoformat(" ", "milliseconds")
+
+
+def by_tag(header="Tag,Time,Value,Unit,Quality", order=lambda row: row[1]):
+    signals = ("Other", "", TIME), ("Valve", "%", VALVE), ("Level", "m", LEVEL)
+    rows = [
+        (tag, moment(time), str(value), unit, "Good")
+        for tag, unit, values in signals
+        for time, value in zip(TIME, values, strict=True)
+    ]
+    return "\n".join([header, *map(",".join, sorted(rows, key=order))])
+
+
+def timed_apart(header):
+    rows = zip(map(moment, TIME), VALVE, LEVEL, strict=True)
+    return "\n".join([header, *(f"{time},{valve},{time},{level}" for time, valve, level in rows)])
+
+
+def with_units(header="t,Valve,Level"):
+    rows = zip(TIME, VALVE, LEVEL, strict=True)
+    return "\n".join([header, *(f"{time} s,{valve}%,{level} m" for time, valve, level in rows)])
 
 
 def read(tmp_path, text, encoding="utf-8", **options):
@@ -50,12 +75,91 @@ SAVED = {
     "iso": (stamped("%Y-%m-%dT%H:%M:%S+01:00"), "utf-8"),
     "historian": (stamped("%d-%b-%y %H:%M:%S", ",Valve,Level"), "utf-8"),
     "two columns": (stamped("%Y/%m/%d,%I:%M:%S %p", "Date,Time,Valve,Level"), "utf-8"),
+    "a row per tag": (by_tag(), "utf-8"),
+    "tag after tag": ("Query 7\n" + by_tag("TagName,DateTime,Value,EU,Status", min), "utf-16"),
+    "tags by any heading": (by_tag("Messstelle,Zeit,Wert,Einheit,Qualität"), "cp1252"),
+    "settings above": (f"Name,Value,Unit\nInterval,30,s\n\n{table()}", "utf-8"),
+    "a time each": (timed_apart("Valve Time,Valve,Level Time,Level"), "utf-8"),
+    "names above pairs": (timed_apart("Valve,,Level,\nTimestamp,Value,Timestamp,Value"), "utf-8"),
+    "units in cells": (with_units(), "utf-8"),
+    "units in german cells": (with_units().replace(",", ";").replace(".", ","), "cp1252"),
 }
 
 
 @pytest.mark.parametrize("variant", SAVED)
 def test_every_variant_is_the_same_recording(tmp_path, variant):
     assert_is_the_recording(read(tmp_path, *SAVED[variant]))
+
+
+@pytest.mark.parametrize("text", [by_tag(), with_units()], ids=["column", "cells"])
+def test_units_are_taken_from_wherever_they_stand(tmp_path, text):
+    record = read(tmp_path, text)
+    assert (record.units, record.warnings) == ({"valve": "%", "LEVEL": "m"}, ())
+
+
+@pytest.mark.parametrize(
+    "header",
+    ["Tag,Time,Value", "Time,Valve,Time,Level", "Time,Valve,Time.1,Level", ",Valve,,Level"],
+)
+def test_signals_keep_their_own_times(tmp_path, header):
+    """The valve is stored only when it changes, and between two readings of the level."""
+    valve = [f"{moment(time)},{value}" for time, value in ((0, 40), (215.5, 42.5))]
+    level = [f"{moment(time)},{value}" for time, value in zip(TIME, LEVEL, strict=True)]
+    rows = list(map(",".join, zip_longest(valve, level, fillvalue=",")))
+    if "Tag" in header:
+        rows = [f"Valve,{row}" for row in valve] + [f"Level,{row}" for row in level[::-1]]
+    record = read(tmp_path, "\n".join([header, *rows]))
+    held, level = record.inputs["valve"], record.outputs["LEVEL"]
+    assert (record.time[held > 0].tolist(), held[held > 0].tolist()) == ([0, 215.5], [40, 42.5])
+    np.testing.assert_array_equal([record.time[level > 0], level[level > 0]], [TIME, LEVEL])
+    assert record.warnings == ()
+
+
+def test_a_flag_in_a_row_of_tags_is_about_that_tag_alone(tmp_path):
+    record = read(tmp_path, by_tag().replace("3.075,m,Good", "3.075,m,Bad"))
+    assert np.flatnonzero(np.isnan(record.outputs["LEVEL"])).tolist() == [2]
+    assert np.isfinite(record.inputs["valve"]).all()
+
+
+@pytest.mark.parametrize(
+    ("header", "row"),
+    [
+        ("Date,Time,Millitm", "2026-03-04,{clock},{ms}"),
+        ("ms,Timestamp", "{ms:03},2026-03-04 {clock}"),
+        ("Time [s],Milliseconds", "{whole},{ms}"),
+        ("Time,time_ms", "{clock}.{ms:03},{ms}"),
+    ],
+)
+def test_milliseconds_in_a_column_of_their_own_are_added_once(tmp_path, header, row):
+    parts = [divmod(250 * k, 1000) for k in range(len(TIME))]
+    times = [row.format(clock=f"08:00:{s:02}", whole=s, ms=ms) for s, ms in parts]
+    record = read(tmp_path, table(f"{header},Valve,Level", times))
+    np.testing.assert_allclose(record.time, np.arange(len(TIME)) / 4, atol=1e-4)
+
+
+@pytest.mark.parametrize(("style", "factor"), [("0.0%", 0.01), ('0.0" %"', 1)])
+def test_a_workbooks_percentages_are_read_as_they_show(tmp_path, style, factor):
+    with xlsxwriter.Workbook(tmp_path / "data.xlsx") as book:
+        sheet = book.add_worksheet()
+        sheet.write_row(0, 0, ["Time [s]", "Valve", "Level"])
+        sheet.write_column(1, 0, TIME)
+        sheet.write_column(1, 1, factor * VALVE, book.add_format({"num_format": style}))
+        sheet.write_column(1, 2, LEVEL)
+    assert_is_the_recording(read_record(tmp_path / "data.xlsx", ["valve"], ["LEVEL"]))
+
+
+def test_set_points_and_modes_are_read_beside_their_signals(tmp_path):
+    modes = ["MAN", "", "Cascade", "1"] * 10
+    text = table(
+        "SP,Mode,t,Valve,Level", [f"3.5,{m},{t}" for m, t in zip(modes, TIME, strict=True)]
+    )
+    record = read(tmp_path, text, setpoints=["sp"], mode="mode")
+    assert set(record.setpoints["LEVEL"]) == {3.5}
+    assert record.modes[:4] == ["manual", "manual", "auto", "auto"]
+    with pytest.raises(InputError, match="line 4, column 'Mode': 'Prog' is not a mode"):
+        read(tmp_path, text.replace("Cascade", "Prog"), mode="mode")
+    with pytest.raises(InputError, match="setpoints: 2 are named"):
+        read(tmp_path, text, setpoints=["sp", "mode"])
 
 
 def test_an_ambiguous_date_names_the_option_that_settles_it(tmp_path):
@@ -124,8 +228,13 @@ def test_a_cell_that_is_no_number_is_missing_and_is_counted(tmp_path):
         (stamped("%Y-%m-%d %H:%M"), "many rows share their time"),
         (stamped("%M:%S.0"), "may be hours and minutes, or minutes and seconds"),
         (stamped("%Y%m%d,%H%M%S", "Date,Time,Valve,Level"), "235930 may be hhmmss"),
-        ("Time,Valve,Time,Level\n0,1,4,3\n1,2,5,4\n2,2,6,5", "line 2, .* not the row's first time"),
-        ("Time,Tag,Value\n0,Valve,1\n0,Level,2\n1,Valve,2", "a column for each signal"),
+        ("Time,Valve,Time,Level\n0,1,4,3\n1,2,5,4\n2,2,6,5", "'Valve' end before .* 'Level' begin"),
+        ("0,Valve,1\n0,Level,2\n1,Valve,2", "or with Time, Tag and Value"),
+        (by_tag().replace("Level", "Levle"), "no tag ' LEVEL'. Did you mean 'Levle'"),
+        (by_tag().replace(",m,", ",mm,", 1), "has the units m and mm"),
+        (with_units().replace("3.075 m", "3075 mm"), "line 4, column 'Level': is in 'mm', but"),
+        (with_units("t,Valve,Level [ft]"), "line 2, column 'Level': is in 'm', but the column in"),
+        (with_units().replace("40.0%", "0.4", 1), "line 2, column 'Valve': 0.4 may be a fraction"),
         (HEADER, "is not a time|has 0 row"),
         ("", "has no header"),
     ],
