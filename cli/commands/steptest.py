@@ -22,10 +22,12 @@ from mimoloop.cli.output.live_view import LiveView
 from mimoloop.cli.output.tables import TextTable, label
 from mimoloop.cli.output.terminal import print_json, say, show, stderr, stdout
 from mimoloop.cli.signals import stopping_on_signals
+from mimoloop.config.controller_file import load_controller
 from mimoloop.config.loop import Loop
 from mimoloop.config.loop_file import load_loop
 from mimoloop.config.schema import validate
 from mimoloop.config.tables.steptest import StepTestSettings
+from mimoloop.control.controller import Controller
 from mimoloop.drivers import connect
 from mimoloop.errors import DesignError, DeviceError, InputError
 from mimoloop.runtime import StepTest, save_step_test, step_test
@@ -48,6 +50,12 @@ def steptest(
         float | None,
         typer.Option(metavar="STEP", callback=positive, help="Of every step, in its own unit."),
     ] = None,
+    closed_loop: Annotated[
+        bool, typer.Option("--closed-loop", help="Step the set points, in auto. Needs -c.")
+    ] = False,
+    controller_path: Annotated[
+        Path | None, typer.Option("--controller", "-c", metavar="C.json", help="Its gains.")
+    ] = None,
     simulate: Annotated[
         bool, typer.Option("--simulate", help="Test the simulated plant, in virtual time.")
     ] = False,
@@ -58,14 +66,24 @@ def steptest(
     state_dir: StateDir = None,
     json: Json = False,
 ) -> None:
-    """MOVE each actuator within its limits, record the response, and put the actuators back."""
-    loop = _with_options(load_loop(loop_path), pattern, hold, size)
-    planned = plan_step_test(loop)
+    """MOVE each actuator within its limits, record the response, and put the actuators back.
+
+    With --closed-loop it moves the set points. A loop that is running stays in auto meanwhile.
+    """
+    if closed_loop != (controller_path is not None):
+        missing, remedy = (
+            "--controller" if closed_loop else "--closed-loop",
+            "Give both, or neither.",
+        )
+        raise InputError(missing, "", "is missing", f"--closed-loop and -c go together. {remedy}")
+    loop = _with_options(load_loop(loop_path), pattern, hold, size, closed_loop)
+    controller = None if controller_path is None else load_controller(controller_path)
+    planned = plan_step_test(loop, closed_loop)
     if not (plan or simulate or loop.devices):
         remedy = "Add the device and its tags, or test the simulated plant with --simulate."
         raise InputError(loop.source, "devices", "is missing", remedy)
     if output is not None:
-        check_output(output, loop_path)
+        check_output(output, loop_path, controller_path or loop_path)
     elif not plan:
         raise InputError(
             "--output", "", "is missing", "Name the data file with -o, or give --plan."
@@ -81,9 +99,9 @@ def steptest(
     if simulate:
         from mimoloop.sim import simulate_step_test
 
-        test = simulate_step_test(loop)
+        test = simulate_step_test(loop, controller=controller)
     else:
-        test = _on_the_plant(planned, state_folder(loop_path, state_dir), yes)
+        test = _on_the_plant(planned, controller, state_folder(loop_path, state_dir), yes)
 
     if len(test.time):
         save_step_test(test, output)
@@ -98,16 +116,20 @@ def steptest(
         say(f"{kept}. Next: mimoloop identify {output} -o {loop_path}")
 
 
-def _with_options(loop: Loop, pattern: str | None, hold: str | None, size: float | None) -> Loop:
+def _with_options(
+    loop: Loop, pattern: str | None, hold: str | None, size: float | None, closed: bool
+) -> Loop:
     given: dict[str, object] = {"pattern": pattern, "hold": hold}
     with suppress(ValueError):
         given["hold"] = float(hold or "")
-    given["size"] = size and {signal.name: size for signal in loop.actuators}
+    sized, signals = ("setpoint_size", loop.measurements) if closed else ("size", loop.actuators)
+    given[sized] = size and {signal.name: size for signal in signals}
     keys = dict(loop.step_test) | {key: value for key, value in given.items() if value is not None}
     try:
         settings = validate(StepTestSettings, keys, "", time_unit=loop.time_unit)
     except InputError as error:
-        raise InputError(f"--{error.key.split('.')[0]}", "", error.problem, error.remedy) from None
+        flag = error.key.split(".")[0].removeprefix("setpoint_")
+        raise InputError(f"--{flag}", "", error.problem, error.remedy) from None
     return replace(loop, step_test=settings)
 
 
@@ -115,26 +137,29 @@ def _show_plan(plan: StepPlan, simulate: bool, json: bool) -> None:
     loop, settings, console = plan.loop, plan.loop.step_test, stderr if json else stdout
     unit, minutes = loop.time_unit, loop.seconds(plan.duration) / 60
     where = "the simulated plant" if simulate else ", ".join(map(str, loop.devices.values()))
-    moves = f"Each actuator in turn goes up, down and back, for {plan.hold:g} {unit} each."
+    what, end = ("set point", "set points") if plan.closed_loop else ("actuator", "outputs")
+    moves = f"Each {what} in turn goes up, down and back, for {plan.hold:g} {unit} each."
     if settings.pattern == "prbs":
         bit = (plan.stages[1].end - plan.stages[0].end) * loop.sample_time
-        moves = f"All actuators switch up and down at random, at most once in {bit:g} {unit}."
+        moves = f"All {what}s switch up and down at random, at most once in {bit:g} {unit}."
     console.print(f"Step test of {loop.name}, on {where or 'no device yet'}", style="bold")
     console.print(f"After a rest of {plan.stages[0].end * loop.sample_time:g} {unit}: {moves}")
     clock = (
         f"{minutes // 60:.0f} h {minutes % 60:.0f} min" if minutes > 99 else f"{minutes:.2g} min"
     )
-    console.print(
-        f"It takes {plan.duration:g} {unit} ({clock}), and ends at the starting outputs.\n"
-    )
+    console.print(f"It takes {plan.duration:g} {unit} ({clock}), and ends at the starting {end}.\n")
+    limits = {s.name: s.limits for s in loop.actuators} | {
+        s.name: s.setpoint_limits or s.valid or (-math.inf, math.inf) for s in loop.measurements
+    }
+    together = ["Then together"] * bool(settings.together and not plan.closed_loop)
     rows = [
         [label(signal), f"±{plan.sizes[signal.name]:g}"]
-        + [f"±{settings.together.get(signal.name, 0):g}"] * bool(settings.together)
-        + [_span(*signal.limits)]
-        for signal in loop.actuators
+        + [f"±{settings.together.get(signal.name, 0):g}"] * len(together)
+        + [_span(*limits[signal.name])]
+        for signal in loop.signals
+        if signal.name in plan.sizes
     ]
-    together = ["Then together"] * bool(settings.together)
-    show(TextTable(["Actuator", "Step", *together, "Kept within"], rows), console)
+    show(TextTable([what.capitalize(), "Step", *together, "Kept within"], rows), console)
     rows = [[label(signal), _span(*plan.ranges[signal.name])] for signal in loop.measurements]
     show(TextTable(["Measurement", "Allowed, or the test aborts"], rows), console)
 
@@ -145,7 +170,9 @@ def _span(lowest: float, highest: float) -> str:
     return f"from {lowest:g}" if highest == math.inf else f"{lowest:g} to {highest:g}"
 
 
-def _on_the_plant(plan: StepPlan, folder: Path, yes: bool) -> StepTest:
+def _on_the_plant(
+    plan: StepPlan, controller: Controller | None, folder: Path, yes: bool
+) -> StepTest:
     loop, device = plan.loop, connect(plan.loop)
     if sys.stdin and sys.stdin.isatty() and not yes:
         plan.warn_of_unguarded()
@@ -157,7 +184,12 @@ def _on_the_plant(plan: StepPlan, folder: Path, yes: bool) -> StepTest:
         asked = asyncio.Event()
         with stopping_on_signals(asked.set):
             return await step_test(
-                loop, device, state_dir=folder, on_cycle=view.update, interrupt=asked
+                loop,
+                device,
+                controller=controller,
+                state_dir=folder,
+                on_cycle=view.update,
+                interrupt=asked,
             )
 
     with LiveView(loop, line_seconds=10) as view:

@@ -121,7 +121,7 @@ class Signals(NamedTuple):
 
 class _Timed(NamedTuple):
     table: DataTable
-    index: int
+    position: int
     clock: Clock
 
 

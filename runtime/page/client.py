@@ -32,14 +32,17 @@ def send_command(
     command: str,
     name: str | None = None,
     value: float | None = None,
+    duration: float | None = None,
 ) -> str:
     """Give setpoint, output, auto, manual or reset to that loop, and return what was done.
 
+    A set point with a `duration`, in the loop's unit, goes back by itself after that long.
     Raises `InputError` if it is refused, and `DeviceError` if the runtime does not answer.
     """
     if command not in COMMANDS:
         raise InputError("command", repr(command), "is not known", suggestion(command, COMMANDS))
-    body = {key: given for key, given in (("name", name), ("value", value)) if given is not None}
+    keys = {"name": name, "value": value, "duration": duration}
+    body = {key: given for key, given in keys.items() if given is not None}
     answer = _request(Path(state_dir), command, json.dumps(body, default=float))
     if "warning" in answer:
         _log.warning("%s", answer["warning"])

@@ -1,7 +1,7 @@
 """An operator's commands, as they come over the API."""
 
 from mimoloop.config.loop import Loop
-from mimoloop.config.schema import Name, Number, Table, validate
+from mimoloop.config.schema import Name, NotNegative, Number, Table, validate
 from mimoloop.config.tables.measurements import Measurement
 from mimoloop.errors import InputError
 from mimoloop.runtime.supervisor import Supervisor
@@ -16,6 +16,10 @@ class _Move(Table):
     value: Number
 
 
+class _Setpoint(_Move):
+    duration: NotNegative | None = None
+
+
 class _Manual(Table):
     name: Name | None = None
 
@@ -23,11 +27,11 @@ class _Manual(Table):
 def apply_command(loop: Loop, supervisor: Supervisor, command: str, body: object) -> None:
     """Give one of `COMMANDS` to the supervisor; or raise `InputError`, and change nothing."""
     if command == "setpoint":
-        move = validate(_Move, body, "command")
+        asked = validate(_Setpoint, body, "command")
         for signal in loop.measurements:
-            if signal.name == move.name and not (signal.setpoint_limits or signal.valid):
-                _refuse_absurd(signal, move.value)
-        supervisor.set_setpoint(move.name, move.value)
+            if signal.name == asked.name and not (signal.setpoint_limits or signal.valid):
+                _refuse_absurd(signal, asked.value)
+        supervisor.set_setpoint(asked.name, asked.value, asked.duration)
     elif command == "output":
         move = validate(_Move, body, "command")
         supervisor.set_output(move.name, move.value)

@@ -16,7 +16,8 @@ from mimoloop.runtime.supervisor.modes import Mode
 class StepTest:
     """A row per cycle and a column per signal, with NaN for a bad reading.
 
-    `started` is a Unix time. `ended_early` says why, and is empty if the test is complete.
+    `started` is a Unix time. `ended_early` says why, and is empty if the test is complete. Only a
+    test in closed loop has `setpoints`.
     """
 
     loop: Loop
@@ -28,6 +29,7 @@ class StepTest:
     device_failed: bool = False
     simulated: bool = False
     disturbances: Array = field(default_factory=no_columns)
+    setpoints: Array = field(default_factory=no_columns)
 
 
 def save_step_test(test: StepTest, path: str | os.PathLike[str]) -> None:
@@ -37,10 +39,13 @@ def save_step_test(test: StepTest, path: str | os.PathLike[str]) -> None:
     """
     if not test.simulated:
         back_up(Path(path))
-    loop, table = test.loop, side_by_side(test.measurements, test.actuators, test.disturbances)
+    table = side_by_side(test.measurements, test.actuators, test.disturbances, test.setpoints)
+    loop, mode = test.loop, Mode.AUTO if test.setpoints.size else Mode.MANUAL
+    names = [signal.name for signal in loop.all_signals]
+    names += [f"{signal.name}.setpoint" for signal in loop.measurements] * (mode is Mode.AUTO)
     with writing(Path(path)) as file:
         writer = csv.writer(file, lineterminator="\n")
-        writer.writerow(["time", *(as_text(s.name) for s in loop.all_signals), "utc", "mode"])
+        writer.writerow(["time", *map(as_text, names), "utc", "mode"])
         for time, row in zip(test.time.tolist(), table, strict=True):
             stamp = utc_stamp(test.started + loop.seconds(time))
-            writer.writerow([f"{time:.12g}", *map(number_cell, row.tolist()), stamp, Mode.MANUAL])
+            writer.writerow([f"{time:.12g}", *map(number_cell, row.tolist()), stamp, mode])

@@ -4,8 +4,10 @@ import asyncio
 import os
 import time
 from collections.abc import Callable
+from pathlib import Path
 
 from mimoloop.config.loop import Loop
+from mimoloop.control.controller import Controller
 from mimoloop.device import Device
 from mimoloop.errors import DeviceError, InputError
 from mimoloop.runtime.cycle import Cycle
@@ -13,21 +15,33 @@ from mimoloop.runtime.runner import Runtime, refuse_if_tripped
 from mimoloop.runtime.steptest.data import StepTest
 from mimoloop.runtime.steptest.plan import plan_step_test
 from mimoloop.runtime.steptest.sequencer import StepSequencer
+from mimoloop.runtime.storage.folder import is_in_use
 
 
 async def step_test(
     loop: Loop,
     device: Device,
     *,
+    controller: Controller | None = None,
     state_dir: str | os.PathLike[str] | None = None,
     on_cycle: Callable[[Cycle], None] | None = None,
     interrupt: asyncio.Event | None = None,
 ) -> StepTest:
     """Move the actuators as [steptest] says, and put them back.
 
+    With a `controller` it moves the set points instead, in auto. If a loop is running with this
+    `state_dir`, that one makes the steps and then carries on, and the device is not used.
+
     Setting `interrupt` ends the test within the rate limits; setting it again, at once. However it
     ends, the result holds what was recorded. A cancellation restores the outputs too.
     """
+    if controller is not None and state_dir is not None and is_in_use(Path(state_dir)):
+        from mimoloop.runtime.steptest.on_running_loop import step_running_loop
+
+        await device.close()
+        return await step_running_loop(
+            loop, controller, Path(state_dir), interrupt or asyncio.Event()
+        )
     for signal in loop.actuators:
         if signal.write_only:
             place = f"actuators[{signal.name}].write_only"
@@ -35,11 +49,15 @@ async def step_test(
             raise InputError(
                 loop.source, place, "leaves a step test no value to start from", remedy
             )
-    plan, started = plan_step_test(loop), time.time()
+    plan, started = plan_step_test(loop, controller is not None), time.time()
     plan.warn_of_unguarded()
-    runtime = Runtime(loop, None, device, state_dir=state_dir)
+    runtime = Runtime(loop, controller, device, auto=plan.closed_loop, state_dir=state_dir)
     await refuse_if_tripped(runtime, state_dir)
-    sequencer = StepSequencer(plan, runtime.supervisor)
+    try:
+        sequencer = StepSequencer(plan, runtime.supervisor)
+    except InputError:
+        await runtime.discard()
+        raise
 
     def each(cycle: Cycle) -> None:
         nonlocal started

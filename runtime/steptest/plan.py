@@ -1,21 +1,23 @@
-"""What a step test will do, as changes from wherever the actuators are found."""
+"""What a step test will do, as changes from wherever the actuators or set points are found."""
 
+import bisect
 import logging
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import count, islice
 from typing import NamedTuple
 
 import numpy as np
 
-from mimoloop.arrays import significant
+from mimoloop.arrays import Array, significant
 from mimoloop.config.loop import MAX_SAMPLES, Loop, sample_at
 from mimoloop.config.tables.actuators import Actuator
 from mimoloop.config.tables.measurements import Measurement
 from mimoloop.errors import InputError
+from mimoloop.model.plant import Plant, just_above_zero
 
-_SHARE_OF_RANGE = 0.05
+_SHARE_OF_RANGE, _SHARE_OF_SCALE = 0.05, 0.5
 _HOLD_SAMPLES = 200  # without a model
 _BITS_PER_HOLD = 5
 
@@ -23,7 +25,7 @@ _log = logging.getLogger(__name__)
 
 
 class Stage(NamedTuple):
-    """Until this sample, the actuators are so far from their starting values."""
+    """Until this sample, the actuators or the set points are so far from their starting values."""
 
     end: int
     changes: tuple[float, ...]
@@ -31,18 +33,34 @@ class Stage(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class StepPlan:
-    """`sizes` are by actuator, and `ranges` by measurement. Times are in the loop's unit."""
+    """`sizes` are by actuator, or in a closed loop by measurement, as `ranges` always are.
+
+    Times are in the loop's unit.
+    """
 
     loop: Loop
     hold: float
     sizes: Mapping[str, float]
     ranges: Mapping[str, tuple[float, float]]
     stages: tuple[Stage, ...]
+    closed_loop: bool
 
     @property
     def duration(self) -> float:
         """Of the whole test."""
         return self.stages[-1].end * self.loop.sample_time
+
+    def stage_at(self, sample: int) -> Stage:
+        """For a sample before the end."""
+        return self.stages[bisect.bisect_right(self.stages, sample, key=lambda stage: stage.end)]
+
+    def out_of_range(self, readings: Mapping[str, float]) -> str:
+        """Why these measurements abort the test; empty if they do not."""
+        for name, value in readings.items():
+            lowest, highest = self.ranges[name]
+            if not lowest <= value <= highest:
+                return f"{name} reads {value:g}, outside its range of {lowest:g} to {highest:g}"
+        return ""
 
     def warn_of_unguarded(self) -> None:
         """Log each measurement that no range would abort the test on."""
@@ -51,10 +69,12 @@ class StepPlan:
                 _log.warning("nothing guards %s: give it a range in [steptest] within", name)
 
 
-def plan_step_test(loop: Loop) -> StepPlan:
+def plan_step_test(loop: Loop, closed_loop: bool = False) -> StepPlan:
     """From [steptest]. It begins and ends with a rest, and goes equally far to both sides."""
     settings, ranges = loop.step_test, {s.name: _allowed(loop, s) for s in loop.measurements}
     sizes = {s.name: settings.size.get(s.name) or _size(loop, s, ranges) for s in loop.actuators}
+    if closed_loop:
+        sizes = _setpoint_sizes(loop, ranges, list(sizes.values()))
     hold = max(sample_at(loop, settings.hold) if settings.hold else _usual_hold(loop), 2)
     rest, together = np.zeros(len(sizes)), [settings.together.get(name, 0.0) for name in sizes]
     steps = [np.array(together)] * any(together)
@@ -72,7 +92,7 @@ def plan_step_test(loop: Loop) -> StepPlan:
     stages = (
         Stage(int(end), (*move.tolist(),)) for end, (_, move) in zip(ends, moves, strict=True)
     )
-    return StepPlan(loop, hold * loop.sample_time, sizes, ranges, tuple(stages))
+    return StepPlan(loop, hold * loop.sample_time, sizes, ranges, tuple(stages), closed_loop)
 
 
 def _allowed(loop: Loop, signal: Measurement) -> tuple[float, float]:
@@ -95,6 +115,41 @@ def _size(loop: Loop, signal: Actuator, ranges: Mapping[str, tuple[float, float]
             most = each.scale if "scale" in each.model_fields_set else math.inf
             size = min(size, (min(most, room) if room > 0 else most) / (abs(gain) + 1e-300))
     return significant(size, 2)
+
+
+def _setpoint_sizes(
+    loop: Loop, ranges: Mapping[str, tuple[float, float]], moves: Sequence[float]
+) -> dict[str, float]:
+    """Half its scale, or less if that nears a limit or would take more than an actuator's step."""
+    if len(loop.actuators) > len(loop.measurements):
+        problem = "outnumber the set points, whose steps then cannot show what each does"
+        raise InputError(loop.source, "actuators", problem, "Test without --closed-loop.")
+    sizes, needs = {}, _moves_per_setpoint(loop) / np.array(moves)[:, None]
+    for signal, need in zip(loop.measurements, needs.max(axis=0), strict=True):
+        if size := loop.step_test.setpoint_size.get(signal.name):
+            sizes[signal.name] = size
+            continue
+        size = _SHARE_OF_SCALE * signal.scale if "scale" in signal.model_fields_set else math.inf
+        ends = np.array([ranges[signal.name], signal.setpoint_limits or (-math.inf, math.inf)])
+        room = float(((ends - signal.initial_setpoint) * [-1, 1]).min())
+        size = min(size, 1 / need if need > 1e-6 / signal.scale else math.inf)
+        if size == math.inf:
+            place, remedy = f"steptest.setpoint_size.{signal.name}", "Give it, or give --size."
+            raise InputError(loop.source, place, "is missing, and nothing suggests one", remedy)
+        sizes[signal.name] = significant(min(size, room / 2) if room > 0 else size, 2)
+    return sizes
+
+
+def _moves_per_setpoint(loop: Loop) -> Array:
+    """How far each actuator must go to hold a set point one unit away; zero without a model."""
+    if (plant := loop.plant) is None:
+        return np.zeros(loop.gain_scales.shape)
+    scaled = loop.scaled(plant)
+    if isinstance(scaled, Plant):
+        gains = scaled.response(just_above_zero(loop.sample_time, scaled))[0].real
+    else:
+        gains = scaled.steady_gain
+    return np.asarray(np.abs(np.linalg.pinv(gains)) * loop.gain_scales)
 
 
 def _usual_hold(loop: Loop) -> int:

@@ -1,6 +1,5 @@
 """The operator of a step test. Like the supervisor that it commands, it has no I/O and no clock."""
 
-import bisect
 import logging
 import math
 from array import array
@@ -10,14 +9,17 @@ import numpy as np
 from mimoloop.arrays import Array
 from mimoloop.control.saturation import Limits
 from mimoloop.device import Quality, Sample
+from mimoloop.errors import InputError
 from mimoloop.runtime.cycle import Cycle
 from mimoloop.runtime.steptest.data import StepTest
 from mimoloop.runtime.steptest.plan import StepPlan
+from mimoloop.runtime.steptest.setpoint_steps import SetpointSteps
 from mimoloop.runtime.supervisor import Supervisor
 from mimoloop.runtime.supervisor.modes import Mode
 from mimoloop.runtime.supervisor.signal_quality import readings_of_disturbances
 
 _READ = (Quality.GOOD, Quality.OUT_OF_RANGE)
+_FROM_AUTO = np.array(math.nan)  # the targets, until a cycle has given the actuators to manual
 
 _log = logging.getLogger(__name__)
 
@@ -25,19 +27,25 @@ _log = logging.getLogger(__name__)
 class StepSequencer:
     """Give it each cycle until it is `done`. Leaving then writes the starting values.
 
-    The test's time 0 is the first cycle in which the supervisor has the actuators.
+    The test's time 0 is the first cycle in which the supervisor has the actuators. A test in
+    closed loop leaves them where the law has them; if it ends early, it returns in manual too.
     """
 
     def __init__(self, plan: StepPlan, supervisor: Supervisor) -> None:
         self._plan, self._loop, self._supervisor = plan, plan.loop, supervisor
-        self._names, self._limits = list(plan.sizes), Limits.of(plan.loop)
-        self._ends = [stage.end for stage in plan.stages]
+        self._names, self._limits = [s.name for s in plan.loop.actuators], Limits.of(plan.loop)
         self._numbers, self._origin = array("d"), math.nan
         self._start: Array = np.zeros(0)
         self._target: Array = self._start
         self._last: Array = self._start
         self._unmoved_by_others = np.ones(len(self._names), bool)
         self._ending, self._cause, self._device_failed = False, "", False
+        self._steps: SetpointSteps | None = None
+        if plan.closed_loop:
+            self._steps = SetpointSteps(plan, supervisor.setpoints.tolist())
+            if not supervisor.auto_pending or supervisor.manual_actuator:
+                problem = "an operator had chosen manual when the last run was cut off"
+                raise InputError(plan.loop.source, "", problem, "`mimoloop reset` forgets that.")
         self.done = False
         supervisor.leave_at({})
 
@@ -51,14 +59,13 @@ class StepSequencer:
         if self.done or not (self.has_begun or self._begin(cycle)):
             return
         sample = round((cycle.time - self._origin) / self._loop.sample_time)
-        self._numbers.append(sample * self._loop.sample_time)
-        self._numbers.extend(
-            cycle.value(s.name) if cycle.sample.readings[s.name].quality in _READ else math.nan
-            for s in self._loop.signals
-        )
-        for value, quality, *_ in (cycle.sample.readings[s.name] for s in self._loop.disturbances):
-            self._numbers.append(value if quality is Quality.GOOD else math.nan)
-        if cycle.mode is Mode.MANUAL:
+        if not (self._plan.closed_loop and self._ending):
+            self._record(cycle, sample)
+        for index, name in enumerate(self._names):
+            self._last[index] = cycle.written.get(name, self._last[index])
+        if cycle.mode is Mode.AUTO and self._steps is not None:
+            self._step_setpoints(self._steps, cycle, sample + 1)
+        elif cycle.mode is Mode.MANUAL:
             self._follow(cycle)
             self._advance(cycle, sample + 1)
         else:
@@ -74,10 +81,11 @@ class StepSequencer:
 
     def result(self, started: float, left: str = "") -> StepTest:
         """What was recorded. `left` says why the actuators were not left as they should be."""
-        table = np.frombuffer(self._numbers).reshape(-1, 1 + len(self._loop.all_signals)).copy()
+        ends = [len(self._loop.measurements), len(self._loop.signals), len(self._loop.all_signals)]
+        width = 1 + ends[2] + ends[0] * self._plan.closed_loop
+        table = np.frombuffer(self._numbers).reshape(-1, width).copy()
         left = left if self.has_begun or not self._cause else ""  # it would only repeat the cause
-        ends = [len(self._loop.measurements), len(self._loop.signals)]
-        measurements, actuators, disturbances = np.hsplit(table[:, 1:], ends)
+        measurements, actuators, disturbances, setpoints = np.hsplit(table[:, 1:], ends)
         return StepTest(
             loop=self._loop,
             started=started,
@@ -85,6 +93,7 @@ class StepSequencer:
             measurements=measurements,
             actuators=actuators,
             disturbances=disturbances,
+            setpoints=setpoints,
             ended_early="; ".join(filter(None, [self._cause, left])),
             device_failed=self._device_failed or bool(left),
         )
@@ -98,7 +107,8 @@ class StepSequencer:
         decided = failed or cycle.written or self._out_of_range(cycle)
         if cycle.mode is Mode.TRACKING or not decided:
             return False
-        if cause := self._out_of_range(cycle) or self._supervisor.fault:
+        lost = self._supervisor.lost and f"{self._supervisor.lost} is lost"
+        if cause := self._out_of_range(cycle) or self._supervisor.fault or lost:
             self._cause, self.done = f"nothing was moved, since {cause}", True
             self._device_failed = not self._out_of_range(cycle)
             return False
@@ -110,10 +120,37 @@ class StepSequencer:
         _log.info("the test starts from %s", found)
         return True
 
+    def _record(self, cycle: Cycle, sample: int) -> None:
+        self._numbers.append(sample * self._loop.sample_time)
+        self._numbers.extend(
+            cycle.value(s.name) if cycle.sample.readings[s.name].quality in _READ else math.nan
+            for s in self._loop.signals
+        )
+        for value, quality, *_ in (cycle.sample.readings[s.name] for s in self._loop.disturbances):
+            self._numbers.append(value if quality is Quality.GOOD else math.nan)
+        self._numbers.extend(cycle.setpoints.tolist() * self._plan.closed_loop)
+
+    def _step_setpoints(self, steps: SetpointSteps, cycle: Cycle, sample: int) -> None:
+        supervisor = self._supervisor
+        if supervisor.lost in self._names:
+            self._unmoved_by_others[self._names.index(supervisor.lost)] = False
+            self._set_exit_outputs()
+        now = supervisor.setpoints.tolist(), supervisor.lost, supervisor.not_following
+        if cause := self._out_of_range(cycle) or steps.obstacle(*now):
+            self._end(cause)
+        elif sample >= self._plan.stages[-1].end:
+            supervisor.leave_at({})
+            self._ending = self.done = True
+        else:
+            for step in steps.due(sample):
+                supervisor.set_setpoint(*step)
+
     def _follow(self, cycle: Cycle) -> None:
         """An actuator that something else moves or holds is left to that."""
-        if cycle.written:
-            self._last = np.array([cycle.written[name] for name in self._names])
+        if self._target is _FROM_AUTO:
+            if not cycle.written:
+                return
+            self._set_targets(self._start)
         targets, stuck = self._supervisor.manual_targets, self._supervisor.not_following
         for index, name in enumerate(self._names):
             if self._unmoved_by_others[index] and (
@@ -130,25 +167,26 @@ class StepSequencer:
                     self._end(f"something else moved {name}, which stays there")
 
     def _advance(self, cycle: Cycle, sample: int) -> None:
-        if (cause := self._out_of_range(cycle)) or sample >= self._ends[-1]:
+        if (cause := self._out_of_range(cycle)) or sample >= self._plan.stages[-1].end:
             self._end(cause)
         if self._ending:
             self.done = self._can_return_at_once() or not cycle.written
         elif cycle.written:
-            changes = self._plan.stages[bisect.bisect_right(self._ends, sample)].changes
-            self._set_targets(self._limits.clip(self._start + changes))
+            self._set_targets(self._limits.clip(self._start + self._plan.stage_at(sample).changes))
 
     def _out_of_range(self, cycle: Cycle) -> str:
-        for name, (lowest, highest) in self._plan.ranges.items():
-            value, quality, *_ = cycle.sample.readings[name]
-            if quality in _READ and not lowest <= value <= highest:
-                return f"{name} reads {value:g}, outside its range of {lowest:g} to {highest:g}"
-        return ""
+        readings = {name: cycle.sample.readings[name] for name in self._plan.ranges}
+        return self._plan.out_of_range(
+            {n: r.value for n, r in readings.items() if r.quality in _READ}
+        )
 
     def _end(self, cause: str) -> None:
         if not self._ending:
             self._ending, self._cause = True, cause
-            if self.has_begun and self._supervisor.mode is Mode.MANUAL:
+            if self.has_begun and self._supervisor.mode is Mode.AUTO:
+                self._supervisor.switch_to_manual()
+                self._target = _FROM_AUTO
+            elif self.has_begun and self._supervisor.mode is Mode.MANUAL:
                 self._set_targets(self._start)
 
     def _can_return_at_once(self) -> bool:

@@ -14,6 +14,9 @@ from mimoloop.runtime.supervisor.alarms import Alarms
 class Setpoints:
     """`targets` are what was asked for, and `working` is how far each ramp has got.
 
+    A test may put a value of its own in a target's place. Such a trial is never saved, and ends by
+    itself, so no failure of the test can leave the plant at its step.
+
     Neither array is ever changed in place, so a cycle can keep the ones that it was given.
     """
 
@@ -25,10 +28,12 @@ class Setpoints:
         self._moves, self._ramped = rates * loop.sample_time, bool(np.isfinite(rates).any())
         self._ramping = self._at_rest = np.zeros(len(self._signals), bool)
         self.left_at: dict[str, float] = {}  # where a restart has interrupted the ramps
+        self.trials: dict[int, tuple[float, float]] = {}  # a value, and until when it holds
         self.targets = self.working = np.array([s.initial_setpoint for s in self._signals])
+        self._aims = self.targets  # with the trials
 
-    def set(self, index: int, value: float) -> None:
-        """Take an operator's set point, or refuse it."""
+    def set(self, index: int, value: float, until: float | None = None) -> None:
+        """Take an operator's set point, or one on trial until that time; or refuse it."""
         signal = self._signals[index]
         if signal.setpoint_tag is not None:
             remedy = f"Change it in the PLC, at {signal.setpoint_tag}."
@@ -36,7 +41,16 @@ class Setpoints:
         if problem := signal.refuses_setpoint(value):
             remedy = "Give a value within that range."
             raise InputError("command", signal.name, f"the set point {problem}", remedy)
-        self._set_target(index, value)
+        if until is None:
+            self._set_target(index, value)
+        else:
+            self.trials[index] = value, until
+            self._aim()
+
+    def end_trials(self, time: float = np.inf) -> None:
+        """Those that have had their time; by default all."""
+        self.trials = {index: trial for index, trial in self.trials.items() if time < trial[1]}
+        self._aim()
 
     def read_tags(self, readings: Mapping[str, Reading]) -> str:
         """Follow the PLC's set points, and keep the last good one in place of one that is not.
@@ -68,8 +82,8 @@ class Setpoints:
             ramps &= np.isin(np.arange(len(ramps)), controlled)
         ramps |= self._ramping
         start = [self.left_at.get(s.name, x) for s, x in zip(self._signals, measured, strict=True)]
-        moved = np.clip(self.targets, self.working - self._moves, self.working + self._moves)
-        self.working = np.where(ramps, np.where(self._ramping, moved, start), self.targets)
+        moved = np.clip(self._aims, self.working - self._moves, self.working + self._moves)
+        self.working = np.where(ramps, np.where(self._ramping, moved, start), self._aims)
         self._ramping = ramps
 
     def ramps(self) -> dict[str, float]:
@@ -77,11 +91,20 @@ class Setpoints:
         return {self._signals[n].name: float(self.working[n]) for n in self._ramping.nonzero()[0]}
 
     def skip_ramps(self) -> None:
-        """Outside auto there is nothing to ramp."""
+        """Outside auto there is nothing to ramp, and nothing to try."""
+        if self.trials:
+            self.end_trials()
         self.working, self._ramping = self.targets, self._at_rest
 
     def _set_target(self, index: int, value: float) -> None:
         self.targets = self.targets.copy()
         self.targets[index] = value
+        self.trials.pop(index, None)
+        self._aim()
+
+    def _aim(self) -> None:
+        self._aims = self.targets.copy() if self.trials else self.targets
+        for index, (value, _) in self.trials.items():
+            self._aims[index] = value
         if not self._ramped:
-            self.working = self.targets
+            self.working = self._aims

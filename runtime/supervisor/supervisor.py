@@ -116,7 +116,7 @@ class Supervisor:
 
     @property
     def working_setpoints(self) -> Array:
-        """What the law follows: the same, except along a ramp of `setpoint_rate`."""
+        """What the law follows: the same, except in a test or along a ramp of `setpoint_rate`."""
         return self._setpoints.working
 
     @property
@@ -249,12 +249,21 @@ class Supervisor:
             self._enter(mode)
         self.on_command()
 
-    def set_setpoint(self, name: str, value: float) -> None:
-        """Move a measurement's set point."""
-        index = _index(name, self._measurements)
+    def set_setpoint(self, name: str, value: float, duration: float | None = None) -> None:
+        """Move a measurement's set point: for good, or in auto just for a `duration`."""
+        index, until, limit = _index(name, self._measurements), None, ""
+        if duration is not None:
+            if not 0 <= _number(name, duration) < math.inf:
+                raise InputError("command", name, "has no usable duration", "Give 0 or more.")
+            if self.mode is not Mode.AUTO:
+                remedy = "Switch to auto, or give the set point without a duration."
+                raise InputError("command", name, "the loop is not in auto", remedy)
+            until = self._time + duration + self._loop.sample_time / 2
+            limit = f", for {duration:g} {self._loop.time_unit}"
         before = self.setpoints[index]
-        self._setpoints.set(index, _number(name, value))
-        self._record(f"set point of {name} from {before:g} to {value:g}")
+        self._setpoints.set(index, _number(name, value), until)
+        move = f"back to {before:g}" if duration == 0 else f"from {before:g} to {value:g}{limit}"
+        self._record(f"set point of {name} {move}")
 
     def set_output(self, name: str, value: float) -> None:
         """Move an actuator that is in manual to a value, no faster than its rate limit."""
@@ -347,6 +356,8 @@ class Supervisor:
         received = time if received is None else received
         self._time, self._outputs.stepped = time, False
         readings = self._screen(sample)
+        if self._setpoints.trials:
+            self._setpoints.end_trials(time)
         if self.permit.is_read:
             self.permit.note(sample.readings.get(PERMIT), time)
             expired = not self.permit.allows(received) and self.permit.state is Permit.EXPIRED

@@ -16,12 +16,14 @@ class StepTestSettings(Table):
     pattern: Pattern = "steps"
     hold: Period | None = None
     size: dict[Name, Positive] = Field(default_factory=dict)
+    setpoint_size: dict[Name, Positive] = Field(default_factory=dict)
     together: dict[Name, Number] = Field(default_factory=dict)
     repeats: Annotated[StrictInt, Field(ge=1, le=100)] = 1
     within: dict[Name, Range] = Field(default_factory=dict)
 
     def check_names(self, measurements: Sequence[str], actuators: Sequence[str]) -> None:
         """Require each table to name the right kind of signal."""
-        check_names(self.within, measurements, "a measurement", "within")
+        for key in ("within", "setpoint_size"):
+            check_names(getattr(self, key), measurements, "a measurement", key)
         for key in ("size", "together"):
             check_names(getattr(self, key), actuators, "an actuator", key)
