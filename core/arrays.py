@@ -20,6 +20,14 @@ def rank(matrix: Array) -> int:
     return int(np.linalg.matrix_rank(matrix, tol=1e-10))
 
 
+def filled(values: Array) -> Array:
+    """Each missing value is the last one that was not; before the first, that one."""
+    values = np.asarray(values, float)
+    given = np.isfinite(values)
+    latest = np.maximum.accumulate(np.where(given, np.arange(len(values)), np.argmax(given)))
+    return np.asarray(values[latest])
+
+
 def no_columns() -> Array:
     """A table of any length that holds nothing."""
     return np.zeros((0, 0))

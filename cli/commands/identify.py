@@ -1,6 +1,5 @@
 """The identify command."""
 
-import csv
 import logging
 from dataclasses import fields
 from pathlib import Path
@@ -8,15 +7,21 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from mimoloop.cli.data_options import (
+    DateOrderOption,
+    Inputs,
+    Outputs,
+    Setpoints,
+    Sheet,
+    TimeColumn,
+    TimeUnitOption,
+    column_names,
+)
 from mimoloop.cli.options import Json, Report, check_output, save_report
 from mimoloop.cli.output import printing, tables
 from mimoloop.cli.output.terminal import print_json, say, show
-from mimoloop.config.loop import Loop
 from mimoloop.config.loop_file import load_loop
-from mimoloop.errors import InputError
 from mimoloop.files import is_file
-from mimoloop.tabular.time_stamps import DateOrder
-from mimoloop.time_units import TimeUnit
 
 if TYPE_CHECKING:
     from mimoloop.tuner.identification import FittedElement, Identification
@@ -30,15 +35,12 @@ def identify(
         Path,
         typer.Option("--output", "-o", metavar="LOOP", help="One that exists gets the new model."),
     ],
-    inputs: Annotated[
-        str | None, typer.Option(metavar="A,B", help="The actuators' columns. Default: the loop's.")
-    ] = None,
-    outputs: Annotated[
-        str | None, typer.Option(metavar="C,D", help="The measurements' columns, alike.")
-    ] = None,
+    inputs: Inputs = None,
+    outputs: Outputs = None,
     disturbances: Annotated[
         str | None, typer.Option(metavar="E,F", help="The measured disturbances' columns, alike.")
     ] = None,
+    setpoints: Setpoints = None,
     base: Annotated[
         Path | None,
         typer.Option("--loop", metavar="LOOP", help="Take all but the model from this loop file."),
@@ -46,16 +48,10 @@ def identify(
     integrating: Annotated[
         str | None, typer.Option(metavar="C,D", help="Outputs that you know to integrate.")
     ] = None,
-    time_column: Annotated[
-        str | None, typer.Option(metavar="NAME", help="If it is not headed like a time.")
-    ] = None,
-    time_unit: Annotated[
-        TimeUnit | None, typer.Option(help="Of the model, and of times that state none.")
-    ] = None,
-    date_order: Annotated[
-        DateOrder | None, typer.Option(help="For dates such as 03/04/2026.")
-    ] = None,
-    sheet: Annotated[str | None, typer.Option(metavar="NAME", help="Of a workbook.")] = None,
+    time_column: TimeColumn = None,
+    time_unit: TimeUnitOption = None,
+    date_order: DateOrderOption = None,
+    sheet: Sheet = None,
     report: Report = None,
     json: Json = False,
 ) -> None:
@@ -69,18 +65,19 @@ def identify(
     old = None if base is None else load_loop(base)
     record = identification.read_record(
         data,
-        _names("--inputs", inputs, old),
-        _names("--outputs", outputs, old),
+        column_names("--inputs", inputs, old),
+        column_names("--outputs", outputs, old),
         time_column=time_column,
         time_unit=time_unit,
         date_order=date_order,
         sheet=sheet,
         loop=old,
-        disturbances=disturbances and _names("--disturbances", disturbances, None),
+        disturbances=disturbances and column_names("--disturbances", disturbances, None),
+        setpoints=setpoints and column_names("--setpoints", setpoints, None),
     )
     model = identification.identify(
         record,
-        integrating=_names("--integrating", integrating, None) if integrating else (),
+        integrating=column_names("--integrating", integrating, None) if integrating else (),
         progress=_log.info,
     )
     loop = identification.save_model(model, output, base)
@@ -95,16 +92,6 @@ def identify(
         from mimoloop.cli.report import render_identification
 
         save_report(report, render_identification(loop, model))
-
-
-def _names(option: str, given: str | None, loop: Loop | None) -> list[str]:
-    if given is None and loop is not None:
-        return [s.name for s in (loop.actuators if option == "--inputs" else loop.measurements)]
-    cells = next(csv.reader([" ".join((given or "").split())], skipinitialspace=True), [])
-    if not (names := [name.strip() for name in cells if name.strip()]):
-        remedy = "Name the columns, divided by commas; or give a loop file that names them."
-        raise InputError(option, "", "is missing", remedy)
-    return names
 
 
 def _document(model: "Identification") -> dict[str, object]:

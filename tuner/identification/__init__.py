@@ -10,7 +10,10 @@ selection.py      which form each element gets
 noise.py          what the fit leaves over
 confidence.py     the intervals
 elements.py       the result, in an engineer's terms
-diagnostics.py    warnings and refusals, with collinearity.py and feedback.py
+closed_loop.py    the fit without the bias of feedback, with instruments.py
+held_out.py       how a model of most of the record predicts the rest
+diagnostics.py    warnings, with collinearity.py and feedback.py
+refusals.py       data that hold no model
 model.py          `identify`, which leads through all these
 step_responses.py a design model from those of an FMU
 loop_writer.py    `save_model`

@@ -58,7 +58,8 @@ class Covariance:
         covariance = (
             noise.covariance(data.time, inverse @ rows) + variance * inverse @ prior @ inverse
         )
-        samples = min(len(data.time), data.span / noise.time_constant if noise.slow else math.inf)
+        slow = [each.time_constant for each in (noise, data.weighting) if each and each.slow]
+        samples = min([len(data.time), *(data.span / each for each in slow)])
         widening = stdtrit(max(samples - 1, 3), (1 + CONFIDENCE) / 2) / SIGMAS
         self.covariance: Array = covariance * widening**2
 

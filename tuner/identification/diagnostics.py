@@ -1,23 +1,22 @@
-"""Why a model that fits may still be refused, or should not be trusted."""
+"""Why a model that fits should not be trusted."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 
 import numpy as np
 
-from mimoloop.arrays import Array, rank
-from mimoloop.errors import DesignError, InputError
+from mimoloop.arrays import Array
+from mimoloop.errors import InputError
 from mimoloop.tuner.identification.collinearity import collinear_pairs
 from mimoloop.tuner.identification.confidence import SIGMAS, Covariance
 from mimoloop.tuner.identification.elements import FittedElement, FittedOutput
-from mimoloop.tuner.identification.feedback import inputs_under_feedback
 from mimoloop.tuner.identification.record import Record
 from mimoloop.tuner.identification.regression import Fit
 from mimoloop.tuner.identification.responses import HeldInput
 
 ARROW = " → "  # in a warning about one element
 
-_POOR_FIT, _WORSE_HELD_OUT = 60.0, 20.0
+POOR_FIT, _WORSE_HELD_OUT = 60.0, 20.0
 
 
 def main_element(
@@ -56,38 +55,25 @@ def collinearity_warnings(
             yield f"{pair} {together}, so their gains may be far outside their intervals"
 
 
-def refuse_if_singular(record: Record, outputs: Mapping[str, FittedOutput]) -> None:
-    """No controller could be made from such a model."""
-    gains = steady_gains(record, outputs)
-    idle = [name for name, column in zip(record.inputs, gains.T, strict=True) if not column.any()]
-    if deaf := [name for name, row in zip(outputs, gains, strict=True) if not row.any()]:
-        problem = f"no input has an effect on {' or '.join(deaf)} that stands out from the noise"
-    elif rank(gains) < min(gains.shape):
-        problem = f"{' and '.join(idle) or 'an input'} has no effect of its own on the outputs"
-    else:
-        return
-    raise DesignError(
-        f"{record.source}: {problem}, so no model is written. Check the columns, "
-        "leave that signal out, or test with larger or longer moves."
-    )
-
-
 def fit_warnings(
-    record: Record, outputs: Mapping[str, FittedOutput], scales: Mapping[str, float]
+    record: Record,
+    outputs: Mapping[str, FittedOutput],
+    closed: Collection[str],
+    scales: Mapping[str, float],
 ) -> Iterator[str]:
     """Of feedback, of each doubtful element, and of a poor fit."""
-    if closed := inputs_under_feedback(record):
+    if closed:
         yield (
             "the data seem to come from a closed loop, since the outputs predict the moves of "
             f"{' and '.join(closed)}. The model may then be wrong, however well it fits: "
-            "test in manual"
+            "name the set points with --setpoints, or test in manual"
         )
     for name, output in outputs.items():
         yield from (f"{u}{ARROW}{name}: {e.doubt}" for u, e in output.elements.items() if e.doubt)
         main = main_element(record, output, scales)
         if main.doubt and not main.integrates and main.lags[0].value > np.ptp(output.time) / 2:
             yield f"if {name} integrates, as a level does, say so with --integrating"
-        if output.fit < _POOR_FIT:
+        if output.fit < POOR_FIT:
             worst = output.time[np.argmax(np.abs(output.measured - output.fitted))] - record.time[0]
             yield (
                 f"the fit of {name} is only {output.fit:.0f} %: noise, a sensor's fault or "

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 
@@ -54,14 +55,14 @@ class FittedElement:
     @property
     def transfer_function(self) -> Element:
         """With the best values."""
-        den = np.poly([-1 / lag.value for lag in self.lags]) * np.prod([x.value for x in self.lags])
+        den = reduce(np.polymul, ([lag.value, 1.0] for lag in self.lags), np.ones(1))
         if self.damping is not None:
             den = np.array(
                 [self.lags[0].value ** 2, 2 * self.damping.value * self.lags[0].value, 1]
             )
         num = [self.gain.value * x for x in ([self.lead.value] if self.lead else []) + [1.0]]
         delay = self.delay.value if self.delay else 0.0
-        return Element(num, np.atleast_1d(den).tolist() + [0.0] * self.integrates, delay)
+        return Element(num, den.tolist() + [0.0] * self.integrates, delay)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

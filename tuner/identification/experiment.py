@@ -1,7 +1,9 @@
 """A record as the fit needs it: held inputs, usable readings, and the gaps."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import combinations
 from typing import Self, get_args
 
@@ -11,6 +13,7 @@ from numpy.typing import NDArray
 from mimoloop.arrays import Array
 from mimoloop.errors import InputError
 from mimoloop.time_units import TimeUnit
+from mimoloop.tuner.identification.noise import Noise
 from mimoloop.tuner.identification.outliers import without_sentinels, without_spikes
 from mimoloop.tuner.identification.record import Record
 from mimoloop.tuner.identification.responses import HeldInput
@@ -29,6 +32,7 @@ class Experiment:
     At each of the `restarts` the plant's state is unknown. Each of the `session_starts` is so long
     after the last that it has an offset of its own. `span` is the time covered, without the gaps.
     Where rows are missing, each input's moves may have come `earlier` than they are seen.
+    With a `weighting`, a fit discounts what such a noise could have caused.
     """
 
     time: Array
@@ -39,6 +43,12 @@ class Experiment:
     interval: float
     span: float
     earlier: tuple[float, ...]
+    weighting: Noise | None = None
+
+    @cached_property
+    def weighted(self) -> Callable[[Array], Array]:
+        """Rows of values at these times, as a fit compares them."""
+        return np.asarray if self.weighting is None else self.weighting.whitening(self.time)
 
     def only(self, rows: NDArray[np.intp | np.bool_]) -> Self:
         """With some of the readings."""
@@ -63,11 +73,11 @@ class Experiment:
 
 def experiments(record: Record) -> tuple[list[Experiment], list[str]]:
     """One for each output, and warnings of what was left out. Refuses what cannot give a model."""
-    _check(record)
+    check_record(record)
     warnings: list[str] = []
     time = np.asarray(record.time, float)
     inputs = {n: without_sentinels(n, v, warnings) for n, v in record.causes.items()}
-    held = {name: _held(time, values) for name, values in inputs.items()}
+    held = {name: held_input(time, values) for name, values in inputs.items()}
     _check_moves(record, held)
     first, last, gaps = _known_span(time, list(inputs.values()))
     interval, span = float(np.median(np.diff(time))), last - first - sum(b - a for a, b in gaps)
@@ -102,7 +112,8 @@ def experiments(record: Record) -> tuple[list[Experiment], list[str]]:
     return found, warnings
 
 
-def _check(record: Record) -> None:
+def check_record(record: Record) -> None:
+    """Refuse one whose parts do not fit together."""
     time, signals = (
         np.asarray(record.time, float),
         [*record.causes.items(), *record.outputs.items()],
@@ -122,6 +133,16 @@ def _check(record: Record) -> None:
         raise InputError(record.source, "time_unit", problem, 'Use "s", "min" or "h".')
     if time.ndim != 1 or not (len(time) > 2 and np.isfinite(time).all() and all(np.diff(time) > 0)):
         raise InputError(record.source, "time", "does not rise", "Give finite, rising times.")
+    for key, group, own in (
+        ("setpoints", record.setpoints, record.outputs),
+        ("readbacks", record.readbacks, record.inputs),
+    ):
+        for name, values in group.items():
+            if name not in own or np.shape(values) != time.shape:
+                remedy = f"Give a value for each time, under one of the names {', '.join(own)}."
+                raise InputError(record.source, key, f"{name!r} does not fit", remedy)
+    if len(record.modes) not in (0, len(time)):
+        raise InputError(record.source, "modes", "do not fit the times", "Give one for each time.")
     for name, values in signals:
         if np.shape(values) != time.shape or np.isfinite(values).sum() < 2:
             remedy = "Give a value for each time, with NaN for one that is missing."
@@ -141,7 +162,8 @@ def _check_moves(record: Record, held: dict[str, HeldInput]) -> None:
             raise InputError(record.source, f"{one} and {other}", problem, remedy)
 
 
-def _held(time: Array, values: Array) -> HeldInput:
+def held_input(time: Array, values: Array) -> HeldInput:
+    """Each value holds until the next that is not missing."""
     time, values = time[given := np.isfinite(values)], values[given]
     moved = np.append(True, np.diff(values) != 0)
     return HeldInput(time[moved], values[moved] - values[0], float(values[0]))

@@ -69,7 +69,8 @@ def _from_grid(others: Fit, index: int, like: Term) -> tuple[float, Term]:
     step, age = held.latest(data.time - delays[:, None])
     for lag in _lags(data, like):
         rows = held.levels[step] - held.excitation(-1 / lag)[step] * np.exp(-age / lag)
-        settling = others.beyond(np.exp((data.restarts[0] - data.time) / lag))
+        rows = data.weighted(rows)
+        settling = others.beyond(data.weighted(np.exp((data.restarts[0] - data.time) / lag)))
         settling *= (like.start is InitialState.MOVING) / (np.linalg.norm(settling) + 1e-6)
         rows = others.beyond(rows - np.outer(rows @ settling, settling))
         lengths = np.einsum("ij,ij->i", rows, rows) + 1e-12 * np.ptp(held.levels) ** 2 + 1e-300

@@ -176,13 +176,18 @@ def _set_signals(
         for table, s, n in signals
         if s in loop.signals
     )
+    # A loop that has run in auto keeps its set points, even those that are only a default.
+    has_run = (
+        bool(model.record.setpoints and loop.plant is not None) or "auto" in model.record.modes
+    )
     for table, signal, name in signals:
         scale, unit = model.scales[name], model.record.units.get(name, "")
         if unit and signal.unit and heading_key(unit) != heading_key(signal.unit):
             mismatch = f"{signal.name} is in {signal.unit}, but its column in {unit}"
             cautions.append(f"{mismatch}; nothing is converted")
         if moved or "nominal" not in table:
-            if signal in loop.measurements and "nominal" in table and "setpoint" not in table:
+            in_use = "nominal" in table or has_run
+            if signal in loop.measurements and in_use and "setpoint" not in table:
                 _put(table, "setpoint", signal.nominal, "what `run` holds")
             lowest, highest = getattr(signal, "limits", (-math.inf, math.inf))
             nominal = round(model.operating_point[name], 3 - math.floor(math.log10(scale))) + 0.0

@@ -2,25 +2,24 @@
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
+from itertools import repeat
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from mimoloop.arrays import Array
 from mimoloop.errors import InputError, suggestion
-from mimoloop.tuner.identification import diagnostics
+from mimoloop.tuner.identification import diagnostics, refusals
+from mimoloop.tuner.identification.closed_loop import closed_loop_fits, is_closed_loop, unexplained
 from mimoloop.tuner.identification.elements import FittedOutput, elements_of
-from mimoloop.tuner.identification.experiment import Experiment, experiments
+from mimoloop.tuner.identification.experiment import Experiment, experiments, held_input
+from mimoloop.tuner.identification.feedback import feedback_in
+from mimoloop.tuner.identification.held_out import HeldOut, held_out, percent
+from mimoloop.tuner.identification.instruments import setpoint_moves
 from mimoloop.tuner.identification.record import Record
-from mimoloop.tuner.identification.regression import Fit, InitialState, background, fitted, input_of
+from mimoloop.tuner.identification.regression import Fit, InitialState, background, input_of
 from mimoloop.tuner.identification.responses import HeldInput
-from mimoloop.tuner.identification.selection import select
+from mimoloop.tuner.identification.selection import MAX_READINGS, best_fit
 from mimoloop.tuner.method import Progress
-
-MAX_READINGS = 100_000  # of each output, in the final fit
-MAX_DECIMATED = 3000  # in choosing the forms
-
-_TRAINING = 0.75  # of the readings
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -53,8 +52,9 @@ class Identification:
 def identify(
     record: Record, *, integrating: Collection[str] = (), progress: Progress | None = None
 ) -> Identification:
-    """Fit every element by output error. Raises `DesignError` if the model cannot be controlled.
+    """Fit every element by output error. Raises `DesignError` if the data hold no model.
 
+    If the record has set points, it is fitted without the bias of feedback.
     The outputs named in `integrating` are known to integrate, which a short record may not show.
     """
     integrating = [integrating] if isinstance(integrating, str) else integrating
@@ -63,21 +63,31 @@ def identify(
         raise InputError(record.source, "integrating", f"{name!r} is not an output", remedy)
     data, left_out = experiments(record)
     inputs = dict(zip(record.causes, data[0].inputs, strict=True))
-    point = {name: _usual_level(held, data[0]) for name, held in inputs.items()}
     scales = {name: float(np.ptp(held.levels)) / 2 for name, held in inputs.items()}
-    fits, outputs, levels = {}, {}, list(point.values())
+    closed, progress = is_closed_loop(record), progress or (lambda _: None)
     with threadpool_limits(1):
-        for name, each in zip(record.outputs, data, strict=True):
-            if progress is not None:
-                progress(f"fitting {name} to {len(each.time):,} readings")
-            fit = select(each.decimated(MAX_DECIMATED), name in integrating)
-            fit = fits[name] = fitted(each.thinned(MAX_READINGS), fit.structure, 1e-7)
-            outputs[name], point[name] = _output(record, fit), _steady_value(fit, levels)
-            scales[name] = float(np.ptp(outputs[name].fitted)) / 2
+        found = (closed_loop_fits if closed else _open_loop_fits)(
+            record, data, integrating, progress
+        )
+        fits = dict(zip(record.outputs, found, strict=True))
+        trials = dict(zip(record.outputs, map(held_out, found, data, repeat(closed)), strict=True))
+        outputs = {
+            name: _output(record, fit, each, closed, trials[name])
+            for (name, fit), each in zip(fits.items(), data, strict=True)
+        }
+    scales |= {name: float(np.ptp(output.fitted)) / 2 for name, output in outputs.items()}
+    point = _point_in_closed_loop(record, data) if closed else _point(record, found)
 
     main = [diagnostics.main_element(record, output, scales) for output in outputs.values()]
-    left_out += diagnostics.collinearity_warnings(record, inputs, main)
-    diagnostics.refuse_if_singular(record, outputs)
+    moved = {
+        f"the set point of {name}": held_input(np.asarray(record.time, float), values)
+        for name, values in setpoint_moves(record).items()
+    }
+    left_out += diagnostics.collinearity_warnings(record, moved if closed else inputs, main)
+    feedback = {} if closed else feedback_in(record)
+    refusals.refuse_if_singular(record, outputs)
+    refusals.refuse_if_it_mirrors(record, outputs, feedback, scales)
+    refusals.refuse_if_it_predicts_nothing(record, outputs, trials)
     spread = max(element.gain.spread for element in main)
     delays = [element.delay for element in main if element.delay]
     weak = diagnostics.weak_direction(
@@ -93,48 +103,59 @@ def identify(
         warnings=(
             *record.warnings,
             *left_out,
-            *diagnostics.fit_warnings(record, outputs, scales),
+            *diagnostics.fit_warnings(record, outputs, feedback, scales),
             *weak,
         ),
     )
 
 
-def _output(record: Record, fit: Fit) -> FittedOutput:
-    data, starts = fit.data, {term.start for term in fit.structure.terms}
+def _open_loop_fits(
+    record: Record, data: list[Experiment], integrating: Collection[str], progress: Progress
+) -> list[Fit]:
+    fits = []
+    for name, each in zip(record.outputs, data, strict=True):
+        progress(f"fitting {name} to {len(each.time):,} readings")
+        fits.append(best_fit(each, name in integrating))
+    return fits
+
+
+def _output(
+    record: Record, fit: Fit, data: Experiment, closed: bool, trial: HeldOut | None
+) -> FittedOutput:
+    data, starts = data.thinned(MAX_READINGS), {term.start for term in fit.structure.terms}
     start = "at rest"
     if InitialState.FROM_ZERO in starts or InitialState.MOVING in starts:
         start = (
             "not at rest" if InitialState.MOVING in starts else "at rest with the inputs at zero"
         )
     delays = [record.computing_delay * (name in record.inputs) for name in record.causes]
+    errors = unexplained(fit, data) if closed else fit.residuals
     return FittedOutput(
         elements=dict(zip(record.causes, elements_of(fit, delays), strict=True)),
-        fit=_percent(fit.residuals, data),
-        held_out_fit=_held_out(fit),
+        fit=percent(errors, data),
+        held_out_fit=trial and trial.fit,
         start=start + ", and it drifts" * fit.structure.drift,
         time=data.time,
         measured=data.readings,
-        fitted=data.readings - fit.residuals,
+        fitted=data.readings - errors,
     )
 
 
-def _percent(errors: Array, data: Experiment) -> float:
-    return float(100 * (1 - np.sqrt(np.mean(errors**2)) / data.readings.std()))
+def _point(record: Record, fits: list[Fit]) -> dict[str, float]:
+    levels = [_usual_level(held, fits[0].data) for held in fits[0].data.inputs]
+    values = [*levels, *(_steady_value(fit, levels) for fit in fits)]
+    return dict(zip([*record.causes, *record.outputs], values, strict=True))
 
 
-def _held_out(fit: Fit) -> float | None:
-    """Each input must have shown its effect by the cut, and something must happen after it."""
-    data = fit.data
-    early = data.time < (cut := data.time[int(_TRAINING * len(data.time))])
-    for held, (dynamics, *_) in zip(data.inputs, fit.structure.terms, strict=True):
-        if held.times[1] + dynamics.delay + dynamics.lag * bool(dynamics.poles) > cut:
-            return None
-    if early.sum() < 10 * fit.size or data.restarts[-1] > cut:
-        return None
-    if all(held.times[-1] < cut - data.span / 20 for held in data.inputs):
-        return None
-    late = data.only(~early)
-    return _percent(late.readings - fitted(data.only(early), fit.structure).predict(late), data)
+def _point_in_closed_loop(record: Record, data: list[Experiment]) -> dict[str, float]:
+    """The set points, and where the inputs were on average to hold them."""
+    time, first = np.asarray(record.time, float), data[0]
+    means = [held.first + held.at(first.time).mean() for held in first.inputs]
+    means += [each.readings.mean() for each in data]
+    point = dict(zip([*record.causes, *record.outputs], map(float, means), strict=True))
+    for name in setpoint_moves(record):
+        point[name] = _usual_level(held_input(time, np.asarray(record.setpoints[name])), first)
+    return point
 
 
 def _usual_level(held: HeldInput, data: Experiment) -> float:

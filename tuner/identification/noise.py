@@ -6,14 +6,17 @@ times. ρ and τ maximise the restricted likelihood, which allows for the slow p
 disturbance that the fit itself has absorbed.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from itertools import product
+from typing import Any
 
 import numpy as np
-from scipy.linalg import cho_solve_banded, cholesky_banded
+from scipy.linalg import cho_solve_banded, cholesky_banded, get_lapack_funcs
 
 from mimoloop.arrays import Array
 
+_DETAIL = 50  # times quicker than a response
 _EVIDENCE = 4.0  # in twice the log-likelihood, before a disturbance is believed
 
 
@@ -32,6 +35,34 @@ class Noise:
             factor = cholesky_banded(_precision(time, self.time_constant), lower=True)
             spread = spread + self.slow * cho_solve_banded((factor, True), rows.T)
         return np.asarray(rows @ spread)
+
+    def as_weighting(self, interval: float, response_time: float) -> "Noise | None":
+        """One that hides only what is slower than a response, as a model's fine detail is wrong."""
+        if not self.slow:
+            return None
+        quickest = max(response_time / _DETAIL, interval)
+        most = max(interval * self.time_constant / quickest**2 / 2, 1e-9)
+        return Noise(1.0, min(self.slow / self.white, most), self.time_constant)
+
+    def whitening(self, time: Array) -> Callable[[Array], Array]:
+        """What turns rows of this noise white. With C⁻¹ = BᵀB and BBᵀ + ρI = MMᵀ, it is M⁻¹B."""
+        carried, fresh = _steps(time, self.time_constant)
+        own, last = np.append(1.0, fresh**-0.5), -carried / np.sqrt(fresh)
+        bands = np.array([own**2 + np.append(0, last**2), np.append(own[:-1] * last, 0)])
+        bands[0] += self.slow / self.white
+        factor = np.asfortranarray(cholesky_banded(bands, lower=True))
+        solve: Any = get_lapack_funcs("tbtrs", (factor,))
+
+        def whitened(rows: Array) -> Array:
+            changes: Array = rows * own
+            changes[..., 1:] += rows[..., :-1] * last
+            if not changes.size:
+                return changes
+            return np.asarray(solve(factor, np.atleast_2d(changes).T, uplo="L")[0].T).reshape(
+                rows.shape
+            )
+
+        return whitened
 
 
 def estimate_noise(time: Array, residuals: Array, fitted_rows: Array, span: float) -> Noise:
@@ -72,10 +103,15 @@ def estimate_noise(time: Array, residuals: Array, fitted_rows: Array, span: floa
     return replace(noise, slow=max(noise.slow, float(needed)))
 
 
+def _steps(time: Array, time_constant: float) -> tuple[Array, Array]:
+    """How much of the disturbance lasts to the next time, and how much of its variance is new."""
+    steps = np.maximum(np.diff(time) / time_constant, 1e-6)
+    return np.exp(-steps), -np.expm1(-2 * steps)
+
+
 def _precision(time: Array, time_constant: float) -> Array:
     """C⁻¹, as its diagonal and the one below."""
-    steps = np.maximum(np.diff(time) / time_constant, 1e-6)
-    carried, fresh = np.exp(-steps), -np.expm1(-2 * steps)
+    carried, fresh = _steps(time, time_constant)
     bands = np.zeros((2, len(time)))
     bands[0] = np.append(1.0, 1 / fresh) + np.append(carried**2 / fresh, 0.0)
     bands[1, :-1] = -carried / fresh

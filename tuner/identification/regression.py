@@ -70,19 +70,23 @@ class Structure:
 
 
 class Fit:
-    """The best linear coefficients for a structure. `blocks` are the columns of each term."""
+    """The best linear coefficients for a structure. `blocks` are the columns of each term.
+
+    The `columns`, the `slopes` and the `residuals` have the experiment's weighting, if it has one.
+    """
 
     def __init__(self, data: Experiment, structure: Structure) -> None:
         self.data, self.structure = data, structure
         self.blocks = [_columns(data, n, term) for n, term in enumerate(structure.terms)]
-        self.columns = np.vstack([*self.blocks, background(data, structure)])
+        self.columns = data.weighted(np.vstack([*self.blocks, background(data, structure)]))
         self._lengths = np.sqrt(np.einsum("ij,ij->i", self.columns, self.columns)) + 1e-150
         self._unit = self.columns / self._lengths[:, None]
         gram = self._unit @ self._unit.T + _RIDGE * np.eye(len(self._unit))
         self._factor = cho_factor(gram, check_finite=False)
         level = data.readings.mean()  # so that the ridge does not pull on a large offset
-        self.coefficients = self._solve(data.readings - level) / self._lengths
-        self.residuals = data.readings - level - self.coefficients @ self.columns
+        readings = data.weighted(data.readings - level)
+        self.coefficients = self._solve(readings) / self._lengths
+        self.residuals = readings - self.coefficients @ self.columns
         self.level, self.error = level, float(self.residuals @ self.residuals)
 
     @property
@@ -102,6 +106,12 @@ class Fit:
         each = zip(self.gains, self.blocks, strict=True)
         return [abs(gain) * block[0].std() if gain else 0.0 for gain, block in each]
 
+    @property
+    def response_time(self) -> float:
+        """The lag and the delay of the element that moves the output most."""
+        form, delay, lag, _ = self.structure.terms[int(np.argmax(self.strengths))].dynamics
+        return max(delay + lag * ("lag" in form.shape), self.data.interval)
+
     @cached_property
     def noise(self) -> Noise:
         """What is left over."""
@@ -118,6 +128,15 @@ class Fit:
         columns = np.vstack([*blocks, background(data, self.structure)])
         return np.asarray(self.level + self.coefficients @ columns)
 
+    def effect(self, data: Experiment) -> Array:
+        """What these inputs do at these times, from rest."""
+        total = np.zeros(len(data.time))
+        for index, term in enumerate(self.structure.terms):
+            if term.dynamics.form is not Form.NONE:
+                each = input_of(data, index, term).responses(term.dynamics, data.time)
+                total += self.coefficients[self.first_column(index) :][: len(each)] @ each
+        return total
+
     def beyond(self, rows: Array) -> Array:
         """What the columns cannot explain of each row."""
         return np.asarray(rows - self._solve(rows.T).T @ self._unit)
@@ -131,7 +150,7 @@ class Fit:
             for nudge in _NUDGE * np.eye(len(place := _coordinates(term, interval))):
                 moved = _columns(self.data, index, _placed(term, place + nudge, interval))
                 rows.append(own @ (moved - block) / _NUDGE)
-        return np.array(rows).reshape(-1, len(self.residuals))
+        return self.data.weighted(np.array(rows).reshape(-1, len(self.residuals)))
 
     def _solve(self, right: Array) -> Array:
         return np.asarray(cho_solve(self._factor, self._unit @ right, check_finite=False))

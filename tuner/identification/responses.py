@@ -96,6 +96,10 @@ class HeldInput:
         integral = self._integrals[step] + level * age - (dynamics.lag * lagged if poles else 0)
         return [integral, lagged][: 1 + form.has_lead]
 
+    def at(self, time: Array) -> Array:
+        """The level from each of these times on."""
+        return self.levels[np.maximum(np.searchsorted(self.times, time, "right") - 1, 0)]
+
     def latest(self, time: Array) -> tuple[Indices, Array]:
         """The last step before each time, and how long ago it was."""
         step = np.maximum(np.searchsorted(self.times, time) - 1, 0)

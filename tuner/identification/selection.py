@@ -25,6 +25,9 @@ from mimoloop.tuner.identification.regression import (
 )
 from mimoloop.tuner.identification.responses import Form
 
+MAX_READINGS = 100_000  # of each output, in the final fit
+MAX_DECIMATED = 3000  # in choosing the forms
+
 _NEGLIGIBLE = 3e-4  # of the output's own spread: no feature is worth less
 _MANY = 50  # independent samples, from which on the richer fit's own noise is believed
 _OVERWHELMING = 100  # times less squared error, which no wandering misfit explains
@@ -37,7 +40,17 @@ _SIMPLER = {
 }
 
 
-def select(data: Experiment, integrates: bool) -> Fit:
+def best_fit(data: Experiment, integrates: bool) -> Fit:
+    """With the forms that a small stand-in for the data selects."""
+    return refitted(data, _selected(data.decimated(MAX_DECIMATED), integrates).structure)
+
+
+def refitted(data: Experiment, structure: Structure) -> Fit:
+    """With these forms, and as exactly as is of use."""
+    return fitted(data.thinned(MAX_READINGS), structure, 1e-7)
+
+
+def _selected(data: Experiment, integrates: bool) -> Fit:
     """The simplest fit that no richer one beats. An output may be known to integrate."""
     fit = (
         _grown(initial_guess(data, InitialState.AT_REST, Form.INTEGRATING))
