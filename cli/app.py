@@ -19,6 +19,7 @@ from mimoloop.cli.commands import (
     compare,
     demo,
     export,
+    health,
     identify,
     init,
     operator,
@@ -61,6 +62,7 @@ for _command in (
     operator.manual,
     operator.reset,
     export.export,
+    health.health,
     certificate.certificate,
 ):
     _negative_values = _command in (operator.setpoint, operator.output)  # -5 is then no option

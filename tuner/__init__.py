@@ -13,6 +13,7 @@ feedforward/       moves in answer to disturbances and set points, for any gains
 search/            what the methods share
 analysis/          verification, margins, step responses, scales and the RGA
 identification/    a model from recorded data
+health/            whether a loop that is running is still healthy
 """
 
 from mimoloop.tuner.analysis.steady_gain import Conditioning, conditioning

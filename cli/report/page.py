@@ -10,8 +10,13 @@ from mimoloop.config.loop import Loop
 from mimoloop.control.controller import Controller
 
 
-def render(template: str, loop: Loop, controller: Controller | None, **content: object) -> str:
-    """The page, with its heading and its line to sign on. All text is escaped."""
+def render(
+    template: str, loop: Loop | None, controller: Controller | None, **content: object
+) -> str:
+    """The page, with its heading and its line to sign on. All text is escaped.
+
+    Without a loop, the content gives a `heading`.
+    """
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("mimoloop.cli.report", "."),
         autoescape=True,

@@ -52,6 +52,13 @@ class Cycles:
     texts: Mapping[str, NDArray[np.object_]]
 
 
+class RecordedEvent(NamedTuple):
+    """With its Unix time."""
+
+    utc: float
+    message: str
+
+
 def rows_in(
     state_dir: Path,
     part: Part,
@@ -61,18 +68,13 @@ def rows_in(
 ) -> Iterator[Rows]:
     """In the order in which they happened. A time without a zone is this PC's local time."""
     folder = state_dir / RECORDING
-    if not (files := segments_in(folder, part)):
+    if not segments_in(folder, part):
         remedy = "Name the folder that `run` uses."
         raise InputError(str(state_dir), "", "holds no recording", remedy)
-    first = utc_stamp(start.timestamp()) if start else ""
-    last = utc_stamp(end.timestamp()) if end else "~"
     seen, found = list[str](), False
-    for header, cells in (rows for _, path in files for rows in _whole_rows(path, warn)):
-        utc = header.index("utc")
-        seen = [min(stamps := [*seen, *(row[utc] for row in cells)]), max(stamps)]
-        if kept := [row for row in cells if first <= row[utc] <= last]:
-            found = True
-            yield Rows(header, kept)
+    for rows in _in_span(state_dir, part, start, end, warn, seen):
+        found = True
+        yield rows
     if not found:
         remedy = f"It runs from {seen[0]} to {seen[1]}." if seen else "It is still empty."
         raise InputError(str(folder), "", "has nothing in that span", remedy)
@@ -94,7 +96,7 @@ def read_cycles(
             raise InputError(str(state_dir), "", problem, "Shorten it with --from or --last.")
         columns, blank = dict(zip(header, zip(*cells, strict=True), strict=True)), [""] * len(cells)
         headings.update(header)
-        pieces["utc"].append(unix_times(columns["utc"]))
+        pieces["utc"].append(_unix_times(columns["utc"]))
         for name in numbers:
             pieces[name].append(_numbers(columns.get(as_text(name), blank)))
         for name in words:
@@ -117,7 +119,38 @@ def read_cycles(
     )
 
 
-def unix_times(stamps: Iterable[str]) -> Array:
+def read_events(
+    state_dir: Path, start: datetime.datetime | None, end: datetime.datetime | None
+) -> list[RecordedEvent]:
+    """A span may well have none."""
+    events = list[RecordedEvent]()
+    for header, cells in _in_span(state_dir, "events", start, end, True, []):
+        rows = [dict(zip(header, row, strict=True)) for row in cells]
+        times = _unix_times(row["utc"] for row in rows).tolist()
+        events += map(RecordedEvent, times, (row.get("message", "") for row in rows))
+    return events
+
+
+def _in_span(
+    state_dir: Path,
+    part: Part,
+    start: datetime.datetime | None,
+    end: datetime.datetime | None,
+    warn: bool,
+    seen: list[str],
+) -> Iterator[Rows]:
+    """`seen` gets the first and the last time of all rows."""
+    first = utc_stamp(start.timestamp()) if start else ""
+    last = utc_stamp(end.timestamp()) if end else "~"
+    for _, path in segments_in(state_dir / RECORDING, part):
+        for header, cells in _whole_rows(path, warn):
+            utc = header.index("utc")
+            seen[:] = min(stamps := [*seen, *(row[utc] for row in cells)]), max(stamps)
+            if kept := [row for row in cells if first <= row[utc] <= last]:
+                yield Rows(header, kept)
+
+
+def _unix_times(stamps: Iterable[str]) -> Array:
     """NaN for one that is damaged."""
 
     def each(stamp: str) -> float:

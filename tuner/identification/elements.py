@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import reduce
 
 import numpy as np
 
@@ -55,7 +54,9 @@ class FittedElement:
     @property
     def transfer_function(self) -> Element:
         """With the best values."""
-        den = reduce(np.polymul, ([lag.value, 1.0] for lag in self.lags), np.ones(1))
+        den: Array = np.ones(1)
+        for lag in self.lags:
+            den = np.convolve(den, [lag.value, 1.0])
         if self.damping is not None:
             den = np.array(
                 [self.lags[0].value ** 2, 2 * self.damping.value * self.lags[0].value, 1]

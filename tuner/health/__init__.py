@@ -1,0 +1,16 @@
+"""Whether a loop that is running is still healthy, from its recording or a historian's export.
+
+assessment.py   `assess` and `assess_recording`, which run each check
+findings.py     what they give
+stretches.py    evenly sampled parts of a record, without gaps
+service.py      time out of auto, trips, bad cycles and lost signals
+saturation.py   an actuator that lives at a limit
+oscillation.py  a lasting swing
+stiction.py     a sticky valve, with stick_slip.py
+mismatch.py     a plant that no longer matches [plant], with deviations.py
+"""
+
+from mimoloop.tuner.health.assessment import assess, assess_recording
+from mimoloop.tuner.health.findings import Finding, Health, Undecided
+
+__all__ = ["Finding", "Health", "Undecided", "assess", "assess_recording"]

@@ -1,0 +1,82 @@
+"""What the checks of a loop's health give."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Literal, NamedTuple, TypeAlias
+
+from mimoloop.arrays import Array, significant
+from mimoloop.time_units import SECONDS
+from mimoloop.tuner.identification import Record
+
+Kind: TypeAlias = Literal["service", "saturation", "oscillation", "stiction", "model"]
+
+LOOP = "loop"  # in place of a signal, for what concerns all of them
+
+
+class Curves(NamedTuple):
+    """What a report draws for a finding: in each panel some lines by their labels."""
+
+    time: Array
+    panels: Sequence[Mapping[str, Array]]
+
+
+@dataclass(frozen=True, eq=False)
+class Finding:
+    """Something to act on. `evidence` has the figures of the `summary`, in the record's units."""
+
+    kind: Kind
+    signal: str
+    summary: str
+    evidence: Mapping[str, object]
+    next_step: str
+    curves: Curves | None = None
+
+
+@dataclass(frozen=True)
+class Undecided:
+    """A check that these data cannot settle either way."""
+
+    kind: Kind
+    signal: str
+    reason: str
+
+
+Results: TypeAlias = Iterator[Finding | Undecided]
+
+
+@dataclass(frozen=True, eq=False)
+class Health:
+    """No finding does not mean healthy, where a check is `undecided`."""
+
+    record: Record
+    findings: tuple[Finding, ...]
+    undecided: tuple[Undecided, ...]
+
+    @property
+    def verdict(self) -> str:
+        """In one sentence."""
+        span = duration_text(self.record, self.record.time[-1] - self.record.time[0])
+        if count := len(self.findings):
+            return f"{count} finding{'s' * (count > 1)} in {span} of data."
+        return f"No finding in {span} of data{', as far as they can tell' * bool(self.undecided)}."
+
+
+def duration_text(record: Record, time: float) -> str:
+    """A time of the record, in the unit in which a person would say it."""
+    seconds = time * SECONDS[record.time_unit]
+    unit, size = next(
+        (unit, size)
+        for unit, size in (("days", 86_400), ("h", 3600), ("min", 60), ("s", 1))
+        if seconds >= 2 * size or size == 1
+    )
+    return f"{significant(seconds / size, 3):g} {unit}"
+
+
+def amount_text(record: Record, signal: str, value: float, digits: int = 2) -> str:
+    """With the signal's unit."""
+    return f"{significant(value, digits):g} {record.units.get(signal, '')}".rstrip()
+
+
+def share_text(share: float) -> str:
+    """In per cent."""
+    return f"{significant(100 * share, 2):g} %"

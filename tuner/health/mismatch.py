@@ -1,0 +1,264 @@
+"""A plant that no longer matches [plant]: which element, and whether it has left [uncertainty]."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from mimoloop.arrays import Array, filled
+from mimoloop.config.loop import Loop
+from mimoloop.model.plant import Plant
+from mimoloop.tuner.health.deviations import Data, Deviation, Response, deviations, effect
+from mimoloop.tuner.health.findings import LOOP, Curves, Finding, Results, Undecided
+from mimoloop.tuner.health.stretches import Stretch, in_auto, stretches
+from mimoloop.tuner.identification import Estimate, Record
+from mimoloop.tuner.identification.confidence import SIGMAS
+from mimoloop.tuner.identification.diagnostics import ARROW
+from mimoloop.tuner.identification.instruments import setpoint_moves, without_feedback
+
+_MOST_SAMPLES, _PER_RESPONSE = 8000, 25
+_GAIN, _LAG = 0.15, 0.3  # the least changes that are worth a finding
+_SURE = 3.0  # standard errors, by which a change must exceed half of that
+_WEAK, _VAGUE = 0.25, 0.35
+_MOVE = "move each set point, as `mimoloop steptest --closed-loop` does"
+
+
+class _Figure(NamedTuple):
+    """Of an element: as it was found, as the model has it, and the range that was verified."""
+
+    name: str
+    found: Estimate
+    model: float
+    verified: tuple[float, float]
+
+    @property
+    def has_left(self) -> bool | None:
+        """None if its interval reaches both into that range and out of it."""
+        if self.found.low > self.verified[1] or self.found.high < self.verified[0]:
+            return True
+        return (
+            False
+            if self.verified[0] <= self.found.low <= self.found.high <= self.verified[1]
+            else None
+        )
+
+
+def mismatch(record: Record, loop: Loop | None, sticky: Sequence[str]) -> Results:
+    """The record's inputs and outputs are in the loop's order."""
+    if loop is None:
+        yield Undecided("model", LOOP, "there is no model to compare with; --loop names one")
+    elif not isinstance(loop.plant, Plant):
+        yield Undecided("model", LOOP, "the loop file has no [plant] with equations")
+    elif reason := _obstacle(loop, loop.plant, sticky):
+        yield Undecided("model", LOOP, reason)
+    else:
+        yield from _compared(record, loop, loop.plant)
+
+
+def _compared(record: Record, loop: Loop, plant: Plant) -> Results:
+    span = 1e3 * max(plant.slowest_time, float(np.ptp(record.time)))
+    plants = [each for each in (plant, *loop.other_plants.values()) if isinstance(each, Plant)]
+    own, *others = (_responses(each, loop.sample_time / 50, span) for each in plants)
+    if (data := _data(record, loop, own, span)) is None:
+        yield Undecided("model", LOOP, f"too little in these data tests the plant: {_MOVE}")
+        return
+    factors = np.array([[float(np.abs(each.values).max() > 0) for each in row] for row in own])
+    shapes = [_with_stand_ins(row, data) for row in own]
+    vague = []
+    for row, (output, found) in enumerate(
+        zip(record.outputs, deviations(data, shapes, factors), strict=True)
+    ):
+        main = max(each.effect * factor for each, factor in zip(found, factors[row], strict=True))
+        for column, (cause, deviation) in enumerate(zip(record.inputs, found, strict=True)):
+            shape, factor = shapes[row][column], factors[row, column]
+            models = [each[row][column] for each in (own, *others)]
+            weakness = max((_WEAK if factor else 2.0) * main / (deviation.effect + 1e-300), factor)
+            figures = list(_changed(loop, deviation, shape, models, weakness, data.interval))
+            if figures:
+                yield _finding(record, (cause, output), figures, shape, deviation.place, factor)
+            elif factor and SIGMAS * np.sqrt(deviation.covariance[0, 0]) > _VAGUE:
+                vague.append(f"{cause}{ARROW}{output}")
+    if vague:
+        yield Undecided("model", ", ".join(vague), f"these data say too little about it: {_MOVE}")
+
+
+def _obstacle(loop: Loop, plant: Plant, sticky: Sequence[str]) -> str:
+    if loop.schedule is not None:
+        return "the plant changes along its schedule, and [plant] holds at one point"
+    if np.any(plant.poles.real > 0):
+        return "the plant is unstable, so its model cannot be run beside it"
+    return f"{' and '.join(sticky)} sticks, which would pass for a change of the plant" * bool(
+        sticky
+    )
+
+
+def _responses(plant: Plant, shortest: float, longest: float) -> list[list[Response]]:
+    """What is only rounding is made zero."""
+    rows, columns = map(range, plant.shape)
+    found = [[Response.of(plant, i, j, shortest, longest) for j in columns] for i in rows]
+    sizes = np.array([[np.abs(each.values[:300]).max() for each in row] for row in found])
+    real = sizes > 1e-9 * np.minimum.outer(sizes.max(axis=1), sizes.max(axis=0))
+    return [
+        [
+            each if real[i, j] else replace(each, values=0 * each.values, integrates=False)
+            for j, each in enumerate(row)
+        ]
+        for i, row in enumerate(found)
+    ]
+
+
+def _with_stand_ins(row: list[Response], data: Data) -> list[Response]:
+    """An input that has no effect in the model is tried with the shape of the strongest."""
+    sizes = [
+        effect(each, (1, 0, 0), u, data.time).std()
+        for each, u in zip(row, data.inputs, strict=True)
+    ]
+    main = row[int(np.argmax(sizes))]
+    return [
+        each if each.values.any() else replace(main, delay=each.delay or main.delay) for each in row
+    ]
+
+
+def _data(record: Record, loop: Loop, model: list[list[Response]], span: float) -> Data | None:
+    """The part of the record in which most set points move; of equal ones, the latest."""
+    manual, moves = without_feedback(record), list(setpoint_moves(record).values())
+    by_hand = [
+        np.cumsum(np.diff(filled(u), prepend=filled(u)[0]) * manual) for u in record.inputs.values()
+    ]
+    groups = [list(record.inputs.values()), moves, by_hand, list(record.disturbances.values())]
+    held = [signal for group in groups for signal in group] + [1.0 * manual]
+    parts = stretches(record.time, in_auto(record) | manual, list(record.outputs.values()), held)
+    times = [each.lag + each.delay for row in model for each in row if each.values.any()]
+    if not (parts and times):
+        return None
+    interval, ends = parts[0].interval, np.cumsum([len(record.outputs), *map(len, groups)])
+    block = max(int(min(times) / _PER_RESPONSE / interval), 1)
+
+    def worth(part: Stretch) -> tuple[int, int, float]:
+        moved = np.count_nonzero(
+            np.diff(part.values[ends[1] : ends[3], : -len(part) // 20]), axis=1
+        )
+        return int(np.count_nonzero(moved)), int(np.minimum(moved, 6).sum()), part.start
+
+    scaled = [part.averaged(block) for part in parts if len(part) * interval > 2 * max(times)]
+    windows = [
+        part.part(max(last - _MOST_SAMPLES, 0), _MOST_SAMPLES)
+        for part in scaled
+        for last in range(
+            len(part), min(_MOST_SAMPLES * 7 // 8, len(part) - 1), -_MOST_SAMPLES // 8
+        )
+    ]
+    if not windows or not worth(best := max(windows, key=worth))[0]:
+        return None
+    outputs, inputs, setpoints, _, measured, (by_operator,) = np.split(best.values, ends)
+    known: list[list[Array]] = [[] for _ in outputs]
+    if isinstance(loop.disturbance_model, Plant) and not np.any(
+        loop.disturbance_model.poles.real > 0
+    ):
+        names, time = [signal.name for signal in loop.disturbances], best.time - best.start
+        for effects, row in zip(
+            known, _responses(loop.disturbance_model, interval / 50, span), strict=True
+        ):
+            each = zip(record.disturbances, measured, strict=True)
+            effects += [
+                effect(row[names.index(n)], (1, 0, 0), d, time) for n, d in each if n in names
+            ]
+    late = record.computing_delay - (block - 1) * interval / 2
+    causes = [each for each in setpoints if np.ptp(each)]
+    return Data(
+        best.interval, late, inputs, outputs, causes, list(measured), known, by_operator > 0.5
+    )
+
+
+def _changed(
+    loop: Loop,
+    deviation: Deviation,
+    shape: Response,
+    models: Sequence[Response],
+    weakness: float,
+    interval: float,
+) -> Iterator[_Figure]:
+    """Each figure that has changed, surely and by enough. A weak element must change by more."""
+    (factor, stretch, late), spread = deviation.place, loop.uncertainty.actuator_gain
+    gain_sd, stretch_sd, late_sd = np.sqrt(np.diag(deviation.covariance))
+    model, ends = models[0], np.array([1 - spread, 1 + spread])
+
+    def differs(change: float, sd: float, least: float) -> bool:
+        return bool(
+            abs(change) > weakness * least and abs(change) - _SURE * sd > weakness * least / 2
+        )
+
+    def figure(name: str, value: float, sd: float, own: Sequence[float], ends: Array) -> _Figure:
+        found = Estimate(*(value + SIGMAS * abs(sd) * np.array([0, -1, 1])).tolist())
+        return _Figure(name, found, own[0], (float(np.min(ends)), float(np.max(ends))))
+
+    least, gains = min(_GAIN, max(spread, 0.1)) if spread else _GAIN, [each.gain for each in models]
+    name = "slope" if shape.integrates else "gain"
+    if in_gain := differs(factor - model.values.any(), gain_sd, least):
+        yield figure(name, factor * shape.gain, gain_sd * shape.gain, gains, np.outer(gains, ends))
+    if not model.values.any():
+        return
+    slack, lags = (
+        max(1.5 * interval, model.delay / 4, model.lag / 20),
+        [each.lag for each in models],
+    )
+    if in_lag := differs(stretch, stretch_sd, _LAG) and model.lag * abs(np.expm1(stretch)) > slack:
+        lag = model.lag * np.exp(stretch)
+        yield figure("lag", lag, lag * stretch_sd, lags, np.array(lags))
+    if differs(late, late_sd, slack):
+        delays = [each.delay for each in models]
+        verified = np.array([min(delays), max(delays) + loop.uncertainty.extra_delay])
+        yield figure("delay", max(model.delay + late, 0.0), late_sd, delays, verified)
+    # Short steps show gain over lag much better than either.
+    if not (in_gain or in_lag) and model.lag > max(4 * interval, model.delay):
+        slope = np.array([1, -factor, 0]) / np.exp(stretch)
+        ratio, sd = factor / np.exp(stretch), np.sqrt(slope @ deviation.covariance @ slope)
+        if differs(ratio - 1, sd, _GAIN + 0.1):
+            slopes = [each.gain / (each.lag or interval) for each in models]
+            yield figure(
+                "gain over lag", ratio * slopes[0], sd * slopes[0], slopes, np.outer(slopes, ends)
+            )
+
+
+def _finding(
+    record: Record,
+    element: tuple[str, str],
+    figures: list[_Figure],
+    shape: Response,
+    place: Array,
+    factor: float,
+) -> Finding:
+    signal, outside = ARROW.join(element), [each.has_left for each in figures]
+    left = True if any(outside) else None if None in outside else False
+    each = []
+    for name, found, model, _ in figures:
+        unit, (value, interval) = f" {record.time_unit}" * (name in ("lag", "delay")), found.texts
+        each.append(f"its {name} is {value}{unit} ({interval}) and not {model:.3g}{unit}")
+    verdict = {True: "has left", None: "may have left", False: "is still within"}[left]
+    summary = (
+        f"{signal} no longer matches [plant]: {', and '.join(each)}. It {verdict} [uncertainty]"
+    )
+    evidence: dict[str, object] = {
+        "input": element[0],
+        "output": element[1],
+        "left_uncertainty": left,
+    }
+    evidence |= {f.name.replace(" ", "_"): {"model": f.model, **f.found._asdict()} for f in figures}
+    step = "Renew the model with `mimoloop steptest --closed-loop` and `identify`, and tune again."
+    step = (
+        f"The gains still hold. When it suits: {step[0].lower()}{step[1:]}"
+        if left is False
+        else step
+    )
+    end = (
+        shape.delay
+        + max(place[2], 0)
+        + 4 * max(np.exp(place[1]), 1) * (shape.lag or shape.delay or 1)
+    )
+    time = np.linspace(0, end + shape.delay, 400)
+    lines = {
+        "step response, as found": shape.at(time, place),
+        "[plant]": shape.at(time, (factor, 0, 0)),
+    }
+    return Finding("model", signal, summary, evidence, step, Curves(time, [lines]))

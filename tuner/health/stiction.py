@@ -1,0 +1,175 @@
+"""A sticky valve: from its read-back, or else from how a measurement answers its command.
+
+Without a read-back, loads can look like stiction, so one of three things must hold. The thresholds
+were set on simulated loops and on 20 records from a refinery.
+
+1. A valve that sticks predicts much better than a free one, time and again.
+2. It predicts better, and also explains much more of the measurement.
+3. The command ramps through most of its range, up and down, while the measurement stands still
+   beside its set point; and a valve that sticks is not ruled out.
+"""
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from mimoloop.arrays import Array
+from mimoloop.tuner.health.findings import Curves, Finding, Results, Undecided, amount_text
+from mimoloop.tuner.health.stick_slip import Sticking, sticking
+from mimoloop.tuner.health.stretches import (
+    TOO_SHORT,
+    Stretch,
+    in_auto,
+    setpoint_of,
+    stretches,
+)
+from mimoloop.tuner.identification import Record
+
+_WINDOW, _LEAST_WINDOW, _FINER, _MOST_SCALES = 1500, 100, 6, 4
+_REPEATED = 20.0  # 1.
+_EVIDENCE, _ERROR = 20.0, 0.87  # 2.
+_RAMPS, _NOT_RULED_OUT, _ANY_BETTER = 0.56, -60.0, 0.98  # 3.
+_NEGLIGIBLE = 1e-3  # of the valve's range
+_STALE = 0.1  # of the rows
+
+
+def stiction(record: Record, pairs: Mapping[str, str], spans: Mapping[str, float]) -> Results:
+    """`pairs` has the measurement that each valve acts on, and `spans` any known ranges."""
+    for name, command in record.inputs.items():
+        readback, everywhere = record.readbacks.get(name), np.ones(len(record.time), bool)
+        parts = (
+            [] if readback is None else stretches(record.time, everywhere, [readback], [command])
+        )
+        if direct := bool(parts):
+            source = "the read-back"
+        else:
+            source, others = pairs[name], [u for n, u in record.inputs.items() if n != name]
+            held = [command, setpoint_of(record, source), *others]
+            parts = stretches(record.time, in_auto(record), [record.outputs[source]], held)
+        windows = [w for w in _windows(parts) if np.ptp(w.values[1])]
+        if not windows:
+            reason = "it never moves" if any(len(p) >= _LEAST_WINDOW for p in parts) else TOO_SHORT
+            yield Undecided("stiction", name, reason)
+            continue
+        least = _NEGLIGIBLE * spans.get(name, 100.0 * (record.units.get(name) == "%"))
+        judge = _from_readback if direct else _from_response
+        found = [(valve, w) for w in windows if (valve := judge(w)) and valve.band > least]
+        if found:
+            valve, window = max(found, key=lambda each: each[0].evidence)
+            yield _finding(record, name, source, valve, window, direct)
+        elif direct and not any(np.ptp(w.values[0]) for w in windows):
+            yield Undecided("stiction", name, "its read-back never moves, though its command does")
+        elif not direct and not any(map(_answers, windows)):
+            yield Undecided("stiction", name, f"it moves too little for {source} to show")
+
+
+def _finding(
+    record: Record, name: str, source: str, valve: Sticking, window: Stretch, direct: bool
+) -> Finding:
+    summary = (
+        f"{name} sticks: its command must travel about {amount_text(record, name, valve.band)} "
+        f"before the valve turns round, to judge by {source}"
+    )
+    evidence = {"band": valve.band, "slip": valve.slip, "from": "readback" if direct else source}
+    step = "Have the valve and its positioner serviced; no tuning mends this."
+    step += " Small steps in manual will confirm it." * (not direct)
+    response, command, *rest = window.values
+    panels = [{name: command, "read-back": response}]
+    if not direct:
+        lines = {source: response} | ({"set point": rest[0]} if source in record.setpoints else {})
+        panels = [lines, {name: command, "the valve, as estimated": valve.position}]
+    return Finding("stiction", name, summary, evidence, step, Curves(window.time, panels))
+
+
+def _windows(parts: list[Stretch]) -> Iterator[Stretch]:
+    """The longest stretch as a whole; then at ever finer scales the part in which most moves."""
+    longest = max(map(len, parts), default=0)
+    block = -(-longest // _WINDOW)
+    finer = max(_FINER, block ** (1 / (_MOST_SCALES - 1)))
+    while longest >= _LEAST_WINDOW:
+        scaled = [part.averaged(block) for part in parts if len(part) >= block * _LEAST_WINDOW]
+        each = (
+            part.part(min(first, max(len(part) - _WINDOW, 0)), _WINDOW)
+            for part in scaled
+            for first in range(0, len(part), _WINDOW)
+        )
+        yield max(each, key=_travel)
+        if block == 1:
+            return
+        block = max(round(block / finer), 1)
+
+
+def _travel(window: Stretch) -> float:
+    """Of the command, without its noise."""
+    return float(np.abs(np.diff(window.averaged(8).values[1])).sum())
+
+
+def _from_readback(window: Stretch) -> Sticking | None:
+    """It may show a command within the same row. The steps of a coarse one are no stiction."""
+    readback, command = window.values
+    valve = sticking(command, np.append(readback[0], readback[:-1]), [], 1.0)
+    if valve is None or not (valve.repeated > 2 * _REPEATED and valve.error < _ANY_BETTER):
+        return None
+    levels = np.unique(readback)
+    steps = np.diff(levels) / np.diff(levels).min()
+    coarse = len(levels) > 3 and np.allclose(steps, steps.round(), atol=0.02)
+    return (
+        None if coarse and valve.band < 1.3 * np.diff(levels).min() and valve.error > 0.5 else valve
+    )
+
+
+def _from_response(window: Stretch) -> Sticking | None:
+    response, command, setpoint, *others = _freshened(window.values)
+    moving = [each for each in others if np.ptp(each)]
+    valve = sticking(
+        command, response, moving, 0.0 if moving else _sign(command, setpoint - response)
+    )
+    if valve is None:
+        return None
+    if valve.repeated > _REPEATED or (valve.evidence > _EVIDENCE and valve.error < _ERROR):
+        return valve
+    possible = valve.evidence > _NOT_RULED_OUT and valve.error < _ANY_BETTER
+    return valve if possible and min(_ramps(command, response, setpoint)) > _RAMPS else None
+
+
+def _answers(window: Stretch) -> bool:
+    """Whether the measurement has more in it than white noise."""
+    response = window.values[0]
+    return bool(np.var(np.diff(response)) < 1.5 * np.var(response))
+
+
+def _freshened(values: Array) -> Array:
+    """A historian repeats a row while it has no new one. Those are interpolated."""
+    fresh = np.append(True, np.diff(values[:2]).any(axis=0))
+    if not _STALE < 1 - fresh.mean() < 0.8:
+        return values
+    rows = np.arange(len(fresh))
+    return np.array(
+        [*(np.interp(rows, rows[fresh], each[fresh]) for each in values[:2]), *values[2:]]
+    )
+
+
+def _sign(command: Array, error: Array) -> float:
+    """Of the plant's gain, which is that of the controller's."""
+    terms = np.column_stack([np.diff(error), error[1:] - error.mean()])
+    proportional, integral = np.linalg.lstsq(terms, np.diff(command))[0]
+    return float(np.sign(proportional + 3 * integral))
+
+
+def _ramps(command: Array, response: Array, setpoint: Array) -> tuple[float, float]:
+    """The longest up and the longest down, over its range, that are straight and have no effect."""
+    sums, count = (
+        np.cumsum(np.pad([command, response, setpoint], ((0, 0), (1, 0))), axis=1),
+        len(command),
+    )
+    travels = [np.zeros(1)]
+    for size in np.unique(np.geomspace(3, count // 5, 24).astype(int)).tolist():
+        means = (sums[:, size:] - sums[:, :-size]) / size
+        quarters = [means[:, n * size : count + 1 - (4 - n) * size] for n in range(4)]
+        u, y, r = np.stack(quarters, axis=1)
+        travel = (u[3] - u[0]) * 4 / 3
+        moves = np.diff(u, axis=0) * np.sign(travel)
+        straight = moves.min(axis=0) > 0.6 * moves.max(axis=0)
+        travels.append(travel[straight & (np.ptp(y, axis=0) < 0.35 * np.abs((r - y).mean(axis=0)))])
+    found = np.concatenate(travels) / np.ptp(np.quantile(command, [0.005, 0.995]))
+    return float(found.max()), float(-found.min())
