@@ -8,6 +8,7 @@ from scipy.signal import lfilter
 from support.closed_loops import RIGS, random_steps, run, step_pattern, wandering
 
 UNCERTAINTY = {"actuator_gain": 0.2}
+_ULTIMATE = (1.7, 1.25, 10.5, -25.5)  # of each plant's first loop
 
 
 def _begin(seed):
@@ -41,13 +42,13 @@ def healthy(seed):
 
 
 def sticky(seed, readback=False, steps=True):
-    """The first valve has a band of one move, and slips by none to all of it."""
+    """The first valve has a band of one move, and slips by none to all of it. Also gives that."""
     rig, random, count, size = _begin(seed)
     setpoints = random_steps(random, count, len(rig.kp), 3 * len(rig.kp), 1) * steps
     valve = size, size * [0, 0.3, 0.6, 1][seed // 4 % 4]
     record = run(rig, setpoints, random, wandering(rig, random, count, 0.1), 0.3 * size, valve)
     noisy = {n: x + random.normal(0, 0.01 * size, count) for n, x in record.readbacks.items()}
-    return replace(record, readbacks=noisy if readback else {}), _loop(rig, size)
+    return replace(record, readbacks=noisy if readback else {}), _loop(rig, size), size
 
 
 def saturated(seed):
@@ -68,6 +69,15 @@ def swinging(seed):
     loads[:, 0] = 2 * size * np.sin(2 * np.pi * np.arange(count) / samples)
     record = run(rig, 0 * loads, random, wandering(rig, random, count, 0.05), loads)
     return replace(record, readbacks={}), _loop(rig, size), samples * rig.period
+
+
+def too_tight(seed):
+    """The first loop has just too much gain, and swings until its valve meets the limits."""
+    rig, random, count, size = _begin(seed)
+    kp = [_ULTIMATE[seed % len(RIGS)] * random.uniform(1.02, 1.3), *rig.kp[1:]]
+    setpoints = np.zeros((count, len(kp)))
+    record = run(rig._replace(kp=kp), setpoints, random, limit=10 * size)
+    return replace(record, readbacks={}), _loop(rig, size)
 
 
 def changed(seed, key="gain", factor=1.5):

@@ -19,7 +19,7 @@ from mimoloop.tuner.identification.instruments import setpoint_moves, without_fe
 
 _MOST_SAMPLES, _PER_RESPONSE = 8000, 25
 _GAIN, _LAG = 0.15, 0.3  # the least changes that are worth a finding
-_SURE = 3.0  # standard errors, by which a change must exceed half of that
+_SURE = 3.5  # standard errors, by which a change must exceed half of that
 _WEAK, _VAGUE = 0.25, 0.35
 _MOVE = "move each set point, as `mimoloop steptest --closed-loop` does"
 
@@ -184,9 +184,18 @@ def _changed(
     gain_sd, stretch_sd, late_sd = np.sqrt(np.diag(deviation.covariance))
     model, ends = models[0], np.array([1 - spread, 1 + spread])
 
-    def differs(change: float, sd: float, least: float) -> bool:
+    # Short steps show gain over lag much better than either. While that holds, a change of both
+    # shows only in slow moves, as a load does that happens to come with a step.
+    slope, slow = (
+        np.array([1, -factor, 0]) / np.exp(stretch),
+        model.lag >= max(3 * interval, model.delay),
+    )
+    ratio, ratio_sd = factor / np.exp(stretch) - 1, np.sqrt(slope @ deviation.covariance @ slope)
+
+    def differs(change: float, sd: float, least: float, in_ratio: float = np.inf) -> bool:
+        sure = _SURE if not slow or in_ratio > max(2 * ratio_sd, _GAIN / 2) else 2 * _SURE
         return bool(
-            abs(change) > weakness * least and abs(change) - _SURE * sd > weakness * least / 2
+            abs(change) > weakness * least and abs(change) - sure * sd > weakness * least / 2
         )
 
     def figure(name: str, value: float, sd: float, own: Sequence[float], ends: Array) -> _Figure:
@@ -195,7 +204,7 @@ def _changed(
 
     least, gains = min(_GAIN, max(spread, 0.1)) if spread else _GAIN, [each.gain for each in models]
     name = "slope" if shape.integrates else "gain"
-    if in_gain := differs(factor - model.values.any(), gain_sd, least):
+    if in_gain := differs(factor - model.values.any(), gain_sd, least, ratio * np.sign(factor - 1)):
         yield figure(name, factor * shape.gain, gain_sd * shape.gain, gains, np.outer(gains, ends))
     if not model.values.any():
         return
@@ -203,22 +212,20 @@ def _changed(
         max(1.5 * interval, model.delay / 4, model.lag / 20),
         [each.lag for each in models],
     )
-    if in_lag := differs(stretch, stretch_sd, _LAG) and model.lag * abs(np.expm1(stretch)) > slack:
+    if (
+        in_lag := differs(stretch, stretch_sd, _LAG, -ratio * np.sign(stretch))
+        and model.lag * abs(np.expm1(stretch)) > slack
+    ):
         lag = model.lag * np.exp(stretch)
         yield figure("lag", lag, lag * stretch_sd, lags, np.array(lags))
-    if differs(late, late_sd, slack):
+    if differs(max(late, -model.delay), late_sd, slack):
         delays = [each.delay for each in models]
         verified = np.array([min(delays), max(delays) + loop.uncertainty.extra_delay])
         yield figure("delay", max(model.delay + late, 0.0), late_sd, delays, verified)
-    # Short steps show gain over lag much better than either.
-    if not (in_gain or in_lag) and model.lag > max(4 * interval, model.delay):
-        slope = np.array([1, -factor, 0]) / np.exp(stretch)
-        ratio, sd = factor / np.exp(stretch), np.sqrt(slope @ deviation.covariance @ slope)
-        if differs(ratio - 1, sd, _GAIN + 0.1):
-            slopes = [each.gain / (each.lag or interval) for each in models]
-            yield figure(
-                "gain over lag", ratio * slopes[0], sd * slopes[0], slopes, np.outer(slopes, ends)
-            )
+    if slow and not (in_gain or in_lag) and differs(ratio, ratio_sd, _LAG):
+        slopes = [each.gain / (each.lag or interval) for each in models]
+        found, sd = (1 + ratio) * slopes[0], ratio_sd * slopes[0]
+        yield figure("gain over lag", found, sd, slopes, np.outer(slopes, ends))
 
 
 def _finding(

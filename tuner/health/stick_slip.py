@@ -69,15 +69,18 @@ def valve_positions(command: Array, band: Array, slip: Array, start: Array) -> A
 
 
 def sticking(
-    command: Array, response: Array, others: Sequence[Array], sign: float
+    command: Array, response: Array, others: Sequence[Array], sign: float, least: float = 0.0
 ) -> Sticking | None:
-    """Of evenly sampled signals. `sign` is that of the gain, or zero if it is not known."""
+    """Of evenly sampled signals. `sign` is that of the gain, or zero if it is not known.
+
+    `least` is the narrowest band to try, as a share of the command's range.
+    """
     extent = float(np.ptp(np.quantile(command, [0.005, 0.995])))
     if not (extent and np.ptp(response)):
         return None
     middle = command.mean()
     command, response = (command - middle) / extent, (response - response[0]) / response.std()
-    band, share, start = np.transpose(list(product(_BANDS, _SLIPS, _STARTS)))
+    band, share, start = np.transpose(list(product(_BANDS[least <= _BANDS], _SLIPS, _STARTS)))
     positions = valve_positions(command, band, share * band, start)
     seen = np.ptp(command - positions, axis=1) > 0.7 * band  # or no part of the data shows the band
     if not (kept := np.flatnonzero(seen & (np.ptp(positions, axis=1) > 0))).size:

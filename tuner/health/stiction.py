@@ -3,10 +3,10 @@
 Without a read-back, loads can look like stiction, so one of three things must hold. The thresholds
 were set on simulated loops and on 20 records from a refinery.
 
-1. A valve that sticks predicts much better than a free one, time and again.
-2. It predicts better, and also explains much more of the measurement.
-3. The command ramps through most of its range, up and down, while the measurement stands still
-   beside its set point; and a valve that sticks is not ruled out.
+1. A valve that sticks predicts better than a free one, time and again.
+2. The command ramps through most of its range, up and down, while the measurement stands still
+   beside its set point; and a valve that sticks for as long is not ruled out.
+3. It ramps like that in one direction, and such a valve explains the set point's moves better.
 """
 
 from collections.abc import Iterator, Mapping
@@ -26,9 +26,12 @@ from mimoloop.tuner.health.stretches import (
 from mimoloop.tuner.identification import Record
 
 _WINDOW, _LEAST_WINDOW, _FINER, _MOST_SCALES = 1500, 100, 6, 4
-_REPEATED = 20.0  # 1.
-_EVIDENCE, _ERROR = 20.0, 0.87  # 2.
-_RAMPS, _NOT_RULED_OUT, _ANY_BETTER = 0.56, -60.0, 0.98  # 3.
+_ANY_BETTER = 0.99  # of a free valve's error
+_CLEAR = (20.0, _ANY_BETTER), (10.0, 0.87)  # 1: the evidence, repeated, and that error
+_BOTH_RAMPS, _NOT_RULED_OUT, _LIKELY = 0.56, -60.0, 10.0  # 2: of the range; and evidence
+_ONE_RAMP = 0.75  # 3
+_OF_RAMPS = 0.7  # the narrowest band that explains a ramp
+_READ_BACK = 40.0  # the evidence, repeated
 _NEGLIGIBLE = 1e-3  # of the valve's range
 _STALE = 0.1  # of the rows
 
@@ -108,7 +111,7 @@ def _from_readback(window: Stretch) -> Sticking | None:
     """It may show a command within the same row. The steps of a coarse one are no stiction."""
     readback, command = window.values
     valve = sticking(command, np.append(readback[0], readback[:-1]), [], 1.0)
-    if valve is None or not (valve.repeated > 2 * _REPEATED and valve.error < _ANY_BETTER):
+    if valve is None or not (valve.repeated > _READ_BACK and valve.error < _ANY_BETTER):
         return None
     levels = np.unique(readback)
     steps = np.diff(levels) / np.diff(levels).min()
@@ -121,15 +124,19 @@ def _from_readback(window: Stretch) -> Sticking | None:
 def _from_response(window: Stretch) -> Sticking | None:
     response, command, setpoint, *others = _freshened(window.values)
     moving = [each for each in others if np.ptp(each)]
-    valve = sticking(
-        command, response, moving, 0.0 if moving else _sign(command, setpoint - response)
-    )
-    if valve is None:
+    signals = command, response, moving, 0.0 if moving else _sign(command, setpoint - response)
+    if (valve := sticking(*signals)) is None:
         return None
-    if valve.repeated > _REPEATED or (valve.evidence > _EVIDENCE and valve.error < _ERROR):
+    if any(valve.repeated > least and valve.error < most for least, most in _CLEAR):
         return valve
-    possible = valve.evidence > _NOT_RULED_OUT and valve.error < _ANY_BETTER
-    return valve if possible and min(_ramps(command, response, setpoint)) > _RAMPS else None
+    shorter, longer = sorted(_ramps(command, response, setpoint))
+    if shorter > _BOTH_RAMPS and (valve := sticking(*signals, least=_OF_RAMPS * shorter)):
+        possible = valve.evidence > _NOT_RULED_OUT and valve.error < _ANY_BETTER
+        return valve if possible or valve.evidence > _LIKELY else None
+    if longer > _ONE_RAMP and np.ptp(setpoint):
+        valve = sticking(*signals, least=_OF_RAMPS * longer)
+        return valve if valve and valve.evidence > 0 else None
+    return None
 
 
 def _answers(window: Stretch) -> bool:

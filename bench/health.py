@@ -1,0 +1,93 @@
+"""How often `health` raises a false alarm and finds each fault, and its time against `export`."""
+
+import subprocess
+import tempfile
+import time
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from mimoloop import load_loop
+from mimoloop.cli.examples import example_path
+from mimoloop.tuner import tune
+from mimoloop.tuner.health import assess, assess_recording
+from support import health_runs as runs
+from support.commands import PROGRAM
+from support.recordings import ordinary_day, record_run
+
+SEEDS = range(1000, 1100)  # no threshold was set with these in view
+DAY = 864_000
+TUNNEL = example_path("wind-tunnel").read_text().replace("sample_time = 0.05", "sample_time = 0.1")
+TUNNEL += "[simulation]\nnoise = { pressure = 0.01, temperature = 0.5 }\n"
+STEPS, LOADS = {"pressure": 0.5, "temperature": 15}, {"air": 1, "fuel": 1}
+
+
+def false_alarms(folder: Path) -> None:
+    """On four plants under single loops, and on the tunnel's own recordings."""
+    found = [assess(*runs.healthy(seed)).findings for seed in SEEDS]
+    loop = load_loop(folder / "loop.toml")
+    controller, own = tune(loop).controller, []
+    for seed in SEEDS[:40]:
+        day = ordinary_day(loop, seed, 6000, STEPS, LOADS)
+        own.append(
+            assess_recording(
+                loop, record_run(loop, controller, folder / str(seed), 6000, day)
+            ).findings
+        )
+    for name, each in (("healthy runs", found), ("healthy recordings of the tunnel", own)):
+        kinds = [finding.kind for findings in each for finding in findings]
+        print(f"{name}: {sum(map(bool, each))} of {len(each)} have a finding {kinds} (target: 5%)")
+
+
+def found(name: str, kind: str, signal: str, run: Callable[[int], tuple], truth=None) -> None:
+    """`truth` has a key of the evidence, and gives its true value for a run."""
+    hits, errors, seeds = 0, [], SEEDS[:48]
+    for seed in seeds:
+        record, loop, *rest = run(seed)
+        wanted = signal or f"u{len(record.inputs)} → y{len(record.inputs)}"
+        for each in assess(record, loop).findings:
+            if (each.kind, each.signal) == (kind, wanted):
+                hits += 1
+                errors += [abs(each.evidence[truth] / rest[0] - 1)] if truth else []
+    off = f"; its {truth} is off by {np.median(errors):.0%} in the median" if errors else ""
+    print(f"{name}: found in {hits} of {len(seeds)}{off}", flush=True)
+
+
+def seconds(folder: Path, rows: int) -> tuple[float, float]:
+    """Of the whole commands `export` and `health`."""
+    loop, state = load_loop(folder / "loop.toml"), folder / f"{rows}.state"
+    record_run(loop, tune(loop).controller, state, rows, ordinary_day(loop, 0, rows, STEPS, LOADS))
+    times = []
+    for command in (["export", "-o", "all.csv"], ["health"]):
+        began = time.perf_counter()
+        command = [PROGRAM, *command, "loop.toml", "--state-dir", state]
+        subprocess.run(command, cwd=folder, check=True, capture_output=True)
+        times.append(time.perf_counter() - began)
+    return times[0], times[1]
+
+
+def main() -> None:
+    """Print the figures."""
+    with tempfile.TemporaryDirectory() as name:
+        Path(name, "loop.toml").write_text(TUNNEL)
+        (_, tenth), (export, day) = seconds(Path(name), DAY // 10), seconds(Path(name), DAY)
+        print(
+            f"a day at 10 Hz: {day:.1f} s, {day / export:.1f} times its export (target: 3), "
+            f"and {day / tenth:.1f} times a tenth of it (target: 12)",
+            flush=True,
+        )
+        false_alarms(Path(name))
+    found("a load beyond the valve", "saturation", "u1", runs.saturated)
+    found("a swinging load", "oscillation", "y1", runs.swinging, "period")
+    found("too much gain", "oscillation", "y1", runs.too_tight)
+    found("sticky, with a read-back", "stiction", "u1", partial(runs.sticky, readback=True), "band")
+    found("sticky, with set-point steps", "stiction", "u1", runs.sticky, "band")
+    found("sticky, without", "stiction", "u1", partial(runs.sticky, steps=False), "band")
+    for key, factor in (("gain", 1.5), ("gain", 0.6), ("delay", 2), ("lag", 2)):
+        found(f"{key} times {factor}", "model", "", partial(runs.changed, key=key, factor=factor))
+
+
+if __name__ == "__main__":
+    main()
