@@ -46,9 +46,8 @@ class SetpointSteps:
 
     def back(self) -> list[Step]:
         """What ends each trial at once. It cannot undo what an operator has given meanwhile."""
-        each = zip(self._loop.measurements, self._start, strict=True)
-        begun = self._stage is not self._plan.stages[0]
-        return [Step(signal.name, start, 0.0) for signal, start in each if begun]
+        each = zip(self._loop.measurements, self._start, self._stage.changes, strict=True)
+        return [Step(signal.name, start, 0.0) for signal, start, change in each if change]
 
     def obstacle(self, setpoints: Sequence[float], out: str | None, stuck: Sequence[str]) -> str:
         """Why the test must end; empty if it need not. `out` is a signal that the law has not."""

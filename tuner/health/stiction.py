@@ -3,7 +3,7 @@
 Without a read-back, loads can look like stiction, so one of three things must hold. The thresholds
 were set on simulated loops and on 20 records from a refinery.
 
-1. A valve that sticks predicts better than a free one, time and again.
+1. A valve that sticks predicts better than a free one, time and again, and in both directions.
 2. The command ramps through most of its range, up and down, while the measurement stands still
    beside its set point; and a valve that sticks for as long is not ruled out.
 3. It ramps like that in one direction, and such a valve explains the set point's moves better.
@@ -34,6 +34,7 @@ _OF_RAMPS = 0.7  # the narrowest band that explains a ramp
 _READ_BACK = 40.0  # the evidence, repeated
 _NEGLIGIBLE = 1e-3  # of the valve's range
 _STALE = 0.1  # of the rows
+_LASTING = 0.15  # the correlation of an error with itself, a few samples on
 
 
 def stiction(record: Record, pairs: Mapping[str, str], spans: Mapping[str, float]) -> Results:
@@ -54,6 +55,10 @@ def stiction(record: Record, pairs: Mapping[str, str], spans: Mapping[str, float
             reason = "it never moves" if any(len(p) >= _LEAST_WINDOW for p in parts) else TOO_SHORT
             yield Undecided("stiction", name, reason)
             continue
+        if not (direct or (windows := list(filter(_error_lasts, windows)))):
+            reason = f"{source} is never off its set point for long enough to show it"
+            yield Undecided("stiction", name, reason)
+            continue
         least = _NEGLIGIBLE * spans.get(name, 100.0 * (record.units.get(name) == "%"))
         judge = _from_readback if direct else _from_response
         found = [(valve, w) for w in windows if (valve := judge(w)) and valve.band > least]
@@ -62,8 +67,6 @@ def stiction(record: Record, pairs: Mapping[str, str], spans: Mapping[str, float
             yield _finding(record, name, source, valve, window, direct)
         elif direct and not any(np.ptp(w.values[0]) for w in windows):
             yield Undecided("stiction", name, "its read-back never moves, though its command does")
-        elif not direct and not any(map(_answers, windows)):
-            yield Undecided("stiction", name, f"it moves too little for {source} to show")
 
 
 def _finding(
@@ -127,7 +130,9 @@ def _from_response(window: Stretch) -> Sticking | None:
     signals = command, response, moving, 0.0 if moving else _sign(command, setpoint - response)
     if (valve := sticking(*signals)) is None:
         return None
-    if any(valve.repeated > least and valve.error < most for least, most in _CLEAR):
+    both_ways = min(np.max(u - np.minimum.accumulate(u)) for u in (command, -command))
+    clear = any(valve.repeated > least and valve.error < most for least, most in _CLEAR)
+    if clear and both_ways > _OF_RAMPS * valve.band:
         return valve
     shorter, longer = sorted(_ramps(command, response, setpoint))
     if shorter > _BOTH_RAMPS and (valve := sticking(*signals, least=_OF_RAMPS * shorter)):
@@ -139,10 +144,11 @@ def _from_response(window: Stretch) -> Sticking | None:
     return None
 
 
-def _answers(window: Stretch) -> bool:
-    """Whether the measurement has more in it than white noise."""
-    response = window.values[0]
-    return bool(np.var(np.diff(response)) < 1.5 * np.var(response))
+def _error_lasts(window: Stretch) -> bool:
+    """In a loop that settles within a sample or two, each load looks just like a sticky valve."""
+    error = window.values[2] - window.values[0]
+    error -= np.median(error)
+    return any(abs(error[n:] @ error[:-n]) > _LASTING * (error @ error) for n in (2, 3, 4))
 
 
 def _freshened(values: Array) -> Array:
