@@ -72,6 +72,9 @@ def _require_ready(
     if theirs != [(signal.name, signal.unit) for signal in loop.signals]:
         problem = f"the loop that is running has other signals than {loop.source}"
         raise InputError(source, "", problem, "Check --state-dir, or `mimoloop restart` it first.")
+    if not np.isclose(status["timing"]["period_seconds"], loop.seconds(loop.sample_time)):
+        problem = "is not that of the loop that is running"
+        raise InputError(loop.source, "sample_time", problem, "`mimoloop restart` it first.")
     if status["stale"]:
         raise DeviceError("the runtime has stalled. See its log.")
     if status["mode"] != Mode.AUTO or (out := _left_out(status)):

@@ -1,6 +1,7 @@
 """The state folder: what outlasts a run. Threads do the writing, so a cycle never waits for a disk.
 
 lock                            held by the one runtime that uses the folder
+steptest.lock                   held by a test of the running loop
 state.json                      set points and a latched trip
 reserve                         room for saving a trip on a full disk
 token, view-token               what opens the operator page

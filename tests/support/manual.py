@@ -50,7 +50,7 @@ def run(chosen, folder, programs):
     """Each example's output. The only changes are free ports on loopback, and the patient sleep."""
     port, page_port = free_port(), free_port()
     script = f"\necho; echo '{DIVIDER}'\n".join(each.script for each in chosen)
-    script = re.sub(r"(?m)^mimoloop serve (\S+)", rf"sed -i s/:5020/:{port}/ \1\n\g<0>", script)
+    script = re.sub(r"(?m)^mimoloop serve", rf"sed -i s/:5020/:{port}/ *.toml\n\g<0>", script)
     script = script.replace("127.0.0.1:5020", f"127.0.0.1:{port}")
     script = re.sub(r"127.0.0.1:8080|0.0.0.0:8443", f"127.0.0.1:{page_port}", script)
     with (folder / "output").open("w") as output:

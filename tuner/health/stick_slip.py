@@ -24,6 +24,7 @@ _DELAYS = (0, 1, 2, 3, 5, 8, 12, 16, 21, 28)
 _MEMORIES = (0.0, 0.5, 0.75, 0.88, 0.95, 0.985)  # the poles of the disturbance's model
 _SCREENS = (1.0, 0.95, 0.7)  # fixed models of the disturbance, which choose what to try in full
 _SHORT_LIST = 8
+_ECHO = 0.2  # the correlation of the moves, which marks a dead time
 _FLOOR = 0.01  # of the response's spread: a smaller error is never believed
 
 
@@ -52,9 +53,6 @@ class _Shape(NamedTuple):
         keep = np.exp(-1 / self.lag)
         lagged = lfilter([0, 1 - keep], [1, -keep], signals - signals[..., :1])
         return _delayed(lagged, self.delay)
-
-
-_SHAPES = [_Shape(*each) for each in product(_LAGS, _DELAYS)]
 
 
 def valve_positions(command: Array, band: Array, slip: Array, start: Array) -> Array:
@@ -86,18 +84,19 @@ def sticking(
     if not (kept := np.flatnonzero(seen & (np.ptp(positions, axis=1) > 0))).size:
         return None
 
+    delays = sorted({*_DELAYS, *(n for each in (command, *others) for n in _echo(each, response))})
+    grid = [_Shape(*each) for each in product(_LAGS, delays)]
     predictor = _Predictor(response)
-    shapes = predictor.shapes_of([command, *others], sign)
+    shapes = predictor.shapes_of([command, *others], sign, delays)
     known = [row for each in zip(others, shapes[1:], strict=True) for row in _around(*each)]
     rest = response - predictor.fit(_around(command, shapes[0]) + known)[1][3:] @ np.reshape(
         known, (-1, len(response))
     )
     predictor = _Predictor(rest)
-    screens = [
-        _screened(np.vstack([command, positions[kept]]), rest, pole, sign) for pole in _SCREENS
-    ]
+    valves = np.vstack([command, positions[kept]])
+    screens = [_screened(valves, rest, pole, sign, delays) for pole in _SCREENS]
     tries = {
-        (int(kept[row]), _SHAPES[errors[:, 1 + row].argmin()])
+        (int(kept[row]), grid[errors[:, 1 + row].argmin()])
         for errors in screens
         for row in np.argsort(errors[:, 1:].min(axis=0))[:_SHORT_LIST]
     }
@@ -108,7 +107,7 @@ def sticking(
 
     predictor, errors = _Predictor(response), []
     for valve in (command, positions[best]):
-        (shape,) = _Predictor(rest).shapes_of([valve], sign)
+        (shape,) = _Predictor(rest).shapes_of([valve], sign, delays)
         errors.append(predictor.fit([*_around(valve, shape), shape.of(valve**2), *known])[0])
     free, stuck = (each**2 + _FLOOR**2 for each in errors)
     return Sticking(
@@ -119,6 +118,15 @@ def sticking(
         error=float(np.sqrt(screens[0][:, 1:].min() / screens[0][:, 0].min())),
         position=middle + extent * positions[best],
     )
+
+
+def _echo(signal: Array, response: Array) -> list[int]:
+    """The dead times that its moves suggest. A long one must be known to a sample."""
+    moves, answers = np.diff(signal), np.diff(response)
+    alike = np.abs(np.correlate(answers, moves, "full"))[len(moves) + 3 : len(moves) * 9 // 8]
+    if not alike.max(initial=0) > _ECHO * np.linalg.norm(moves) * np.linalg.norm(answers):
+        return []
+    return [int(alike.argmax()) + n for n in (2, 3)]
 
 
 def _evidence(free: Array, stuck: Array, events: int, samples: int) -> float:
@@ -139,16 +147,17 @@ class _Predictor:
         self._beginnings = np.linalg.qr(beginnings.T)[0]
         self._response = self._past(response)
 
-    def shapes_of(self, inputs: Sequence[Array], sign: float) -> list[_Shape]:
+    def shapes_of(self, inputs: Sequence[Array], sign: float, delays: list[int]) -> list[_Shape]:
         """Each input's in turn, with the others' effects taken off. `sign` is the first one's."""
-        shapes, own = [_SHAPES[0]] * len(inputs), self._response
+        grid = [_Shape(*each) for each in product(_LAGS, delays)]
+        shapes, own = [grid[0]] * len(inputs), self._response
         for index in [*range(len(inputs))] * min(len(inputs), 2):
             if others := [n for n in range(len(inputs)) if n != index]:
                 effects = [shapes[n].of(inputs[n]) for n in (*others, index)]
                 self._response = own - self._past(self.fit(effects)[1][:-1] @ effects[:-1])
             lagged = [_Shape(lag, 0).of(inputs[index]) for lag in _LAGS]
-            effects = [_delayed(each, delay) for each in lagged for delay in _DELAYS]
-            shapes[index] = _SHAPES[self.cost(np.array(effects), sign * (index == 0)).argmin()]
+            effects = [_delayed(each, delay) for each in lagged for delay in delays]
+            shapes[index] = grid[self.cost(np.array(effects), sign * (index == 0)).argmin()]
             self._response = own
         return shapes
 
@@ -195,7 +204,7 @@ def _form(weights: Array, matrices: Array) -> Array:
     return np.asarray(np.einsum("ni,nij,nj->n", weights, matrices, weights))
 
 
-def _screened(valves: Array, response: Array, pole: float, sign: float) -> Array:
+def _screened(valves: Array, response: Array, pole: float, sign: float, delays: list[int]) -> Array:
     """The squared error for each shape and each valve, with slow changes discounted."""
     time, errors = np.arange(len(response)), []
     valves, response = (lfilter([1, -1], [1, -pole], x - x[..., :1]) for x in (valves, response))
@@ -204,7 +213,7 @@ def _screened(valves: Array, response: Array, pole: float, sign: float) -> Array
         known = np.linalg.qr(np.transpose(start[: 2 + (pole < 1)]))[0]
         left, effects = response - known @ (known.T @ response), _Shape(lag, 0).of(valves)
         squares, both = np.cumsum(effects**2, axis=1), np.column_stack([left, known])
-        for delay in _DELAYS:
+        for delay in delays:
             products = effects[:, : len(time) - delay] @ both[delay:]
             lengths = squares[:, -1 - delay] - np.sum(products[:, 1:] ** 2, axis=1) + 1e-9
             errors.append(

@@ -106,11 +106,12 @@ def _with_disturbances(text: str, loop: Loop, names: list[str], model: Identific
 
 
 def _sample_time(model: Identification) -> float:
-    """The record's, unless that is needlessly short for the quickest element."""
+    """That of the readings, unless that is needlessly short for the quickest element."""
     inputs = model.record.inputs
     elements = [y.elements[u].transfer_function for y in model.outputs.values() for u in inputs]
     times = [e.delay + (e.den[-2] if e.den[-1] else 0.0) for e in elements if any(e.num)]
-    interval = float(np.median(np.diff(model.record.time)))
+    read = (np.asarray(model.record.time)[np.isfinite(y)] for y in model.record.outputs.values())
+    interval = min(float(np.median(np.diff(each))) for each in read)
     return max(significant(interval, 2), significant(min(times) / 100, 1))
 
 
