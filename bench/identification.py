@@ -4,31 +4,32 @@ import subprocess
 import tempfile
 import time
 from collections import defaultdict
+from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
 from scipy.signal import lfilter
 
-from mimoloop.tuner.identification import identify
+from mimoloop import Loop
+from mimoloop.tuner.identification import Record, identify
+from support.closed_loops import WOOD_BERRY, column_test
 from support.commands import PROGRAM
 from support.experiments import NOISE, clean_test, noisy, truths
 
 RUNS = 100
 
 
-def coverage(name: str, pattern: str, wander: float) -> None:
-    """Over seeded noise on one step test."""
-    (record, loop), covered, errors = clean_test(name, pattern=pattern), defaultdict(list), []
-    for seed in range(RUNS):
-        for kind, estimate, truth in truths(
-            loop, identify(noisy(record, NOISE[name], seed, wander))
-        ):
+def coverage(label: str, loop: Loop, records: Iterable[Record], target: float) -> None:
+    """Over seeded runs of one step test."""
+    covered, errors = defaultdict(list), []
+    for record in records:
+        for kind, estimate, truth in truths(loop, identify(record)):
             covered[kind].append(estimate.low <= truth <= estimate.high)
             errors += [abs(estimate.value / truth - 1)] * (kind == "gain")
     shares = ", ".join(f"{kind} {np.mean(each):.0%}" for kind, each in covered.items())
     print(
-        f"{name}, {pattern}, disturbance {wander:g}: covered {shares} (claimed: 95%); "
-        f"gains off by {np.median(errors):.1%}, at most {max(errors):.1%} (target: 5%)",
+        f"{label}: covered {shares} (claimed: 95%); gains off by {np.median(errors):.1%}, "
+        f"at most {max(errors):.1%}; {np.mean(np.less(errors, target)):.1%} within {target:.0%}",
         flush=True,
     )
 
@@ -63,7 +64,12 @@ def main() -> None:
     )
     for name in NOISE:
         for pattern, wander in (("steps", 0.0), ("prbs", 0.0), ("steps", 1.0)):
-            coverage(name, pattern, wander)
+            record, loop = clean_test(name, pattern=pattern)
+            records = (noisy(record, NOISE[name], seed, wander) for seed in range(RUNS))
+            coverage(f"{name}, {pattern}, disturbance {wander:g}", loop, records, 0.05)
+    for where, feed in (("products", False), ("feed", True)):
+        records = (column_test(1000 + seed, feed) for seed in range(RUNS))
+        coverage(f"wood-berry in auto, upset at the {where}", WOOD_BERRY.loop(), records, 0.15)
 
 
 if __name__ == "__main__":

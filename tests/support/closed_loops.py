@@ -111,3 +111,13 @@ def run(rig, setpoints, random, upsets=0.0, loads=0.0, stiction=(0, 0), limit=np
         setpoints=named("y", setpoints),
         readbacks=named("u", valves),
     )
+
+
+def column_test(seed, feed=False):
+    """The column's set points step by one, among noise and a slow disturbance of a tenth."""
+    random, setpoints = np.random.default_rng(seed), step_pattern(WOOD_BERRY)
+    count = len(setpoints)
+    upsets = (
+        through_the_feed(random, count, 0.1) if feed else wandering(WOOD_BERRY, random, count, 0.1)
+    )
+    return run(WOOD_BERRY, setpoints, random, upsets)

@@ -46,6 +46,7 @@ def record_of(test):
         time=test.time,
         inputs=dict(zip([s.name for s in loop.actuators], test.actuators.T, strict=True)),
         outputs=dict(zip([s.name for s in loop.measurements], test.measurements.T, strict=True)),
+        setpoints=dict(zip([s.name for s in loop.measurements], test.setpoints.T, strict=False)),
         time_unit=loop.time_unit,
         computing_delay=loop.computing_delay,
     )

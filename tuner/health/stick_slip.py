@@ -12,7 +12,7 @@ from itertools import product
 from typing import NamedTuple
 
 import numpy as np
-from scipy.signal import lfilter
+from scipy.signal import fftconvolve, lfilter
 
 from mimoloop.arrays import Array
 
@@ -21,10 +21,10 @@ _SLIPS = (0.0, 0.3, 0.6, 1.0)  # of the band
 _STARTS = (-0.95, 0.0, 0.95)  # where the valve is within the band at first
 _LAGS = (0.3, 1, 2, 4, 8, 16, 32, 64, 150, 1e4)  # in samples. The last is an integrator
 _DELAYS = (0, 1, 2, 3, 5, 8, 12, 16, 21, 28)
+_FINE = 4  # the first that is not among them
 _MEMORIES = (0.0, 0.5, 0.75, 0.88, 0.95, 0.985)  # the poles of the disturbance's model
 _SCREENS = (1.0, 0.95, 0.7)  # fixed models of the disturbance, which choose what to try in full
 _SHORT_LIST = 8
-_ECHO = 0.2  # the correlation of the moves, which marks a dead time
 _FLOOR = 0.01  # of the response's spread: a smaller error is never believed
 
 
@@ -121,12 +121,13 @@ def sticking(
 
 
 def _echo(signal: Array, response: Array) -> list[int]:
-    """The dead times that its moves suggest. A long one must be known to a sample."""
-    moves, answers = np.diff(signal), np.diff(response)
-    alike = np.abs(np.correlate(answers, moves, "full"))[len(moves) + 3 : len(moves) * 9 // 8]
-    if not alike.max(initial=0) > _ECHO * np.linalg.norm(moves) * np.linalg.norm(answers):
-        return []
-    return [int(alike.argmax()) + n for n in (2, 3)]
+    """The dead time that suits a free valve, to a sample; and some less, as it may stick."""
+    moves, answers = (lfilter([1, -1], [1, -_SCREENS[1]], x - x[0]) for x in (signal, response))
+    effects = np.array([_Shape(lag, 0).of(moves) for lag in _LAGS])
+    effects /= np.linalg.norm(effects, axis=1, keepdims=True) + 1e-150
+    alike = np.abs(fftconvolve(answers[None], effects[:, ::-1], axes=1)).max(axis=0)
+    best = _FINE + int(alike[len(moves) - 1 :][_FINE : len(moves) // 8].argmax())
+    return [best, best - 1, round(0.85 * best), round(0.7 * best)] * (best > _FINE)
 
 
 def _evidence(free: Array, stuck: Array, events: int, samples: int) -> float:

@@ -1,6 +1,5 @@
 """The step test's rules, on a virtual clock."""
 
-import asyncio
 from dataclasses import replace
 
 import numpy as np
@@ -8,14 +7,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from mimoloop import InputError, Reading, Sample
-from mimoloop.runtime import step_test
+from mimoloop import InputError, Reading
 from mimoloop.runtime.steptest.plan import plan_step_test
 from support.bench import DOWN, HANDOVER, PERMIT
 from support.loops import lags, make_loop
-from support.virtual_clock import run_virtually
-
-START = {"u1": 40.0, "u2": 98.0}
+from support.step_rig import Rig
 
 
 def loop_with(y1=(), u1=(), steptest=(), **keys):
@@ -27,32 +23,6 @@ def loop_with(y1=(), u1=(), steptest=(), **keys):
         steptest={"hold": 1} | dict(steptest),
         **keys,
     )
-
-
-class Rig:
-    """y1 follows u1 at once. `upsets` are called with the rig before the read of that number."""
-
-    def __init__(self, **upsets):
-        self.values, self.faults, self.sent, self.reads = START | {PERMIT: 1.0}, {}, [], 0
-        self.upsets, self.interrupt = {int(k[3:]): v for k, v in upsets.items()}, asyncio.Event()
-
-    async def read(self):
-        self.upsets.get(self.reads, id)(self)
-        self.reads += 1
-        values = self.values | {"y1": self.values["u1"] - 40}
-        return Sample({name: Reading(value) for name, value in values.items()} | self.faults)
-
-    async def write(self, outputs):
-        self.values |= outputs
-        self.sent += [(self.values["u1"], self.values["u2"])] * bool(outputs.keys() & START)
-
-    write_in_order = write
-
-    async def close(self):
-        pass
-
-    def run(self, loop, **options):
-        return run_virtually(step_test(loop, self, interrupt=self.interrupt, **options))
 
 
 def test_each_actuator_goes_up_down_and_back_within_its_limits():

@@ -85,3 +85,47 @@ def test_an_alarms_priority_is_its_level(priority, level):
     supervisor = Bench(y1={"alarms": {"high": 0, "priority": priority}}).supervisor
     supervisor.decide(Sample({"y1": Reading(1), "u1": Reading(0), "u2": Reading(0)}), 0)
     assert [event.level for event in supervisor.conclude() if event.kind == "alarm"] == [level]
+
+
+def test_a_set_point_with_a_duration_goes_back_by_itself_and_never_becomes_the_operators():
+    bench = Bench()
+    bench.cycle()
+    bench.supervisor.set_setpoint("y1", 7, duration=0.3)
+    assert bench.supervisor.setpoints.tolist() == [2]
+    assert working(bench, 5) == [7, 7, 7, 2, 2]
+
+
+@pytest.mark.parametrize(
+    ("command", "after"),
+    [
+        (lambda supervisor: supervisor.set_setpoint("y1", 3), 3),
+        (lambda supervisor: supervisor.set_setpoint("y1", 9, duration=0), 2),
+        (lambda supervisor: supervisor.switch_to_manual(), 2),
+    ],
+)
+def test_a_set_point_with_a_duration_gives_way_at_once(command, after):
+    bench = Bench()
+    bench.cycle()
+    bench.supervisor.set_setpoint("y1", 7, duration=100)
+    assert working(bench, 1) == [7]
+    command(bench.supervisor)
+    bench.cycle()
+    bench.supervisor.switch_to_auto()
+    assert working(bench, 2) == [after] * 2
+
+
+@pytest.mark.parametrize(
+    ("auto", "value", "duration", "words"),
+    [
+        (False, 3, 1, "not in auto"),
+        (True, 3, -1, "no usable duration"),
+        (True, 3, math.inf, "y1"),
+        (True, 51, 1, "outside"),
+    ],
+)
+def test_a_set_point_with_a_duration_is_refused(auto, value, duration, words):
+    bench = Bench(auto=auto)
+    bench.cycle()
+    with pytest.raises(InputError, match=words):
+        bench.supervisor.set_setpoint("y1", value, duration)
+    assert working(bench, 1) == [2]

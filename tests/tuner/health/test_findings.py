@@ -1,0 +1,148 @@
+"""Each kind of finding, on loops whose simulation shares no code with the product."""
+
+import os
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from mimoloop.tuner.health import assess
+from mimoloop.tuner.identification import Record, read_record
+from support import health_runs as runs
+from support.closed_loops import FLOW, Rig, random_steps, run, step_pattern
+
+REFINERY = Path(os.environ.get("LOOP_DATA", "loop-data"), "refinery")
+
+
+def evidence(health, kind):
+    return {each.signal: each.evidence for each in health.findings if each.kind == kind}
+
+
+def undecided(health):
+    return {each.kind for each in health.undecided}
+
+
+@pytest.mark.long
+def test_at_most_one_in_twenty_healthy_runs_has_a_finding():
+    assert sum(bool(assess(*runs.healthy(seed)).findings) for seed in range(200, 240)) <= 2
+
+
+@pytest.mark.parametrize("with_limits", [True, False])
+def test_a_valve_at_its_limit_is_found_with_the_error_that_it_leaves(with_limits):
+    record, loop = runs.saturated(1)
+    (found,) = evidence(assess(record, loop if with_limits else None), "saturation").values()
+    assert (found["side"], found["limit"]) == ("lower", -3)
+    assert (found["share"], found["errors"]["y1"]) == pytest.approx((0.5, 2 * 0.5), rel=0.1)
+
+
+@settings(max_examples=12)
+@given(period=st.floats(6, 400), size=st.floats(1e-3, 1e3), interval=st.floats(0.01, 600))
+def test_a_sine_is_found_with_its_period_and_its_size(period, size, interval):
+    samples = np.arange(round(max(12 * period, 300)))
+    noise = np.random.default_rng(0).normal(0, 0.2, len(samples))
+    swing = size * (50 + np.sin(2 * np.pi * samples / period) + noise)
+    record = Record(time=interval * samples, inputs={"u": 0 * samples + 9}, outputs={"y": swing})
+    found = evidence(assess(record), "oscillation")["y"]
+    assert found["period"] == pytest.approx(period * interval, rel=0.03)
+    assert found["amplitude"] == pytest.approx(size, rel=0.15)
+
+
+def test_a_loop_with_too_much_gain_swings_at_its_ultimate_period_and_does_not_stick():
+    health = assess(*runs.too_tight(2))
+    # PI on 0.8 exp(-22 s) / (120 s + 1), with half a sample: the phase is -180° at 0.0706 rad/s.
+    assert evidence(health, "oscillation")["y1"]["period"] == pytest.approx(89, rel=0.1)
+    assert not evidence(health, "stiction")
+
+
+def test_a_set_point_that_swings_is_no_oscillation():
+    setpoints = np.sin(np.arange(1000) / 5)[:, None]
+    assert not assess(run(FLOW, setpoints, np.random.default_rng(0))).findings
+
+
+@pytest.mark.parametrize(
+    ("seed", "readback", "steps"),
+    [(1, True, True), (5, False, True), (9, False, False), (4, False, True)],
+)
+def test_a_sticky_valve_is_found_with_its_band_and_keeps_the_model_from_being_judged(
+    seed, readback, steps
+):
+    record, loop, band = runs.sticky(seed, readback, steps)
+    ((name, found),) = evidence(health := assess(record, loop), "stiction").items()
+    assert (name, found["from"]) == ("u1", "readback" if readback else "y1")
+    assert found["band"] == pytest.approx(band, rel=0.1 if readback else 0.3)
+    assert "model" in undecided(health)
+
+
+def test_a_sticky_valve_is_found_behind_a_long_dead_time():
+    rig = Rig([[1.0]], [[2]], [[45]], [0.25], [22], 1, 400, 0.02)
+    record = run(rig, step_pattern(rig, 3), np.random.default_rng(0), stiction=(0.5, 0.2))
+    found = evidence(assess(replace(record, readbacks={})), "stiction")
+    assert found["u1"]["band"] == pytest.approx(0.5, rel=0.2)
+
+
+def test_loads_are_no_stiction_in_data_that_are_slower_than_the_loop():
+    random = np.random.default_rng(0)
+    setpoints, loads = (random_steps(random, 30_000, 1, 6, size) for size in (2, 0.5))
+    record = run(FLOW, setpoints, random, loads=loads)
+    signals = {key: getattr(record, key) for key in ("inputs", "outputs", "setpoints")}
+    signals = {key: {n: x[::60] for n, x in each.items()} for key, each in signals.items()}
+    health = assess(Record(time=record.time[::60], **signals))
+    assert (health.findings, "stiction" in undecided(health)) == ((), True)
+
+
+@pytest.mark.parametrize(
+    ("seed", "key", "factor", "element", "truth"),
+    [
+        (0, "gain", 1.5, "u2 → y2", -29.1),
+        (1, "delay", 3, "u1 → y1", 6),
+        (2, "lag", 2, "u1 → y1", 240),
+    ],
+)
+def test_the_element_that_has_changed_is_named_with_its_new_value(
+    seed, key, factor, element, truth
+):
+    ((name, found),) = evidence(assess(*runs.changed(seed, key, factor)), "model").items()
+    assert (name, found["left_uncertainty"]) == (element, True)
+    assert found[key]["value"] == pytest.approx(truth, rel=0.15)
+
+
+@pytest.mark.parametrize(("spread", "left"), [(0.5, False), (0.1, True)])
+def test_a_change_is_held_against_the_uncertainty(spread, left):
+    record = run(FLOW.changed("gain", 0, 0, 1.3), step_pattern(FLOW, 2), np.random.default_rng(0))
+    health = assess(record, FLOW.loop(uncertainty={"actuator_gain": spread}))
+    assert evidence(health, "model")["u1 → y1"]["left_uncertainty"] is left
+
+
+def test_without_a_move_of_the_set_point_it_cannot_tell_a_changed_plant():
+    random = np.random.default_rng(0)
+    loads = random_steps(random, 1000, 1, 6, 1)
+    health = assess(
+        run(FLOW.changed("gain", 0, 0, 1.5), 0 * loads, random, loads=loads), FLOW.loop()
+    )
+    assert (health.findings, "model" in undecided(health)) == ((), True)
+    assert health.verdict == "No finding in 16.6 min of data, as far as they can tell."
+
+
+def test_an_export_shows_manual_by_its_mode_or_by_a_valve_that_stands_still():
+    record = run(FLOW, step_pattern(FLOW), np.random.default_rng(0))
+    manual = replace(record, modes=["manual"] * 70 + ["auto"] * 280)
+    assert evidence(assess(manual), "service")["loop"]["time_by_cause"] == {"manual": 70}
+    still = replace(
+        record, inputs={"u1": 40 + 0 * record.time}, setpoints={"y1": 5 + 0 * record.time}
+    )
+    assert evidence(assess(still), "service")["u1"]["share_standing_still"] > 0.99
+
+
+@pytest.mark.long
+@pytest.mark.skipif(not REFINERY.is_dir(), reason="LOOP_DATA names no folder of industrial records")
+def test_the_refinerys_sticky_valves_are_told_from_the_others():
+    def sticks(path):
+        tag = path.name.split("_")[1]
+        record = read_record(path, [f"{tag}.MV"], [f"{tag}.PV"], setpoints=[f"{tag}.SV"])
+        return bool(evidence(assess(record), "stiction"))
+
+    assert np.mean(list(map(sticks, (REFINERY / "stiction_data").iterdir()))) >= 0.7
+    assert np.mean(list(map(sticks, (REFINERY / "non-stiction_data").iterdir()))) <= 0.12
