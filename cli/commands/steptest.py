@@ -33,6 +33,7 @@ from mimoloop.errors import DesignError, DeviceError, InputError
 from mimoloop.runtime import StepTest, save_step_test, step_test
 from mimoloop.runtime.preflight import warn_without_handover
 from mimoloop.runtime.steptest.plan import StepPlan, plan_step_test
+from mimoloop.runtime.storage.folder import is_in_use
 
 
 def steptest(
@@ -174,6 +175,14 @@ def _on_the_plant(
     plan: StepPlan, controller: Controller | None, folder: Path, yes: bool
 ) -> StepTest:
     loop, device = plan.loop, connect(plan.loop)
+    if plan.closed_loop and is_in_use(folder):
+        stderr.print(f"The loop that is running with {folder} makes the steps, and stays in auto.")
+    elif plan.closed_loop:
+        stderr.print(
+            f"No loop is running with {folder}, so the test takes the actuators itself, and then "
+            "puts them back. If it is running with another folder, give --state-dir.",
+            style="bold",
+        )
     if sys.stdin and sys.stdin.isatty() and not yes:
         plan.warn_of_unguarded()
         warn_without_handover(loop)

@@ -1,7 +1,6 @@
 """A test in closed loop, on a run that is in auto and stays so. The data are its recording."""
 
 import asyncio
-import datetime
 import logging
 from contextlib import suppress
 from pathlib import Path
@@ -18,8 +17,10 @@ from mimoloop.errors import DeviceError, InputError, MimoloopError
 from mimoloop.runtime.page.client import read_status, send_command
 from mimoloop.runtime.steptest.data import StepTest
 from mimoloop.runtime.steptest.plan import StepPlan, plan_step_test
-from mimoloop.runtime.steptest.setpoint_steps import SetpointSteps
+from mimoloop.runtime.steptest.setpoint_steps import SetpointSteps, not_obeying, obstacle
+from mimoloop.runtime.storage.folder import RECORDING
 from mimoloop.runtime.storage.reading import read_cycles
+from mimoloop.runtime.storage.segments import segments_in
 from mimoloop.runtime.supervisor.modes import Mode
 
 _POLL_SECONDS = 0.1
@@ -34,27 +35,32 @@ async def step_running_loop(
     """However this ends, even by `kill -9`, the loop goes back to its own set points."""
     plan = plan_step_test(loop, closed_loop=True)
     plan.warn_of_unguarded()
+    newest = max((n for n, _ in segments_in(folder / RECORDING, "cycles")), default=0)
     try:
         with FileLock(folder / "steptest.lock", blocking=False, thread_local=False):
             first = await asyncio.to_thread(read_status, folder)
             _require_ready(plan, controller, first, str(folder))
-            steps = SetpointSteps(plan, [each["setpoint"] for each in first["measurements"]])
-            cause, failed = await _play(plan, steps, first, folder, interrupt)
+            cause, failed = await _Operator(plan, folder, first).play(interrupt)
     except Timeout:
         raise InputError(str(folder), "", "has a test under way", "Wait until it ends.") from None
-    start = datetime.datetime.fromtimestamp(first["unix_time"] - 0.001, datetime.UTC)
-    end = datetime.datetime.now(datetime.UTC)
     await asyncio.sleep(_RECORDED_SECONDS)
-    cycles = await asyncio.to_thread(read_cycles, folder, loop, start, end)
-    in_auto = np.logical_and.accumulate(cycles.texts["mode"] == Mode.AUTO)
+    cycles = await asyncio.to_thread(read_cycles, folder, loop, first_file=newest)
+
+    # By the run's own count, since the PC's clock may have been set meanwhile.
+    samples = np.round(cycles.values["time"] / loop.sample_time) - (_cycles(first) - 1)
+    runs, end = cycles.values["run"], plan.stages[-1].end
+    rows = np.flatnonzero((runs == runs[0]) & (samples >= 0) & (samples < end))
+    rows = rows[np.logical_and.accumulate(cycles.texts["mode"][rows] == Mode.AUTO)]
+    if not cause and samples[rows].max(initial=0) < end - plan.hold / loop.sample_time / 2 - 1:
+        cause, failed = "the loop has not recorded all of it", True
 
     def table(names: list[str]) -> Array:
-        return np.array([cycles.values[n] for n in names]).reshape(-1, len(in_auto)).T[in_auto]
+        return np.array([cycles.values[n] for n in names]).reshape(-1, len(runs)).T[rows]
 
     return StepTest(
         loop=loop,
         started=first["unix_time"],
-        time=cycles.time[in_auto],
+        time=samples[rows] * loop.sample_time,
         measurements=table([signal.name for signal in loop.measurements]),
         actuators=table([signal.name for signal in loop.actuators]),
         disturbances=table([signal.name for signal in loop.disturbances]),
@@ -80,7 +86,7 @@ def _require_ready(
     if status["mode"] != Mode.AUTO or (out := _left_out(status)):
         what = f"without {out}" if status["mode"] == Mode.AUTO else f"in mode {status['mode']}"
         raise InputError(source, "", f"the loop is running {what}", "Put all of it in auto first.")
-    if "disk" in [alarm["kind"] for alarm in status["alarms"]]:
+    if _cannot_record(status):
         problem = "the loop cannot record, so the test would give no data"
         raise InputError(source, "", problem, "`mimoloop status` says why.")
     if status["gains"]["fingerprint"] != gains_fingerprint(controller):
@@ -88,45 +94,80 @@ def _require_ready(
         raise InputError(controller.source, "", problem, "Name that file, or `mimoloop restart`.")
 
 
-async def _play(
-    plan: StepPlan,
-    steps: SetpointSteps,
-    first: dict[str, Any],
-    folder: Path,
-    interrupt: asyncio.Event,
-) -> tuple[str, bool]:
-    """Why it ended early, and whether that is a failure of the run or of a device."""
-    status = first
-    try:
-        while (sample := _cycles(status) - _cycles(first)) < plan.stages[-1].end:
-            if status["stale"] or status["run_id"] != first["run_id"]:
-                return f"the loop has {'stalled' if status['stale'] else 'been restarted'}", True
-            if status["mode"] != Mode.AUTO:
-                return f"the loop went to mode {status['mode']}", status["mode"] != Mode.MANUAL
-            if cause := "it was interrupted" * interrupt.is_set() or _obstacle(plan, steps, status):
-                return cause, False
-            for step in steps.due(sample):
-                done = await asyncio.to_thread(send_command, folder, "setpoint", *step)
-                _log.info("%.0f %% done: %s", 100 * sample / plan.stages[-1].end, done)
-            await asyncio.sleep(_POLL_SECONDS)
-            status = await asyncio.to_thread(read_status, folder)
-    except MimoloopError as error:
-        return error.problem if isinstance(error, InputError) else str(error).rstrip("."), True
-    finally:
-        for step in steps.back():
-            with suppress(MimoloopError):  # and then the step ends by itself
-                await asyncio.to_thread(send_command, folder, "setpoint", *step)
-    return "", False
+class _Operator:
+    """Gives the steps through the API, and watches the status for a reason to end."""
+
+    def __init__(self, plan: StepPlan, folder: Path, first: dict[str, Any]) -> None:
+        self._plan, self._folder, self._first, self._status = plan, folder, first, first
+        self._steps = SetpointSteps(plan, [each["setpoint"] for each in first["measurements"]])
+        self._given: set[str] = set()
+
+    async def play(self, interrupt: asyncio.Event) -> tuple[str, bool]:
+        """Why it ended early, and whether that is a failure of the run or of a device."""
+        end = self._plan.stages[-1].end
+        try:
+            while not (cause := self._failure()):
+                if cause := self._obstacle() or "it was interrupted" * interrupt.is_set():
+                    return cause, False
+                if (sample := _cycles(self._status) - _cycles(self._first)) >= end:
+                    break
+                for step in self._steps.due(sample):
+                    done = await asyncio.to_thread(send_command, self._folder, "setpoint", *step)
+                    self._given.add(done)
+                    _log.info("%.0f %% done: %s", 100 * sample / end, done)
+                await asyncio.sleep(_POLL_SECONDS)
+                self._status = await asyncio.to_thread(read_status, self._folder)
+        except InputError as error:
+            refused = error.source == "command"
+            return error.problem if refused else "the loop has been stopped or restarted", True
+        except DeviceError as error:
+            return str(error).rstrip("."), True
+        finally:
+            theirs = [name for name, last in self._moved_by_others().items() if last]
+            for step in self._steps.back(but=theirs):
+                with suppress(MimoloopError):  # and then the step ends by itself
+                    await asyncio.to_thread(send_command, self._folder, "setpoint", *step)
+        return cause, bool(cause)
+
+    def _failure(self) -> str:
+        status = self._status
+        if status["stale"] or status["run_id"] != self._first["run_id"]:
+            return f"the loop has {'stalled' if status['stale'] else 'been restarted'}"
+        if status["mode"] not in (Mode.AUTO, Mode.MANUAL):
+            return f"the loop went to mode {status['mode']}"
+        return "the loop cannot record" * _cannot_record(status)
+
+    def _obstacle(self) -> str:
+        status, signals = self._status, self._status["measurements"]
+        if status["mode"] == Mode.MANUAL:
+            return "an operator switched to manual"
+        for name in self._moved_by_others():
+            return f"an operator moved the set point of {name}, which stays there"
+        for name in (each["name"] for each in signals if each["quality"] == "out of range"):
+            return f"{name} is outside its valid range"
+        values = {each["name"]: each["value"] for each in signals if each["value"] is not None}
+        unruly = not_obeying((each["signal"], each["kind"]) for each in status["alarms"])
+        swapped = status["gains"]["fingerprint"] != self._first["gains"]["fingerprint"]
+        cause = self._plan.out_of_range(values) or obstacle(_left_out(status), unruly)
+        return cause or "the loop has got other gains" * swapped
+
+    def _moved_by_others(self) -> dict[str, bool]:
+        """Each set point that someone else has given, and whether that came after the test's last.
+
+        Giving the old value again, as to cancel a step, shows only in the events.
+        """
+        events = [e["message"] for e in self._status["events"] if e not in self._first["events"]]
+        moved, signals = {}, (self._status["measurements"], self._first["measurements"])
+        for now, first in zip(*signals, strict=True):
+            moves = [e for e in events if e.startswith(f"set point of {now['name']} from ")]
+            foreign = [each.rpartition(", by ")[0] not in self._given for each in moves]
+            if any(foreign) or now["setpoint"] != first["setpoint"]:
+                moved[now["name"]] = any(foreign[-1:])
+        return moved
 
 
-def _obstacle(plan: StepPlan, steps: SetpointSteps, status: dict[str, Any]) -> str:
-    signals = status["measurements"]
-    stuck = [each["name"] for each in status["actuators"] if not each["following"]]
-    for name in (each["name"] for each in signals if each["quality"] == "out of range"):
-        return f"{name} is outside its valid range"
-    return plan.out_of_range(
-        {each["name"]: each["value"] for each in signals if each["value"] is not None}
-    ) or steps.obstacle([each["setpoint"] for each in signals], _left_out(status), stuck)
+def _cannot_record(status: dict[str, Any]) -> bool:
+    return any(alarm["kind"] == "disk" for alarm in status["alarms"])
 
 
 def _left_out(status: dict[str, Any]) -> str | None:

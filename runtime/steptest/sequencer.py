@@ -3,6 +3,7 @@
 import logging
 import math
 from array import array
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from mimoloop.errors import InputError
 from mimoloop.runtime.cycle import Cycle
 from mimoloop.runtime.steptest.data import StepTest
 from mimoloop.runtime.steptest.plan import StepPlan
-from mimoloop.runtime.steptest.setpoint_steps import SetpointSteps
+from mimoloop.runtime.steptest.setpoint_steps import SetpointSteps, not_obeying, obstacle
 from mimoloop.runtime.supervisor import Supervisor
 from mimoloop.runtime.supervisor.modes import Mode
 from mimoloop.runtime.supervisor.signal_quality import readings_of_disturbances
@@ -28,7 +29,7 @@ class StepSequencer:
     """Give it each cycle until it is `done`. Leaving then writes the starting values.
 
     The test's time 0 is the first cycle in which the supervisor has the actuators. A test in
-    closed loop leaves them where the law has them; if it ends early, it returns in manual too.
+    closed loop goes to manual only for the way back, if that takes more than one move.
     """
 
     def __init__(self, plan: StepPlan, supervisor: Supervisor) -> None:
@@ -63,6 +64,7 @@ class StepSequencer:
             self._record(cycle, sample)
         for index, name in enumerate(self._names):
             self._last[index] = cycle.written.get(name, self._last[index])
+        self._leave_alone([self._supervisor.lost])
         if cycle.mode is Mode.AUTO and self._steps is not None:
             self._step_setpoints(self._steps, cycle, sample + 1)
         elif cycle.mode is Mode.MANUAL:
@@ -77,7 +79,9 @@ class StepSequencer:
         """End early: within the rate limits, or at once if it is asked a second time."""
         hurry = self._ending or not self.has_begun
         self._end("it was interrupted")
-        self.done = hurry or self._can_return_at_once()
+        # The law may be making a move just now, so only the next cycle knows how far it is back.
+        unsure = self._supervisor.mode is Mode.AUTO and np.isfinite(self._limits.move).any()
+        self.done = hurry or (not unsure and self._can_return_at_once())
 
     def result(self, started: float, left: str = "") -> StepTest:
         """What was recorded. `left` says why the actuators were not left as they should be."""
@@ -132,18 +136,24 @@ class StepSequencer:
 
     def _step_setpoints(self, steps: SetpointSteps, cycle: Cycle, sample: int) -> None:
         supervisor = self._supervisor
-        if supervisor.lost in self._names:
-            self._unmoved_by_others[self._names.index(supervisor.lost)] = False
-            self._set_exit_outputs()
-        now = supervisor.setpoints.tolist(), supervisor.lost, supervisor.not_following
-        if cause := self._out_of_range(cycle) or steps.obstacle(*now):
+        unruly = not_obeying((alarm.signal, alarm.kind) for alarm in supervisor.alarms)
+        self._leave_alone(unruly)
+        cause = self._out_of_range(cycle) or obstacle(supervisor.lost, unruly)
+        if cause or sample >= self._plan.stages[-1].end:
             self._end(cause)
-        elif sample >= self._plan.stages[-1].end:
-            supervisor.leave_at({})
-            self._ending = self.done = True
-        else:
+        if not self._ending:
             for step in steps.due(sample):
                 supervisor.set_setpoint(*step)
+        elif self._can_return_at_once() or not cycle.written:
+            self.done = True
+        else:
+            supervisor.switch_to_manual()
+            self._target = _FROM_AUTO
+
+    def _leave_alone(self, names: Iterable[str | None]) -> None:
+        for name in set(self._names).intersection(names):
+            self._unmoved_by_others[self._names.index(name)] = False
+            self._set_exit_outputs()
 
     def _follow(self, cycle: Cycle) -> None:
         """An actuator that something else moves or holds is left to that."""
@@ -156,8 +166,7 @@ class StepSequencer:
             if self._unmoved_by_others[index] and (
                 name in stuck or targets[name] != self._target[index]
             ):
-                self._unmoved_by_others[index] = False
-                self._set_exit_outputs()
+                self._leave_alone([name])
                 if name in stuck:  # and it must not set off for its step when it is released
                     held, signal = cycle.sample.readings[name].value, self._loop.actuators[index]
                     if math.isfinite(held):
@@ -183,10 +192,7 @@ class StepSequencer:
     def _end(self, cause: str) -> None:
         if not self._ending:
             self._ending, self._cause = True, cause
-            if self.has_begun and self._supervisor.mode is Mode.AUTO:
-                self._supervisor.switch_to_manual()
-                self._target = _FROM_AUTO
-            elif self.has_begun and self._supervisor.mode is Mode.MANUAL:
+            if self.has_begun and self._supervisor.mode is Mode.MANUAL:
                 self._set_targets(self._start)
 
     def _can_return_at_once(self) -> bool:

@@ -1,8 +1,9 @@
 """The set points of a test in closed loop. Each is a trial, which the supervisor ends by itself."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
+from mimoloop.config.tables.measurements import Measurement
 from mimoloop.errors import InputError
 from mimoloop.runtime.steptest.plan import StepPlan
 from mimoloop.time_units import SECONDS
@@ -19,7 +20,7 @@ class Step(NamedTuple):
 
 
 class SetpointSteps:
-    """`start` are the operator's set points. A step that would pass a limit is cut short."""
+    """`start` are the operator's set points. A step is cut short at `setpoint_limits`."""
 
     def __init__(self, plan: StepPlan, start: Sequence[float]) -> None:
         self._plan, self._loop, self._start = plan, plan.loop, list(start)
@@ -28,6 +29,13 @@ class SetpointSteps:
             place, problem = f"measurements[{signal.name}].setpoint_tag", "leaves it to the PLC"
             remedy = "Step each set point there, and identify from `mimoloop export`."
             raise InputError(self._loop.source, place, problem, remedy)
+        for signal, setpoint in zip(self._loop.measurements, start, strict=True):
+            (lowest, highest), size = plan.ranges[signal.name], plan.sizes[signal.name]
+            low, high = (_within(signal, setpoint + way * size) for way in (-1, 1))
+            if not lowest < low <= high < highest:
+                problem = f"{setpoint:g} ± {size:g} leaves its range of {lowest:g} to {highest:g}"
+                place, remedy = f"steptest.setpoint_size.{signal.name}", "Give a smaller step."
+                raise InputError(self._loop.source, place, problem, remedy)
 
     def due(self, sample: int) -> Iterator[Step]:
         """What to command, so that this sample has the set points of the plan."""
@@ -38,22 +46,29 @@ class SetpointSteps:
         duration = (self._stage.end - sample) * loop.sample_time + spare
         each = zip(loop.measurements, self._start, before.changes, self._stage.changes, strict=True)
         for signal, start, old, new in each:
-            lowest, highest = signal.setpoint_limits or signal.valid or (start + new,) * 2
             if new:
-                yield Step(signal.name, min(max(start + new, lowest), highest), duration)
+                yield Step(signal.name, _within(signal, start + new), duration)
             elif old:
                 yield Step(signal.name, start, 0.0)
 
-    def back(self) -> list[Step]:
-        """What ends each trial at once. It cannot undo what an operator has given meanwhile."""
+    def back(self, but: Collection[str]) -> list[Step]:
+        """What ends the trials at once."""
         each = zip(self._loop.measurements, self._start, self._stage.changes, strict=True)
-        return [Step(signal.name, start, 0.0) for signal, start, change in each if change]
+        return [Step(s.name, start, 0.0) for s, start, step in each if step and s.name not in but]
 
-    def obstacle(self, setpoints: Sequence[float], out: str | None, stuck: Sequence[str]) -> str:
-        """Why the test must end; empty if it need not. `out` is a signal that the law has not."""
-        for signal, start, now in zip(self._loop.measurements, self._start, setpoints, strict=True):
-            if now != start:
-                return f"an operator moved the set point of {signal.name}, which stays there"
-        if stuck:
-            return f"{stuck[0]} does not follow"
-        return f"the loop is without {out}" if out else ""
+
+def not_obeying(alarms: Iterable[tuple[str, str]]) -> list[str]:
+    """The actuators that something else holds or keeps moving, by each alarm's signal and kind."""
+    return [signal for signal, kind in alarms if kind in ("not following", "overwritten")]
+
+
+def obstacle(out: str | None, unruly: Sequence[str]) -> str:
+    """Why the test must end; empty if it need not. `out` is a signal that the law has not."""
+    if unruly:
+        return f"{unruly[0]} does not follow, or something else moves it"
+    return f"the loop is without {out}" if out else ""
+
+
+def _within(signal: Measurement, setpoint: float) -> float:
+    lowest, highest = signal.setpoint_limits or (setpoint, setpoint)
+    return min(max(setpoint, lowest), highest)

@@ -43,7 +43,8 @@ class Rows(NamedTuple):
 class Cycles:
     """By the names of the recording's columns. A value whose quality is not good is NaN.
 
-    `time` is in the loop's unit, and rises from zero across all runs. `utc` is a Unix time.
+    `time` is in the loop's unit, and rises from zero across all runs, unlike the column of that
+    name. `utc` is a Unix time.
     """
 
     time: Array
@@ -65,14 +66,15 @@ def rows_in(
     start: datetime.datetime | None,
     end: datetime.datetime | None,
     warn: bool = True,
+    first_file: int = 0,
 ) -> Iterator[Rows]:
     """In the order in which they happened. A time without a zone is this PC's local time."""
     folder = state_dir / RECORDING
-    if not segments_in(folder, part):
+    if not (files := [path for n, path in segments_in(folder, part) if n >= first_file]):
         remedy = "Name the folder that `run` uses."
         raise InputError(str(state_dir), "", "holds no recording", remedy)
     seen, found = list[str](), False
-    for rows in _in_span(state_dir, part, start, end, warn, seen):
+    for rows in _in_span(files, start, end, warn, seen):
         found = True
         yield rows
     if not found:
@@ -81,7 +83,11 @@ def rows_in(
 
 
 def read_cycles(
-    state_dir: Path, loop: Loop, start: datetime.datetime | None, end: datetime.datetime | None
+    state_dir: Path,
+    loop: Loop,
+    start: datetime.datetime | None = None,
+    end: datetime.datetime | None = None,
+    first_file: int = 0,
 ) -> Cycles:
     """The loop's signals, with their set points, read-backs and qualities."""
     read = [signal.name for signal in loop.all_signals]
@@ -90,7 +96,7 @@ def read_cycles(
     numbers += [f"{signal.name}.setpoint" for signal in loop.measurements]
     words = ["mode", *(f"{name}.quality" for name in read)]
     pieces, count, headings = defaultdict[str, list[Any]](list), 0, set[str]()
-    for header, cells in rows_in(state_dir, "cycles", start, end):
+    for header, cells in rows_in(state_dir, "cycles", start, end, first_file=first_file):
         if (count := count + len(cells)) > MAX_CYCLES:
             problem = f"has over {MAX_CYCLES:,} cycles in that span"
             raise InputError(str(state_dir), "", problem, "Shorten it with --from or --last.")
@@ -106,7 +112,7 @@ def read_cycles(
         raise InputError(str(state_dir), "", f"has no recording of {name!r}", remedy)
 
     joined = {name: np.concatenate(pieces.pop(name)) for name in list(pieces)}
-    time = _one_time(loop, joined.pop("time"), joined["utc"], joined["run"])
+    time = _one_time(loop, joined["time"], joined["utc"], joined["run"])
     if not len(rows := np.flatnonzero(time > np.fmax.accumulate(np.append(-np.inf, time[:-1])))):
         raise InputError(str(state_dir), "", "has no row with a time", "Its files are damaged.")
     for name in read:
@@ -114,7 +120,7 @@ def read_cycles(
     return Cycles(
         time=time[rows] - time[rows[0]],
         utc=joined["utc"][rows],
-        values={name: joined[name][rows] for name in numbers[1:]},
+        values={name: joined[name][rows] for name in numbers},
         texts={name: joined[name][rows] for name in words},
     )
 
@@ -123,8 +129,8 @@ def read_events(
     state_dir: Path, start: datetime.datetime | None, end: datetime.datetime | None
 ) -> list[RecordedEvent]:
     """A span may well have none."""
-    events = list[RecordedEvent]()
-    for header, cells in _in_span(state_dir, "events", start, end, True, []):
+    events, files = list[RecordedEvent](), segments_in(state_dir / RECORDING, "events")
+    for header, cells in _in_span([path for _, path in files], start, end, True, []):
         rows = [dict(zip(header, row, strict=True)) for row in cells]
         times = _unix_times(row["utc"] for row in rows).tolist()
         events += map(RecordedEvent, times, (row.get("message", "") for row in rows))
@@ -132,8 +138,7 @@ def read_events(
 
 
 def _in_span(
-    state_dir: Path,
-    part: Part,
+    files: Sequence[Path],
     start: datetime.datetime | None,
     end: datetime.datetime | None,
     warn: bool,
@@ -142,7 +147,7 @@ def _in_span(
     """`seen` gets the first and the last time of all rows."""
     first = utc_stamp(start.timestamp()) if start else ""
     last = utc_stamp(end.timestamp()) if end else "~"
-    for _, path in segments_in(state_dir / RECORDING, part):
+    for path in files:
         for header, cells in _whole_rows(path, warn):
             utc = header.index("utc")
             seen[:] = min(stamps := [*seen, *(row[utc] for row in cells)]), max(stamps)

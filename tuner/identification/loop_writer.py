@@ -178,9 +178,8 @@ def _set_signals(
         if s in loop.signals
     )
     # A loop that has run in auto keeps its set points, even those that are only a default.
-    has_run = (
-        bool(model.record.setpoints and loop.plant is not None) or "auto" in model.record.modes
-    )
+    could_run = loop.plant is not None or bool(loop.devices)
+    has_run = (could_run and bool(model.record.setpoints)) or "auto" in model.record.modes
     for table, signal, name in signals:
         scale, unit = model.scales[name], model.record.units.get(name, "")
         if unit and signal.unit and heading_key(unit) != heading_key(signal.unit):

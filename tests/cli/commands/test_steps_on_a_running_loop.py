@@ -60,11 +60,12 @@ def test_however_the_test_dies_the_loop_goes_back_to_its_set_points(site, how, c
     assert read_status(site.state)["mode"] == "auto"
 
 
-def test_an_operators_set_point_ends_the_test_and_stays(site):
+@pytest.mark.parametrize("given", [(44,), (45.3,), (44, 60)])
+def test_an_operators_set_point_ends_the_test_and_stays(site, given):
     with at_the_first_step(site) as test:
-        send_command(site.state, "setpoint", "y1", 44)
+        send_command(site.state, "setpoint", "y1", *given)
         assert "an operator moved the set point of y1" in test.communicate()[1]
-    assert (test.returncode, working(site)) == (1, [44, 38.7])
+    assert (test.returncode, working(site)) == (1, [given[0], 38.7])
 
 
 def test_nothing_is_stepped_with_other_gains_or_in_manual(site):
