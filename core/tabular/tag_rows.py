@@ -61,6 +61,7 @@ class TagRows:
             raise InputError(source, "", problem, "Give each tag one name, and one unit.")
         if not found:
             remedy = suggestion(name, filter(None, self._names[:1000]))[:400]
+            remedy = remedy if self._names else "It has no rows of data."
             raise InputError(source, "", f"has no tag {name!r}", remedy)
         return found[0]
 

@@ -22,7 +22,9 @@ _SPELLINGS = {
 }
 _UNITS = {word: unit for unit, words in _SPELLINGS.items() for word in words.split()}
 _SECONDS = SECONDS | {"d": 86_400.0}
-_TIME = re.compile(r"t|utc|(date.?|local.?|elapsed.?)?time.?(stamp)?|elapsed|(uhr)?zeit(stempel)?")
+_TIME = re.compile(
+    r"t|utc|(date.?|local.?|elapsed.?)?time.?(stamp|string)?|elapsed|(uhr)?zeit(stempel)?"
+)
 _TIME_ENDS = ("time", "stamp", "zeit", "stempel")
 _COUNT = re.compile(rf"{NUMBER.pattern}({'|'.join(_UNITS)})?")
 _DATE = ("date", "datum")
@@ -147,7 +149,8 @@ def _counts_millis(table: DataTable, index: int) -> bool:
     name, unit = _name_and_unit(heading)
     if unit != "ms" or (name and not _TIME.fullmatch(name)):
         return False
-    return all(re.fullmatch(r"\d{0,3}([.,]0*)?", cell) for cell in set(table.cells(index)))
+    cells = set(table.cells(index)[:-1])  # the last may be a total
+    return all(re.fullmatch(r"\d{0,3}([.,]0*)?", cell) for cell in cells)
 
 
 def _nearest(columns: Sequence[int], place: float) -> int:

@@ -6,7 +6,7 @@ stretches.py    evenly sampled parts of a record, without gaps
 service.py      time out of auto, trips, bad cycles and lost signals
 saturation.py   an actuator that lives at a limit
 oscillation.py  a lasting swing
-stiction.py     a sticky valve, with stick_slip.py
+stiction.py     a sticky valve, with stick_slip.py and storage_marks.py
 mismatch.py     a plant that no longer matches [plant], with deviations.py
 """
 

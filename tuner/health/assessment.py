@@ -20,7 +20,7 @@ from mimoloop.tuner.health.service import Log, service
 from mimoloop.tuner.health.stiction import stiction
 from mimoloop.tuner.identification import Record
 from mimoloop.tuner.identification.experiment import check_record
-from mimoloop.tuner.identification.outliers import without_sentinels, without_spikes
+from mimoloop.tuner.identification.outliers import frozen_rows, without_sentinels, without_spikes
 from mimoloop.tuner.identification.pairing import paired
 
 _WEAK = 0.2  # of an actuator's largest effect
@@ -90,18 +90,23 @@ def _assessed(record: Record, loop: Loop | None, log: Log | None) -> Health:
         dict(zip(record.outputs, loop.measurement_scales.tolist(), strict=True)) if loop else {}
     )
     spans = {name: signal.span for name, signal in actuators.items() if signal.span}
+    in_service, outputs = list(service(record, log)), {}
+    for name, readings in record.outputs.items():
+        outputs[name] = np.array(readings)
+        outputs[name][frozen_rows(readings)] = np.nan
+    shown, record = record, replace(record, outputs=outputs)
     with threadpool_limits(1):
         valves = list(stiction(record, _pairs(record, loop), spans))
         sticky = [each.signal for each in valves if isinstance(each, Finding)]
         results = [
-            *service(record, log),
+            *in_service,
             *saturation(record, actuators),
             *oscillation(record, scales, sticky),
             *valves,
             *mismatch(record, loop, sticky),
         ]
     findings = tuple(each for each in results if isinstance(each, Finding))
-    return Health(record, findings, tuple(each for each in results if isinstance(each, Undecided)))
+    return Health(shown, findings, tuple(each for each in results if isinstance(each, Undecided)))
 
 
 def _pairs(record: Record, loop: Loop | None) -> dict[str, str]:

@@ -73,8 +73,8 @@ def _finding(
     step = f"Mend {' and '.join(sticky)} first: a sticky valve makes a loop swing."
     if not sticky:
         step = (
-            "Put the loop in manual for a few periods. If the swing stops, renew the model and "
-            "tune again. If it goes on, it comes from elsewhere in the plant."
+            "Put the loop in manual for a few periods. If the swing goes on, it comes from "
+            "elsewhere. If it stops, try the valve with small steps; if that is free, tune again."
         )
     shown = last.part(0, round(_SHOWN_CYCLES * period / last.interval))
     lines = dict(

@@ -24,6 +24,7 @@ from mimoloop.tuner.health.saturation import LIVES, errors_text, standing_errors
 from mimoloop.tuner.health.stretches import Mask, durations, longest_interval, spells
 from mimoloop.tuner.identification import Record
 from mimoloop.tuner.identification.instruments import in_modes
+from mimoloop.tuner.identification.outliers import frozen_rows
 
 _OUT = 0.05  # of the time
 _BAD, _LEAST_BAD = 0.001, 3  # of the cycles, and in number
@@ -32,6 +33,7 @@ _MOST_CAUSES = 5
 _TRIP = re.compile(r"tripped after (?:.*; the last: )?(.*)\. Until a reset.*")
 _ALARM = re.compile(r"alarm on (.+?) (lost|not following|overwritten|bad read-back|read-back): .*")
 _ALONE = re.compile(r"(.+) switched to manual\b.*")
+_CHECK = "Check its transmitter, and the way of its value from there."
 _STEPS = {
     Mode.MANUAL: "Ask the operators why they take it out of auto.",
     Mode.TRACKING: "Find why the PLC withholds its permit.",
@@ -55,6 +57,7 @@ def service(record: Record, log: Log | None) -> Results:
         yield from _trips(record, log.events if log else ())
     else:
         yield from _as_in_manual(record)
+    yield from _frozen(record)
     if log is None:
         yield from _without_values(record)
     else:
@@ -182,6 +185,14 @@ def _as_in_manual(record: Record) -> Results:
         yield Undecided("service", LOOP, "the data do not have its mode; --mode names that column")
 
 
+def _frozen(record: Record) -> Results:
+    for name, values in record.outputs.items():
+        if len(rows := frozen_rows(values)):
+            time, value = float(np.ptp(record.time[rows])), float(values[rows[0]])
+            summary = f"{name} is frozen at {value:g} for {duration_text(record, time)}"
+            yield Finding("service", name, summary, {"frozen_for": time, "at": value}, _CHECK)
+
+
 def _without_values(record: Record) -> Results:
     for name, values in record.outputs.items():
         own = record.time[np.isfinite(values)]
@@ -190,8 +201,7 @@ def _without_values(record: Record) -> Results:
         missing = float(steps[(steps > longest_interval(own)) & (rows > 2)].sum())
         if (share := missing / float(np.ptp(record.time))) >= _OUT:
             summary = f"{name} has no usable value for {share_text(share)} of the time"
-            step = "Check its transmitter, and its tag in the historian."
-            yield Finding("service", name, summary, {"share_without_value": share}, step)
+            yield Finding("service", name, summary, {"share_without_value": share}, _CHECK)
 
 
 def _flaws(cycles: Cycles) -> dict[tuple[str, str], Mask]:

@@ -29,7 +29,7 @@ _FLOOR = 0.01  # of the response's spread: a smaller error is never believed
 
 
 class Sticking(NamedTuple):
-    """`band` is how far the command travels before the valve turns round, and `slip` its jump then.
+    """`band` is how far the command travels before the valve turns round.
 
     `evidence` is twice the logarithm of the likelihood ratio, without the one event that adds most,
     and `repeated` without the four that do: a load may come just when a valve would have slipped.
@@ -37,7 +37,6 @@ class Sticking(NamedTuple):
     """
 
     band: float
-    slip: float
     evidence: float
     repeated: float
     error: float
@@ -67,10 +66,16 @@ def valve_positions(command: Array, band: Array, slip: Array, start: Array) -> A
 
 
 def sticking(
-    command: Array, response: Array, others: Sequence[Array], sign: float, least: float = 0.0
+    command: Array,
+    response: Array,
+    others: Sequence[Array],
+    sign: float,
+    blur: float = 0.0,
+    least: float = 0.0,
 ) -> Sticking | None:
     """Of evenly sampled signals. `sign` is that of the gain, or zero if it is not known.
 
+    An error under `blur`, of the response's spread, may come from how the signals were stored.
     `least` is the narrowest band to try, as a share of the command's range.
     """
     extent = float(np.ptp(np.quantile(command, [0.005, 0.995])))
@@ -109,10 +114,9 @@ def sticking(
     for valve in (command, positions[best]):
         (shape,) = _Predictor(rest).shapes_of([valve], sign, delays)
         errors.append(predictor.fit([*_around(valve, shape), shape.of(valve**2), *known])[0])
-    free, stuck = (each**2 + _FLOOR**2 for each in errors)
+    free, stuck = (each**2 + max(_FLOOR, blur) ** 2 for each in errors)
     return Sticking(
         band=float(extent * band[best]),
-        slip=float(extent * band[best] * share[best]),
         evidence=_evidence(free, stuck, 1, 5),
         repeated=_evidence(free, stuck, 4, 15),
         error=float(np.sqrt(screens[0][:, 1:].min() / screens[0][:, 0].min())),

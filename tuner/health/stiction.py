@@ -16,11 +16,13 @@ import numpy as np
 from mimoloop.arrays import Array
 from mimoloop.tuner.health.findings import Curves, Finding, Results, Undecided, amount_text
 from mimoloop.tuner.health.stick_slip import Sticking, sticking
+from mimoloop.tuner.health.storage_marks import freshened, resolution
 from mimoloop.tuner.health.stretches import (
     TOO_SHORT,
     Stretch,
     in_auto,
     setpoint_of,
+    spells,
     stretches,
 )
 from mimoloop.tuner.identification import Record
@@ -33,7 +35,7 @@ _ONE_RAMP = 0.75  # 3
 _OF_RAMPS = 0.7  # the narrowest band that explains a ramp
 _READ_BACK = 40.0  # the evidence, repeated
 _NEGLIGIBLE = 1e-3  # of the valve's range
-_STALE = 0.1  # of the rows
+_RESOLVED = 3.0  # times a stored signal's resolution
 _LASTING = 0.15  # the correlation of an error with itself, a few samples on
 
 
@@ -50,23 +52,39 @@ def stiction(record: Record, pairs: Mapping[str, str], spans: Mapping[str, float
             source, others = pairs[name], [u for n, u in record.inputs.items() if n != name]
             held = [command, setpoint_of(record, source), *others]
             parts = stretches(record.time, in_auto(record), [record.outputs[source]], held)
-        windows = [w for w in _windows(parts) if np.ptp(w.values[1])]
-        if not windows:
+            parts = list(map(freshened, parts))
+        if not (windows := [w for w in _windows(parts) if np.ptp(w.values[1])]):
             reason = "it never moves" if any(len(p) >= _LEAST_WINDOW for p in parts) else TOO_SHORT
             yield Undecided("stiction", name, reason)
             continue
-        if not (direct or (windows := list(filter(_error_lasts, windows)))):
-            reason = f"{source} is never off its set point for long enough to show it"
-            yield Undecided("stiction", name, reason)
-            continue
+        longest = max(parts, key=len)
+        steps = resolution(longest.values[0]), resolution(longest.values[1])
+        if direct:
+            valves = [(_from_readback(window), window) for window in windows]
+            doubt = "its read-back never moves, though its command does"
+            doubt *= not any(np.ptp(window.values[0]) for window in windows)
+        else:
+            telling, doubt = _telling(source, longest, windows, steps)
+            valves = [(_from_response(window, steps), window) for window in telling]
         least = _NEGLIGIBLE * spans.get(name, 100.0 * (record.units.get(name) == "%"))
-        judge = _from_readback if direct else _from_response
-        found = [(valve, w) for w in windows if (valve := judge(w)) and valve.band > least]
-        if found:
+        least = max(least, _RESOLVED * steps[1])
+        if found := [(valve, w) for valve, w in valves if valve and valve.band > least]:
             valve, window = max(found, key=lambda each: each[0].evidence)
             yield _finding(record, name, source, valve, window, direct)
-        elif direct and not any(np.ptp(w.values[0]) for w in windows):
-            yield Undecided("stiction", name, "its read-back never moves, though its command does")
+        elif doubt:
+            yield Undecided("stiction", name, doubt)
+
+
+def _telling(
+    source: str, whole: Stretch, windows: list[Stretch], steps: tuple[float, float]
+) -> tuple[list[Stretch], str]:
+    """The windows in which a response can show it, and any reason to doubt that all is well."""
+    if _runs_into_limits(whole):
+        return [], "the loop swings from limit to limit"
+    if not (windows := list(filter(_error_lasts, windows))):
+        return [], f"{source} is never off its set point for long enough to show it"
+    coarse = np.any(_RESOLVED * np.array(steps) > whole.values[:2].std(axis=1) / 2)
+    return windows, "the data are rounded or compressed too coarsely" * bool(coarse)
 
 
 def _finding(
@@ -76,7 +94,7 @@ def _finding(
         f"{name} sticks: its command must travel about {amount_text(record, name, valve.band)} "
         f"before the valve turns round, to judge by {source}"
     )
-    evidence = {"band": valve.band, "slip": valve.slip, "from": "readback" if direct else source}
+    evidence = {"band": valve.band, "from": "readback" if direct else source}
     step = "Have the valve and its positioner serviced; no tuning mends this."
     step += " Small steps in manual will confirm it." * (not direct)
     response, command, *rest = window.values
@@ -124,10 +142,13 @@ def _from_readback(window: Stretch) -> Sticking | None:
     )
 
 
-def _from_response(window: Stretch) -> Sticking | None:
-    response, command, setpoint, *others = _freshened(window.values)
+def _from_response(window: Stretch, steps: tuple[float, float]) -> Sticking | None:
+    """`steps` are the resolutions of the measurement and of the command."""
+    response, command, setpoint, *others = window.values
+    blur = max(steps[0] / (response.std() or 1), steps[1] / command.std())
     moving = [each for each in others if np.ptp(each)]
-    signals = command, response, moving, 0.0 if moving else _sign(command, setpoint - response)
+    sign = 0.0 if moving else _sign(command, setpoint - response)
+    signals = command, response, moving, sign, blur
     if (valve := sticking(*signals)) is None:
         return None
     both_ways = min(np.max(u - np.minimum.accumulate(u)) for u in (command, -command))
@@ -151,14 +172,13 @@ def _error_lasts(window: Stretch) -> bool:
     return any(abs(error[n:] @ error[:-n]) > _LASTING * (error @ error) for n in (2, 3, 4))
 
 
-def _freshened(values: Array) -> Array:
-    """A historian repeats a row while it has no new one. Those are interpolated."""
-    fresh = np.append(True, np.diff(values[:2]).any(axis=0))
-    if not _STALE < 1 - fresh.mean() < 0.8:
-        return values
-    rows = np.arange(len(fresh))
-    return np.array(
-        [*(np.interp(rows, rows[fresh], each[fresh]) for each in values[:2]), *values[2:]]
+def _runs_into_limits(window: Stretch) -> bool:
+    """A swing from limit to limit is one of too much gain, and hides all else."""
+    commands = np.delete(window.values, [0, 2], axis=0)
+    rests = [[spells(u == end) for end in (u.min(), u.max())] for u in commands]
+    return any(
+        all(len(end) >= 5 and sum(s.stop - s.start for s in end) > len(window) / 20 for end in ends)
+        for ends in rests
     )
 
 

@@ -24,8 +24,10 @@ from mimoloop.tuner.identification.instruments import (
     caused_parts,
     in_modes,
     setpoint_moves,
+    starts_off_target,
     without_feedback,
 )
+from mimoloop.tuner.identification.noise import Noise
 from mimoloop.tuner.identification.record import Record
 from mimoloop.tuner.identification.regression import Fit, background
 from mimoloop.tuner.identification.responses import HeldInput
@@ -35,6 +37,7 @@ from mimoloop.tuner.method import Progress
 _CHOOSING, _MOST_ROUNDS, _SETTLED = (0, 2), 12, 3e-3  # the rounds that choose the forms
 _LEVELS = 2000  # in an instrument's range. Being free of noise, it then changes in few rows
 _NOISE_READINGS = 20_000
+_FIRST_GUESS = 6  # response times in a record
 
 
 def is_closed_loop(record: Record) -> bool:
@@ -61,6 +64,7 @@ def closed_loop_fits(
     moves = setpoint_moves(record)
     _require_moves(record, moves, [n for n, u in inputs.items() if np.diff(u)[manual[1:]].any()])
     causes = [*moves.values(), *(every[name] for name in record.disturbances)]
+    causes += starts_off_target(record, moves)
 
     fits: list[Fit] = []
     for number in range(_MOST_ROUNDS):
@@ -72,11 +76,13 @@ def closed_loop_fits(
         opened = [replace(each, inputs=(*held, *each.inputs[len(held) :])) for each in data]
         if before := fits:
             opened = list(map(_without_feedback, opened, fits, upsets))
+        else:
+            opened = list(map(_without_drifts, opened))
+        fits = [refitted(each, fit.structure) for each, fit in zip(opened, before, strict=False)]
         if number in _CHOOSING:
             each_output = zip(record.outputs, opened, strict=True)
-            fits = [best_fit(each, name in integrating) for name, each in each_output]
-        else:
-            fits = [refitted(each, fit.structure) for each, fit in zip(opened, fits, strict=True)]
+            anew = [best_fit(each, name in integrating, closed=True) for name, each in each_output]
+            fits = list(map(_unless_astray, anew, fits or anew))
         if number > _CHOOSING[-1] and all(map(_has_settled, before, fits)):
             break
     return fits
@@ -85,8 +91,17 @@ def closed_loop_fits(
 def unexplained(fit: Fit, data: Experiment) -> Array:
     """What is left of these real readings, beside the model's answer to the set points alone."""
     errors = data.readings - fit.effect(replace(data, inputs=fit.data.inputs))
-    offsets = background(data, fit.structure).T
+    start = [  # how the plant was moving then
+        np.exp(-np.maximum(data.time - data.time[0] - delay, 0) / lag)
+        for form, delay, lag, _ in (term.dynamics for term in fit.structure.terms)
+        if "lag" in form.shape
+    ]
+    offsets = np.vstack([background(data, fit.structure), *start]).T
     return np.asarray(errors - offsets @ np.linalg.lstsq(offsets, errors)[0])
+
+
+def _unless_astray(anew: Fit, carried_on: Fit) -> Fit:
+    return carried_on if anew.error > 2 * carried_on.error else anew
 
 
 def _has_settled(before: Fit, fit: Fit) -> bool:
@@ -114,6 +129,12 @@ def _without_feedback(data: Experiment, fit: Fit, upset: Array) -> Experiment:
     data = replace(data, readings=upset + fit.effect(data))
     few = Fit(data.thinned(_NOISE_READINGS), fit.structure)
     return replace(data, weighting=few.noise.as_weighting(few.data.interval, fit.response_time))
+
+
+def _without_drifts(data: Experiment) -> Experiment:
+    """Before the noise is known. Slow moves of the inputs are much alike, and mislead a search."""
+    drift = Noise(white=1e-12, slow=1.0, time_constant=data.span / 10)
+    return replace(data, weighting=drift.as_weighting(data.interval, data.span / _FIRST_GUESS))
 
 
 def _at(time: Array, own_time: Array, values: Array) -> Array:

@@ -1,7 +1,7 @@
 """Why a model that fits should not be trusted."""
 
 import math
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from mimoloop.tuner.identification.responses import HeldInput
 ARROW = " → "  # in a warning about one element
 
 POOR_FIT, _WORSE_HELD_OUT = 60.0, 20.0
+_QUICK = 10  # response times, within which a set point must make a tenth of its range
 
 
 def main_element(
@@ -71,7 +72,7 @@ def fit_warnings(
     for name, output in outputs.items():
         yield from (f"{u}{ARROW}{name}: {e.doubt}" for u, e in output.elements.items() if e.doubt)
         main = main_element(record, output, scales)
-        if main.doubt and not main.integrates and main.lags[0].value > np.ptp(output.time) / 2:
+        if main.doubt and not main.integrates and main.lags[0].high > np.ptp(output.time) / 2:
             yield f"if {name} integrates, as a level does, say so with --integrating"
         if output.fit < POOR_FIT:
             worst = output.time[np.argmax(np.abs(output.measured - output.fitted))] - record.time[0]
@@ -81,6 +82,17 @@ def fit_warnings(
             )
         elif output.held_out_fit is not None and output.held_out_fit < output.fit - _WORSE_HELD_OUT:
             yield f"the model of {name} predicts the end of the record poorly: the plant may change"
+
+
+def slow_setpoints(
+    setpoints: Mapping[str, HeldInput], main: Sequence[FittedElement]
+) -> Iterator[str]:
+    """A drifting load passes for the effect of a slow ramp, and the intervals do not show that."""
+    response = max(sum(x.value for x in (*e.lags, e.delay) if x) for e in main)
+    for name, held in setpoints.items():
+        soon = held.levels[held.latest(held.times + _QUICK * response)[0]]
+        if np.abs(soon - held.levels).max() < np.ptp(held.levels) / 10:
+            yield f"{name} only creeps, so the model may be wrong however it fits: test with steps"
 
 
 def weak_direction(

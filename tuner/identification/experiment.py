@@ -14,7 +14,7 @@ from mimoloop.arrays import Array
 from mimoloop.errors import InputError
 from mimoloop.time_units import TimeUnit
 from mimoloop.tuner.identification.noise import Noise
-from mimoloop.tuner.identification.outliers import without_sentinels, without_spikes
+from mimoloop.tuner.identification.outliers import without_frozen, without_sentinels, without_spikes
 from mimoloop.tuner.identification.record import Record
 from mimoloop.tuner.identification.responses import HeldInput
 
@@ -97,7 +97,7 @@ def experiments(record: Record) -> tuple[list[Experiment], list[str]]:
     earlier = tuple(_gap_before_moves(time, each, restarts) for each in moved)
     for name, values in record.outputs.items():
         readings = without_spikes(name, without_sentinels(name, values, warnings), warnings)
-        rows = known & np.isfinite(readings)
+        rows = known & np.isfinite(without_frozen(name, readings, warnings))
         if rows.sum() < max(MIN_READINGS, 5 * len(held) + 3 * len(restarts)):
             problem = f"has only {rows.sum()} reading(s) at which the inputs are known"
             raise InputError(record.source, name, problem, "Record for longer, or more often.")

@@ -16,6 +16,7 @@ from mimoloop.runtime.supervisor.modes import Mode
 from mimoloop.tuner.identification.record import Record
 
 _KNOTS = 1.5  # each is so many times later than the last
+_OFF_TARGET = 0.15  # of the range of its moves
 _MOST_ROWS, _MOST_STRETCHES = 12_000, 30
 
 
@@ -46,6 +47,19 @@ def setpoint_moves(record: Record) -> dict[str, Array]:
         if changes.any():
             moves[name] = np.cumsum(changes)
     return moves
+
+
+def starts_off_target(record: Record, moves: Mapping[str, Array]) -> list[Array]:
+    """A loop that goes to auto away from a set point answers as to a step. These are such steps."""
+    closed, steps = ~without_feedback(record), []
+    begins = np.append(False, closed[1:] & ~closed[:-1])
+    begins[1] = closed[1]
+    for name, move in moves.items():
+        errors = filled(record.setpoints[name]) - filled(record.outputs[name])
+        errors = np.roll(errors, 1) * begins
+        errors *= np.abs(errors) > _OFF_TARGET * np.ptp(move)
+        steps += [np.cumsum(errors)] * bool(errors.any())
+    return steps
 
 
 def caused_parts(

@@ -84,6 +84,7 @@ def identify(
         for name, values in setpoint_moves(record).items()
     }
     left_out += diagnostics.collinearity_warnings(record, moved if closed else inputs, main)
+    left_out += diagnostics.slow_setpoints(moved, main) if closed else ()
     feedback = {} if closed else feedback_in(record)
     refusals.refuse_if_singular(record, outputs)
     refusals.refuse_if_it_mirrors(record, outputs, feedback, scales)

@@ -3,9 +3,10 @@
 import numpy as np
 from scipy.ndimage import median_filter
 
-from mimoloop.arrays import Array
+from mimoloop.arrays import Array, Indices
 
 _SENTINELS = (999, 9999, 99_999, 999_999, 999.9, 9999.9, 32_767, 32_768, 65_535)
+_FROZEN_ROWS = 60
 
 
 def without_sentinels(name: str, given: Array, warnings: list[str]) -> Array:
@@ -31,4 +32,25 @@ def without_spikes(name: str, values: Array, warnings: list[str]) -> Array:
         example = f"{values[rows[spikes][0]]:g}"
         warnings.append(f"{spikes.sum()} spike(s) of {name} are left out, such as {example}")
         values[rows[spikes]] = np.nan
+    return values
+
+
+def frozen_rows(values: Array) -> Indices:
+    """The longest run of one reading, if a signal that is noisy elsewhere could not have it."""
+    rows = np.flatnonzero(np.isfinite(values))
+    edges = np.concatenate([[0], 1 + np.flatnonzero(np.diff(values[rows])), [len(rows)]])
+    first, last = edges[np.diff(edges).argmax() :][:2]
+    moves = np.sign(np.diff(np.delete(values[rows], slice(first, last))))
+    if last - first < max(_FROZEN_ROWS, len(rows) / 20) or len(moves) < _FROZEN_ROWS:
+        return rows[:0]
+    at_an_end = values[rows[first]] in (values[rows].min(), values[rows].max())  # as with no flow
+    noisy = np.mean(moves[1:] * moves[:-1] < 0) > 0.3
+    return rows[first:last] if noisy and not at_an_end else rows[:0]
+
+
+def without_frozen(name: str, values: Array, warnings: list[str]) -> Array:
+    """As a transmitter leaves it, or a historian that has lost its source."""
+    if len(rows := frozen_rows(values)):
+        warnings.append(f"{name} is frozen at {values[rows[0]]:g} in {len(rows)} rows, left out")
+        values[rows] = np.nan
     return values

@@ -14,8 +14,8 @@ def paired(loop: Loop, group: str, names: list[str], cautions: list[str]) -> lis
     if sorted(by_key) == sorted(map(heading_key, own)):
         return [by_key[heading_key(name)] for name in own]
     if len(own) != len(names) or by_key.keys() & {heading_key(s.name) for s in loop.all_signals}:
-        problem = f"are {', '.join(own)}, but the model is of {', '.join(names)}"
-        raise InputError(loop.source, group, problem, "Identify these, or write to a new file.")
+        problem = f"are {', '.join(own)}, but the data are of {', '.join(names)}"
+        raise InputError(loop.source, group, problem, "Name their columns, or another loop file.")
     pairs = ", ".join(f"{name} is {column!r}" for name, column in zip(own, names, strict=True))
     cautions.append(f"the {group} are paired with the columns in the order given: {pairs}")
     return names

@@ -13,6 +13,7 @@ from mimoloop.arrays import Array
 from mimoloop.config.loop import Loop
 from mimoloop.errors import InputError
 from mimoloop.runtime.supervisor.modes import Mode
+from mimoloop.tabular.data_table import heading_key
 from mimoloop.tabular.signals import Column, SignalFile
 from mimoloop.tabular.time_stamps import DateOrder
 from mimoloop.time_units import SECONDS, TimeUnit
@@ -101,6 +102,8 @@ def read_record(
     names = {heading: columns[heading].name(heading) for heading in headings}
     _refuse_twice(file.source, [(columns[heading], names[heading]) for heading in headings])
     _refuse_empty([(columns[heading], values[heading]) for heading in own])
+    for signal, heading in (pair for each in partners.values() for pair in each.items()):
+        _refuse_unlike(columns[signal], columns[heading], values[heading], file.is_own)
 
     def group(key: str) -> dict[str, Array]:
         if key in asked:
@@ -199,3 +202,13 @@ def _refuse_empty(signals: Sequence[tuple[Column, Array]]) -> None:
     problem = f"the column(s) {names} {what or 'are blank'}, in all rows or all but one"
     remedy = "Nothing can come from this. Record it again, or name other columns."
     raise InputError(empty[0].table.source, "", problem, remedy)
+
+
+def _refuse_unlike(signal: Column, partner: Column, values: Array, is_own: bool) -> None:
+    """A set point or a read-back is compared with its signal."""
+    source, place = partner.table.source, f"column {partner.heading!r}"
+    if not (is_own or np.isfinite(values).any()):
+        raise InputError(source, place, "holds no number", "Name another, or leave it out.")
+    if signal.unit and partner.unit and heading_key(signal.unit) != heading_key(partner.unit):
+        problem = f"is in {partner.unit}, but {signal.heading!r} in {signal.unit}"
+        raise InputError(source, place, problem, "Export both in one unit. Nothing is converted.")

@@ -14,10 +14,6 @@ from mimoloop.tuner.identification.record import Record
 _NOTHING, _CONVINCING = 20.0, 3.0  # per cent of the held-out data, and standard errors
 # The less of an input's moves is its own, the better the fit must be for the bias to be small.
 _LEAST_FIT = ((0.002, math.inf), (0.05, 90.0), (math.inf, POOR_FIT))
-_BETTER_DATA = (
-    "so no model is written. Record a step test: `mimoloop steptest`, or in auto with "
-    "--closed-loop. If set points moved in these data, name their columns with --setpoints."
-)
 
 
 def refuse_if_it_predicts_nothing(
@@ -32,7 +28,7 @@ def refuse_if_it_predicts_nothing(
         else:
             continue
         problem = f"the best model of {name} predicts nothing of {what}"
-        raise DesignError(f"{record.source}: {problem}, {_BETTER_DATA}")
+        raise DesignError(f"{record.source}: {problem}, {_better_data(record)}")
 
 
 def refuse_if_it_mirrors(
@@ -55,7 +51,8 @@ def refuse_if_it_mirrors(
     if mirrors:
         raise DesignError(
             f"{record.source}: a controller moves {' and '.join(feedback)} in answer to the "
-            f"outputs, and the fit mirrors that controller and not the plant, {_BETTER_DATA}"
+            "outputs, and the fit mirrors that controller and not the plant, "
+            + _better_data(record)
         )
 
 
@@ -73,3 +70,10 @@ def refuse_if_singular(record: Record, outputs: Mapping[str, FittedOutput]) -> N
         f"{record.source}: {problem}, so no model is written. Check the columns, leave that "
         "signal out, or record a test with larger or longer moves, as `mimoloop steptest` does."
     )
+
+
+def _better_data(record: Record) -> str:
+    test = "Record a step test: `mimoloop steptest`, or in auto with --closed-loop."
+    more = "If set points moved in these data, name their columns with --setpoints."
+    more = "Its steps must stand out from the upsets." if record.setpoints else more
+    return f"so no model is written. {test} {more}"

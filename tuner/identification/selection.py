@@ -40,9 +40,14 @@ _SIMPLER = {
 }
 
 
-def best_fit(data: Experiment, integrates: bool) -> Fit:
-    """With the forms that a small stand-in for the data selects."""
-    return refitted(data, _selected(data.decimated(MAX_DECIMATED), integrates).structure)
+def best_fit(data: Experiment, integrates: bool, closed: bool = False) -> Fit:
+    """With the forms that a small stand-in for the data selects.
+
+    In a loop that is `closed`, fewer initial states are tried: behind a long dead time, one could
+    pass for the answer to a set point. Such a loop also hides more of an integrator.
+    """
+    few = data.decimated(MAX_DECIMATED)
+    return refitted(data, _selected(few, integrates, closed).structure)
 
 
 def refitted(data: Experiment, structure: Structure) -> Fit:
@@ -50,14 +55,14 @@ def refitted(data: Experiment, structure: Structure) -> Fit:
     return fitted(data.thinned(MAX_READINGS), structure, 1e-7)
 
 
-def _selected(data: Experiment, integrates: bool) -> Fit:
+def _selected(data: Experiment, integrates: bool, closed: bool) -> Fit:
     """The simplest fit that no richer one beats. An output may be known to integrate."""
     fit = (
         _grown(initial_guess(data, InitialState.AT_REST, Form.INTEGRATING))
         if integrates
-        else _fit_any_initial_state(data)
+        else _fit_any_initial_state(data, closed)
     )
-    fit = _pruned(fit)
+    fit = _pruned(_with_shortest_delays(fit))
     for index, estimate in enumerate(gains_of(fit)):
         form, weak = fit.structure.terms[index].dynamics.form, np.argmax(fit.strengths) != index
         if weak and estimate.is_vague and not (form is Form.NONE or form.integrates):
@@ -65,10 +70,10 @@ def _selected(data: Experiment, integrates: bool) -> Fit:
     return fit
 
 
-def _fit_any_initial_state(data: Experiment) -> Fit:
+def _fit_any_initial_state(data: Experiment, closed: bool) -> Fit:
     """From rest; or, if that leaves more than noise, from another state or with integrators."""
-    fit = initial_guess(data, InitialState.AT_REST)
-    if any(held.first for held in data.inputs):
+    fit = at_rest = initial_guess(data, InitialState.AT_REST)
+    if not closed and any(held.first for held in data.inputs):
         cold = fitted(data, fit.structure.starting(InitialState.FROM_ZERO), 1e-2)
         if cold.error < 2 * fit.error:
             cold = min(
@@ -77,15 +82,24 @@ def _fit_any_initial_state(data: Experiment) -> Fit:
             fit = cold if 2 * cold.error < fit.error or evidence(fit, cold) > 0 else fit
     simple, fit = fit, _grown(fit)
     if fit.noise.slow:
-        moving = initial_guess(data, InitialState.MOVING)
-        carried_on = fitted(data, fit.structure.starting(InitialState.MOVING), 1e-3)
-        moving = _grown(moving if moving.error < 1.5 * carried_on.error else carried_on)
-        fit = moving if evidence(fit, moving) > 0 else fit
-    if any(term.dynamics.lag > data.span / 10 for term in simple.structure.terms):
+        moving = fitted(data, fit.structure.starting(InitialState.MOVING), 1e-3)
+        if not closed:
+            anew = initial_guess(data, InitialState.MOVING)
+            moving = anew if anew.error < 1.5 * moving.error else moving
+        moving = fit if closed and _is_slow(moving) else _grown(moving)
+        fit = moving if moving is not fit and evidence(fit, moving) > 0 else fit
+    if (slow := _is_slow(simple)) or _is_slow(at_rest) or closed:
         level = initial_guess(data, InitialState.AT_REST, Form.INTEGRATING)
-        if level.error < 2 * simple.error and (level := _grown(level)).error < 1.1 * fit.error:
-            return level if evidence(level, fit) < 0 else fit
+        if level.error < 2 * simple.error:
+            # With a lag and a zero, an integrator can pass for any element.
+            level, most = (_grown(level), 1.1) if slow else (level, 1.0)
+            if level.error < most * fit.error and evidence(level, fit) < 0:
+                return level
     return fit
+
+
+def _is_slow(fit: Fit) -> bool:
+    return any(term.dynamics.lag > fit.data.span / 10 for term in fit.structure.terms)
 
 
 def evidence(simpler: Fit, richer: Fit) -> float:
@@ -155,6 +169,17 @@ def _at_bounds(fit: Fit) -> int:
         or ("damping" in form.shape and damping < 1.05 * DAMPINGS[0])
         for form, _, lag, damping in (term.dynamics for term in fit.structure.terms)
     )
+
+
+def _with_shortest_delays(fit: Fit) -> Fit:
+    """Where a test repeats itself, a dead time that is a whole round longer fits nearly as well."""
+    for index, held in enumerate(fit.data.inputs):
+        term, holds = fit.structure.terms[index], np.diff(held.times[1:])
+        if 1 < len(holds) < len(fit.data.time) / 10 and term.dynamics.delay > holds.max():
+            short = term.with_dynamics(delay=term.dynamics.delay % float(np.median(holds)))
+            other = fitted(fit.data, fit.structure.with_term(index, short))
+            fit = other if evidence(other, fit) < 0 else fit
+    return fit
 
 
 def _with_bounded_lags(fit: Fit) -> Fit:

@@ -64,7 +64,7 @@ def test_a_loop_file_that_exists_keeps_all_but_its_model(data, tmp_path):
     )
     (path := tmp_path / "loop.toml").write_text(old.replace("\n", "\r\n"), "utf-16")
     arguments = ("data.csv", "--inputs", '"Fuel, <b>",air', "--outputs", "temperature,pressure")
-    assert "are air, fuel, but the model" in mimoloop("identify", *arguments, "-o", path).stderr
+    assert "are air, fuel, but the data" in mimoloop("identify", *arguments, "-o", path).stderr
     (tmp_path / "data.csv").write_text((tmp_path / "data.csv").read_text().replace(", <b>", ""))
     succeeds("identify", "data.csv", "-o", path)
     first = path.read_text()

@@ -93,6 +93,35 @@ def test_loads_are_no_stiction_in_data_that_are_slower_than_the_loop():
     assert (health.findings, "stiction" in undecided(health)) == ((), True)
 
 
+def stored(values, how, step):
+    """As a historian keeps them."""
+    if how == "rounded":
+        return step * np.round(values / step)
+    kept = [0]
+    for row, value in enumerate(values):
+        kept += [row] * bool(abs(value - values[kept[-1]]) >= step)
+    rows = np.arange(len(values))
+    if how == "held":
+        return values[kept][np.searchsorted(kept, rows, "right") - 1]
+    return np.interp(rows, kept, values[kept])
+
+
+@pytest.mark.parametrize("how", ["rounded", "held", "interpolated"])
+def test_coarse_storage_is_no_stiction_and_says_that_it_cannot_tell(how):
+    record, _ = runs.healthy(30)
+    health = assess(
+        replace(record, outputs={"y1": stored(record.outputs["y1"], how, 0.25)}, readbacks={})
+    )
+    assert (evidence(health, "stiction"), "stiction" in undecided(health)) == ({}, True)
+
+
+def test_a_frozen_transmitter_is_named_and_its_valve_is_not_blamed():
+    record = run(FLOW, step_pattern(FLOW, repeats=3), np.random.default_rng(0))
+    record.outputs["y1"][380:] = record.outputs["y1"][380]
+    (found,) = assess(replace(record, readbacks={}), FLOW.loop()).findings
+    assert (found.kind, found.signal, found.evidence["frozen_for"]) == ("service", "y1", 569)
+
+
 @pytest.mark.parametrize(
     ("seed", "key", "factor", "element", "truth"),
     [

@@ -9,7 +9,7 @@ import pytest
 
 from mimoloop import DesignError, load_loop
 from mimoloop.tuner.identification import Record, identify, read_record, save_model
-from support.closed_loops import FLOW, WOOD_BERRY, column_test, run, step_pattern, wandering
+from support.closed_loops import FLOW, LEVEL, WOOD_BERRY, column_test, run, step_pattern, wandering
 from support.commands import mimoloop
 from support.experiments import disturbance, truths
 
@@ -85,3 +85,29 @@ def test_the_command_takes_the_set_points_and_writes_nothing_without_a_model(tmp
 def test_a_week_of_a_real_flow_loop_gives_no_model():
     with pytest.raises(DesignError, match="no model is written"):
         identify(read_record(WEEK, ["FV_211"], ["FT_211"]))
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_one_step_of_a_level_is_not_taken_for_a_cold_start_behind_a_long_dead_time(seed):
+    record = run(LEVEL, (np.arange(1500) > 400)[:, None] * 1.0, np.random.default_rng(seed))
+    (element,) = (
+        identify(replace(record, inputs={"u1": record.inputs["u1"] + 50}))
+        .outputs["y1"]
+        .elements.values()
+    )
+    assert element.integrates
+    assert (element.gain.value, element.delay.value) == pytest.approx((-0.01, 4), rel=0.25)
+
+
+def test_a_set_point_that_only_creeps_gets_a_warning():
+    setpoints = np.interp(np.arange(3000), [0, 1000, 3000], [0, 5, -5])[:, None]
+    warnings = identify(run(FLOW, setpoints, np.random.default_rng(0))).warnings
+    assert any("the set point of y1 only creeps" in each for each in warnings)
+    assert not identify(flow(0, steps=1, upset=0)).warnings
+
+
+def test_a_loop_that_starts_away_from_its_set_point_gives_the_same_gains():
+    random, setpoints = np.random.default_rng(0), np.add(step_pattern(WOOD_BERRY), [3, 0])
+    found = truths(WOOD_BERRY.loop(), identify(run(WOOD_BERRY, setpoints, random)))
+    gains = [estimate.value / truth for kind, estimate, truth in found if kind == "gain"]
+    assert gains == pytest.approx([1] * 4, abs=0.05)

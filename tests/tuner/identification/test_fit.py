@@ -169,6 +169,24 @@ def test_data_that_can_give_no_model_are_refused():
         identify(recorded(NOTHING, NOTHING))
 
 
+def test_a_frozen_stretch_is_left_out():
+    time, moves = np.arange(600.0), [(20, 1), (100, -2), (180, 1), (400, 2), (500, -2)]
+    y = response([1.5], [8, 1], 2, time, moves) + np.random.default_rng(0).normal(0, 0.05, 600)
+    y[300:] = y[300]
+    model = identify(Record(time=time, inputs={"u": held(time, moves)}, outputs={"y": y}))
+    assert model.outputs["y"].elements["u"].gain.value == pytest.approx(1.5, rel=0.02)
+    assert "y is frozen" in model.warnings[0]
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_square_wave_does_not_add_its_period_to_the_dead_time(seed):
+    u = np.sign(np.sin(2 * np.pi * (np.arange(1000) + 0.5) / 125))
+    load = np.cumsum(np.random.default_rng(seed).normal(0, 0.03, 1000))
+    y = 0.02 * np.cumsum(np.append([u[0]] * 3, u[:-3]) + load)
+    record = Record(time=np.arange(1000.0), inputs={"u": u}, outputs={"y": y})
+    assert identify(record, integrating="y").outputs["y"].elements["u"].delay.value < 15
+
+
 @pytest.mark.skipif(not MEASURED.is_dir(), reason="TCLAB_DATA names no folder of recordings")
 class TestMeasuredRecordings:
     """Two heaters, as published by APMonitor and BYU PRISM."""

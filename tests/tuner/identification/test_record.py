@@ -257,3 +257,22 @@ def test_a_recording_of_two_runs_keeps_its_unit_and_the_pause(tmp_path):
     assert record.time.tolist() == [0, 0.5, 1, 1.5, 120, 120.5, 121, 121.5]
     assert np.isnan(record.outputs["LEVEL"][[2, 6]]).all()
     assert "the loop was closed" in record.warnings[-1]
+
+
+def test_a_column_of_stamps_goes_before_a_count_that_only_looks_like_milliseconds(tmp_path):
+    rows = [
+        f'"{tag}";"14.03.2026 08:00:{n:02}";{n},5;1;{46_095_333_333 + n * 1e6 / 86_400:.0f}'
+        for n in range(30)
+        for tag in "uy"
+    ]
+    header = '"VarName";"TimeString";"VarValue";"Validity";"Time_ms"'
+    (path := tmp_path / "log.csv").write_text("\n".join([header, *rows]))
+    assert read_record(path, ["u"], ["y"]).time.tolist() == list(range(30))
+
+
+@pytest.mark.parametrize(("cell", "words"), [("", "holds no number"), ("9 kPa", "is in kPa, but")])
+def test_a_set_point_that_cannot_go_with_its_output_is_refused(tmp_path, cell, words):
+    rows = [f"{n},{n},{n} bar,{cell}" for n in range(30)]
+    (path := tmp_path / "log.csv").write_text("\n".join(["time,u,y,r", *rows]))
+    with pytest.raises(InputError, match=words):
+        read_record(path, ["u"], ["y"], setpoints=["r"])
