@@ -25,6 +25,7 @@ from mimoloop.runtime.supervisor.modes import Mode
 
 _POLL_SECONDS = 0.1
 _RECORDED_SECONDS = 0.5  # by when a cycle is in the recording
+_STAMP_SECONDS = 0.002  # the status and the recording each round a cycle's time
 
 _log = logging.getLogger(__name__)
 
@@ -49,7 +50,8 @@ async def step_running_loop(
     # By the run's own count, since the PC's clock may have been set meanwhile.
     samples = np.round(cycles.values["time"] / loop.sample_time) - (_cycles(first) - 1)
     runs, end = cycles.values["run"], plan.stages[-1].end
-    rows = np.flatnonzero((runs == runs[0]) & (samples >= 0) & (samples < end))
+    ours = np.isin(runs, runs[np.abs(cycles.utc - first["unix_time"]) < _STAMP_SECONDS][:1])
+    rows = np.flatnonzero(ours & (samples >= 0) & (samples < end))
     rows = rows[np.logical_and.accumulate(cycles.texts["mode"][rows] == Mode.AUTO)]
     if not cause and samples[rows].max(initial=0) < end - plan.hold / loop.sample_time / 2 - 1:
         cause, failed = "the loop has not recorded all of it", True

@@ -8,6 +8,7 @@ from contextlib import contextmanager
 import pytest
 
 from mimoloop.runtime.page import read_status, send_command
+from mimoloop.runtime.storage.segments import segments_in
 from support.commands import PROGRAM, background, mimoloop, wait_for
 from support.field import eventually, exported
 from support.listening import site_in
@@ -18,7 +19,24 @@ pytestmark = pytest.mark.long
 @pytest.fixture
 def site(libmodbus_server, tmp_path):
     with site_in(libmodbus_server, tmp_path) as site:
-        yield site.start_run("--auto")
+        yield in_auto(site)
+
+
+def in_auto(site):
+    site.start_run("--auto")
+    eventually(lambda: read_status(site.state)["mode"] == "auto")
+    return site
+
+
+def stop(site):
+    """After this the recording is whole."""
+    site.run.terminate()
+    site.run.wait(30)
+
+
+def steps_in_the_data(site):
+    with site.loop.with_name("test.csv").open() as file:
+        return list(dict.fromkeys(row["y1.setpoint"] for row in csv.DictReader(file)))
 
 
 def words(site, hold):
@@ -41,13 +59,21 @@ def at_the_first_step(site):
 def test_the_loop_makes_the_steps_and_stays_in_auto(site):
     result = mimoloop(*words(site, 1.5))
     assert result.returncode == 0, result.stderr
-    with site.loop.with_name("test.csv").open() as file:
-        rows = list(csv.DictReader(file))
-    assert list(dict.fromkeys(row["y1.setpoint"] for row in rows)) == ["45.3", "47.3", "43.3"]
+    assert steps_in_the_data(site) == ["45.3", "47.3", "43.3"]
     assert (working(site), read_status(site.state)["mode"]) == ([45.3, 38.7], "auto")
     modes = [row["mode"] for row in exported(site.loop)]
     assert set(modes[modes.index("auto") :]) == {"auto"}
     assert json.loads((site.state / "state.json").read_text())["setpoints"] == {}
+
+
+def test_the_data_are_not_those_of_the_run_before(site, monkeypatch):
+    stop(site)
+    in_auto(site)
+    # As when the test begins before the new run has written its first rows.
+    listing = "mimoloop.runtime.steptest.on_running_loop.segments_in"
+    monkeypatch.setattr(listing, lambda *where: segments_in(*where)[:1])
+    result = mimoloop(*words(site, 1))
+    assert (result.returncode, steps_in_the_data(site)) == (0, ["45.3", "47.3", "43.3"])
 
 
 @pytest.mark.parametrize(("how", "code"), [(signal.SIGINT, 1), (signal.SIGKILL, -9)])
@@ -76,4 +102,5 @@ def test_nothing_is_stepped_with_other_gains_or_in_manual(site):
     eventually(lambda: read_status(site.state)["mode"] == "manual")
     refused = mimoloop(*words(site, 1))
     assert (refused.returncode, "Put all of it in auto" in refused.stderr) == (2, True)
+    stop(site)
     assert {row["y1.setpoint"] for row in exported(site.loop)} == {"45.3"}
