@@ -26,6 +26,7 @@ _MEMORIES = (0.0, 0.5, 0.75, 0.88, 0.95, 0.985)  # the poles of the disturbance'
 _SCREENS = (1.0, 0.95, 0.7)  # fixed models of the disturbance, which choose what to try in full
 _SHORT_LIST = 8
 _FLOOR = 0.01  # of the response's spread: a smaller error is never believed
+_NOISELESS = 1e-3  # likewise: the usual bend from one sample to the next
 
 
 class Sticking(NamedTuple):
@@ -83,6 +84,7 @@ def sticking(
         return None
     middle = command.mean()
     command, response = (command - middle) / extent, (response - response[0]) / response.std()
+    response = _dithered(response)
     band, share, start = np.transpose(list(product(_BANDS[least <= _BANDS], _SLIPS, _STARTS)))
     positions = valve_positions(command, band, share * band, start)
     seen = np.ptp(command - positions, axis=1) > 0.7 * band  # or no part of the data shows the band
@@ -122,6 +124,13 @@ def sticking(
         error=float(np.sqrt(screens[0][:, 1:].min() / screens[0][:, 0].min())),
         position=middle + extent * positions[best],
     )
+
+
+def _dithered(response: Array) -> Array:
+    """Without any noise, as from a simulation, it would predict itself whatever the valve does."""
+    if np.median(np.abs(np.diff(response, 2))) > _NOISELESS:
+        return response
+    return response + np.random.default_rng(0).normal(0, _FLOOR, len(response))
 
 
 def _echo(signal: Array, response: Array) -> list[int]:

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from mimoloop.tuner.health import assess
 from mimoloop.tuner.identification import Record, read_record
 from support import health_runs as runs
-from support.closed_loops import FLOW, Rig, random_steps, run, step_pattern
+from support.closed_loops import FLOW, HEATER, Rig, random_steps, run, step_pattern
 
 REFINERY = Path(os.environ.get("LOOP_DATA", "loop-data"), "refinery")
 
@@ -81,6 +81,14 @@ def test_a_sticky_valve_is_found_behind_a_long_dead_time():
     record = run(rig, step_pattern(rig, 3), np.random.default_rng(0), stiction=(0.5, 0.2))
     found = evidence(assess(replace(record, readbacks={})), "stiction")
     assert found["u1"]["band"] == pytest.approx(0.5, rel=0.2)
+
+
+@pytest.mark.parametrize(("band", "slip"), [(0, 0), (1, 0), (1, 0.6)])
+def test_data_without_any_noise_tell_a_sticky_valve_from_a_free_one(band, slip):
+    rig, random = HEATER._replace(noise=0), np.random.default_rng(0)
+    record = run(rig, step_pattern(rig, repeats=2), random, stiction=(band, slip))
+    found = evidence(assess(replace(record, readbacks={})), "stiction").values()
+    assert [each["band"] for each in found] == pytest.approx([band] * band, rel=0.2)
 
 
 def test_loads_are_no_stiction_in_data_that_are_slower_than_the_loop():
