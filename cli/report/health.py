@@ -60,10 +60,8 @@ def _evidence(record: Record, curves: Curves) -> str:
 @style()
 def _signals(health: Health) -> str:
     record = health.record
-    signals, partners = (
-        {**record.outputs, **record.causes},
-        {**record.setpoints, **record.readbacks},
-    )
+    signals = {**record.outputs, **record.causes}
+    partners = {**record.setpoints, **record.readbacks}
     limits = {
         each.signal: each.evidence["limit"] for each in health.findings if each.kind == "saturation"
     }

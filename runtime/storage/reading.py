@@ -67,17 +67,24 @@ def rows_in(
     end: datetime.datetime | None,
     warn: bool = True,
     first_file: int = 0,
+    required: bool = True,
 ) -> Iterator[Rows]:
     """In the order in which they happened. A time without a zone is this PC's local time."""
     folder = state_dir / RECORDING
-    if not (files := [path for n, path in segments_in(folder, part) if n >= first_file]):
+    files = [path for n, path in segments_in(folder, part) if n >= first_file]
+    if required and not files:
         remedy = "Name the folder that `run` uses."
         raise InputError(str(state_dir), "", "holds no recording", remedy)
+    first = utc_stamp(start.timestamp()) if start else ""
+    last = utc_stamp(end.timestamp()) if end else "~"
     seen, found = list[str](), False
-    for rows in _in_span(files, start, end, warn, seen):
-        found = True
-        yield rows
-    if not found:
+    for header, cells in (rows for path in files for rows in _whole_rows(path, warn)):
+        utc = header.index("utc")
+        seen = [min(stamps := [*seen, *(row[utc] for row in cells)]), max(stamps)]
+        if kept := [row for row in cells if first <= row[utc] <= last]:
+            found = True
+            yield Rows(header, kept)
+    if required and not found:
         remedy = f"It runs from {seen[0]} to {seen[1]}." if seen else "It is still empty."
         raise InputError(str(folder), "", "has nothing in that span", remedy)
 
@@ -129,30 +136,12 @@ def read_events(
     state_dir: Path, start: datetime.datetime | None, end: datetime.datetime | None
 ) -> list[RecordedEvent]:
     """A span may well have none."""
-    events, files = list[RecordedEvent](), segments_in(state_dir / RECORDING, "events")
-    for header, cells in _in_span([path for _, path in files], start, end, True, []):
+    events = list[RecordedEvent]()
+    for header, cells in rows_in(state_dir, "events", start, end, required=False):
         rows = [dict(zip(header, row, strict=True)) for row in cells]
         times = _unix_times(row["utc"] for row in rows).tolist()
         events += map(RecordedEvent, times, (row.get("message", "") for row in rows))
     return events
-
-
-def _in_span(
-    files: Sequence[Path],
-    start: datetime.datetime | None,
-    end: datetime.datetime | None,
-    warn: bool,
-    seen: list[str],
-) -> Iterator[Rows]:
-    """`seen` gets the first and the last time of all rows."""
-    first = utc_stamp(start.timestamp()) if start else ""
-    last = utc_stamp(end.timestamp()) if end else "~"
-    for path in files:
-        for header, cells in _whole_rows(path, warn):
-            utc = header.index("utc")
-            seen[:] = min(stamps := [*seen, *(row[utc] for row in cells)]), max(stamps)
-            if kept := [row for row in cells if first <= row[utc] <= last]:
-                yield Rows(header, kept)
 
 
 def _unix_times(stamps: Iterable[str]) -> Array:

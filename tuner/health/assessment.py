@@ -62,8 +62,8 @@ def assess_recording(
     end: datetime.datetime | None = None,
 ) -> Health:
     """Of a span of the loop's own recording, as `export_recording` takes it."""
-    span = Path(state_dir), start, end
-    cycles = read_cycles(span[0], loop, start, end)
+    folder = Path(state_dir)
+    cycles = read_cycles(folder, loop, start, end)
     values = cycles.values
     record = Record(
         time=cycles.time,
@@ -80,7 +80,7 @@ def assess_recording(
         computing_delay=loop.computing_delay,
         source=str(state_dir),
     )
-    return _assessed(record, loop, Log(cycles, read_events(*span)))
+    return _assessed(record, loop, Log(cycles, read_events(folder, start, end)))
 
 
 def _assessed(record: Record, loop: Loop | None, log: Log | None) -> Health:
@@ -90,10 +90,11 @@ def _assessed(record: Record, loop: Loop | None, log: Log | None) -> Health:
         dict(zip(record.outputs, loop.measurement_scales.tolist(), strict=True)) if loop else {}
     )
     spans = {name: signal.span for name, signal in actuators.items() if signal.span}
-    in_service, outputs = list(service(record, log)), {}
+    frozen = {name: frozen_rows(readings) for name, readings in record.outputs.items()}
+    in_service, outputs = list(service(record, frozen, log)), {}
     for name, readings in record.outputs.items():
         outputs[name] = np.array(readings)
-        outputs[name][frozen_rows(readings)] = np.nan
+        outputs[name][frozen[name]] = np.nan
     shown, record = record, replace(record, outputs=outputs)
     with threadpool_limits(1):
         valves = list(stiction(record, _pairs(record, loop), spans))

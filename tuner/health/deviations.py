@@ -14,9 +14,9 @@ from scipy.linalg import expm
 from scipy.signal import fftconvolve
 from scipy.special import stdtrit
 
-from mimoloop.arrays import Array
+from mimoloop.arrays import Array, Mask
 from mimoloop.model.plant import Plant
-from mimoloop.tuner.health.stretches import Mask
+from mimoloop.tuner.identification.confidence import SIGMAS
 from mimoloop.tuner.identification.instruments import caused_parts
 from mimoloop.tuner.identification.noise import estimate_noise
 
@@ -36,10 +36,8 @@ class Response:
     @classmethod
     def of(cls, plant: Plant, row: int, column: int, shortest: float, longest: float) -> "Response":
         """It is exact at times between these two."""
-        part, times = (
-            plant.part([row], [column]),
-            np.append(0, np.geomspace(shortest, longest, 400)),
-        )
+        part = plant.part([row], [column])
+        times = np.append(0, np.geomspace(shortest, longest, 400))
         values = np.zeros(len(times))
         for block in part.blocks:
             both = np.block([[block.a, block.b], [np.zeros((1, len(block.a) + 1))]])
@@ -135,10 +133,8 @@ class _Row:
         self.output, self._responses, self._interval = output, responses, data.interval
         self._time, self._felt = data.time, data.time - data.late
         self._model = np.column_stack([factors, np.zeros((len(factors), 2))])
-        self._places, self._scales = (
-            self._model.copy(),
-            [r.lag + r.delay + data.interval for r in responses],
-        )
+        self._places = self._model.copy()
+        self._scales = [r.lag + r.delay + data.interval for r in responses]
         shaped = [
             1e-3 if r.integrates or not a else 0.7 for r, a in zip(responses, factors, strict=True)
         ]
@@ -182,7 +178,7 @@ class _Row:
         samples = self._time[-1] / max(
             self._memory, noise.time_constant * bool(noise.slow), self._interval
         )
-        covariance *= (stdtrit(max(samples - 1, 4), 0.975) / 1.96) ** 2
+        covariance *= (stdtrit(max(samples - 1, 4), 0.975) / SIGMAS) ** 2
         return [
             Deviation(
                 place,

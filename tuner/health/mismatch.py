@@ -86,11 +86,15 @@ def _compared(record: Record, loop: Loop, plant: Plant) -> Results:
 def _obstacle(loop: Loop, plant: Plant, sticky: Sequence[str]) -> str:
     if loop.schedule is not None:
         return "the plant changes along its schedule, and [plant] holds at one point"
-    if np.any(plant.poles.real > 0):
+    if _is_unstable(plant):
         return "the plant is unstable, so its model cannot be run beside it"
-    return f"{' and '.join(sticky)} sticks, which would pass for a change of the plant" * bool(
-        sticky
-    )
+    if sticky:
+        return f"{' and '.join(sticky)} sticks, which would pass for a change of the plant"
+    return ""
+
+
+def _is_unstable(plant: Plant) -> bool:
+    return bool(np.any(plant.poles.real > 0))
 
 
 def _responses(plant: Plant, shortest: float, longest: float) -> list[list[Response]]:
@@ -123,9 +127,8 @@ def _with_stand_ins(row: list[Response], data: Data) -> list[Response]:
 def _data(record: Record, loop: Loop, model: list[list[Response]], span: float) -> Data | None:
     """The part of the record in which most set points move; of equal ones, the latest."""
     manual, moves = without_feedback(record), list(setpoint_moves(record).values())
-    by_hand = [
-        np.cumsum(np.diff(filled(u), prepend=filled(u)[0]) * manual) for u in record.inputs.values()
-    ]
+    commands = map(filled, record.inputs.values())
+    by_hand = [np.cumsum(np.diff(u, prepend=u[0]) * manual) for u in commands]
     groups = [list(record.inputs.values()), moves, by_hand, list(record.disturbances.values())]
     held = [signal for group in groups for signal in group] + [1.0 * manual]
     parts = stretches(record.time, in_auto(record) | manual, list(record.outputs.values()), held)
@@ -153,13 +156,9 @@ def _data(record: Record, loop: Loop, model: list[list[Response]], span: float) 
         return None
     outputs, inputs, setpoints, _, measured, (by_operator,) = np.split(best.values, ends)
     known: list[list[Array]] = [[] for _ in outputs]
-    if isinstance(loop.disturbance_model, Plant) and not np.any(
-        loop.disturbance_model.poles.real > 0
-    ):
+    if isinstance(paths := loop.disturbance_model, Plant) and not _is_unstable(paths):
         names, time = [signal.name for signal in loop.disturbances], best.time - best.start
-        for effects, row in zip(
-            known, _responses(loop.disturbance_model, interval / 50, span), strict=True
-        ):
+        for effects, row in zip(known, _responses(paths, interval / 50, span), strict=True):
             each = zip(record.disturbances, measured, strict=True)
             effects += [
                 effect(row[names.index(n)], (1, 0, 0), d, time) for n, d in each if n in names
@@ -186,10 +185,8 @@ def _changed(
 
     # Short steps show gain over lag much better than either. While that holds, a change of both
     # shows only in slow moves, as a load does that happens to come with a step.
-    slope, slow = (
-        np.array([1, -factor, 0]) / np.exp(stretch),
-        model.lag >= max(3 * interval, model.delay),
-    )
+    slope = np.array([1, -factor, 0]) / np.exp(stretch)
+    slow = model.lag >= max(3 * interval, model.delay)
     ratio, ratio_sd = factor / np.exp(stretch) - 1, np.sqrt(slope @ deviation.covariance @ slope)
 
     def differs(change: float, sd: float, least: float, in_ratio: float = np.inf) -> bool:
@@ -208,10 +205,8 @@ def _changed(
         yield figure(name, factor * shape.gain, gain_sd * shape.gain, gains, np.outer(gains, ends))
     if not model.values.any():
         return
-    slack, lags = (
-        max(1.5 * interval, model.delay / 4, model.lag / 20),
-        [each.lag for each in models],
-    )
+    slack = max(1.5 * interval, model.delay / 4, model.lag / 20)
+    lags = [each.lag for each in models]
     if (
         in_lag := differs(stretch, stretch_sd, _LAG, -ratio * np.sign(stretch))
         and model.lag * abs(np.expm1(stretch)) > slack

@@ -46,8 +46,9 @@ class _Swing(NamedTuple):
 
 def oscillation(record: Record, scales: Mapping[str, float], sticky: list[str]) -> Results:
     """For each measurement its largest. `sticky` are the valves that were found to be so."""
+    auto = in_auto(record)
     for name, readings in record.outputs.items():
-        parts = stretches(record.time, in_auto(record), [readings], [setpoint_of(record, name)])
+        parts = stretches(record.time, auto, [readings], [setpoint_of(record, name)])
         if not parts:
             yield Undecided("oscillation", name, TOO_SHORT)
             continue

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from mimoloop.arrays import Array, filled
+from mimoloop.arrays import Array, Mask, filled
 from mimoloop.config.tables.actuators import Actuator
 from mimoloop.tuner.health.findings import (
     Finding,
@@ -17,7 +17,6 @@ from mimoloop.tuner.health.findings import (
 from mimoloop.tuner.health.stretches import (
     LEAST_SAMPLES,
     TOO_SHORT,
-    Mask,
     durations,
     in_auto,
     setpoint_of,

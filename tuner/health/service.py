@@ -3,11 +3,11 @@
 import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from mimoloop.arrays import filled
+from mimoloop.arrays import Indices, Mask, filled
 from mimoloop.device import Quality
 from mimoloop.runtime.storage.reading import Cycles, RecordedEvent
 from mimoloop.runtime.supervisor.modes import Mode
@@ -21,10 +21,9 @@ from mimoloop.tuner.health.findings import (
     share_text,
 )
 from mimoloop.tuner.health.saturation import LIVES, errors_text, standing_errors
-from mimoloop.tuner.health.stretches import Mask, durations, longest_interval, spells
+from mimoloop.tuner.health.stretches import durations, longest_interval, spells
 from mimoloop.tuner.identification import Record
 from mimoloop.tuner.identification.instruments import in_modes
-from mimoloop.tuner.identification.outliers import frozen_rows
 
 _OUT = 0.05  # of the time
 _BAD, _LEAST_BAD = 0.001, 3  # of the cycles, and in number
@@ -42,6 +41,8 @@ _STEPS = {
     "stopped": "Find why it was not running, or leave that time out with --from.",
 }
 
+_Flaws: TypeAlias = dict[tuple[str, str], Mask]  # by signal and quality
+
 
 class Log(NamedTuple):
     """What mimoloop's own recording knows beyond a record."""
@@ -50,19 +51,20 @@ class Log(NamedTuple):
     events: Sequence[RecordedEvent]
 
 
-def service(record: Record, log: Log | None) -> Results:
+def service(record: Record, frozen: Mapping[str, Indices], log: Log | None) -> Results:
     """A historian's export shows less of this, and without a mode hardly any."""
     if len(record.modes):
         yield from _out_of_auto(record, log)
         yield from _trips(record, log.events if log else ())
     else:
         yield from _as_in_manual(record)
-    yield from _frozen(record)
+    yield from _frozen(record, frozen)
     if log is None:
         yield from _without_values(record)
     else:
-        yield from _bad_cycles(record, log)
-        yield from _lost_signals(log)
+        flaws = _flaws(log.cycles)
+        yield from _bad_cycles(record, log, flaws)
+        yield from _lost_signals(log, flaws)
         yield from _alone_in_manual(record, log)
 
 
@@ -98,9 +100,9 @@ def _trips(record: Record, events: Sequence[RecordedEvent]) -> Results:
         yield Finding("service", LOOP, summary, evidence, _STEPS[Mode.TRIPPED])
 
 
-def _bad_cycles(record: Record, log: Log) -> Results:
+def _bad_cycles(record: Record, log: Log, flaws: _Flaws) -> Results:
     """In manual, nothing may have been due to be written."""
-    unwritten, flaws = log.cycles.values["cycle.wrote"] == 0, _flaws(log.cycles)
+    unwritten = log.cycles.values["cycle.wrote"] == 0
     flawed = np.any([np.zeros(len(unwritten), bool), *flaws.values()], axis=0)
     bad = unwritten & (in_modes(record, Mode.AUTO) | (in_modes(record, Mode.MANUAL) & flawed))
     cycles, count = int(in_modes(record, Mode.AUTO, Mode.MANUAL).sum()), int(bad.sum())
@@ -119,13 +121,12 @@ def _bad_cycles(record: Record, log: Log) -> Results:
     yield Finding("service", LOOP, summary, evidence, step)
 
 
-def _lost_signals(log: Log) -> Results:
+def _lost_signals(log: Log, flaws: _Flaws) -> Results:
     """Those without which the loop carried on, and actuators that did not do as they were told."""
     wrote, causes = log.cycles.values["cycle.wrote"] == 1, dict[str, Counter[str]]()
-    for (name, quality), rows in _flaws(log.cycles).items():
-        if (count := int(np.sum(rows & wrote & (log.cycles.texts["mode"] == "auto")))) >= max(
-            _LEAST_BAD, _BAD * wrote.sum()
-        ):
+    carried_on = wrote & (log.cycles.texts["mode"] == Mode.AUTO.value)
+    for (name, quality), rows in flaws.items():
+        if (count := int(np.sum(rows & carried_on))) >= max(_LEAST_BAD, _BAD * wrote.sum()):
             causes.setdefault(name.removesuffix(".readback"), Counter())[quality] += count
     alarms = dict[str, Counter[str]]()
     for found in filter(None, (_ALARM.fullmatch(event.message) for event in log.events)):
@@ -185,9 +186,9 @@ def _as_in_manual(record: Record) -> Results:
         yield Undecided("service", LOOP, "the data do not have its mode; --mode names that column")
 
 
-def _frozen(record: Record) -> Results:
+def _frozen(record: Record, frozen: Mapping[str, Indices]) -> Results:
     for name, values in record.outputs.items():
-        if len(rows := frozen_rows(values)):
+        if len(rows := frozen[name]):
             time, value = float(np.ptp(record.time[rows])), float(values[rows[0]])
             summary = f"{name} is frozen at {value:g} for {duration_text(record, time)}"
             yield Finding("service", name, summary, {"frozen_for": time, "at": value}, _CHECK)
@@ -204,7 +205,7 @@ def _without_values(record: Record) -> Results:
             yield Finding("service", name, summary, {"share_without_value": share}, _CHECK)
 
 
-def _flaws(cycles: Cycles) -> dict[tuple[str, str], Mask]:
+def _flaws(cycles: Cycles) -> _Flaws:
     """The rows in which a signal has a quality that is not good."""
     return {
         (column.removesuffix(".quality"), quality): words == quality

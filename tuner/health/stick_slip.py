@@ -55,7 +55,11 @@ class _Shape(NamedTuple):
         return _delayed(lagged, self.delay)
 
 
-def valve_positions(command: Array, band: Array, slip: Array, start: Array) -> Array:
+def _grid(delays: list[int]) -> list[_Shape]:
+    return [_Shape(*each) for each in product(_LAGS, delays)]
+
+
+def _valve_positions(command: Array, band: Array, slip: Array, start: Array) -> Array:
     """A row for each valve. It moves once its command is (band + slip) / 2 away, by `slip`."""
     breakaway, rest = (band + slip) / 2, (band - slip) / 2
     position, positions = command[0] + start * breakaway, np.empty((len(command), len(band)))
@@ -86,20 +90,20 @@ def sticking(
     command, response = (command - middle) / extent, (response - response[0]) / response.std()
     response = _dithered(response)
     band, share, start = np.transpose(list(product(_BANDS[least <= _BANDS], _SLIPS, _STARTS)))
-    positions = valve_positions(command, band, share * band, start)
+    positions = _valve_positions(command, band, share * band, start)
     seen = np.ptp(command - positions, axis=1) > 0.7 * band  # or no part of the data shows the band
     if not (kept := np.flatnonzero(seen & (np.ptp(positions, axis=1) > 0))).size:
         return None
 
     delays = sorted({*_DELAYS, *(n for each in (command, *others) for n in _echo(each, response))})
-    grid = [_Shape(*each) for each in product(_LAGS, delays)]
-    predictor = _Predictor(response)
-    shapes = predictor.shapes_of([command, *others], sign, delays)
-    known = [row for each in zip(others, shapes[1:], strict=True) for row in _around(*each)]
-    rest = response - predictor.fit(_around(command, shapes[0]) + known)[1][3:] @ np.reshape(
-        known, (-1, len(response))
-    )
-    predictor = _Predictor(rest)
+    grid, of_response = _grid(delays), _Predictor(response)
+    known, rest = list[Array](), response  # the other inputs' effects, and what they leave
+    if others:
+        shapes = of_response.shapes_of([command, *others], sign, delays)
+        known = [row for each in zip(others, shapes[1:], strict=True) for row in _around(*each)]
+        gains = of_response.fit(_around(command, shapes[0]) + known)[1]
+        rest = response - gains[-len(known) :] @ np.array(known)
+    of_rest = _Predictor(rest)
     valves = np.vstack([command, positions[kept]])
     screens = [_screened(valves, rest, pole, sign, delays) for pole in _SCREENS]
     tries = {
@@ -109,13 +113,13 @@ def sticking(
     }
     best, _ = min(
         sorted(tries),
-        key=lambda each: predictor.cost(each[1].of(positions[each[0]])[None], sign)[0],
+        key=lambda each: of_rest.cost(each[1].of(positions[each[0]])[None], sign)[0],
     )
 
-    predictor, errors = _Predictor(response), []
+    errors = []
     for valve in (command, positions[best]):
-        (shape,) = _Predictor(rest).shapes_of([valve], sign, delays)
-        errors.append(predictor.fit([*_around(valve, shape), shape.of(valve**2), *known])[0])
+        (shape,) = of_rest.shapes_of([valve], sign, delays)
+        errors.append(of_response.fit([*_around(valve, shape), shape.of(valve**2), *known])[0])
     free, stuck = (each**2 + max(_FLOOR, blur) ** 2 for each in errors)
     return Sticking(
         band=float(extent * band[best]),
@@ -163,7 +167,7 @@ class _Predictor:
 
     def shapes_of(self, inputs: Sequence[Array], sign: float, delays: list[int]) -> list[_Shape]:
         """Each input's in turn, with the others' effects taken off. `sign` is the first one's."""
-        grid = [_Shape(*each) for each in product(_LAGS, delays)]
+        grid = _grid(delays)
         shapes, own = [grid[0]] * len(inputs), self._response
         for index in [*range(len(inputs))] * min(len(inputs), 2):
             if others := [n for n in range(len(inputs)) if n != index]:

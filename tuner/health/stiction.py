@@ -41,8 +41,9 @@ _LASTING = 0.15  # the correlation of an error with itself, a few samples on
 
 def stiction(record: Record, pairs: Mapping[str, str], spans: Mapping[str, float]) -> Results:
     """`pairs` has the measurement that each valve acts on, and `spans` any known ranges."""
+    auto, everywhere = in_auto(record), np.ones(len(record.time), bool)
     for name, command in record.inputs.items():
-        readback, everywhere = record.readbacks.get(name), np.ones(len(record.time), bool)
+        readback = record.readbacks.get(name)
         parts = (
             [] if readback is None else stretches(record.time, everywhere, [readback], [command])
         )
@@ -51,7 +52,7 @@ def stiction(record: Record, pairs: Mapping[str, str], spans: Mapping[str, float
         else:
             source, others = pairs[name], [u for n, u in record.inputs.items() if n != name]
             held = [command, setpoint_of(record, source), *others]
-            parts = stretches(record.time, in_auto(record), [record.outputs[source]], held)
+            parts = stretches(record.time, auto, [record.outputs[source]], held)
             parts = list(map(freshened, parts))
         if not (windows := [w for w in _windows(parts) if np.ptp(w.values[1])]):
             reason = "it never moves" if any(len(p) >= _LEAST_WINDOW for p in parts) else TOO_SHORT
@@ -134,12 +135,10 @@ def _from_readback(window: Stretch) -> Sticking | None:
     valve = sticking(command, np.append(readback[0], readback[:-1]), [], 1.0)
     if valve is None or not (valve.repeated > _READ_BACK and valve.error < _ANY_BETTER):
         return None
-    levels = np.unique(readback)
-    steps = np.diff(levels) / np.diff(levels).min()
-    coarse = len(levels) > 3 and np.allclose(steps, steps.round(), atol=0.02)
-    return (
-        None if coarse and valve.band < 1.3 * np.diff(levels).min() and valve.error > 0.5 else valve
-    )
+    gaps = np.diff(np.unique(readback))
+    steps = gaps / gaps.min()
+    coarse = len(gaps) > 2 and np.allclose(steps, steps.round(), atol=0.02)
+    return None if coarse and valve.band < 1.3 * gaps.min() and valve.error > 0.5 else valve
 
 
 def _from_response(window: Stretch, steps: tuple[float, float]) -> Sticking | None:
@@ -191,11 +190,8 @@ def _sign(command: Array, error: Array) -> float:
 
 def _ramps(command: Array, response: Array, setpoint: Array) -> tuple[float, float]:
     """The longest up and the longest down, over its range, that are straight and have no effect."""
-    sums, count = (
-        np.cumsum(np.pad([command, response, setpoint], ((0, 0), (1, 0))), axis=1),
-        len(command),
-    )
-    travels = [np.zeros(1)]
+    sums = np.cumsum(np.pad([command, response, setpoint], ((0, 0), (1, 0))), axis=1)
+    count, travels = len(command), [np.zeros(1)]
     for size in np.unique(np.geomspace(3, count // 5, 24).astype(int)).tolist():
         means = (sums[:, size:] - sums[:, :-size]) / size
         quarters = [means[:, n * size : count + 1 - (4 - n) * size] for n in range(4)]

@@ -2,17 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Self, TypeAlias
+from typing import Self
 
 import numpy as np
-from numpy.typing import NDArray
 
-from mimoloop.arrays import Array, filled
+from mimoloop.arrays import Array, Mask, filled
 from mimoloop.runtime.supervisor.modes import Mode
 from mimoloop.tuner.identification import Record
 from mimoloop.tuner.identification.instruments import in_modes
-
-Mask: TypeAlias = NDArray[np.bool_]
 
 LEAST_SAMPLES = 60
 TOO_SHORT = f"there are no {LEAST_SAMPLES} readings in a row in auto"

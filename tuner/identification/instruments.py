@@ -9,9 +9,8 @@ too, but then some of it passes for an effect of r.
 from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
-from numpy.typing import NDArray
 
-from mimoloop.arrays import Array, filled
+from mimoloop.arrays import Array, Indices, Mask, filled
 from mimoloop.runtime.supervisor.modes import Mode
 from mimoloop.tuner.identification.record import Record
 
@@ -20,7 +19,7 @@ _OFF_TARGET = 0.15  # of the range of its moves
 _MOST_ROWS, _MOST_STRETCHES = 12_000, 30
 
 
-def in_modes(record: Record, *modes: Mode) -> NDArray[np.bool_]:
+def in_modes(record: Record, *modes: Mode) -> Mask:
     """The rows that are known to be in one of these."""
     if not len(record.modes):
         return np.zeros(len(record.time), bool)
@@ -28,7 +27,7 @@ def in_modes(record: Record, *modes: Mode) -> NDArray[np.bool_]:
     return np.asarray(np.any([given == mode.value for mode in modes], axis=0))
 
 
-def without_feedback(record: Record) -> NDArray[np.bool_]:
+def without_feedback(record: Record) -> Mask:
     """The rows in which no controller had the inputs."""
     return in_modes(record, Mode.MANUAL, Mode.TRIPPED)
 
@@ -67,7 +66,7 @@ def caused_parts(
     inputs: Mapping[str, Array],
     causes: Sequence[Array],
     upsets: Sequence[Array],
-    open_loop: NDArray[np.bool_],
+    open_loop: Mask,
 ) -> dict[str, Array]:
     """F r for each input, for the `causes` r and the `upsets` v. In open loop it is the input."""
     closed = np.flatnonzero(~open_loop)
@@ -90,7 +89,7 @@ def caused_parts(
     return {name: np.where(open_loop, filled(own), part) for (name, own), part in each}
 
 
-def _telling_rows(rows: NDArray[np.intp], causes: Sequence[Array]) -> NDArray[np.intp]:
+def _telling_rows(rows: Indices, causes: Sequence[Array]) -> Indices:
     """A sample that has more of the rows just after a move, where the inputs change most."""
     if len(rows) <= _MOST_ROWS:
         return rows
@@ -103,7 +102,7 @@ def _telling_rows(rows: NDArray[np.intp], causes: Sequence[Array]) -> NDArray[np
     return np.sort(rows[np.argpartition(lots, _MOST_ROWS)[:_MOST_ROWS]])
 
 
-def _means(time: Array, values: Array, rows: NDArray[np.intp], count: int) -> Iterator[Array]:
+def _means(time: Array, values: Array, rows: Indices, count: int) -> Iterator[Array]:
     """The signal's change from its start: now, and on average over ever longer times before."""
     values = filled(values)
     values = np.nan_to_num(values - values[0])

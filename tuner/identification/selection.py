@@ -86,8 +86,9 @@ def _fit_any_initial_state(data: Experiment, closed: bool) -> Fit:
         if not closed:
             anew = initial_guess(data, InitialState.MOVING)
             moving = anew if anew.error < 1.5 * moving.error else moving
-        moving = fit if closed and _is_slow(moving) else _grown(moving)
-        fit = moving if moving is not fit and evidence(fit, moving) > 0 else fit
+        if not (closed and _is_slow(moving)):
+            moving = _grown(moving)
+            fit = moving if evidence(fit, moving) > 0 else fit
     if (slow := _is_slow(simple)) or _is_slow(at_rest) or closed:
         level = initial_guess(data, InitialState.AT_REST, Form.INTEGRATING)
         if level.error < 2 * simple.error:
