@@ -91,7 +91,8 @@ def run(rig, setpoints, random, upsets=0.0, loads=0.0, stiction=(0, 0), limit=np
     told, valves = np.zeros((2, count, size))
     state, integral, position, columns = np.zeros(gain.shape), 0.0, 0.0, np.arange(size)
     for k in range(count):
-        seen[k] += state.sum(axis=1)
+        # A sticky loop is chaotic: unrounded, a seed would give another run on another processor.
+        seen[k] = (seen[k] + state.sum(axis=1)).round(6)
         push = kp * (setpoints[k] - seen[k])
         told[k] = valves[k] = np.clip(push + integral, -limit, limit)
         integral = integral + (told[k] - integral) * rig.period / np.array(rig.reset_time)
