@@ -70,7 +70,8 @@ def stiction(record: Record, pairs: Mapping[str, str], spans: Mapping[str, float
         least = _NEGLIGIBLE * spans.get(name, 100.0 * (record.units.get(name) == "%"))
         least = max(least, _RESOLVED * steps[1])
         if found := [(valve, w) for valve, w in valves if valve and valve.band > least]:
-            valve, window = max(found, key=lambda each: each[0].repeated)
+            # Averaging blurs the slips, so a coarse window shows too narrow a band.
+            valve, window = max(found, key=lambda each: each[0].band)
             yield _finding(record, name, source, valve, window, direct)
         elif doubt:
             yield Undecided("stiction", name, doubt)

@@ -76,6 +76,12 @@ def test_a_sticky_valve_is_found_with_its_band_and_keeps_the_model_from_being_ju
     assert "model" in undecided(health)
 
 
+def test_the_band_in_a_long_record_is_not_narrowed_by_averaging():
+    columns = [runs.sticky(seed) for seed in (0, 12, 20)]
+    bands = [evidence(assess(record), "stiction")["u1"]["band"] / b for record, _, b in columns]
+    assert np.median(bands) == pytest.approx(1, abs=0.15)
+
+
 def test_a_sticky_valve_is_found_behind_a_long_dead_time():
     rig = Rig([[1.0]], [[2]], [[45]], [0.25], [22], 1, 400, 0.02)
     record = run(rig, step_pattern(rig, 3), np.random.default_rng(0), stiction=(0.5, 0.2))
