@@ -19,7 +19,8 @@ test: $(INSTALLED)-dev
 
 # What is slow or waits in real time, and the offline install, which downloads every dependency.
 test-long: $(INSTALLED)-dev
-	$(PYTEST) -m long
+	$(PYTEST) -m 'long and not alone'
+	$(PYTEST) -m alone --numprocesses 0
 
 lint: $(INSTALLED)-dev
 	$(BIN)/ruff check .

@@ -73,6 +73,7 @@ def installed(target, folder):
     [("wheel", ()), ("git", ("wood-berry", "--over", "opcua"))],
 )
 @pytest.mark.long
+@pytest.mark.alone
 def test_the_installed_demo_reaches_its_set_point(source, wheel, tmp_path, origin, example):
     programs = installed(wheel if origin == "wheel" else f"git+{source.as_uri()}", tmp_path)
     result = call(programs / "mimoloop", "demo", *example, cwd=tmp_path)
