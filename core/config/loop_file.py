@@ -32,6 +32,7 @@ from mimoloop.config.tables.uncertainty import Uncertainty
 from mimoloop.config.wiring import check_wiring
 from mimoloop.errors import InputError, SchemaError, under
 from mimoloop.files import read_text, syntax_error
+from mimoloop.model.plant import growth_rate
 from mimoloop.time_units import TimeUnit
 
 MAX_SIGNALS = 50
@@ -162,7 +163,7 @@ class _LoopFile(Table):
             remedy = "Add a [[disturbances]] table for each column of [disturbance_model]."
             raise SchemaError("is missing", remedy, "disturbances")
         model = self._build(table, folder, "disturbance_model")
-        if model.poles.real.max(initial=0.0) > 0:
+        if growth_rate(model.poles) > 0:
             remedy = "Its elements may settle or integrate. Check the signs in `den` or `a`."
             raise SchemaError("is unstable", remedy, "disturbance_model")
         return model

@@ -20,9 +20,8 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from mimoloop.arrays import Array, Indices
+from mimoloop.arrays import Array, Indices, Mask
 from mimoloop.control.loop_data import LoopData
 from mimoloop.control.schedule import SETPOINT, Place
 
@@ -80,7 +79,7 @@ class Past(NamedTuple):
 
     shares: Array
     sources: Array
-    unseen: NDArray[np.bool_]
+    unseen: Mask
 
 
 class FeedforwardBlock:

@@ -27,9 +27,8 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from mimoloop.arrays import Array, ComplexArray
+from mimoloop.arrays import Array, ComplexArray, Mask
 from mimoloop.control.box_qp import BoxQp
 from mimoloop.control.controller import GAINS, Controller, blended
 from mimoloop.control.feedforward import FeedforwardBlock, Past
@@ -79,7 +78,7 @@ class _Memory(NamedTuple):
     fed: Array  # f
     tuning: _Tuning
     seen: tuple[Array, Array]  # e and y
-    limited: tuple[Array, NDArray[np.bool_]] | None  # v − u, and who was at a limit
+    limited: tuple[Array, Mask] | None  # v − u, and who was at a limit
 
 
 class ControlLaw:

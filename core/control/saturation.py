@@ -18,9 +18,8 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
-from numpy.typing import NDArray
 
-from mimoloop.arrays import Array, rank
+from mimoloop.arrays import Array, Mask, rank
 from mimoloop.control.controller import Controller
 from mimoloop.control.loop_data import LoopData
 
@@ -89,7 +88,7 @@ def anti_windup(loop: LoopData, gains: Controller) -> tuple[Array, Array]:
     return without_ties(effect.T @ correction), step @ correction
 
 
-def realigned(metric: Array, excess: Array, held: NDArray[np.bool_]) -> Array:
+def realigned(metric: Array, excess: Array, held: Mask) -> Array:
     """What to add to v, so that its excess over u again projects on u in another metric.
 
     The actuators that were `held` at a limit keep their excess.

@@ -184,6 +184,11 @@ def _realise(element: Element, row: int, column: int) -> Block:
     )
 
 
+def growth_rate(poles: ComplexArray) -> float:
+    """Of the mode that runs away fastest. Zero if all settle or integrate."""
+    return float(poles.real.max(initial=0.0))
+
+
 def _count_unstable_poles(blocks: Sequence[Block], shape: tuple[int, int]) -> int:
     """The order of the unstable part of a transfer matrix.
 

@@ -21,7 +21,7 @@ from mimoloop.config.loop import Loop
 from mimoloop.config.schedule import Schedule
 from mimoloop.control.schedule import Place
 from mimoloop.errors import InputError
-from mimoloop.model.plant import just_above_zero
+from mimoloop.model.plant import growth_rate, just_above_zero
 from mimoloop.sim.plants.dynamics import Delays, SensorLags, SteadyState
 from mimoloop.sim.plants.linear import LinearDynamics, instrumented, rest_with_gain
 
@@ -34,7 +34,7 @@ class ScheduledPlant:
     def __init__(self, loop: Loop, schedule: Schedule) -> None:
         self.loop, self.schedule, self._values = loop, schedule, list(schedule.models)
         self.plants = [each.plant for each in schedule.models.values()]
-        if any(plant.poles.real.max(initial=0.0) > 0 for plant in self.plants):
+        if any(growth_rate(plant.poles) > 0 for plant in self.plants):
             problem = "are unstable, and such plants cannot be blended in a simulation"
             raise InputError(loop.source, "schedule.plants", problem, "Give a [simulation] model.")
         s = just_above_zero(loop.sample_time, *self.plants)

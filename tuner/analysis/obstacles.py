@@ -3,6 +3,7 @@
 import numpy as np
 
 from mimoloop.config.loop import AnyPlant, Loop
+from mimoloop.model.plant import growth_rate
 
 
 def why_hard(loop: Loop) -> str:
@@ -10,7 +11,7 @@ def why_hard(loop: Loop) -> str:
     plant, unit = loop.scaled(loop.require_plant()), loop.time_unit
     if not plant.unstable_poles:
         return ""
-    if (growth := float(plant.poles.real.max(initial=0.0))) <= 0:
+    if (growth := growth_rate(plant.poles)) <= 0:
         return "the plant does not settle by itself, so a slower controller is not a safer one"
     blocks = loop.require_equations(plant).blocks
     late = min(block.delay.min() for block in blocks if np.any(block.poles.real == growth))

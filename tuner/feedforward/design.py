@@ -11,6 +11,7 @@ from mimoloop.config.loop_part import part_of
 from mimoloop.control.controller import GAINS, Controller
 from mimoloop.control.feedforward import Feedforward
 from mimoloop.control.schedule import SETPOINT
+from mimoloop.model.plant import growth_rate
 from mimoloop.tuner.feedforward.program import Program
 from mimoloop.tuner.feedforward.study import Study
 from mimoloop.tuner.method import Progress
@@ -85,7 +86,7 @@ def _best_path(study: Study, name: str) -> Feedforward | str:
     if (source := study.sources.get(name)) is None:
         return "it has no [disturbance_model]"
     model = study.loop.disturbance_model
-    if source.column is None and model is not None and model.poles.real.max(initial=0.0) > 0:
+    if source.column is None and model is not None and growth_rate(model.poles) > 0:
         return "the model of its effect is unstable"
     size = abs(source.step) / source.signal.scale
     if size * np.abs(study.responses(source, None)[0]).max() < _NEGLIGIBLE:

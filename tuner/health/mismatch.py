@@ -8,7 +8,7 @@ import numpy as np
 
 from mimoloop.arrays import Array, filled
 from mimoloop.config.loop import Loop
-from mimoloop.model.plant import Plant
+from mimoloop.model.plant import Plant, growth_rate
 from mimoloop.tuner.health.deviations import Data, Deviation, Response, deviations, effect
 from mimoloop.tuner.health.findings import LOOP, Curves, Finding, Results, Undecided
 from mimoloop.tuner.health.stretches import Stretch, in_auto, stretches
@@ -86,15 +86,11 @@ def _compared(record: Record, loop: Loop, plant: Plant) -> Results:
 def _obstacle(loop: Loop, plant: Plant, sticky: Sequence[str]) -> str:
     if loop.schedule is not None:
         return "the plant changes along its schedule, and [plant] holds at one point"
-    if _is_unstable(plant):
+    if growth_rate(plant.poles) > 0:
         return "the plant is unstable, so its model cannot be run beside it"
     if sticky:
         return f"{' and '.join(sticky)} sticks, which would pass for a change of the plant"
     return ""
-
-
-def _is_unstable(plant: Plant) -> bool:
-    return bool(np.any(plant.poles.real > 0))
 
 
 def _responses(plant: Plant, shortest: float, longest: float) -> list[list[Response]]:
@@ -156,7 +152,7 @@ def _data(record: Record, loop: Loop, model: list[list[Response]], span: float) 
         return None
     outputs, inputs, setpoints, _, measured, (by_operator,) = np.split(best.values, ends)
     known: list[list[Array]] = [[] for _ in outputs]
-    if isinstance(paths := loop.disturbance_model, Plant) and not _is_unstable(paths):
+    if isinstance(paths := loop.disturbance_model, Plant) and growth_rate(paths.poles) <= 0:
         names, time = [signal.name for signal in loop.disturbances], best.time - best.start
         for effects, row in zip(known, _responses(paths, interval / 50, span), strict=True):
             each = zip(record.disturbances, measured, strict=True)

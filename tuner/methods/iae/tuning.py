@@ -10,6 +10,7 @@ import numpy as np
 from mimoloop.arrays import Array
 from mimoloop.config.loop import Loop
 from mimoloop.errors import DesignError, InputError
+from mimoloop.model.plant import growth_rate
 from mimoloop.stability.limit import Limit, out_of_reach
 from mimoloop.stability.open_loop import open_loops
 from mimoloop.tuner.analysis.obstacles import why_hard
@@ -138,7 +139,7 @@ def _claim(limits: Limits, best: Trial, name: str) -> Limit:
 def _warnings(loop: Loop, limits: Limits, best: Trial) -> Iterator[str]:
     if shortfall := _short_of_disk_margin(loop, limits, best):
         yield shortfall
-    if loop.require_plant().poles.real.max(initial=0) > 0 and any(a.rate for a in loop.actuators):
+    if growth_rate(loop.require_plant().poles) > 0 and any(a.rate for a in loop.actuators):
         yield (
             "the plant is unstable, and a `rate` can let it run away after a large step or load, "
             "which iae does not see: put the largest ones into [[scenarios]], and run `accept`"
