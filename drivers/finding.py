@@ -10,6 +10,7 @@ from mimoloop.config.tables.actuators import Actuator
 from mimoloop.config.tables.signals import Sensor
 from mimoloop.config.tables.tags import Tag
 from mimoloop.device import Quality, Reading, Sample
+from mimoloop.roles import Suffix
 from mimoloop.runtime.supervisor.signal_quality import SignalQuality
 
 # What devices commonly read in place of a measurement that has failed.
@@ -49,16 +50,17 @@ def judged(loop: Loop, findings: Sequence[Finding]) -> list[Finding]:
         Sample({each.name: each.reading for each in findings}), 0.0
     )
     refusals = {
-        f"{signal.name}.setpoint": f"the set point of {signal.name}: {problem}"
+        signal.name + Suffix.SETPOINT: f"the set point of {signal.name}: {problem}"
         for signal in loop.measurements
-        if (tag := sample.readings.get(f"{signal.name}.setpoint")) and tag.quality is Quality.GOOD
+        if (tag := sample.readings.get(signal.name + Suffix.SETPOINT))
+        and tag.quality is Quality.GOOD
         if (problem := signal.refuses_setpoint(tag.value))
     }
     values = {name: reading.value for name, reading in sample.readings.items()}
     gaps = {
         name: (f"{gap}; a start in auto would send it there at once, so check raw and range",)
         for signal in loop.actuators
-        if (name := f"{signal.name}.readback") in values
+        if (name := signal.name + Suffix.READBACK) in values
         if (gap := signal.readback_gap(values[signal.name], values[name]))
     }
     return [

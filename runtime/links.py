@@ -13,7 +13,7 @@ from mimoloop.deadlines import Deadline
 from mimoloop.device import Device, Probing, Quality, Reading, Sample, merged, unanswered
 from mimoloop.device_group import DeviceGroup
 from mimoloop.errors import DeviceError
-from mimoloop.runtime.spare_device import sparing
+from mimoloop.runtime.non_critical_device import not_waited_for
 from mimoloop.runtime.supervisor import Supervisor
 from mimoloop.runtime.supervisor.permit import is_answer
 
@@ -43,7 +43,7 @@ class TimeLimitedDevice:
         self, loop: Loop, device: Device, supervisor: Supervisor, clock: Callable[[], float]
     ) -> None:
         if isinstance(device, DeviceGroup) and not all(s.critical for s in loop.all_signals):
-            device = sparing(loop, device, supervisor.lost)
+            device = not_waited_for(loop, device, supervisor.lost)
         self._device, self._supervisor, self._clock = device, supervisor, clock
         self._signals = [signal.name for signal in loop.all_signals]
         self._actuators = {signal.name for signal in loop.actuators}

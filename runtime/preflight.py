@@ -4,7 +4,7 @@ import logging
 from collections.abc import Iterator
 
 from mimoloop.config.loop import Loop
-from mimoloop.config.loop_part import spare_signals, verified_set
+from mimoloop.config.loop_part import non_critical_signals, verified_set
 from mimoloop.control.controller import Controller, sources_fed
 from mimoloop.device import Device
 from mimoloop.errors import InputError
@@ -44,7 +44,7 @@ def doubts_about_gains(loop: Loop, controller: Controller) -> Iterator[str]:
             yield f"if {signal.name} fails, what it reads is fed forward: give it a `valid` range"
     if controller.fragility:
         yield f"{controller.source} is {controller.fragility}"
-    for name in spare_signals(loop):
+    for name in non_critical_signals(loop):
         if (gains := verified_set(loop, controller, name)) is None:
             yield (
                 f"{controller.source} has no verified gains for the loss of {name}, so that trips "

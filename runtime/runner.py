@@ -32,7 +32,7 @@ from mimoloop.runtime.storage.folder import StateFolder, StopProgress
 from mimoloop.runtime.supervisor import Supervisor
 from mimoloop.runtime.supervisor.events import Event
 from mimoloop.runtime.supervisor.modes import IN_CONTROL, FirstContact, Mode
-from mimoloop.runtime.timing import DeadlineTimer, Schedule
+from mimoloop.runtime.timing import CycleClock, DeadlineTimer
 
 _OVERRUN_WARNING_SECONDS = 60.0
 _CLOCK_STEP_SECONDS = 2.0
@@ -297,25 +297,25 @@ class Runtime:
     ) -> None:
         now = asyncio.get_running_loop().time
         self._origin, warned, disk = now(), -math.inf, ""
-        schedule = Schedule(self._origin, self._period)
+        clock = CycleClock(self._origin, self._period)
         while not self._stopping.is_set():
             started, utc = now(), self._wall_clock()
-            overslept = schedule.catch_up(started)
+            overslept = clock.catch_up(started)
             if self._folder is not None and self._folder.problem != disk:
                 disk = self._folder.problem
                 self.supervisor.set_run_alarm("disk", disk and f"{disk}; control goes on")
-            due = schedule.index * self._loop.sample_time
+            due = clock.index * self._loop.sample_time
             self._in_cycle = True
             cycle = await run_cycle(self.supervisor, self._links, due, self._time)
             self._in_cycle = False
-            cycle = Cycle(*cycle[:6], started - schedule.deadline, now() - started)
+            cycle = Cycle(*cycle[:6], started - clock.deadline, now() - started)
             self._publish(cycle, utc)
             if self._duration is not None and not self._stopping.is_set():
                 self._count_duration(self._duration, due)
             if on_cycle is not None:
                 on_cycle(cycle)
 
-            if (missed := overslept + schedule.advance(now())) and cycle.mode is not Mode.WAITING:
+            if (missed := overslept + clock.advance(now())) and cycle.mode is not Mode.WAITING:
                 self._skipped += missed
                 answered = not (self.supervisor.fault or cycle.sample.reconnected)
                 if answered and now() > warned + _OVERRUN_WARNING_SECONDS:
@@ -326,7 +326,7 @@ class Runtime:
                     )
                     self._report(Event("system", logging.WARNING, message))
             if not self._stopping.is_set():
-                self._due = schedule.deadline
+                self._due = clock.deadline
                 await timer.sleep_until(self._due)
 
     def _count_duration(self, seconds: float, due: float) -> None:

@@ -17,7 +17,7 @@ _ABSOLUTE = 1  # TFD_TIMER_ABSTIME
 _LEAD_STEP_SECONDS, _MOST_LEAD_SECONDS = 2e-6, 3e-4
 
 
-class Schedule:
+class CycleClock:
     """Cycle k is due at start + k · period, in seconds on a monotonic clock."""
 
     def __init__(self, start: float, period: float) -> None:

@@ -13,7 +13,7 @@ from typing import TypeAlias
 import numpy as np
 
 from mimoloop.config.loop import Loop
-from mimoloop.config.loop_part import gains_among, part_of, spare_signals
+from mimoloop.config.loop_part import gains_among, non_critical_signals, part_of
 from mimoloop.config.tables.tune import TuneSettings
 from mimoloop.control.controller import Controller
 from mimoloop.errors import DesignError, InputError
@@ -55,7 +55,7 @@ def sets_for_losses(
         return calm and sturdy and quick
 
     sets, failures = [], []
-    for lost in spare_signals(loop):
+    for lost in non_critical_signals(loop):
         progress(f"gains for the loss of {lost}")
         try:
             found = _set_without(loop, lost, main, serve, tune)

@@ -18,6 +18,7 @@ from mimoloop.cli.output.terminal import drawing, make_table, stderr
 from mimoloop.config.loop import Loop
 from mimoloop.config.tables.signals import Signal
 from mimoloop.device import Quality
+from mimoloop.roles import Suffix
 from mimoloop.runtime import Cycle, Mode
 
 _FRAME_SECONDS = 0.25
@@ -97,7 +98,7 @@ class LiveView:
         setpoint = next((f"{target:#.5g}" for each, target in setpoints if each is signal), "")
         quality = cycle.sample.readings[signal.name].quality
         shown = f"{value:#.5g}" if quality is Quality.GOOD else quality.upper()
-        if (would := cycle.sample.readings.get(f"{signal.name}.shadow")) is not None:
+        if (would := cycle.sample.readings.get(signal.name + Suffix.SHADOW)) is not None:
             shown += f" (law {would.value:#.5g})"
         return label(signal), shown, setpoint
 

@@ -15,8 +15,8 @@ from mimoloop.config.loop import Loop
 from mimoloop.config.schedule import Schedule
 from mimoloop.config.tables.signals import Signal
 from mimoloop.control.controller import GAINS, Controller
-from mimoloop.control.schedule import SETPOINT
 from mimoloop.model.plant import just_above_zero
+from mimoloop.roles import Suffix
 
 if TYPE_CHECKING:
     from mimoloop.sim import Acceptance
@@ -102,7 +102,7 @@ FROZEN_ONLY = (
 
 def step_in(loop: Loop, source: str, step: float) -> str:
     """A step in a disturbance or a set point, in words."""
-    name = source.removesuffix(SETPOINT)
+    name = source.removesuffix(Suffix.SETPOINT)
     unit = next(signal.unit for signal in loop.sensors if signal.name == name)
     return f"{name}{' set point' * (name != source)} {step:+g} {unit}".strip()
 

@@ -10,7 +10,7 @@ from mimoloop.cli.report.page import render
 from mimoloop.cli.report.verdict import verdict
 from mimoloop.config.loop import Loop, has_a_local_plant
 from mimoloop.control.controller import Controller
-from mimoloop.control.schedule import SETPOINT
+from mimoloop.roles import Suffix
 from mimoloop.stability.open_loop import open_loops
 from mimoloop.tuner import Design, Verification, verify
 from mimoloop.tuner.analysis.scales import as_tuned
@@ -51,7 +51,7 @@ def render_design(
             "actuators": plots.steps(loop, shown, actuators=True),
         }
 
-    fed, shaped = [], any(path.source.endswith(SETPOINT) for path in controller.feedforward)
+    fed, shaped = [], any(path.source.endswith(Suffix.SETPOINT) for path in controller.feedforward)
     if controller.feedforward and verification.passed:
         study = Study(given, controller)
         if paths := study.modelled(controller.feedforward):

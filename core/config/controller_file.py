@@ -30,9 +30,9 @@ from mimoloop.config.schema import (
 )
 from mimoloop.control.controller import GAINS, Controller, every_set
 from mimoloop.control.feedforward import MAX_SAMPLES, MAX_TAPS, Feedforward
-from mimoloop.control.schedule import SETPOINT
 from mimoloop.errors import InputError, SchemaError
 from mimoloop.files import read_text, syntax_error, writing
+from mimoloop.roles import Suffix
 from mimoloop.time_units import TimeUnit
 
 # A file has the lowest format that holds it. An older release refuses one that it would half read.
@@ -90,8 +90,8 @@ class _Gains(Table):
         for index, path in enumerate(paths):
             at = ("feedforward", index)
             check_shape(path.moves, rows, (len(path.samples), "entry of `samples`"), *at, "moves")
-            if path.source.endswith(SETPOINT):
-                known = [name + SETPOINT for name in self.measurements]
+            if path.source.endswith(Suffix.SETPOINT):
+                known = [name + Suffix.SETPOINT for name in self.measurements]
                 check_names([path.source], known, "a set point", *at, "source")
         return self
 

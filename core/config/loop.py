@@ -12,7 +12,7 @@ from typing import TypeAlias, TypeVar, cast
 import numpy as np
 
 from mimoloop.arrays import Array, significant
-from mimoloop.config.points import Point, points_of
+from mimoloop.config.points import Channel, Point, channels_of, points_of
 from mimoloop.config.schedule import Schedule
 from mimoloop.config.tables.actuators import Actuator
 from mimoloop.config.tables.devices import DeviceSettings, ModbusSettings
@@ -147,19 +147,17 @@ class Loop:
     @cached_property
     def points(self) -> Mapping[str, Point[Tag]]:
         """Every tag that is given, by the name of its reading."""
-        signals = self.measurements, self.actuators, self.disturbances
-        return {point.name: point for point in points_of(*signals, self.handover, self.devices)}
+        return {point.name: point for point in points_of(channels(self), self.devices)}
 
     def require_tags(self) -> dict[str, list[Point[Tag]]]:
         """The tags of each device that has any, for the commands that need one on every signal."""
         if not self.devices:
             remedy = 'Add [devices.plc] with url = "modbus://HOST:PORT" or "opc.tcp://HOST:PORT".'
             raise InputError(self.source, "devices", "is missing", remedy)
-        for group in ("measurements", "actuators", "disturbances"):
-            for name in (signal.name for signal in getattr(self, group) if signal.tag is None):
-                remedy = 'Add tag = { table = "holding", address = 0, type = "float32" }, '
-                remedy += 'or tag = { node = "nsu=URI;s=NAME" }.'
-                raise InputError(self.source, f"{group}[{name}].tag", "is missing", remedy)
+        for each in (channel for channel in channels(self) if channel.tag is None):
+            remedy = 'Add tag = { table = "holding", address = 0, type = "float32" }, '
+            remedy += 'or tag = { node = "nsu=URI;s=NAME" }.'
+            raise InputError(self.source, f"{each.key[0]}[{each.name}].tag", "is missing", remedy)
         by_device: dict[str, list[Point[Tag]]] = {}
         for point in self.points.values():
             by_device.setdefault(point.device, []).append(point)
@@ -275,6 +273,11 @@ class Loop:
 def digest(text: str) -> str:
     """What a fingerprint is."""
     return hashlib.sha256(text.encode()).hexdigest()[:16]
+
+
+def channels(loop: Loop) -> list[Channel]:
+    """Every number that a cycle reads or writes."""
+    return list(channels_of(loop.measurements, loop.actuators, loop.disturbances, loop.handover))
 
 
 def has_a_local_plant(loop: Loop) -> bool:

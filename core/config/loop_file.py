@@ -12,7 +12,7 @@ from pydantic import Field, PrivateAttr, StrictInt, ValidationInfo, model_valida
 
 from mimoloop.config.controller_file import MAX_SETS
 from mimoloop.config.loop import NOMINAL, AnyPlant, Loop
-from mimoloop.config.points import points_of
+from mimoloop.config.points import channels_of, points_of
 from mimoloop.config.schedule import Schedule
 from mimoloop.config.schema import Format, Name, Period, Table, Text, Time, check_unique, validate
 from mimoloop.config.tables.actuators import Actuator
@@ -33,6 +33,7 @@ from mimoloop.config.wiring import check_wiring
 from mimoloop.errors import InputError, SchemaError, under
 from mimoloop.files import read_text, syntax_error
 from mimoloop.model.plant import growth_rate
+from mimoloop.roles import Suffix
 from mimoloop.time_units import TimeUnit
 
 MAX_SIGNALS = 50
@@ -96,7 +97,7 @@ class _LoopFile(Table):
     @model_validator(mode="after")
     def _tags(self) -> Self:
         signals = self.measurements, self.actuators, self.disturbances
-        points = points_of(*signals, self.handover, self.devices)
+        points = points_of(channels_of(*signals, self.handover), self.devices)
         check_wiring(list(points), self.devices)
         timeout = None if self.handover is None else self.handover.timeout
         if timeout is not None and timeout < 2 * self.sample_time:
@@ -113,7 +114,7 @@ class _LoopFile(Table):
             if (getattr(signal, key) or math.inf) < 2 * self.sample_time:
                 remedy = "Give longer than a healthy reading ever stands still."
                 raise SchemaError("is under two samples", remedy, key)
-        if signal.stale_after and (stamp := f"{signal.name}.stamp") in _names_of(self._signals):
+        if signal.stale_after and (stamp := signal.name + Suffix.STAMP) in _names_of(self._signals):
             problem, remedy = f"needs the name {stamp!r}", "Rename the signal that has it."
             raise SchemaError(problem, remedy, "stale_after")
 
@@ -152,8 +153,8 @@ class _LoopFile(Table):
                 "Give other operating points as points of the schedule, and the rest as corners."
             )
             raise SchemaError(_NOT_SCHEDULED, remedy, "uncertainty", "plants")
-        spare = sum(not signal.critical for signal in (*self.measurements, *self.actuators))
-        if (sets := (1 + spare) * len(table.at)) > MAX_SETS:
+        non_critical = sum(not signal.critical for signal in (*self.measurements, *self.actuators))
+        if (sets := (1 + non_critical) * len(table.at)) > MAX_SETS:
             problem = f"makes {sets} sets of gains, with those for lost signals"
             raise SchemaError(problem, f"The limit is {MAX_SETS}.", "schedule", "at")
         return self

@@ -82,7 +82,7 @@ def loop_at(loop: Loop, value: float | None = None) -> Loop:
     )
 
 
-def spare_signals(loop: Loop) -> Iterator[str]:
+def non_critical_signals(loop: Loop) -> Iterator[str]:
     """Those without which the loop is to carry on."""
     return (signal.name for signal in loop.signals if not signal.critical)
 

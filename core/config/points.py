@@ -2,11 +2,11 @@
 
 import math
 import struct
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from enum import Enum
 from functools import cached_property
-from typing import Generic, TypeVar
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -15,15 +15,27 @@ from mimoloop.config.tables.devices import DeviceSettings
 from mimoloop.config.tables.disturbances import Disturbance
 from mimoloop.config.tables.handover import HandoverSettings
 from mimoloop.config.tables.measurements import Measurement
-from mimoloop.config.tables.signals import Sensor, Signal
+from mimoloop.config.tables.signals import Signal
 from mimoloop.config.tables.tags import ModbusTag, NodeTag, Tag
 from mimoloop.device import Quality, Reading
 from mimoloop.errors import DeviceError
 from mimoloop.registers import NumberType
+from mimoloop.roles import Role, Suffix
 
 HEARTBEAT, PERMIT = "handover.heartbeat", "handover.permit"
 PLC_HEARTBEAT, STATUS = "handover.plc_heartbeat", "handover.status"
 STATUS_CODES = {"stopped": 0, "tracking": 1, "manual": 2, "auto": 3, "tripped": 4, "reduced": 5}
+
+# For each table of signals: the keys that hold a tag, with its role and the end of its name.
+_TAGS = {
+    "measurements": (
+        ("tag", Role.PV, ""),
+        ("status", Role.STATUS, Suffix.STATUS),
+        ("setpoint_tag", Role.SETPOINT, Suffix.SETPOINT),
+    ),
+    "actuators": (("tag", Role.MV, ""), ("readback", Role.READBACK, Suffix.READBACK)),
+    "disturbances": (("tag", Role.DV, ""), ("status", Role.STATUS, Suffix.STATUS)),
+}
 
 _SINGLE = struct.Struct("f")
 _ROUNDING = 1e-6  # of a count: what scaling may add to a limit that is a whole number of them
@@ -39,30 +51,62 @@ class Access(Enum):
     BOTH = "read and write"
 
 
+class Channel(NamedTuple):
+    """A number in its role. It belongs to the signal `of`, and `key` is its place in the file."""
+
+    name: str
+    role: Role
+    of: Signal | None
+    key: tuple[str | int, ...]
+    tag: Tag | None
+
+    @property
+    def access(self) -> Access:
+        """What a cycle does with it."""
+        if self.role is Role.MV and isinstance(self.of, Actuator):
+            return Access.WRITE if self.of.write_only else Access.BOTH
+        return Access.WRITE if self.name in (HEARTBEAT, STATUS) else Access.READ
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        """They bound every write."""
+        if self.role is Role.MV and isinstance(self.of, Actuator):
+            return self.of.limits
+        if self.role is Role.HANDOVER:
+            return 0, max(STATUS_CODES.values()) if self.name == STATUS else math.inf
+        return -math.inf, math.inf
+
+
 @dataclass(frozen=True)
 class Point(Generic[TagT]):
-    """A tag in its role. `key` is its place in the loop file, and `limits` bound every write."""
+    """A `Channel` on its device."""
 
     name: str
     tag: TagT
     device: str
     key: tuple[str | int, ...]
-    signal: Signal | None = None  # in whose units it is
-    access: Access = Access.READ
-    limits: tuple[float, float] = (-math.inf, math.inf)
+    role: Role
+    of: Signal | None
+    access: Access
+    limits: tuple[float, float]
 
     def __str__(self) -> str:
         return f"{self.name} ({self.tag})"
 
     @property
+    def signal(self) -> Signal | None:
+        """In whose units it is."""
+        return None if self.role is Role.STATUS else self.of
+
+    @property
     def write_only(self) -> bool:
         """Whether it is an actuator's tag that must never be read."""
-        return isinstance(self.signal, Actuator) and self.access is Access.WRITE
+        return self.role is Role.MV and self.access is Access.WRITE
 
     @property
     def of_a_disturbance(self) -> bool:
         """Whether it is one's tag or status, which the loop can always do without."""
-        return self.key[0] == "disturbances"
+        return isinstance(self.of, Disturbance)
 
     def reading(self, raw: float, kind: NumberType) -> Reading:
         """A raw value in engineering units, unless it is the device's code for a failure."""
@@ -130,37 +174,31 @@ def _is_code(raw: float, code: float, kind: NumberType) -> bool:
     return raw == code or (kind.name == "float32" and math.isclose(raw, code, rel_tol=2e-7))
 
 
-def points_of(
+def channels_of(
     measurements: Sequence[Measurement],
     actuators: Sequence[Actuator],
     disturbances: Sequence[Disturbance],
     handover: HandoverSettings | None,
-    devices: Mapping[str, DeviceSettings],
-) -> Iterator[Point[Tag]]:
-    """The tags that are given. One that names no device belongs to the first."""
-
-    def owner(tag: Tag) -> str:
-        return tag.device or next(iter(devices), "")
-
-    def read(group: str, sensors: Sequence[Sensor]) -> Iterator[Point[Tag]]:
-        for n, signal in enumerate(sensors):
-            for key, suffix in (("tag", ""), ("status", ".status"), ("setpoint_tag", ".setpoint")):
-                if tag := getattr(signal, key, None):
-                    units = None if key == "status" else signal
-                    yield Point(signal.name + suffix, tag, owner(tag), (group, n, key), units)
-
-    yield from read("measurements", measurements)
-    for n, valve in enumerate(actuators):
-        if tag := valve.tag:
-            at, access = ("actuators", n, "tag"), Access.WRITE if valve.write_only else Access.BOTH
-            yield Point(valve.name, tag, owner(tag), at, valve, access, valve.limits)
-        if tag := valve.readback:
-            at = ("actuators", n, "readback")
-            yield Point(f"{valve.name}.readback", tag, owner(tag), at, valve)
-    yield from read("disturbances", disturbances)
+) -> Iterator[Channel]:
+    """Each signal, with or without a tag, and the further tags that are given."""
+    groups = {"measurements": measurements, "actuators": actuators, "disturbances": disturbances}
+    for group, signals in groups.items():
+        for n, signal in enumerate(signals):
+            for key, role, suffix in _TAGS[group]:
+                if (tag := getattr(signal, key)) or not suffix:
+                    yield Channel(signal.name + suffix, role, signal, (group, n, key), tag)
     for name in (HEARTBEAT, STATUS, PERMIT, PLC_HEARTBEAT):
-        at_top = tuple(name.split("."))
-        if tag := getattr(handover, at_top[1], None):
-            access = Access.WRITE if name in (HEARTBEAT, STATUS) else Access.READ
-            limits = (0, max(STATUS_CODES.values()) if name == STATUS else math.inf)
-            yield Point(name, tag, owner(tag), at_top, None, access, limits)
+        group, key = name.split(".")
+        if tag := getattr(handover, key, None):
+            yield Channel(name, Role.HANDOVER, None, (group, key), tag)
+
+
+def points_of(
+    channels: Iterable[Channel], devices: Mapping[str, DeviceSettings]
+) -> Iterator[Point[Tag]]:
+    """Those that have tags. One that names no device belongs to the first."""
+    for channel in channels:
+        name, role, of, key, tag = channel
+        if tag is not None:
+            device = tag.device or next(iter(devices), "")
+            yield Point(name, tag, device, key, role, of, channel.access, channel.limits)

@@ -7,9 +7,9 @@ from typing import Self
 from mimoloop.config.schema import check_names
 from mimoloop.config.tables.schedule import ScheduleTable, with_values_between
 from mimoloop.config.tables.signals import Sensor
-from mimoloop.control.schedule import SETPOINT
 from mimoloop.errors import SchemaError
 from mimoloop.model.local_model import LocalModel
+from mimoloop.roles import Suffix
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +33,7 @@ class Schedule:
     ) -> Self:
         """From a table whose plants, if it has any, fit the loop."""
         signals = {signal.name: signal for signal in (*measurements, *disturbances)}
-        signals |= {signal.name + SETPOINT: signal for signal in measurements}
+        signals |= {signal.name + Suffix.SETPOINT: signal for signal in measurements}
         check_names([table.on], list(signals), "a measurement, a disturbance or a set point", "on")
         signal = signals[table.on]
         for point in (point for point in table.at if not signal.admits(point)):
@@ -50,7 +50,7 @@ class Schedule:
     @property
     def signal(self) -> str:
         """The measurement or the disturbance that `on` is, or is the set point of."""
-        return self.on.removesuffix(SETPOINT)
+        return self.on.removesuffix(Suffix.SETPOINT)
 
     @property
     def main(self) -> float:

@@ -7,6 +7,7 @@ from mimoloop.config.points import HEARTBEAT, Access, Point
 from mimoloop.config.tables.devices import DeviceSettings, ModbusSettings
 from mimoloop.config.tables.tags import WRITABLE_TABLES, ModbusTag, NodeTag, Tag
 from mimoloop.errors import DeviceError, SchemaError, suggestion, under
+from mimoloop.roles import Role
 
 
 def check_wiring(points: Sequence[Point[Tag]], devices: Mapping[str, DeviceSettings]) -> None:
@@ -23,7 +24,7 @@ def check_wiring(points: Sequence[Point[Tag]], devices: Mapping[str, DeviceSetti
                 _check_size(point.tag, settings)
             if point.access is not Access.READ and isinstance(point.tag, ModbusTag):
                 _check_writable(point, point.tag, settings)
-            if point.key[0] == "handover" and point.tag.raw is not None:
+            if point.role is Role.HANDOVER and point.tag.raw is not None:
                 raise SchemaError("is not for a handover tag", "Remove raw and range.", "raw")
             for cell in _cells(point, settings):
                 for owner in owners.setdefault(cell, []):
@@ -92,7 +93,7 @@ def _cells(point: Point[Tag], settings: DeviceSettings | None) -> list[tuple[obj
 def _check_shared(point: Point[Tag], owner: Point[Tag]) -> None:
     """Only a status tag may serve twice, and a number may be read whole and bit by bit."""
     if all(each.access is Access.READ for each in (point, owner)):
-        both_status = all(each.name.endswith(".status") for each in (point, owner))
+        both_status = all(each.role is Role.STATUS for each in (point, owner))
         if point.tag.bit == owner.tag.bit:
             if both_status and point.tag == owner.tag:
                 return

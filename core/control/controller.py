@@ -11,8 +11,9 @@ import numpy as np
 from mimoloop.arrays import Array
 from mimoloop.control.feedforward import Feedforward, paths_at
 from mimoloop.control.loop_data import LoopData
-from mimoloop.control.schedule import SETPOINT, Place
+from mimoloop.control.schedule import Place
 from mimoloop.errors import InputError
+from mimoloop.roles import Suffix
 from mimoloop.time_units import TimeUnit
 
 GAINS = ("kp", "ki", "kd", "kp_feedback")
@@ -110,7 +111,7 @@ class Controller:
             raise foreign("sample_time", self.sample_time, loop.sample_time)
         disturbances = [signal.name for signal in loop.disturbances]
         sources = [path.source for each in every_set(self) for path in each.feedforward]
-        measured = sorted({source for source in sources if not source.endswith(SETPOINT)})
+        measured = sorted({source for source in sources if not source.endswith(Suffix.SETPOINT)})
         if not set(measured) <= set(disturbances):
             raise foreign("feedforward", f"the disturbances {measured}", disturbances or "none")
         for signal in (*loop.measurements, *loop.actuators, *loop.disturbances):

@@ -23,7 +23,8 @@ import numpy as np
 
 from mimoloop.arrays import Array, Indices, Mask
 from mimoloop.control.loop_data import LoopData
-from mimoloop.control.schedule import SETPOINT, Place
+from mimoloop.control.schedule import Place
+from mimoloop.roles import Suffix
 
 MAX_SAMPLES = 20_000  # for which one source's response may last
 MAX_TAPS = 4_000_000  # the longest response, times the sources, times the actuators
@@ -91,7 +92,9 @@ class FeedforwardBlock:
 
     def __init__(self, loop: LoopData, points: Sequence[Sequence[Feedforward]]) -> None:
         signals = [*loop.disturbances, *loop.measurements]
-        names = [s.name + SETPOINT * (n >= len(loop.disturbances)) for n, s in enumerate(signals)]
+        names = [
+            s.name + Suffix.SETPOINT * (n >= len(loop.disturbances)) for n, s in enumerate(signals)
+        ]
         sources = list(dict.fromkeys(path.source for paths in points for path in paths))
         self._columns = np.array([names.index(source) for source in sources])
         self._nominal = np.array([signals[n].nominal for n in self._columns])

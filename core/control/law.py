@@ -34,7 +34,8 @@ from mimoloop.control.controller import GAINS, Controller, blended
 from mimoloop.control.feedforward import FeedforwardBlock, Past
 from mimoloop.control.loop_data import LoopData
 from mimoloop.control.saturation import Limits, anti_windup, realigned
-from mimoloop.control.schedule import SETPOINT, Place, scheduling_signals
+from mimoloop.control.schedule import Place, scheduling_signals
+from mimoloop.roles import Suffix
 
 
 class Shares(NamedTuple):
@@ -97,7 +98,7 @@ class ControlLaw:
         self._values = [each.at or 0.0 for each in self._points]
         signals = scheduling_signals(loop)
         self._follows = signals.index(on) if (on := gains.scheduled_on) in signals else None
-        self._share_of_new_gains = 1.0 if (on or "").endswith(SETPOINT) else 0.5
+        self._share_of_new_gains = 1.0 if (on or "").endswith(Suffix.SETPOINT) else 0.5
         self._has_derivative = any(each.kd.any() for each in self._points)
         self._has_feedback = any(each.kp_feedback.any() for each in self._points)
         self._limits = Limits.of(loop)

@@ -11,8 +11,7 @@ import numpy as np
 
 from mimoloop.arrays import Array
 from mimoloop.control.loop_data import LoopData
-
-SETPOINT = ".setpoint"  # after a measurement's name, for its set point
+from mimoloop.roles import Suffix
 
 _T = TypeVar("_T", float, Array)
 
@@ -47,4 +46,4 @@ def scheduling_signals(loop: LoopData) -> list[str]:
     """What gains can follow: each set point, each measurement, and each disturbance."""
     measurements = [signal.name for signal in loop.measurements]
     disturbances = [signal.name for signal in loop.disturbances]
-    return [*(name + SETPOINT for name in measurements), *measurements, *disturbances]
+    return [*(name + Suffix.SETPOINT for name in measurements), *measurements, *disturbances]

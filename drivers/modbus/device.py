@@ -20,7 +20,8 @@ from mimoloop.drivers.modbus.spans import ONE_TAG_EACH, Span, limits_of, merge
 from mimoloop.drivers.modbus.tcp import TcpLine
 from mimoloop.errors import DeviceError
 from mimoloop.registers import encode
-from mimoloop.runtime.spare_device import longest_wait_seconds
+from mimoloop.roles import Role
+from mimoloop.runtime.non_critical_device import longest_wait_seconds
 
 _EXCEPTIONS = {
     1: "illegal function; if it knows only functions 5 and 6, set single_writes",
@@ -191,7 +192,7 @@ class ModbusDevice(Probing):
             raise
         except DeviceError as error:
             # A read-back or a disturbance that is refused must not take the tags beside it along.
-            alone = [p for p in span.points if p.key[-1] == "readback" or p.of_a_disturbance]
+            alone = [p for p in span.points if p.role is Role.READBACK or p.of_a_disturbance]
             if alone and len(span.points) > 1:
                 others = merge((p for p in span.points if p not in alone), self._read_limits)
                 parts = map(read_of, [*merge(alone, ONE_TAG_EACH), *others])

@@ -22,6 +22,7 @@ from mimoloop.drivers.opcua.session import SERVER_STATE, Session
 from mimoloop.drivers.opcua.status import in_words, name_of
 from mimoloop.drivers.opcua.writes import obstacle, plan
 from mimoloop.errors import DeviceError
+from mimoloop.roles import Suffix
 
 _NO_NAMESPACE = 0xFFFF  # an index at which a server knows no node
 _RETRY_SECONDS = 1.0  # between handshakes that keep failing, each of which costs the PLC dearly
@@ -82,7 +83,9 @@ class OpcUaDevice:
         for node, answer in zip(nodes, answers, strict=True):
             readings[node.point.name] = node.interpret(answer, self._label)[1]
             if stamped and node.needs_stamp and answer.SourceTimestamp is not None:
-                readings[f"{node.point.name}.stamp"] = Reading(answer.SourceTimestamp.timestamp())
+                readings[node.point.name + Suffix.STAMP] = Reading(
+                    answer.SourceTimestamp.timestamp()
+                )
         if (heartbeat := readings.pop(HEARTBEAT, None)) and heartbeat.quality is Quality.GOOD:
             readings[HEARTBEAT] = as_heartbeat(heartbeat, self._nodes[HEARTBEAT].kind)
         self._held = readings

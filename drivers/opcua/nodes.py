@@ -14,6 +14,7 @@ from mimoloop.drivers.link import LinkError
 from mimoloop.drivers.opcua.session import Session
 from mimoloop.drivers.opcua.status import in_words, is_forced, name_of
 from mimoloop.registers import TYPES, NumberType
+from mimoloop.roles import Role
 
 _Attribute = ua.AttributeIds
 _NAMES = ["bool", "int8", "uint8", "int16", "uint16", "int32", "uint32", "int64", "uint64"]
@@ -66,7 +67,7 @@ class Node:
         """Whether it is a sensor with `stale_after`."""
         signal = self.point.signal
         stale_after = isinstance(signal, Sensor) and signal.stale_after
-        return bool(stale_after) and self.point.key[-1] == "tag"
+        return bool(stale_after) and self.point.role in (Role.PV, Role.DV)
 
     def interpret(self, answer: ua.DataValue, label: str) -> tuple[float, Reading]:
         """The raw value, and the reading."""
@@ -93,7 +94,7 @@ class Node:
         if status is not None and status.value and reading.quality is Quality.GOOD:
             cause = f"{label} gave {in_words(status.value)} for {self.point}"
             # A permit or a set point that is forced is still the one that the PLC goes by.
-            in_the_field = self.point.key[-1] in ("tag", "readback")
+            in_the_field = self.point.role in (Role.PV, Role.MV, Role.DV, Role.READBACK)
             if not status.is_good():
                 reading = reading._replace(quality=Quality.UNCERTAIN, cause=cause)
             elif in_the_field and is_forced(status.value):

@@ -12,6 +12,7 @@ from aiohttp import web
 from aiohttp.typedefs import Handler
 
 from mimoloop.errors import InputError
+from mimoloop.roles import Suffix
 from mimoloop.runtime.page.access import AccessControl, Refusal
 from mimoloop.runtime.page.commands import COMMANDS
 from mimoloop.runtime.page.metrics import CONTENT_TYPE, metrics_text
@@ -105,8 +106,10 @@ class Routes:
         status, start, step = self._link.status(), time.time() - seconds, seconds / TREND_POINTS
         signals = status["measurements"] + status["actuators"] + status["disturbances"]
         columns = [signal["name"] for signal in signals]
-        columns += [f"{signal['name']}.setpoint" for signal in status["measurements"]]
-        columns += [f"{signal['name']}.shadow" for signal in status["actuators"]] * status["shadow"]
+        columns += [signal["name"] + Suffix.SETPOINT for signal in status["measurements"]]
+        columns += [signal["name"] + Suffix.SHADOW for signal in status["actuators"]] * status[
+            "shadow"
+        ]
         rows: list[Row] = []
         if "after" not in request.query:
             async with self._disk:

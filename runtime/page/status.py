@@ -16,6 +16,7 @@ from mimoloop.config.tables.measurements import Measurement
 from mimoloop.config.tables.signals import Signal
 from mimoloop.control.controller import sources_fed
 from mimoloop.device import Quality, Reading, Sample
+from mimoloop.roles import Suffix
 from mimoloop.runtime.cycle import Cycle
 from mimoloop.runtime.page.commands import setpoint_range
 from mimoloop.runtime.storage.history import Row
@@ -68,7 +69,7 @@ class StatusBuilder:
         self.loop, self.supervisor, self._events = loop, supervisor, events
         self._fixed = {"name": loop.name, "run_id": secrets.token_hex(4), "shadow": shadow}
         self._fixed["restarted_at"] = restarted_at
-        self._shadows = [f"{signal.name}.shadow" for signal in loop.actuators] * shadow
+        self._shadows = [signal.name + Suffix.SHADOW for signal in loop.actuators] * shadow
         self._period, timeouts = period, [2 * loop.timeout_seconds(name) for name in loop.devices]
         self._stale_after = period + max([_LEAST_PATIENCE_SECONDS, *timeouts])
         self._cycle = Cycle(0.0, Mode.WAITING, supervisor.setpoints, Sample({}), {}, [])
@@ -215,8 +216,8 @@ class StatusBuilder:
             "owner": self.supervisor.owners[signal.name],
             "following": signal.name not in self._stuck,
             "write_only": signal.write_only,
-            "readback": self._value(f"{signal.name}.readback"),
-            "shadow": self._value(f"{signal.name}.shadow"),
+            "readback": self._value(signal.name + Suffix.READBACK),
+            "shadow": self._value(signal.name + Suffix.SHADOW),
             "in_manual": mode is Mode.MANUAL or (mode is Mode.AUTO and alone),
             "moving_to": None if target == self._cycle.written.get(signal.name) else target,
             "shares": shares,

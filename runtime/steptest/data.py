@@ -8,6 +8,7 @@ from pathlib import Path
 from mimoloop.arrays import Array, no_columns, side_by_side
 from mimoloop.config.loop import Loop
 from mimoloop.files import as_text, back_up, writing
+from mimoloop.roles import Suffix
 from mimoloop.runtime.storage.recording import number_cell, utc_stamp
 from mimoloop.runtime.supervisor.modes import Mode
 
@@ -42,7 +43,7 @@ def save_step_test(test: StepTest, path: str | os.PathLike[str]) -> None:
     table = side_by_side(test.measurements, test.actuators, test.disturbances, test.setpoints)
     loop, mode = test.loop, Mode.AUTO if test.setpoints.size else Mode.MANUAL
     names = [signal.name for signal in loop.all_signals]
-    names += [f"{signal.name}.setpoint" for signal in loop.measurements] * (mode is Mode.AUTO)
+    names += [signal.name + Suffix.SETPOINT for signal in loop.measurements] * (mode is Mode.AUTO)
     with writing(Path(path)) as file:
         writer = csv.writer(file, lineterminator="\n")
         writer.writerow(["time", *map(as_text, names), "utc", "mode"])

@@ -14,6 +14,7 @@ from mimoloop.config.controller_file import gains_fingerprint
 from mimoloop.config.loop import Loop
 from mimoloop.control.controller import Controller
 from mimoloop.errors import DeviceError, InputError, MimoloopError
+from mimoloop.roles import Suffix
 from mimoloop.runtime.page.client import read_status, send_command
 from mimoloop.runtime.steptest.data import StepTest
 from mimoloop.runtime.steptest.plan import StepPlan, plan_step_test
@@ -66,7 +67,7 @@ async def step_running_loop(
         measurements=table([signal.name for signal in loop.measurements]),
         actuators=table([signal.name for signal in loop.actuators]),
         disturbances=table([signal.name for signal in loop.disturbances]),
-        setpoints=table([f"{signal.name}.setpoint" for signal in loop.measurements]),
+        setpoints=table([signal.name + Suffix.SETPOINT for signal in loop.measurements]),
         ended_early=cause,
         device_failed=failed,
     )

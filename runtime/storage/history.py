@@ -9,6 +9,7 @@ from pathlib import Path
 
 from mimoloop.device import Quality
 from mimoloop.files import as_text
+from mimoloop.roles import Suffix
 from mimoloop.runtime.storage.segments import cells_of, segments_in
 
 Row = list[float | None]  # a Unix time, then a value for each column, if it was good
@@ -65,7 +66,7 @@ def _backwards(path: Path, step: float) -> Iterator[tuple[float, dict[str, str]]
 
 
 def _value(cells: dict[str, str], column: str) -> float | None:
-    if cells.get(as_text(f"{column}.quality"), Quality.GOOD) == Quality.GOOD:
+    if cells.get(as_text(column + Suffix.QUALITY), Quality.GOOD) == Quality.GOOD:
         with suppress(KeyError, ValueError):
             return value if math.isfinite(value := float(cells[as_text(column)])) else None
     return None

@@ -20,6 +20,7 @@ from mimoloop.config.loop import Loop
 from mimoloop.device import Quality
 from mimoloop.errors import InputError
 from mimoloop.files import as_text
+from mimoloop.roles import Suffix
 from mimoloop.runtime.storage.folder import RECORDING
 from mimoloop.runtime.storage.recording import utc_stamp
 from mimoloop.runtime.storage.segments import Part, cells_of, segments_in
@@ -98,10 +99,10 @@ def read_cycles(
 ) -> Cycles:
     """The loop's signals, with their set points, read-backs and qualities."""
     read = [signal.name for signal in loop.all_signals]
-    read += [f"{signal.name}.readback" for signal in loop.actuators if signal.readback]
+    read += [signal.name + Suffix.READBACK for signal in loop.actuators if signal.readback]
     numbers = ["time", "run", "cycle.wrote", *read]
-    numbers += [f"{signal.name}.setpoint" for signal in loop.measurements]
-    words = ["mode", *(f"{name}.quality" for name in read)]
+    numbers += [signal.name + Suffix.SETPOINT for signal in loop.measurements]
+    words = ["mode", *(name + Suffix.QUALITY for name in read)]
     pieces, count, headings = defaultdict[str, list[Any]](list), 0, set[str]()
     for header, cells in rows_in(state_dir, "cycles", start, end, first_file=first_file):
         if (count := count + len(cells)) > MAX_CYCLES:
@@ -123,7 +124,7 @@ def read_cycles(
     if not len(rows := np.flatnonzero(time > np.fmax.accumulate(np.append(-np.inf, time[:-1])))):
         raise InputError(str(state_dir), "", "has no row with a time", "Its files are damaged.")
     for name in read:
-        joined[name][joined[f"{name}.quality"] != Quality.GOOD.value] = np.nan
+        joined[name][joined[name + Suffix.QUALITY] != Quality.GOOD.value] = np.nan
     return Cycles(
         time=time[rows] - time[rows[0]],
         utc=joined["utc"][rows],

@@ -12,6 +12,7 @@ from typing import Generic, TypeVar
 from mimoloop.config.loop import Loop
 from mimoloop.device import NOT_READ
 from mimoloop.files import as_text
+from mimoloop.roles import Suffix
 from mimoloop.runtime.cycle import Cycle
 from mimoloop.runtime.storage.segments import Part, Segments
 from mimoloop.runtime.storage.writer import Writer
@@ -61,13 +62,13 @@ class Recording:
 
     def __init__(self, folder: Path, loop: Loop, shadow: bool = False) -> None:
         self._signals = [signal.name for signal in loop.all_signals]
-        self._readbacks = [f"{a.name}.readback" for a in loop.actuators if a.readback]
+        self._readbacks = [a.name + Suffix.READBACK for a in loop.actuators if a.readback]
         self._read = self._signals + self._readbacks
         columns = ["time", "utc", "run", "mode", *self._read]
-        columns += [f"{signal.name}.setpoint" for signal in loop.measurements]
-        columns += [f"{name}.quality" for name in self._read]
+        columns += [signal.name + Suffix.SETPOINT for signal in loop.measurements]
+        columns += [name + Suffix.QUALITY for name in self._read]
         columns += ["cycle.wrote", "cycle.late_ms", "cycle.busy_ms"]
-        self._shadows = [f"{signal.name}.shadow" for signal in loop.actuators] * shadow
+        self._shadows = [signal.name + Suffix.SHADOW for signal in loop.actuators] * shadow
         columns += self._shadows
         headers: dict[Part, Sequence[str]] = {
             "cycles": list(map(as_text, columns)),

@@ -8,7 +8,7 @@ import math
 from collections.abc import Iterable, Mapping
 
 from mimoloop.config.loop import Loop
-from mimoloop.config.loop_part import spare_signals, verified_set
+from mimoloop.config.loop_part import non_critical_signals, verified_set
 from mimoloop.control.controller import Controller
 from mimoloop.device import NOT_READ, Quality, Reading
 from mimoloop.runtime.supervisor.actuator import ActuatorState
@@ -42,7 +42,9 @@ class Losses:
 
     def use(self, controller: Controller | None) -> None:
         """Take up a controller's sets, which must have one for the signal that is lost."""
-        sets = {n: verified_set(self._loop, controller, n) for n in spare_signals(self._loop)}
+        sets = {
+            n: verified_set(self._loop, controller, n) for n in non_critical_signals(self._loop)
+        }
         self.spare = {name: gains for name, gains in sets.items() if gains is not None}
 
     def update(

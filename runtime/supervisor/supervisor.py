@@ -38,8 +38,8 @@ from mimoloop.runtime.supervisor.modes import (
 )
 from mimoloop.runtime.supervisor.outputs import Measured, Outputs
 from mimoloop.runtime.supervisor.permit import Permit, PermitMonitor
-from mimoloop.runtime.supervisor.rival import Rival
 from mimoloop.runtime.supervisor.scheduling import Scheduling
+from mimoloop.runtime.supervisor.second_master import SecondMaster
 from mimoloop.runtime.supervisor.setpoints import Setpoints
 from mimoloop.runtime.supervisor.shadow import Shadow
 from mimoloop.runtime.supervisor.signal_quality import Fault, SignalQuality
@@ -99,7 +99,7 @@ class Supervisor:
         self.mode, self.contact, self.choices = Mode.WAITING, FirstContact.AWAITED, Choices()
         self.permit = PermitMonitor(loop, shadow)
         self._trip: _Trip | None = None
-        self.rival = Rival(loop) if self.permit.is_read else None
+        self.rival = SecondMaster(loop) if self.permit.is_read else None
         self.succession: Succession | None = None
         self._held_back = False  # by another run, or while one is looked for
         self._shadow = Shadow(loop, controller, self._setpoints) if shadow and controller else None
@@ -489,7 +489,7 @@ class Supervisor:
             self.sample = self.sample._replace(readings={**readings, **told})
         return readings
 
-    def _give_way(self, rival: Rival, heartbeat: Reading | None, received: float) -> None:
+    def _give_way(self, rival: SecondMaster, heartbeat: Reading | None, received: float) -> None:
         """While another run may have the PLC, this one waits as it does for its devices."""
         cause = rival.obstacle(heartbeat, self._time, received)
         self._held_back = bool(cause)

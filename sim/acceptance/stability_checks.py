@@ -8,7 +8,7 @@ import numpy as np
 
 from mimoloop.arrays import Array, significant
 from mimoloop.config.loop import Case, Loop, sample_at
-from mimoloop.config.loop_part import loop_at, part_for, spare_signals, verified_set
+from mimoloop.config.loop_part import loop_at, non_critical_signals, part_for, verified_set
 from mimoloop.config.tables.scenarios import Scenario
 from mimoloop.config.tables.signals import by_signal
 from mimoloop.control.controller import Controller
@@ -42,7 +42,7 @@ def _stability(loop: Loop, controller: Controller, case: Case) -> Iterator[Check
     """Of every set of gains that could drive a valve."""
     what = "the linear loop is stable"
     yield flag(what, _is_stable(loop, controller, case))
-    for lost in spare_signals(loop):
+    for lost in non_critical_signals(loop):
         if (gains := verified_set(loop, controller, lost)) is not None:
             part = part_for(loop, gains)
             errors = compress(case.gain_errors, (a.name in gains.actuators for a in loop.actuators))

@@ -17,6 +17,7 @@ from mimoloop.config.loop import Case, Loop
 from mimoloop.config.tables.signals import by_signal
 from mimoloop.device import Quality, Reading, Sample, unanswered
 from mimoloop.errors import DeviceError
+from mimoloop.roles import Suffix
 from mimoloop.sim.plants.disturbances import SimulatedDisturbances
 from mimoloop.sim.plants.initial_state import initial_state
 from mimoloop.sim.plants.models.linearising import with_local_models
@@ -138,16 +139,16 @@ class SimulatedPlant:
             self._scan_disturbances()
             readings |= self._disturbance_readings
         for name in self._read_back:
-            readings[f"{name}.readback"] = Reading(self._positions[name])
+            readings[name + Suffix.READBACK] = Reading(self._positions[name])
         for name, good in self._statuses.items():
-            readings[f"{name}.status"] = Reading(
+            readings[name + Suffix.STATUS] = Reading(
                 float(not good) if ("bad", name) in self.faults else good
             )
         for kind, name in self.faults:
             if kind == "bad":
                 readings[name] = Reading(math.nan, Quality.BAD, f"the sensor of {name} is bad")
         if self._stamps or self.pinned:
-            readings |= {f"{name}.stamp": Reading(step) for name, step in self._stamps.items()}
+            readings |= {name + Suffix.STAMP: Reading(step) for name, step in self._stamps.items()}
             for name, value in self.pinned:
                 failed = Reading(value, Quality.BAD, f"the sensor of {name} is bad")
                 readings[name] = failed if math.isnan(value) else Reading(value)

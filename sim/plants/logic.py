@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from mimoloop.config.loop import Loop
 from mimoloop.config.points import HEARTBEAT, PERMIT, STATUS
 from mimoloop.device import Reading
+from mimoloop.roles import Suffix
 from mimoloop.sim.plants.device import SimulatedPlant
 from mimoloop.sim.plants.watchdog import Watchdog
 
@@ -18,7 +19,7 @@ class Logic:
     def __init__(self, loop: Loop, plant: SimulatedPlant, timeout: float) -> None:
         self.plant, self.watchdog = plant, Watchdog(timeout)
         self._actuators = {signal.name: signal for signal in loop.actuators}
-        self._memory = {f"{m.name}.setpoint": m.initial_setpoint for m in loop.measurements}
+        self._memory = {m.name + Suffix.SETPOINT: m.initial_setpoint for m in loop.measurements}
         self._memory[STATUS] = 0.0
         self.has_taken_over = False  # ever
 

@@ -18,6 +18,7 @@ from mimoloop.config.tables.devices import ModbusSettings
 from mimoloop.config.tables.tags import BIT_TABLES, ModbusTag
 from mimoloop.errors import DeviceError
 from mimoloop.registers import decode, encode
+from mimoloop.roles import Suffix
 from mimoloop.sim.plc.program import Program, accepts_writes, as_held
 
 _TABLES = {1: "coil", 5: "coil", 15: "coil", 2: "discrete", 4: "input"}  # by function; else holding
@@ -86,7 +87,7 @@ class ModbusServer:
             if (
                 tag.kind.whole
                 and not math.isfinite(value)
-                and f"{point.name}.status" not in readings
+                and point.name + Suffix.STATUS not in readings
             ):
                 return ExcCodes.DEVICE_FAILURE  # the only way left to tell of a bad sensor
             held = encode(as_held(point, value, tag.kind), tag.kind, tag.order)

@@ -15,13 +15,14 @@ from asyncua.server.address_space import AttributeService
 
 from mimoloop.certificates import load_certificate, load_key_of, names_in
 from mimoloop.config.loop import Loop
-from mimoloop.config.points import Point
+from mimoloop.config.points import PERMIT, Point
 from mimoloop.config.tables.devices import OpcUaSettings
 from mimoloop.config.tables.tags import NodeTag
 from mimoloop.device import Quality, Reading
 from mimoloop.drivers.opcua.credentials import read_password
 from mimoloop.errors import InputError
 from mimoloop.registers import TYPES
+from mimoloop.roles import Suffix
 from mimoloop.sim.plc.program import Program, accepts_writes, as_held
 
 MAX_NAMESPACES = 100
@@ -153,7 +154,7 @@ def _kind(points: Sequence[Point[NodeTag]]) -> str:
         return "uint32"
     if any(point.signal is not None or point.tag.index is not None for point in points):
         return "float64"
-    return "bool" if points[0].key[-1] == "permit" else "uint16"
+    return "bool" if points[0].name == PERMIT else "uint16"
 
 
 def _value(points: Sequence[Point[NodeTag]], readings: dict[str, Reading]) -> ua.Variant:
@@ -211,7 +212,7 @@ class _Attributes(AttributeService):
         stamps = [
             self._stamp(name, readings[name])
             for p in points
-            if (name := f"{p.name}.stamp") in readings
+            if (name := p.name + Suffix.STAMP) in readings
         ]
         value, stamp = None if code else variant, min(stamps, default=None)
         return ua.DataValue(value, ua.StatusCode(code), SourceTimestamp=stamp)

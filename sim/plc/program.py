@@ -13,6 +13,7 @@ from mimoloop.config.tables.tags import Tag
 from mimoloop.device import Reading
 from mimoloop.errors import DesignError, InputError, MimoloopError
 from mimoloop.registers import NumberType
+from mimoloop.roles import Role
 from mimoloop.sim.plants.device import LINK, SimulatedPlant
 from mimoloop.sim.plants.logic import Logic
 from mimoloop.sim.plants.models.nonlinear import NonlinearPlant
@@ -101,9 +102,7 @@ class Program:
 
 def accepts_writes(point: Point[Tag]) -> bool:
     """The runtime's tags do, and so do those that an operator would set on the PLC's own panel."""
-    return (
-        point.access is not Access.READ or point.name == PERMIT or point.key[-1] == "setpoint_tag"
-    )
+    return point.access is not Access.READ or point.name == PERMIT or point.role is Role.SETPOINT
 
 
 def as_held(point: Point[Tag], value: float, kind: NumberType) -> float:

@@ -12,6 +12,7 @@ from mimoloop.arrays import significant
 from mimoloop.config.loop import Loop, sample_at
 from mimoloop.config.tables.scenarios import Scenario, ScenarioEvent
 from mimoloop.errors import InputError, suggestion
+from mimoloop.roles import Suffix
 from mimoloop.runtime.supervisor import Supervisor
 from mimoloop.sim.plants.device import SimulatedPlant
 from mimoloop.sim.plants.watchdog import Watchdog
@@ -49,7 +50,7 @@ class Script:
                 fault = partial(_fault, plant, (kind, getattr(event, kind)))
                 self._environment.process(self._lasting(event, fault, _EARLY))
             readbacks = {
-                f"{name}.readback": value if isinstance(value, float) else math.nan
+                name + Suffix.READBACK: value if isinstance(value, float) else math.nan
                 for name, value in (event.readback or {}).items()
             }
             for pin in (readbacks | (event.override or {})).items():

@@ -12,6 +12,7 @@ from mimoloop.arrays import Array, no_columns, side_by_side
 from mimoloop.config.loop import Loop
 from mimoloop.config.tables.scenarios import SENSOR_FAULTS
 from mimoloop.files import as_text, writing
+from mimoloop.roles import Suffix
 from mimoloop.sim.scenarios import metrics
 
 
@@ -77,9 +78,9 @@ def save_traces(traces: Sequence[Trace], path: str | os.PathLike[str]) -> None:
     """Write traces of one loop as CSV. With several, a last column names each row's scenario."""
     loop, several = traces[0].loop, len(traces) > 1
     header = ["time", *(signal.name for signal in loop.all_signals)]
-    header += [f"{signal.name}.setpoint" for signal in loop.measurements]
+    header += [signal.name + Suffix.SETPOINT for signal in loop.measurements]
     flawed = _readings_differ(loop)
-    header += [f"{signal.name}.reading" for signal in loop.sensors] * flawed
+    header += [signal.name + Suffix.READING for signal in loop.sensors] * flawed
     with writing(Path(path)) as file:
         writer = csv.writer(file, lineterminator="\n")
         writer.writerow(map(as_text, header + ["scenario"] * several))

@@ -9,7 +9,7 @@ import numpy as np
 
 from mimoloop.arrays import Array, rank
 from mimoloop.config.loop import Loop
-from mimoloop.config.loop_part import loop_at, part_for, spare_signals
+from mimoloop.config.loop_part import loop_at, non_critical_signals, part_for
 from mimoloop.control.controller import GAINS, Controller, fragility
 from mimoloop.errors import DesignError
 from mimoloop.stability.closed_loop import ClosedLoop, LoopAtLimit, Peak
@@ -263,7 +263,7 @@ def _worse_between(stops: tuple[Stop, ...]) -> Iterator[str]:
 def with_losses(main: Verification, loop: Loop, controller: Controller) -> Verification:
     """Add each loss to the verification of the main gains."""
     losses = []
-    for lost in spare_signals(loop):
+    for lost in non_critical_signals(loop):
         if (gains := controller.set_without(lost)) is None:
             losses.append(Loss(lost))
             continue

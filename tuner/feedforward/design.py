@@ -10,8 +10,8 @@ from mimoloop.config.loop import Loop
 from mimoloop.config.loop_part import part_of
 from mimoloop.control.controller import GAINS, Controller
 from mimoloop.control.feedforward import Feedforward
-from mimoloop.control.schedule import SETPOINT
 from mimoloop.model.plant import growth_rate
+from mimoloop.roles import Suffix
 from mimoloop.tuner.feedforward.program import Program
 from mimoloop.tuner.feedforward.study import Study
 from mimoloop.tuner.method import Progress
@@ -78,7 +78,9 @@ def set_with_feedforward(loop: Loop, gains: Controller, progress: Progress) -> C
 def _asked_for(loop: Loop) -> list[str]:
     settings = loop.tune.feedforward
     names = [signal.name for signal in loop.disturbances if settings.disturbances]
-    return names + [signal.name + SETPOINT for signal in loop.measurements if settings.setpoints]
+    return names + [
+        signal.name + Suffix.SETPOINT for signal in loop.measurements if settings.setpoints
+    ]
 
 
 def _best_path(study: Study, name: str) -> Feedforward | str:

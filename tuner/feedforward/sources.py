@@ -15,8 +15,8 @@ from mimoloop.config.tables.scenarios import Scenario
 from mimoloop.config.tables.signals import Signal
 from mimoloop.control.feedforward import Feedforward
 from mimoloop.control.saturation import Limits
-from mimoloop.control.schedule import SETPOINT
 from mimoloop.model.plant import Plant
+from mimoloop.roles import Suffix
 from mimoloop.sim.plants.linear import rest_at_setpoints
 
 _SPARE = 0.1  # of each limit, for what the linear loop leaves out
@@ -161,7 +161,7 @@ def sources_of(loop: Loop, disturbances: Collection[str]) -> Iterator[Source]:
         if signal.name in disturbances:
             yield Source(loop, signal.name, n, signal, None, tuple(changes[signal.name]))
     for n, measurement in enumerate(loop.measurements):
-        name = measurement.name + SETPOINT
+        name = measurement.name + Suffix.SETPOINT
         yield Source(loop, name, len(loop.disturbances) + n, measurement, n, tuple(changes[name]))
 
 
@@ -180,7 +180,9 @@ def _changes(loop: Loop) -> dict[str, list[Change]]:
         samples = [sample_at(loop, event.at) for event in scenario.events]
         for event in sorted(scenario.events, key=lambda event: event.at):
             moves = (event.step or {}) | (event.ramp or {})
-            sizes = {name + SETPOINT: size for name, size in moves.items()} | (event.load or {})
+            sizes = {name + Suffix.SETPOINT: size for name, size in moves.items()} | (
+                event.load or {}
+            )
             alone = len(sizes) == samples.count(sample_at(loop, event.at)) == 1 and not event.ramp
             for name, size in sizes.items():
                 found[name] += [Change(scenario, size, alone, setpoints)] * bool(size)

@@ -11,6 +11,7 @@ from threadpoolctl import threadpool_limits
 from mimoloop.arrays import Array, filled
 from mimoloop.config.loop import Loop
 from mimoloop.model.plant import Plant, just_above_zero
+from mimoloop.roles import Suffix
 from mimoloop.runtime.storage.reading import read_cycles, read_events
 from mimoloop.tuner.health.findings import Finding, Health, Undecided
 from mimoloop.tuner.health.mismatch import mismatch
@@ -72,8 +73,8 @@ def assess_recording(
         disturbances={
             s.name: v for s in loop.disturbances if np.isfinite(v := values[s.name]).any()
         },
-        setpoints={s.name: values[f"{s.name}.setpoint"] for s in loop.measurements},
-        readbacks={s.name: values[f"{s.name}.readback"] for s in loop.actuators if s.readback},
+        setpoints={s.name: values[s.name + Suffix.SETPOINT] for s in loop.measurements},
+        readbacks={s.name: values[s.name + Suffix.READBACK] for s in loop.actuators if s.readback},
         modes=cycles.texts["mode"].tolist(),
         time_unit=loop.time_unit,
         units={signal.name: signal.unit for signal in loop.all_signals},

@@ -9,6 +9,7 @@ import numpy as np
 
 from mimoloop.arrays import Indices, Mask, filled
 from mimoloop.device import Quality
+from mimoloop.roles import Suffix
 from mimoloop.runtime.storage.reading import Cycles, RecordedEvent
 from mimoloop.runtime.supervisor.modes import Mode
 from mimoloop.time_units import SECONDS
@@ -127,7 +128,7 @@ def _lost_signals(log: Log, flaws: _Flaws) -> Results:
     carried_on = wrote & (log.cycles.texts["mode"] == Mode.AUTO.value)
     for (name, quality), rows in flaws.items():
         if (count := int(np.sum(rows & carried_on))) >= max(_LEAST_BAD, _BAD * wrote.sum()):
-            causes.setdefault(name.removesuffix(".readback"), Counter())[quality] += count
+            causes.setdefault(name.removesuffix(Suffix.READBACK), Counter())[quality] += count
     alarms = dict[str, Counter[str]]()
     for found in filter(None, (_ALARM.fullmatch(event.message) for event in log.events)):
         alarms.setdefault(found[1], Counter())[found[2]] += 1
@@ -208,9 +209,9 @@ def _without_values(record: Record) -> Results:
 def _flaws(cycles: Cycles) -> _Flaws:
     """The rows in which a signal has a quality that is not good."""
     return {
-        (column.removesuffix(".quality"), quality): words == quality
+        (column.removesuffix(Suffix.QUALITY), quality): words == quality
         for column, words in cycles.texts.items()
-        if column.endswith(".quality")
+        if column.endswith(Suffix.QUALITY)
         for quality in sorted(set(words.tolist()) - {Quality.GOOD.value, ""})
     }
 

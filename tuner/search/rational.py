@@ -59,7 +59,7 @@ def factor(covariance: Array) -> Array:
 def squared_down(loop: Loop) -> tuple[Plant, Array]:
     """The scaled plant with the dead time that a continuous design must allow for, and a matrix V.
 
-    P V is square. With spare actuators, V spans the moves that act on the steady state.
+    P V is square. With redundant actuators, V spans the moves that act on the steady state.
     """
     plant = loop.scaled(loop.require_equations(loop.require_plant()))
     if not loop.tune.continuous:

@@ -20,8 +20,8 @@ from mimoloop.config.schema import (
 )
 from mimoloop.config.tables.actuators import Actuator
 from mimoloop.config.tables.signals import Signal
-from mimoloop.control.schedule import SETPOINT
 from mimoloop.errors import SchemaError
+from mimoloop.roles import Suffix
 
 MAX_EVENTS = 1000
 DEFAULT_BAND = 0.05
@@ -193,7 +193,7 @@ class Scenario(Table):
     def check_alarms(self, signals: Sequence[Signal], scheduled_on: str | None) -> None:
         """Require that each alarm that is expected can come on."""
         possible = {signal.name: _alarms_of(signal) for signal in signals} | {"run": _RUN_ALARMS}
-        if scheduled_on and (name := scheduled_on.removesuffix(SETPOINT)) in possible:
+        if scheduled_on and (name := scheduled_on.removesuffix(Suffix.SETPOINT)) in possible:
             possible[name] += ("schedule",)
         for name, kind in self.expect.alarms.items():
             if kind not in possible[name]:

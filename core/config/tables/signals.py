@@ -10,11 +10,12 @@ from mimoloop.arrays import Array
 from mimoloop.config.schema import Flag, Name, Number, Period, Positive, Range, Table, Text
 from mimoloop.config.tables.tags import ModbusTag, Tag
 from mimoloop.errors import SchemaError
+from mimoloop.roles import Suffix
 
 # Traces, recordings and samples use these names for their own columns and tags.
 _RESERVED = ("time", "scenario", "utc", "run", "mode")
 _RESERVED_STARTS = ("handover.", "cycle.")
-_RESERVED_ENDS = (".setpoint", ".reading", ".quality", ".status", ".readback")
+_RESERVED_ENDS = (Suffix.SETPOINT, Suffix.READING, Suffix.QUALITY, Suffix.STATUS, Suffix.READBACK)
 
 
 class Signal(Table):

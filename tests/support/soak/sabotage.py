@@ -18,7 +18,7 @@ from mimoloop.runtime.supervisor.heartbeats import Heartbeats
 from mimoloop.runtime.supervisor.modes import FirstContact
 from mimoloop.runtime.supervisor.outputs import Outputs
 from mimoloop.runtime.supervisor.permit import Permit, PermitMonitor
-from mimoloop.runtime.supervisor.rival import Rival
+from mimoloop.runtime.supervisor.second_master import SecondMaster
 from mimoloop.runtime.supervisor.signal_quality import Fault, SignalQuality
 from support.soak.history import FED, ODD, SPARE
 
@@ -122,7 +122,7 @@ SABOTAGES = [
     Sabotage(1, "a withdrawal is ignored", 1, PermitMonitor, "note", _deaf_to_zero),
     Sabotage(1, "the permit never expires", 9, PermitMonitor, "expiry", 1e9),
     Sabotage(1, "other devices keep the permit waiting", 2834, links, "_WAIT_SECONDS", 99),
-    Sabotage(1, "another run goes unnoticed", SPARE, Rival, "_is_ours", lambda *_: True),
+    Sabotage(1, "another run goes unnoticed", SPARE, SecondMaster, "_is_ours", lambda *_: True),
     Sabotage(2, "a second loss is excused", SPARE + 6, SignalQuality, "fault_without", _nothing),
     Sabotage(2, "each gap costs a takeover", 9, Outputs, "_step", _take_over_after_any_gap),
     Sabotage(2, "the heartbeat goes on in bad cycles", 1, Heartbeats, "signals", _always_beats),

@@ -12,7 +12,7 @@ from mimoloop.stability.limit import Limit
 from mimoloop.stability.open_loop import OpenLoop
 from mimoloop.tuner.methods.iae.errors import ErrorIntegrals
 from mimoloop.tuner.methods.iae.limits import Limits, OvershootLimit, PeakLimit, TravelLimit
-from mimoloop.tuner.methods.iae.spare import at_limits
+from mimoloop.tuner.methods.iae.redundant import at_limits
 from mimoloop.tuner.methods.iae.unit_free import rounded
 from mimoloop.tuner.search.bandwidth import CORNER_PEAK
 from mimoloop.tuner.search.descent.linearised import (
@@ -50,10 +50,10 @@ def limits_of(loop: Loop, cases: Sequence[OpenLoop], integrals: ErrorIntegrals) 
         most = _moves(loop) / loop.actuator_scales
         price, slack = (_CHEAP, 0.5) if settings.travel is None else (_FIRM, 0.0)
         responses["travel"] = TravelLimit(angles, rounded(noise), rounded(most), price, slack)
-    peaks, spare = dict(_peak_limits(cases)), at_limits(cases[0])
-    numbers = range(len(cases), len(cases) + len(spare))
+    peaks, redundant = dict(_peak_limits(cases)), at_limits(cases[0])
+    numbers = range(len(cases), len(cases) + len(redundant))
     peaks["S at a limit"] = PeakLimit(sensitivity, Limit.of(_PEAK_AT_LIMIT), _CHEAP, numbers)
-    return Limits(peaks, responses, spare)
+    return Limits(peaks, responses, redundant)
 
 
 def _peak_limits(cases: Sequence[OpenLoop]) -> Iterator[tuple[str, PeakLimit]]:

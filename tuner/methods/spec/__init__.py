@@ -11,7 +11,7 @@ from dataclasses import replace
 from functools import partial
 
 from mimoloop.config.loop import Loop
-from mimoloop.config.loop_part import spare_signals
+from mimoloop.config.loop_part import non_critical_signals
 from mimoloop.config.tables.scenarios import Scenario
 from mimoloop.errors import InputError
 from mimoloop.sim.acceptance import evaluate
@@ -37,9 +37,9 @@ def method(rehearse: EvaluateFunction | None, designs: Designs) -> Method:
 
 
 def on_the_main_gains(loop: Loop) -> tuple[Scenario, ...]:
-    """A scenario that loses a spare signal is played on other gains, which do not exist yet."""
-    spare = set(spare_signals(loop))
-    return tuple(s for s in loop.scenarios if not any(e.takes_out & spare for e in s.events))
+    """A scenario that loses a signal is played on other gains, which do not exist yet."""
+    non_critical = set(non_critical_signals(loop))
+    return tuple(s for s in loop.scenarios if not any(e.takes_out & non_critical for e in s.events))
 
 
 def _propose_main_gains(

@@ -20,7 +20,7 @@ _MOST_REMEMBERED = 3000
 _NO_COUNTS = (0, 1, 2)  # a register that the PLC clears, or a coil as the drivers give it
 
 
-class Rival:
+class SecondMaster:
     """It is looked for in the heartbeat's reading. A device that gives none is not watched."""
 
     def __init__(self, loop: Loop) -> None:

@@ -9,32 +9,31 @@ from mimoloop.deadlines import end_within
 from mimoloop.device import Device, Probing, Quality, Sample, unanswered
 from mimoloop.device_group import DeviceGroup
 
-_SPARE_SHARE = 0.4  # of the watchdog's time, and so less than a sample may be old
+_WAIT_SHARE = 0.4  # of the watchdog's time, and so less than a sample may be old
 
 
 def longest_wait_seconds(loop: Loop) -> float:
     """For which a cycle can wait for a device, and still be good."""
-    return _SPARE_SHARE * loop.seconds(loop.watchdog_time)
+    return _WAIT_SHARE * loop.seconds(loop.watchdog_time)
 
 
-def sparing(loop: Loop, group: DeviceGroup, lost: str | None) -> DeviceGroup:
+def not_waited_for(loop: Loop, group: DeviceGroup, lost: str | None) -> DeviceGroup:
     """The group, in which no cycle waits longer than that for a device that it can do without.
 
     Not even the first one waits for a device whose only signal is `lost` already.
     """
-    tables = {key: getattr(loop, key) for key in ("measurements", "actuators", "disturbances")}
     devices, seconds = dict(group.devices), longest_wait_seconds(loop)
     for name, points in loop.require_tags().items():
-        signals = [tables[str(p.key[0])][int(p.key[1])] for p in points if p.key[0] in tables]
+        signals = [point.of for point in points if point.of is not None]
         if len(signals) == len(points) and not any(signal.critical for signal in signals):
             read = [p.name for p in points if p.access is not Access.WRITE or p.write_only]
             late = unanswered(read, f"device {name} has not answered within {seconds:g} s")
             failed = all(signal.name == lost for signal in signals)
-            devices[name] = _SpareDevice(devices[name], seconds, late, failed)
+            devices[name] = _NonCriticalDevice(devices[name], seconds, late, failed)
     return DeviceGroup(loop, devices)
 
 
-class _SpareDevice(Probing):
+class _NonCriticalDevice(Probing):
     """Once it has failed to answer it is read in the background, until it answers in time."""
 
     def __init__(self, device: Device, seconds: float, late: Sample, failed: bool) -> None:

@@ -5,7 +5,7 @@ import asyncio
 import pytest
 
 from mimoloop import Reading, Sample
-from mimoloop.runtime.spare_device import _SpareDevice
+from mimoloop.runtime.non_critical_device import _NonCriticalDevice
 from support.bench import DOWN
 from support.soak.history import FED, SPARE, history
 from support.soak.play import play
@@ -64,7 +64,7 @@ def test_a_tag_without_a_source_does_not_freeze_the_others():
             return await asyncio.sleep(0.01, Sample({"y": Reading(self.reads), "d": DOWN}))
 
     async def values():
-        device = _SpareDevice(Server(), 1.0, Sample({"y": DOWN, "d": DOWN}), failed=False)
+        device = _NonCriticalDevice(Server(), 1.0, Sample({"y": DOWN, "d": DOWN}), failed=False)
         return [(await device.read()).readings["y"].value for _ in range(3)]
 
     assert run_virtually(values()) == [1, 2, 3]

@@ -1,4 +1,4 @@
-"""The plants that a loop with spare actuators sees while one of them stays at a limit.
+"""The plants that a loop with redundant actuators sees while one of them stays at a limit.
 
 The anti-windup then has the others make up for it, by their steady gains. But they act at their
 own speed, so gains that suit a quick valve can set a slow one swinging.
