@@ -18,8 +18,9 @@ if TYPE_CHECKING:
     from mimoloop.config.loop import Case, Loop
     from mimoloop.config.loop_builder import build_loop
     from mimoloop.config.loop_file import load_loop, parse_loop
+    from mimoloop.control.control_law import ControlLaw
     from mimoloop.control.controller import Controller
-    from mimoloop.control.law import ControlLaw, Shares
+    from mimoloop.control.law import Shares
     from mimoloop.device import Device, Quality, Reading, Sample
     from mimoloop.errors import DesignError, DeviceError, InputError, MimoloopError
     from mimoloop.model.plant import Plant
@@ -54,7 +55,8 @@ _HOMES = {
     "config.loop_builder": "build_loop",
     "config.loop_file": "load_loop parse_loop",
     "control.controller": "Controller",
-    "control.law": "ControlLaw Shares",
+    "control.control_law": "ControlLaw",
+    "control.law": "Shares",
     "device": "Device Quality Reading Sample",
     "errors": "DesignError DeviceError InputError MimoloopError",
     "model.plant": "Plant",

@@ -1,10 +1,13 @@
 """The control law. It needs numpy alone: no file format, no I/O and no clock.
 
-law.py          the PID's equations, bumpless transfer, and its transfer function
+law.py          the equations, and one pure step of them
+tables.py       all that a step needs, worked out once from a loop and its gains
 feedforward.py  moves in answer to disturbances and set points
 schedule.py     where the loop is among the points of a gain schedule
 saturation.py   magnitude and rate limits, and anti-windup
-box_qp.py       the feasible command nearest to the wanted one
+projection.py   the feasible command nearest to the wanted one
+response.py     the law's transfer functions, for design and verification
+control_law.py  `ControlLaw`: the tables and their state as one object, for users' programs
 controller.py   the gains
 loop_data.py    what all these need to know of a loop
 """

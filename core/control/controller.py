@@ -4,7 +4,7 @@ import logging
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, Literal, Self
+from typing import Any, Literal, Self, TypeVar
 
 import numpy as np
 
@@ -18,6 +18,8 @@ from mimoloop.time_units import TimeUnit
 
 GAINS = ("kp", "ki", "kd", "kp_feedback")
 FRAGILE_DISK = 0.1  # a disk margin that allows a gain factor of 1.1, or 6° of phase
+
+_C = TypeVar("_C", bound="Controller")
 
 _log = logging.getLogger(__name__)
 
@@ -122,23 +124,7 @@ class Controller:
             wanted = loop.schedule and _schedule(loop.schedule.on, loop.schedule.at)
             if own != wanted:
                 raise foreign("scheduled_on", own, wanted or "no [schedule]")
-        return self._in_order(measurements, actuators)
-
-    def _in_order(self, measurements: tuple[str, ...], actuators: tuple[str, ...]) -> Self:
-        rows = [self.actuators.index(name) for name in actuators]
-        order = np.ix_(rows, [self.measurements.index(name) for name in measurements])
-        return replace(
-            self,
-            measurements=measurements,
-            actuators=actuators,
-            feedforward=tuple(replace(path, moves=path.moves[rows]) for path in self.feedforward),
-            steady_gain=None if self.steady_gain is None else self.steady_gain.T[order].T,
-            sets=tuple(
-                each if each.without else each._in_order(measurements, actuators)
-                for each in self.sets
-            ),
-            **{key: getattr(self, key)[order] for key in GAINS},
-        )
+        return in_order(self, measurements, actuators)
 
     def unverified_for(self, loop: LoopData) -> str:
         """Why these gains are not verified on the loop's present model; empty if they are."""
@@ -164,6 +150,23 @@ class Controller:
         elif loop.disturbance_fingerprint not in (None, designed_for):
             stale = "%s has no feedforward for the present [disturbance_model] of %s: tune again"
             _log.warning(stale, self.source, loop.source)
+
+
+def in_order(gains: _C, measurements: Sequence[str], actuators: Sequence[str]) -> _C:
+    """With their signals in this order, at every point of their schedule."""
+    rows = [gains.actuators.index(name) for name in actuators]
+    order = np.ix_(rows, [gains.measurements.index(name) for name in measurements])
+    return replace(
+        gains,
+        measurements=tuple(measurements),
+        actuators=tuple(actuators),
+        feedforward=tuple(replace(path, moves=path.moves[rows]) for path in gains.feedforward),
+        steady_gain=None if gains.steady_gain is None else gains.steady_gain.T[order].T,
+        sets=tuple(
+            each if each.without else in_order(each, measurements, actuators) for each in gains.sets
+        ),
+        **{key: getattr(gains, key)[order] for key in GAINS},
+    )
 
 
 def every_set(controller: Controller) -> Iterator[Controller]:

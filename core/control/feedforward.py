@@ -5,11 +5,14 @@ move of the actuators j samples after a unit step in them,
 
     f[k] = Σⱼ (S[j] − S[j−1]) x[k−j].
 
+S runs straight between about 20 knots. For a piece of slope σ from the sample a to b, its terms
+in f[k] − f[k−1] add up to σ (x[k−1−a] − x[k−1−b]). So a step costs the same, however long S is.
+
 It never sees a measurement, so it cannot change the loop's stability.
 
 A disturbance that is NaN stays at its last value. A change that was not seen as it happened is
-taken to be an old one: it is added to the whole past, and the law's integral gives up what f gains
-by that. So nothing moves, and the feedback deals with that change.
+taken to be an old one: f has its steady share at once, and the law's integral gives that up. So
+nothing moves, and the feedback deals with that change.
 
 On a schedule, each change of a source is shared among the points as it happens, and then runs its
 course through their paths. So f is not moved by where the loop goes afterwards.
@@ -17,7 +20,7 @@ course through their paths. So f is not moved by where the loop goes afterwards.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -73,71 +76,79 @@ def paths_at(place: Place, points: Sequence[Sequence[Feedforward]]) -> tuple[Fee
 
 
 class Past(NamedTuple):
-    """A row for each sample, with the newest first, and in it each point's share of each source.
+    """`line` has a row for each sample, the newest first, with each point's share of each source.
 
-    `unseen` tells whose next change will be an old one.
+    It counts only the changes that were seen. `unseen` tells whose next one will not have been.
     """
 
-    shares: Array
+    line: Array
     sources: Array
     unseen: Mask
 
 
-class FeedforwardBlock:
-    """The equation above. It keeps no state: each call is given a `Past`, and returns the next.
+class Paths(NamedTuple):
+    """The feedforward's tables. A call's `shares` are those of the points of the schedule."""
 
-    `points` are the paths at each point of a schedule, or else just the one set of them. A call's
-    `weights` are their shares in it.
-    """
+    columns: Indices  # of the sources, among the disturbances and then the set points
+    nominal: Array
+    measured: Mask  # which of them are disturbances
+    unread: Array  # in place of disturbances that are not given
+    length: int  # of the line
+    newer: Indices  # for each piece, its two ends in the line
+    older: Indices
+    slopes: Array  # a row for each actuator, and a column for each piece
+    steady: Array  # the same, with a column for each point's share of each source
 
-    def __init__(self, loop: LoopData, points: Sequence[Sequence[Feedforward]]) -> None:
-        signals = [*loop.disturbances, *loop.measurements]
-        names = [
-            s.name + Suffix.SETPOINT * (n >= len(loop.disturbances)) for n, s in enumerate(signals)
-        ]
+    @classmethod
+    def of(cls, loop: LoopData, points: Sequence[Sequence[Feedforward]], rows: Array) -> Self:
+        """From the paths at each point. `rows` takes their actuators to the loop's."""
+        signals = {signal.name: signal for signal in loop.disturbances}
+        signals |= {signal.name + Suffix.SETPOINT: signal for signal in loop.measurements}
         sources = list(dict.fromkeys(path.source for paths in points for path in paths))
-        self._columns = np.array([names.index(source) for source in sources])
-        self._nominal = np.array([signals[n].nominal for n in self._columns])
-        self._measured = self._columns < len(loop.disturbances)
-        self._unread = np.full(len(loop.disturbances), np.nan)
-        self._length = 1 + max(int(path.samples[-1]) for paths in points for path in paths)
-        taps = np.zeros((len(loop.actuators), self._length, len(points), len(sources)))
-        for number, paths in enumerate(points):
+        width = len(points) * len(sources)
+        steady, ends, slopes = np.zeros((len(rows), width)), [], []
+        for point, paths in enumerate(points):
             for path in paths:
-                taps[:, :, number, sources.index(path.source)] = path.taps(self._length)
-        self._taps, self._steady = (t.reshape(len(t), -1) for t in (taps, taps.sum(axis=1)))
-
-    def at_rest(self, setpoint: Array, disturbance: Array | None, weights: Array) -> Past:
-        """As if the sources had always been where they are."""
-        now = self._sources(setpoint, disturbance)
-        held = ~np.isfinite(now)
-        now = np.where(held, 0.0, now)
-        return Past(np.tile(weights[:, None] * now, (self._length, 1, 1)), now, held)
-
-    def step(
-        self, past: Past, setpoint: Array, disturbance: Array | None, weights: Array
-    ) -> tuple[Past, Array]:
-        """One sample later; and what f has gained by old changes."""
-        (shares, before, unseen), now = past, self._sources(setpoint, disturbance)
-        held = ~np.isfinite(now)
-        now = np.where(held, before, now)
-        change = weights[:, None] * (now - before)
-        newest, old = shares[0] + change if len(weights) > 1 else now[None], change * unseen
-        earlier = shares[:-1] + old if old.any() else shares[:-1]
-        return Past(np.concatenate([newest[None], earlier]), now, held), self._steady.dot(
-            old.ravel()
+                cell, ages = point * len(sources) + sources.index(path.source), path.samples + 1
+                ends.append(np.append(0, ages) * width + cell)
+                slopes.append(rows @ np.diff(path.moves, prepend=0.0) / np.diff(ages, prepend=0))
+                steady[:, cell] = rows @ path.moves[:, -1]
+        columns = np.array([list(signals).index(source) for source in sources])
+        return cls(
+            columns=columns,
+            nominal=np.array([signals[source].nominal for source in sources]),
+            measured=columns < len(loop.disturbances),
+            unread=np.full(len(loop.disturbances), np.nan),
+            length=1 + max(int(each[-1]) for each in ends) // width,
+            newer=np.concatenate([each[:-1] for each in ends]),
+            older=np.concatenate([each[1:] for each in ends]),
+            slopes=np.hstack(slopes),
+            steady=steady,
         )
 
-    def after_a_gap(self, past: Past) -> Past:
-        """Nobody has watched the disturbances for a while."""
-        return past._replace(unseen=self._measured)
+    def at_rest(self, r: Array, disturbances: Array | None, shares: Array) -> tuple[Past, Array]:
+        """As if the sources had always been where they are; and f."""
+        now = self._sources(r, disturbances)
+        held = ~np.isfinite(now)
+        now = np.where(held, 0.0, now)
+        line = np.zeros((self.length, self.steady.shape[1]))
+        return Past(line, now, held), self.steady.dot(np.outer(shares, now).ravel())
 
-    def output(self, past: Past) -> Array:
-        """f."""
-        return np.asarray(self._taps.dot(past.shares.ravel()))
+    def step(
+        self, past: Past, r: Array, disturbances: Array | None, shares: Array
+    ) -> tuple[Past, Array, Array]:
+        """One sample later; and what f gains by the changes that were seen, and by the others."""
+        now = self._sources(r, disturbances)
+        held = ~np.isfinite(now)
+        now = np.where(held, past.sources, now)
+        change = shares[:, None] * (now - past.sources)
+        old = (change * past.unseen).ravel()
+        line = np.concatenate([past.line[:1] + (change.ravel() - old), past.line[:-1]])
+        move = self.slopes.dot(line.take(self.newer) - line.take(self.older))
+        return Past(line, now, held), move, self.steady.dot(old)
 
-    def _sources(self, setpoint: Array, disturbance: Array | None) -> Array:
-        both = np.concatenate([self._unread if disturbance is None else disturbance, setpoint])
-        if len(both) != len(self._unread) + len(setpoint):
-            raise ValueError(f"the loop has {len(self._unread)} disturbance(s)")
-        return np.asarray(both[self._columns] - self._nominal)
+    def _sources(self, r: Array, disturbances: Array | None) -> Array:
+        both = np.concatenate([self.unread if disturbances is None else disturbances, r])
+        if len(both) != len(self.unread) + len(r):
+            raise ValueError(f"the loop has {len(self.unread)} disturbance(s)")
+        return np.asarray(both[self.columns] - self.nominal)

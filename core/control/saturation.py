@@ -13,15 +13,17 @@ the tracking gain is bounded. At rest G (v − u) = A e, so A cancels: with a se
 reach, the loop settles at the least Σ (priority · e / scale)² that the limits allow.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from mimoloop.arrays import Array, Mask, rank
+from mimoloop.arrays import Array, rank
 from mimoloop.control.controller import Controller
-from mimoloop.control.loop_data import LoopData
+from mimoloop.control.loop_data import LoopData, MeasurementData, PlantData, SignalData
+from mimoloop.control.projection import Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,61 +44,70 @@ class Limits:
         """Each value brought into its range."""
         return np.clip(output, self.lowest, self.highest)
 
-    def allow(self, command: Array, last: Array) -> bool:
-        """Whether a command is finite and within every limit. Plain floats are quicker here."""
-        for value, before, (lowest, highest, move) in zip(
-            command.tolist(), last.tolist(), self._each, strict=True
-        ):
-            if not (lowest <= value <= highest and before - move <= value <= before + move):
+    def allow(self, command: Floats, last: Floats) -> bool:
+        """Whether a command is within every limit. Plain floats are quicker here."""
+        for n, (lowest, highest, move) in enumerate(self._each):
+            if not (lowest <= command[n] <= highest and -move <= command[n] - last[n] <= move):
                 return False
         return True
 
-    @cached_property
-    def _each(self) -> list[list[float]]:
-        return np.nan_to_num(np.column_stack([self.lowest, self.highest, self.move])).tolist()  # type: ignore[no-any-return]
-
-    @cached_property
-    def _without_rates(self) -> bool:
-        return bool(np.isinf(self.move).all())
-
-    def reachable_from(self, output: Array) -> tuple[Array, Array]:
+    def reachable_from(self, output: Floats) -> tuple[Floats, Floats]:
         """The bounds on the next command, after one that was within range."""
-        if self._without_rates:
-            return self.lowest, self.highest
-        return (
-            np.maximum(self.lowest, output - self.move),
-            np.minimum(self.highest, output + self.move),
-        )
+        lowest, highest = self.lowest.tolist(), self.highest.tolist()
+        for n, move in self._rated:
+            lowest[n] = max(lowest[n], output[n] - move)
+            highest[n] = min(highest[n], output[n] + move)
+        return lowest, highest
+
+    @cached_property
+    def _each(self) -> list[tuple[float, float, float]]:
+        columns = self.lowest.tolist(), self.highest.tolist(), self.move.tolist()
+        return list(zip(*columns, strict=True))
+
+    @cached_property
+    def _rated(self) -> list[tuple[int, float]]:
+        return [(n, move) for n, move in enumerate(self.move.tolist()) if move < np.inf]
+
+
+class AntiWindup(NamedTuple):
+    """What the anti-windup is made of, with each output multiplied by its priority / scale."""
+
+    effect: Array  # G
+    weight: Array  # A⁻¹
+    step: Array  # h Ki
+
+    @classmethod
+    def of(
+        cls,
+        measurements: Sequence[MeasurementData],
+        actuators: Sequence[SignalData],
+        plant: PlantData | None,
+        gains: Controller,
+    ) -> Self:
+        """For gains between these signals."""
+        weights = np.array([signal.priority / signal.scale for signal in measurements])
+        kp, step = gains.kp / weights, gains.sample_time * gains.ki / weights
+        steady = gains.steady_gain
+        if steady is None and plant is not None:
+            steady = plant.steady_gain
+        effect = None if steady is None else weights[:, None] * steady
+        if effect is None or (gain := _loop_gain(effect @ (kp + step), effect @ step)) is None:
+            # A working Ki is close to an inverse of the plant, so its inverse can stand in for G.
+            # G h Ki is then a projection, and with A ≥ I the tracking cannot diverge.
+            scales = np.array([signal.scale for signal in actuators])
+            effect = np.linalg.pinv(step / scales[:, None]) / scales
+            gain = np.diag(np.maximum(np.diag(effect @ (kp + step)), 1.0))
+        return cls(effect, np.linalg.inv(gain), step)
+
+    def metric_and_tracking(self) -> tuple[Array, Array]:
+        """H = Gᵀ A⁻¹ G for the projection, and T = h Ki A⁻¹ G, in engineering units."""
+        correction = self.weight @ self.effect
+        return without_ties(self.effect.T @ correction), self.step @ correction
 
 
 def anti_windup(loop: LoopData, gains: Controller) -> tuple[Array, Array]:
-    """The metric H for `nearest_feasible` and the tracking gain T, in engineering units."""
-    weights = np.array([signal.priority / signal.scale for signal in loop.measurements])
-    kp, step = gains.kp / weights, gains.sample_time * gains.ki / weights
-
-    steady = gains.steady_gain
-    if steady is None and loop.plant is not None:
-        steady = loop.plant.steady_gain
-    effect = None if steady is None else weights[:, None] * steady  # G
-    if effect is None or (loop_gain := _loop_gain(effect @ (kp + step), effect @ step)) is None:
-        # A working Ki is close to an inverse of the plant, so its inverse can stand in for G.
-        # G h Ki is then a projection, and with A ≥ I the tracking cannot diverge.
-        effect = np.linalg.pinv(step / loop.actuator_scales[:, None]) / loop.actuator_scales
-        loop_gain = np.diag(np.maximum(np.diag(effect @ (kp + step)), 1.0))
-
-    correction = np.linalg.solve(loop_gain, effect)
-    return without_ties(effect.T @ correction), step @ correction
-
-
-def realigned(metric: Array, excess: Array, held: Mask) -> Array:
-    """What to add to v, so that its excess over u again projects on u in another metric.
-
-    The actuators that were `held` at a limit keep their excess.
-    """
-    change, free = np.zeros(len(excess)), ~held
-    pull = metric[np.ix_(free, held)] @ excess[held]
-    change[free] = -np.linalg.solve(metric[np.ix_(free, free)], pull) - excess[free]
-    return change
+    """H and T of a whole loop."""
+    return AntiWindup.of(loop.measurements, loop.actuators, loop.plant, gains).metric_and_tracking()
 
 
 def without_ties(metric: Array) -> Array:

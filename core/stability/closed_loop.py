@@ -8,7 +8,7 @@ import numpy as np
 
 from mimoloop.arrays import Array, ComplexArray, Indices, rank
 from mimoloop.control.controller import Controller
-from mimoloop.control.law import feedback_response
+from mimoloop.control.response import feedback_response
 from mimoloop.control.saturation import anti_windup, projection_at_limit
 from mimoloop.errors import DesignError
 from mimoloop.stability.limit import Limit

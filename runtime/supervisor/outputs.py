@@ -10,8 +10,8 @@ import numpy as np
 from mimoloop.arrays import Array
 from mimoloop.config.loop import Loop
 from mimoloop.config.loop_part import gains_among, part_for, part_of, verified_set
+from mimoloop.control.control_law import ControlLaw
 from mimoloop.control.controller import Controller, sources_fed
-from mimoloop.control.law import ControlLaw
 from mimoloop.errors import InputError
 from mimoloop.runtime.supervisor.actuator import ActuatorState
 from mimoloop.runtime.supervisor.alarms import RUN, Alarms

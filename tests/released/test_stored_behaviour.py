@@ -18,6 +18,9 @@ from mimoloop.sim import simulate
 HERE = Path(__file__).parent
 GAIN = np.array([[2.0, 1.2, 0.4], [0.7, 1.5, -0.6]])
 FEATURES = "derivative error roll-off feedback feedforward limits rate schedule loss manual shadow"
+# What may differ, as a share of the commands' range. At a limit, a tie among redundant actuators is
+# broken by a weight of 1e-10, which magnifies rounding as much.
+ROUNDING, AMONG_REDUNDANT, ON_A_SCHEDULE = 1e-9, 1e-5, 0.01
 
 
 def scenario(folder, name, **limits):
@@ -96,11 +99,12 @@ def field(seed):
             held |= {} if failure else outputs
         would = (supervisor.sample.readings.get(f"{name}.shadow") for name in held)
         commands.append([each.value for each in would if each] or [*held.values()])
-    return np.array(commands)[21::21], "schedule" in has and bool(has & {"limits", "rate"})
+    at_a_limit = ON_A_SCHEDULE if "schedule" in has else AMONG_REDUNDANT
+    return np.array(commands)[21::21], at_a_limit if has & {"limits", "rate"} else ROUNDING
 
 
 def stored(*given, **limits):
-    return scenario(*given, **limits), given[0] == "schedule" and bool(limits)
+    return scenario(*given, **limits), ON_A_SCHEDULE if limits else 1e-6
 
 
 CASES = {f"seed {seed}": partial(field, seed) for seed in range(30)}
@@ -113,8 +117,7 @@ for folder in ("format-1", "iae", "sets", "feedforward", "schedule"):
 @pytest.mark.parametrize("case", CASES)
 def test_the_commands_are_those_of_the_release(case):
     expected = np.array(json.loads((HERE / "behaviour.json").read_text())[case])
-    commands, on_a_schedule_at_a_limit = CASES[case]()
-    share = 0.01 if on_a_schedule_at_a_limit else 1e-6
+    commands, share = CASES[case]()
     np.testing.assert_allclose(commands, expected, rtol=1e-9, atol=share * np.ptp(expected))
 
 

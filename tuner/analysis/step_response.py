@@ -16,7 +16,7 @@ import numpy as np
 from mimoloop.arrays import Array
 from mimoloop.config.tables.scenarios import DEFAULT_BAND
 from mimoloop.control.controller import Controller
-from mimoloop.control.law import setpoint_response
+from mimoloop.control.response import setpoint_response
 from mimoloop.stability.closed_loop import ClosedLoop
 from mimoloop.stability.open_loop import OpenLoop
 

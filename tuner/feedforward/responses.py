@@ -19,7 +19,7 @@ from numpy import fft
 from mimoloop.arrays import Array, ComplexArray, Indices
 from mimoloop.config.loop import Loop
 from mimoloop.control.controller import Controller
-from mimoloop.control.law import feedback_response, setpoint_response
+from mimoloop.control.response import feedback_response, setpoint_response
 from mimoloop.model.measured_plant import MeasuredPlant
 from mimoloop.model.sampling import sample
 from mimoloop.stability.open_loop import OpenLoop

@@ -7,7 +7,7 @@ import numpy as np
 from mimoloop.arrays import Array, ComplexArray
 from mimoloop.config.loop import Loop
 from mimoloop.control.controller import GAINS, Controller
-from mimoloop.control.law import term_responses
+from mimoloop.control.response import term_responses
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,3 +1,5 @@
+import pickle
+
 import control as ct
 import numpy as np
 import pytest
@@ -7,11 +9,13 @@ from hypothesis.extra.numpy import arrays
 from scipy.optimize import lsq_linear
 
 from mimoloop import ControlLaw
-from mimoloop.control.box_qp import BoxQp, nearest_feasible
-from mimoloop.control.law import feedback_response
+from mimoloop.control.law import Inputs, engage, step
+from mimoloop.control.projection import nearest, with_rows
+from mimoloop.control.response import feedback_response
 from mimoloop.control.saturation import anti_windup
+from mimoloop.control.tables import compile_law
 from support import oracle
-from support.loops import lags, make_controller, make_loop
+from support.loops import lags, make_controller, make_loop, scheduled
 
 seeds = st.integers(0, 2**32)
 
@@ -133,27 +137,57 @@ def test_a_bad_number_does_not_stick(bad):
     assert law.step(one, one / 2) == twin.step(one, one / 2)
 
 
-@given(seeds, st.integers(1, 10))
-def test_the_nearest_command_is_scipys(seed, size):
+@given(seeds, st.integers(1, 20))
+def test_the_nearest_command_is_scipys_from_any_guess(seed, size):
     random = np.random.default_rng(seed)
     factor = random.normal(size=(size, size)) * 10 ** random.uniform(-1, 1, size)
     wanted, ones = 3 * random.normal(size=size), np.ones(size)
     expected = lsq_linear(factor, factor @ wanted, (-ones, ones), "bvls", tol=1e-14, max_iter=500).x
-    np.testing.assert_allclose(
-        nearest_feasible(wanted, -ones, ones, factor.T @ factor), expected, atol=1e-6
-    )
+    given = (factor.T @ factor, wanted, -ones, ones, random.integers(-1, 2, size))
+    np.testing.assert_allclose(nearest(*(x.tolist() for x in given))[0], expected, atol=1e-6)
 
 
-@given(seeds, st.integers(1, 6))
-def test_remembering_the_last_limits_changes_no_command(seed, size):
+def test_a_guess_at_a_limit_that_is_gone_does_no_harm():
+    command, sides = nearest([[2, 1], [1, 2]], [5, 0], [-np.inf] * 2, [1, np.inf], [-1, 1])
+    assert (command, sides) == ([1, 2], [1, 0])
+
+
+@given(seeds)
+def test_a_limit_on_a_row_gives_the_nearest_point_of_that_half_space(seed):
     random = np.random.default_rng(seed)
-    factor, ones = random.normal(size=(size, size)), np.ones(size)
-    metric, wanted = factor.T @ factor, 2 * random.normal(size=size)
-    nearest = BoxQp(metric)
-    for _ in range(40):
-        wanted, highest = wanted + 0.1 * random.normal(size=size), random.uniform(0.9, 1, size)
-        expected = nearest_feasible(wanted, -ones, highest, metric)
-        np.testing.assert_allclose(nearest.to(wanted, -ones, highest), expected, atol=1e-7)
+    factor, row, v = random.normal(size=(5, 3)), random.normal(size=3), random.normal(size=3)
+    metric, free = factor.T @ factor, [np.inf] * 3
+    way = np.linalg.solve(metric, row)
+    wider = with_rows(metric, row[None], np.array([1e8 / (row @ way)])).tolist()
+    found, _ = nearest(wider, [*v, row @ v], [-np.inf] * 4, [*free, 0.0], [0] * 4)
+    np.testing.assert_allclose(found[:3], v - way * max(row @ v, 0) / (row @ way), atol=1e-5)
+
+
+def test_rows_that_cannot_all_be_held_give_way_by_their_weights_and_the_box_does_not():
+    metric = with_rows(np.eye(1), np.ones((2, 1)), np.array([1e9, 3e9])).tolist()
+    for highest, expected in ((9, 4), (2, 2)):  # u ≤ 1 against u ≥ 5
+        found, _ = nearest(metric, [0, 0, 0], [-9, -np.inf, 5], [highest, 1, np.inf], [0] * 3)
+        assert found[0] == pytest.approx(expected)
+
+
+def test_a_step_is_pure_and_needs_no_linear_algebra(monkeypatch):
+    limits = [{"min": -1, "max": 1, "rate": 5}] * 2
+    schedule, dv = {"on": "d", "at": [0, 10]}, [{"name": "d"}]
+    loop = make_loop(shape=(2, 2), actuators=limits, disturbances=dv, schedule=schedule)
+    random, path = np.random.default_rng(0), {"source": "d", "samples": [0, 4]}
+    points = [
+        random_gains(random, (2, 2)) | {"feedforward": [path | {"moves": np.eye(2)}]} for _ in "ab"
+    ]
+    tables = compile_law(loop, [scheduled(loop, *points, roll_off=True, filter_time=0.3)])
+    monkeypatch.setattr(np, "linalg", None)
+    state = engage(tables, Inputs(np.zeros(2), np.zeros(2), np.zeros(1)), [0, 0])
+    for r, y, (at, gap) in random.uniform(0, 4, (50, 3, 2)):
+        inputs = Inputs(r, y, np.array([at]), at, samples=1 + int(gap))
+        before, after = pickle.dumps((tables.sets, state, inputs)), step(tables, state, inputs)
+        assert pickle.dumps((tables.sets, state, inputs)) == before
+        assert step(tables, state, inputs).u == after.u
+        state = after
+    assert any(state.sides)
 
 
 @given(seeds, st.sampled_from([(1, 1), (2, 2), (3, 3), (2, 3)]), st.sampled_from([0, 1e-3, 1]))

@@ -36,10 +36,11 @@ def test_gains_run_straight_between_the_points_and_stay_beyond_them(on, value, k
     assert law.step(y + 2, y, disturbance=d) == pytest.approx([0.1 * ki * 2])
 
 
-@given(st.integers(0, 10**6), st.booleans(), st.floats(-5, 25))
-def test_at_one_place_it_is_the_fixed_law_of_the_interpolated_gains(seed, roll_off, value):
-    random = np.random.default_rng(seed)
-    limits = [{"min": -3, "max": 3, "rate": 20}] * 2
+@given(st.integers(0, 10**6), st.booleans(), st.booleans(), st.floats(-5, 25))
+def test_at_one_place_it_is_the_fixed_law_of_the_interpolated_gains(seed, roll_off, limited, value):
+    """The anti-windup is exact at each eighth of the way. `tests/released` bounds it between."""
+    random, value = np.random.default_rng(seed), value // 1.25 * 1.25 if limited else value
+    limits = [{"min": -3, "max": 3, "rate": 20} if limited else {}] * 2
     loop = loop_on("d", (2, 2), actuators=limits)
     points = [random_gains(random, fed=False) for _ in range(3)]
     fixed = {

@@ -7,7 +7,7 @@ from unittest.mock import patch
 
 from mimoloop import ControlLaw, Quality
 from mimoloop.config.points import Point
-from mimoloop.control.feedforward import FeedforwardBlock
+from mimoloop.control.feedforward import Paths
 from mimoloop.drivers.link import LinkError
 from mimoloop.drivers.modbus.line import Line
 from mimoloop.runtime import links, shutdown
@@ -136,7 +136,7 @@ SABOTAGES = [
         3,
         "a disturbance returns with a step",
         FED + 2,
-        FeedforwardBlock,
+        Paths,
         "step",
         _returns_with_a_step,
     ),

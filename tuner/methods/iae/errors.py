@@ -11,7 +11,7 @@ import numpy as np
 
 from mimoloop.arrays import Array, ComplexArray
 from mimoloop.control.controller import Controller
-from mimoloop.control.law import feedback_response, setpoint_response
+from mimoloop.control.response import feedback_response, setpoint_response
 from mimoloop.stability.open_loop import OpenLoop
 from mimoloop.stability.response import Response
 from mimoloop.tuner.analysis.step_response import step_weights

@@ -1,0 +1,135 @@
+"""The law's tables. Every matrix is worked out here, once, so that a step only multiplies and adds.
+
+There is a `GainSet` for all signals and one for each loss, with `Gains` at each of its places on
+the schedule. All have the whole loop's size, with zeros for the signals that they do without.
+"""
+
+from collections.abc import Iterable, Sequence
+from itertools import pairwise
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from mimoloop.arrays import Array, Mask
+from mimoloop.control.controller import GAINS, Controller, blended, in_order
+from mimoloop.control.feedforward import Paths
+from mimoloop.control.loop_data import LoopData, PlantData
+from mimoloop.control.projection import Metric
+from mimoloop.control.saturation import AntiWindup, Limits
+from mimoloop.control.schedule import Place
+from mimoloop.roles import Suffix
+
+# From one point of a schedule to the next. The gains run straight there, but A⁻¹ does not.
+_STEPS = 8
+
+
+class Gains(NamedTuple):
+    """At one place. The capitals are those of law.py and saturation.py."""
+
+    kp: Array
+    ki_h: Array
+    kd: Array
+    kp_feedback: Array
+    filter_time: float
+    point_shares: Array  # of each point of the schedule in this place
+    anti_windup: AntiWindup
+    metric: Metric  # H
+    tracking: Array  # T
+
+    @classmethod
+    def of(cls, pid: Sequence[Array], anti_windup: AntiWindup) -> Self:
+        """From the first six, and what H and T follow from."""
+        kp, ki_h, kd, kp_feedback, tau, shares = pid
+        metric, tracking = anti_windup.metric_and_tracking()
+        return cls(
+            kp, ki_h, kd, kp_feedback, float(tau), shares, anti_windup, metric.tolist(), tracking
+        )
+
+    def towards(self, other: Self, share: float) -> Self:
+        """Part of the way. H itself is not blended, since that would raise its rank."""
+
+        def blend(these: Iterable[Any], those: Iterable[Any]) -> list[Array]:
+            return [a + share * (b - a) for a, b in zip(these, those, strict=True)]
+
+        if share == 1:
+            return other
+        anti_windup = AntiWindup(*blend(self.anti_windup, other.anti_windup))
+        return self.of(blend(self[:6], other[:6]), anti_windup)
+
+
+class GainSet(NamedTuple):
+    """The law for some of the loop's signals, or for all."""
+
+    controlled: Mask | None  # the measurements that it uses; None for all
+    places: tuple[float, ...]  # the scheduling signal's values, in rising order; or just one
+    gains: tuple[Gains, ...]  # at each of those
+    share_of_new_gains: float
+    has_derivative: bool
+    has_feedback: bool
+    derivative_on_error: bool
+    roll_off: bool
+    paths: Paths | None
+
+    def gains_at(self, value: float) -> Gains:
+        """For this value of the scheduling signal."""
+        below, share = Place.among(self.places, value)
+        lower = self.gains[below]
+        return lower.towards(self.gains[below + 1], share) if share else lower
+
+
+class LawTables(NamedTuple):
+    """All that the law knows."""
+
+    sample_time: float
+    nominal: Array  # y₀
+    limits: Limits
+    sets: tuple[GainSet, ...]
+
+
+def compile_law(
+    loop: LoopData, sets: Sequence[Controller], without_model: Sequence[Controller] = ()
+) -> LawTables:
+    """From sets of gains that belong to this loop. The law knows each by its number among them.
+
+    Those `without_model` come last. They were verified with Ki standing in for it at the limits.
+    """
+    compiled = [_gain_set(loop, loop.plant, each) for each in sets]
+    compiled += [_gain_set(loop, None, each) for each in without_model]
+    nominal = np.array([signal.nominal for signal in loop.measurements])
+    return LawTables(sets[0].sample_time, nominal, Limits.of(loop), tuple(compiled))
+
+
+def _gain_set(loop: LoopData, plant: PlantData | None, gains: Controller) -> GainSet:
+    rows = [n for n, signal in enumerate(loop.measurements) if signal.name in gains.measurements]
+    columns = [n for n, signal in enumerate(loop.actuators) if signal.name in gains.actuators]
+    names = [loop.measurements[n].name for n in rows], [loop.actuators[n].name for n in columns]
+    points = [in_order(each, *names) for each in gains.points]
+    values = [each.at or 0.0 for each in points]
+    places = [x for ends in pairwise(values) for x in np.linspace(*ends, _STEPS + 1)[:-1].tolist()]
+    places.append(values[-1])
+
+    plant = plant.part(rows, columns) if plant and gains.without else plant
+    signals = [loop.measurements[n] for n in rows], [loop.actuators[n] for n in columns]
+    counts = len(loop.measurements), len(loop.actuators)
+    y, u = np.eye(counts[0])[:, rows], np.eye(counts[1])[:, columns]  # which put the zeros in
+
+    def gains_at(value: float) -> Gains:
+        own = blended(points, place := Place.among(values, value))
+        kp, ki, kd, kp_feedback = (u @ getattr(own, key) @ y.T for key in GAINS)
+        effect, weight, step = AntiWindup.of(*signals, plant, own)
+        pid = kp, own.sample_time * ki, kd, kp_feedback, np.array(own.filter_time)
+        anti_windup = AntiWindup(y @ effect @ u.T, y @ weight @ y.T, u @ step @ y.T)
+        return Gains.of((*pid, place.weights(len(points))), anti_windup)
+
+    paths = [each.feedforward for each in points]
+    return GainSet(
+        controlled=None if len(rows) == counts[0] else np.isin(range(counts[0]), rows),
+        places=tuple(places),
+        gains=tuple(map(gains_at, places)),
+        share_of_new_gains=1.0 if (gains.scheduled_on or "").endswith(Suffix.SETPOINT) else 0.5,
+        has_derivative=any(each.kd.any() for each in points),
+        has_feedback=any(each.kp_feedback.any() for each in points),
+        derivative_on_error=gains.derivative_on == "error",
+        roll_off=gains.roll_off,
+        paths=Paths.of(loop, paths, u) if any(paths) else None,
+    )
