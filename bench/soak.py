@@ -1,4 +1,4 @@
-"""Seeded fault histories through the real runtime, judged by its ten rules: `make soak`.
+"""Seeded fault histories through the real runtime, judged by its rules: `make soak`.
 
 soak.py [--cycles N] [--first SEED]   play until N cycles have run; shrink and save a failure
 soak.py --sabotage                    break each rule in turn, and see that the judge notices
@@ -18,7 +18,7 @@ from pathlib import Path
 
 from threadpoolctl import threadpool_limits
 
-from support.soak.history import FED, ODD, SPARE, history, shrunk
+from support.soak.history import COMPOSED, FED, ODD, SPARE, history, shrunk
 from support.soak.judge import Violation
 from support.soak.play import Outcome, play
 from support.soak.sabotage import SABOTAGES
@@ -42,13 +42,15 @@ def soak(cycles: int, first: int) -> str:
         for start in count(first, BATCH):
             seeds = [*range(start, start + BATCH)]
             seeds += [first + seed for first in (ODD, SPARE, FED) for seed in seeds[::4]]
+            seeds += range(COMPOSED + start, COMPOSED + start + BATCH)
             for seed, outcome in zip(seeds, pool.imap(played, seeds), strict=True):
                 totals.update(histories=1, cycles=outcome.cycles, faults=outcome.faults)
                 if history(seed)["setup"]["wire"] != "own":
                     totals["cycles through the Modbus drivers"] += outcome.cycles
                 totals["cycles on odd devices"] += outcome.cycles * (ODD <= seed < SPARE)
-                totals["cycles with spare signals and restarts"] += outcome.cycles * (seed >= SPARE)
+                totals["cycles with lost signals and restarts"] += outcome.cycles * (seed >= SPARE)
                 totals["cycles with feedforward"] += outcome.cycles * (seed >= FED)
+                totals["cycles with every feature"] += outcome.cycles * (seed >= COMPOSED)
                 checks.update(outcome.checks)
                 for violation in outcome.violations[:1]:
                     failures.append((seed, violation))

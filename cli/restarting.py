@@ -108,10 +108,12 @@ class Notice:
         self._news: dict[str, object] = {}
 
     @contextmanager
-    def posted(self, warnings: Sequence[str], not_kept: str) -> Iterator[None]:
+    def posted(
+        self, warnings: Sequence[str], changes: Sequence[str], not_kept: str
+    ) -> Iterator[None]:
         """The lock shows that the process id is not that of a run which has ended."""
         lock = FileLock(self._folder / _LOCK, timeout=0.2, thread_local=False)
-        self._news = {"warnings": warnings, "not_kept": not_kept}
+        self._news = {"warnings": warnings, "changes": changes, "not_kept": not_kept}
 
         def post() -> None:
             with suppress(OSError):
@@ -132,8 +134,8 @@ class Notice:
             json.dump(notice | self._news | {"refusal": refusal}, file)
 
 
-def restart_run(folder: Path) -> tuple[int, list[str]]:
-    """Have the run that keeps its state here restart. Gives its process id, and its warnings."""
+def restart_run(folder: Path) -> tuple[int, list[str], list[str]]:
+    """Restart the run that keeps its state here. Gives its process id, warnings and changes."""
     if sys.platform == "win32":
         raise InputError("restart", "", "does not work on Windows", "Stop the loop and start it.")
     end = time.monotonic() + _START_SECONDS
@@ -155,7 +157,7 @@ def restart_run(folder: Path) -> tuple[int, list[str]]:
             if (now := _notice_in(folder)) is not None and now["start"] != before["start"]:
                 if cause := now.get("not_kept"):
                     raise DeviceError(f"process {pid} has restarted, but {cause.rstrip('.')}.")
-                return pid, now.get("warnings", [])
+                return pid, now.get("warnings", []), now.get("changes", [])
             if now is not None and now["answers"] > before["answers"]:
                 refusal = now["refusal"].rstrip(".")
                 raise InputError("the restart is refused", "", refusal, _GOES_ON)
@@ -184,7 +186,7 @@ def _command_line() -> list[str]:
 
 
 def _environment(handoff: Handoff) -> dict[str, str]:
-    return os.environ | {_HANDOFF: handoff.model_dump_json()}
+    return os.environ | {_HANDOFF: handoff.as_json()}
 
 
 def _give_way(pid: int) -> None:

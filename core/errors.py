@@ -1,7 +1,7 @@
 """The errors that a user can act on. Each `MimoloopError` is an exit code of the command line."""
 
 import difflib
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 
 
@@ -61,3 +61,10 @@ def suggestion(word: str, known: Iterable[str]) -> str:
     if close:
         return f"Did you mean {by_lower[close[0]]!r}?"
     return f"Use one of: {', '.join(by_lower.values())}."
+
+
+def index_of(name: str, names: Sequence[str]) -> int:
+    """The place of a name that a command has given, which is refused if it is not known."""
+    if name not in names:
+        raise InputError("command", repr(name), "is not known", suggestion(str(name), names))
+    return names.index(name)

@@ -9,7 +9,7 @@ from mimoloop.config.points import PERMIT, Point
 from mimoloop.config.tables.actuators import Actuator
 from mimoloop.config.tables.signals import Sensor
 from mimoloop.config.tables.tags import Tag
-from mimoloop.device import Quality, Reading, Sample
+from mimoloop.device import Quality, Reading
 from mimoloop.roles import Suffix
 from mimoloop.runtime.supervisor.signal_quality import SignalQuality
 
@@ -46,17 +46,9 @@ def lost(points: Sequence[Point[Tag]], cause: str) -> list[Finding]:
 
 def judged(loop: Loop, findings: Sequence[Finding]) -> list[Finding]:
     """The findings as a run would see them: with the loop file's ranges, flags and read-backs."""
-    sample, _ = SignalQuality(loop).apply(
-        Sample({each.name: each.reading for each in findings}), 0.0
-    )
-    refusals = {
-        signal.name + Suffix.SETPOINT: f"the set point of {signal.name}: {problem}"
-        for signal in loop.measurements
-        if (tag := sample.readings.get(signal.name + Suffix.SETPOINT))
-        and tag.quality is Quality.GOOD
-        if (problem := signal.refuses_setpoint(tag.value))
-    }
-    values = {name: reading.value for name, reading in sample.readings.items()}
+    readings = {each.name: each.reading for each in findings}
+    readings |= SignalQuality(loop).spoilt(readings, 0.0)
+    values = {name: reading.value for name, reading in readings.items()}
     gaps = {
         name: (f"{gap}; a start in auto would send it there at once, so check raw and range",)
         for signal in loop.actuators
@@ -66,9 +58,8 @@ def judged(loop: Loop, findings: Sequence[Finding]) -> list[Finding]:
     return [
         replace(
             each,
-            reading=sample.readings[each.name],
+            reading=readings[each.name],
             hints=each.hints + gaps.get(each.name, ()),
-            defect=refusals.get(each.name, each.defect),
         )
         for each in findings
     ]

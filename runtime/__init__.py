@@ -5,7 +5,8 @@ cycle.py      read, decide, write. The simulator runs this too
 runner.py     `Runtime`: cycles on deadlines
 timing.py     those deadlines
 links.py      time limits on slow, silent and hung devices
-non_critical_device.py  and on one that the loop can do without
+non_critical_device.py
+              and on one that the loop can do without
 preflight.py  what a run needs before it starts
 restart.py    what a run hands to its successor
 shutdown.py   the safe values at the end

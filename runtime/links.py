@@ -8,7 +8,7 @@ import math
 from collections.abc import Awaitable, Callable, Mapping
 
 from mimoloop.config.loop import Loop, pause_seconds
-from mimoloop.config.points import HEARTBEAT, PERMIT
+from mimoloop.config.points import PERMIT
 from mimoloop.deadlines import Deadline
 from mimoloop.device import Device, Probing, Quality, Reading, Sample, merged, unanswered
 from mimoloop.device_group import DeviceGroup
@@ -43,13 +43,14 @@ class TimeLimitedDevice:
         self, loop: Loop, device: Device, supervisor: Supervisor, clock: Callable[[], float]
     ) -> None:
         if isinstance(device, DeviceGroup) and not all(s.critical for s in loop.all_signals):
-            device = not_waited_for(loop, device, supervisor.lost)
+            device = not_waited_for(loop, device, supervisor.engine.regulator.signals.lost)
         self._device, self._supervisor, self._clock = device, supervisor, clock
+        self._contact = supervisor.engine.contact
         self._signals = [signal.name for signal in loop.all_signals]
         self._actuators = {signal.name for signal in loop.actuators}
         self._parts = self._with_actuators = [device]
         self._part_of: dict[str, Device] = {}  # for each actuator, if there are several devices
-        self._with_permit = device if supervisor.permit.is_read else None
+        self._with_permit = device if self._contact.permit.is_read else None
         if isinstance(device, DeviceGroup):
             self._part_of = {n: device.devices[loop.points[n].device] for n in self._actuators}
             self._parts = list(device.devices.values())
@@ -103,8 +104,7 @@ class TimeLimitedDevice:
 
     def sign_of_another_run(self) -> str:
         """Why nothing may be written, by what has been read so far; empty if it may."""
-        rival = self._supervisor.rival
-        return rival.cause if rival is not None and rival.holds_back(self._clock()) else ""
+        return self._contact.obstacle(self._clock())
 
     async def write(self, outputs: Mapping[str, float]) -> None:
         """Make a move, unless its sample has expired. Another device's move may age the permit."""
@@ -133,10 +133,8 @@ class TimeLimitedDevice:
         if self._with_permit is None:
             return await read()
         asked_at, sample = self._clock(), await read()
-        if HEARTBEAT in sample.readings and self._supervisor.rival is not None:
-            self._supervisor.rival.note(sample.readings[HEARTBEAT], self._clock())
+        self._contact.note(sample.readings, asked_at, self._clock())
         if PERMIT in sample.readings:
-            self._supervisor.permit.note(sample.readings[PERMIT], asked_at)
             self._permit_arrived = asyncio.get_running_loop().time()
         return sample
 
@@ -144,7 +142,7 @@ class TimeLimitedDevice:
         self, write: Callable[[Mapping[str, float]], Awaitable[None]], outputs: Mapping[str, float]
     ) -> None:
         """Rule 1 holds to the last request: a write is cut off when the permit expires."""
-        permit, seconds, failure = self._supervisor.permit, self._call_timeout, self._hung
+        permit, seconds, failure = self._contact.permit, self._call_timeout, self._hung
         self.moving = not self._actuators.isdisjoint(outputs)
         try:
             if self.moving and permit.is_read:

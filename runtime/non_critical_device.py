@@ -1,7 +1,7 @@
 """A device with only disturbances and signals with `critical = false`. It holds up no cycle."""
 
 import asyncio
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 from mimoloop.config.loop import Loop
 from mimoloop.config.points import Access
@@ -17,10 +17,10 @@ def longest_wait_seconds(loop: Loop) -> float:
     return _WAIT_SHARE * loop.seconds(loop.watchdog_time)
 
 
-def not_waited_for(loop: Loop, group: DeviceGroup, lost: str | None) -> DeviceGroup:
+def not_waited_for(loop: Loop, group: DeviceGroup, lost: Collection[str]) -> DeviceGroup:
     """The group, in which no cycle waits longer than that for a device that it can do without.
 
-    Not even the first one waits for a device whose only signal is `lost` already.
+    Not even the first one waits for a device whose signals are `lost` already.
     """
     devices, seconds = dict(group.devices), longest_wait_seconds(loop)
     for name, points in loop.require_tags().items():
@@ -28,7 +28,7 @@ def not_waited_for(loop: Loop, group: DeviceGroup, lost: str | None) -> DeviceGr
         if len(signals) == len(points) and not any(signal.critical for signal in signals):
             read = [p.name for p in points if p.access is not Access.WRITE or p.write_only]
             late = unanswered(read, f"device {name} has not answered within {seconds:g} s")
-            failed = all(signal.name == lost for signal in signals)
+            failed = all(signal.name in lost for signal in signals)
             devices[name] = _NonCriticalDevice(devices[name], seconds, late, failed)
     return DeviceGroup(loop, devices)
 

@@ -26,12 +26,14 @@ from mimoloop.runtime.preflight import (
     warn_of_gains,
     warn_without_handover,
 )
-from mimoloop.runtime.restart import Handoff
+from mimoloop.runtime.restart import Handoff, changes, settings_of
 from mimoloop.runtime.shutdown import end_last_cycle, shut_down
 from mimoloop.runtime.storage.folder import StateFolder, StopProgress
 from mimoloop.runtime.supervisor import Supervisor
+from mimoloop.runtime.supervisor.contact import Restart, Stage
 from mimoloop.runtime.supervisor.events import Event
-from mimoloop.runtime.supervisor.modes import IN_CONTROL, FirstContact, Mode
+from mimoloop.runtime.supervisor.modes import IN_CONTROL, Mode
+from mimoloop.runtime.supervisor.snapshot import Snapshot, snapshot_of, take_up
 from mimoloop.runtime.timing import CycleClock, DeadlineTimer
 
 _OVERRUN_WARNING_SECONDS = 60.0
@@ -78,7 +80,8 @@ class Runtime:
     ) -> None:
         self.supervisor = Supervisor(loop, controller, auto=auto, shadow=shadow)
         is_virtual, speed = speed is not None, 1.0 if speed is None else speed
-        self.supervisor.permit.timeout *= speed  # a link is no quicker for it
+        contact = self.supervisor.engine.contact
+        contact.permit.timeout *= speed  # a link is no quicker for it
         self._loop = loop
         self._period, self._origin = loop.seconds(loop.sample_time) / speed, 0.0
         self._stopping = asyncio.Event()
@@ -97,29 +100,26 @@ class Runtime:
         if controller is not None:
             warn_of_gains(loop, controller)
             self._gains = f"{controller.source} ({gains_fingerprint(controller)})"
-        handed = None if handoff is None else handoff.state
+        handed = None if handoff is None else handoff.standing
         self._folder = (
             None
             if state_dir is None
             else StateFolder(Path(state_dir), loop, shadow, save_setpoints, handed)
         )
-        if self._folder is not None:
-            self._report(*self._folder.restore(self.supervisor))
-            self.supervisor.on_command = partial(self._folder.save, self.supervisor)
         self.handoff: Handoff | None = None  # once it has handed over
         self._in_cycle, self._due = False, 0.0  # and when the next is due
         self._duration: float | None = None  # until it is known from when that counts
         self._end: asyncio.Timeout | None = None
         self._restarted_at = None if handoff is None else time.time()
         # Two runs that start together must not count alike, or neither would notice the other.
-        first = 0 if is_virtual else random.randrange(_FIRST_HEARTBEATS)
-        if handoff is None or handoff.standing is None:
-            self.supervisor.begin(first)
-        else:
-            self.supervisor.resume(handoff.standing)
+        contact.heartbeats.begin(0 if is_virtual else random.randrange(_FIRST_HEARTBEATS), False)
+        notes = self._take_up(self._folder.found if self._folder else handed, handoff is not None)
         self._links = TimeLimitedDevice(loop, device, self.supervisor, self._time)
+        self.changes: list[str] = []  # what a restart has changed, and what it has taken up
         if handoff is not None:
-            self._report(Event("system", logging.INFO, f"restarted, with {self._gains}"))
+            news = [f"restarted, with {self._gains}", *changes(handoff.settings, self._settings())]
+            self._report(*(Event("system", logging.INFO, message) for message in news))
+            self.changes = [*news[1:], *(note.message for note in notes)]
 
     def stop(self) -> None:
         """Make `run` write the safe values and return."""
@@ -266,31 +266,43 @@ class Runtime:
         for _ in range(_HAND_OVER_CYCLES * (not refusal)):
             if self._stopping.is_set():
                 return "the run is stopping"
-            if self._can_hand_over():
+            if not (refusal := self._unfit_to_hand_over()):
                 self.handoff = self._handoff()
                 self.stop()
                 return ""
             await anext(self.cycles(), None)
-        refusal = (
-            refusal or f"its successor could not take over in a bad cycle: {self.supervisor.fault}"
-        )
         self._report(Event("operator", logging.ERROR, f"the restart is refused: {refusal}"))
         return refusal
 
-    def _can_hand_over(self) -> bool:
-        """Between cycles, and not on the way to a trip, which a new run would count anew."""
-        supervisor = self.supervisor
-        ours = supervisor.succession is not None and supervisor.succession.has_actuators
-        return not (self._in_cycle or ours or (supervisor.fault and supervisor.mode in IN_CONTROL))
+    def _take_up(self, snapshot: Snapshot | None, restarted: bool) -> list[Event]:
+        folder = self._folder
+        notes = take_up(self.supervisor.engine, snapshot, restarted).notes if snapshot else []
+        if folder is not None:
+            if folder.damage:
+                loss = "A trip or set points may be lost, so the loop starts in manual."
+                notes = [Event("system", logging.ERROR, f"{folder.damage}. {loss}")]
+            self.supervisor.on_command = partial(folder.save, self.supervisor)
+            if restarted:  # the file may not have a set point that has just been kept
+                folder.save(self.supervisor)
+        self._report(*notes)
+        return notes
+
+    def _unfit_to_hand_over(self) -> str:
+        """What a new run would count anew, or forget; empty if there is nothing."""
+        engine, fault = self.supervisor.engine, self.supervisor.fault
+        if engine.contact.restart is Restart.ACTUATORS or (fault and engine.mode in IN_CONTROL):
+            return f"its successor could not take over in a bad cycle: {fault}"
+        if engine.regulator.outputs.is_going_back(engine.time):
+            return "what a failing sensor has done is still being taken back, so try again"
+        return "a cycle is always under way" * self._in_cycle
 
     def _handoff(self) -> Handoff:
-        assert self._folder is not None
         end, now = self._end and self._end.when(), asyncio.get_running_loop().time()
-        return Handoff(
-            state=self._folder.state_of(self.supervisor),
-            standing=self.supervisor.standing(),
-            seconds_left=self._duration if end is None else max(end - now, 0.001),
-        )
+        left = self._duration if end is None else max(end - now, 0.001)
+        return Handoff(snapshot_of(self.supervisor.engine, warm=True), self._settings(), left)
+
+    def _settings(self) -> dict[str, str]:
+        return settings_of(self._loop, self.supervisor.engine.regulator.sets.controller)
 
     async def _control(
         self, timer: DeadlineTimer, on_cycle: Callable[[Cycle], None] | None
@@ -310,8 +322,6 @@ class Runtime:
             self._in_cycle = False
             cycle = Cycle(*cycle[:6], started - clock.deadline, now() - started)
             self._publish(cycle, utc)
-            if self._duration is not None and not self._stopping.is_set():
-                self._count_duration(self._duration, due)
             if on_cycle is not None:
                 on_cycle(cycle)
 
@@ -327,20 +337,17 @@ class Runtime:
                     self._report(Event("system", logging.WARNING, message))
             if not self._stopping.is_set():
                 self._due = clock.deadline
+                if self._duration is not None:
+                    self._count_duration(self._duration)
                 await timer.sleep_until(self._due)
 
-    def _count_duration(self, seconds: float, due: float) -> None:
-        """The wait at a start, for a sign of another run, is no part of it."""
-        rival, end = self.supervisor.rival, self._end
-        if end is None or end.expired():
-            return
-        if rival is not None and rival.holds_back(due) and not rival.present:
-            end.reschedule(None)
-        elif end.when() is None:
-            end.reschedule(asyncio.get_running_loop().time() + seconds)
+    def _count_duration(self, seconds: float) -> None:
+        """The watch at a start, for a sign of another run, is no part of it."""
+        engine = self.supervisor.engine
+        if engine.contact.stage is Stage.MADE:
             self._duration = None
-        elif self.supervisor.contact is FirstContact.MADE:
-            self._duration = None
+        elif self._end and not self._end.expired() and engine.contact.is_watching(engine.time):
+            self._end.reschedule(self._due + seconds)
 
     def _time(self) -> float:
         """The present, in the loop's unit from the start of the run."""
@@ -381,8 +388,7 @@ class Runtime:
 
     def _save_stop_progress(self, stop_progress: StopProgress) -> None:
         if self._folder is not None:
-            self._folder.stop_progress = stop_progress
-            self._folder.save(self.supervisor)
+            self._folder.save_stop(self.supervisor, stop_progress)
 
     async def _finish(self, control: asyncio.Task[None]) -> None:
         crashed = control.done() and (control.cancelled() or control.exception() is not None)

@@ -14,7 +14,8 @@ from mimoloop.errors import DeviceError
 from mimoloop.runtime.cycle import attempt
 from mimoloop.runtime.links import NO_PERMIT, TimeLimitedDevice, longest_call_seconds
 from mimoloop.runtime.supervisor import Supervisor
-from mimoloop.runtime.supervisor.modes import FirstContact, Mode
+from mimoloop.runtime.supervisor.contact import Restart, Stage
+from mimoloop.runtime.supervisor.modes import Mode
 from mimoloop.runtime.supervisor.permit import Permit, is_answer
 
 _ATTEMPTS = 3  # at the least: on the connection as it is, on a new one, and a retry
@@ -42,29 +43,29 @@ async def end_last_cycle(control: asyncio.Task[None], links: TimeLimitedDevice) 
 
 async def shut_down(loop: Loop, supervisor: Supervisor, links: TimeLimitedDevice) -> str:
     """Tell how the actuators were left. Raises `DeviceError` if that is not as it should be."""
-    succession = supervisor.succession
-    if succession and succession.was_tracking:
+    contact = supervisor.engine.contact
+    if contact.restart is Restart.TRACKING:
         return _LEFT_ALONE
-    if supervisor.contact is FirstContact.AWAITED and not (succession and succession.has_actuators):
+    if contact.stage is Stage.AWAITED and not supervisor.engine.has_actuators:
+        if other := links.sign_of_another_run():
+            raise DeviceError(f"the actuators were left alone: {other}.")
         cause = supervisor.fault or "the device has not answered"
-        if any(alarm.kind == "another run" for alarm in supervisor.alarms):
-            raise DeviceError(f"the actuators were left alone: {cause}.")
         raise DeviceError(f"nothing was ever controlled: {cause}. Check the devices.")
     what = "safe outputs" if supervisor.leaves_safe else "starting outputs"
-    failure, rival = "the device did not answer in time", ""
+    failure, second_master = "the device did not answer in time", ""
 
     async def make_safe() -> str:
-        nonlocal failure, rival
+        nonlocal failure, second_master
         clock = asyncio.get_running_loop().time
         keep_trying_until = clock() + _retry_seconds(loop)
         for number in count(1):
             sample = await _probe(links, actuators=number > 1)
-            if rival := links.sign_of_another_run():
+            if second_master := links.sign_of_another_run():
                 break
-            if supervisor.mode is Mode.TRACKING or supervisor.permit.state is Permit.WITHDRAWN:
+            if supervisor.mode is Mode.TRACKING or contact.permit.state is Permit.WITHDRAWN:
                 return _LEFT_ALONE
             permit = sample.readings.get(PERMIT)
-            unread = supervisor.permit.is_read and not is_answer(permit)
+            unread = contact.permit.is_read and not is_answer(permit)
             cause = sample.link_failure or (permit and permit.cause)
             if unread and number == 1:  # the last answer stands only after a second try
                 failure = cause or failure
@@ -83,8 +84,8 @@ async def shut_down(loop: Loop, supervisor: Supervisor, links: TimeLimitedDevice
         return ""
 
     ended = await end_within(safe := asyncio.create_task(make_safe()), longest_stop_seconds(loop))
-    if rival:
-        raise DeviceError(f"the actuators were left alone: {rival}.")
+    if second_master:
+        raise DeviceError(f"the actuators were left alone: {second_master}.")
     await end_within(
         asyncio.create_task(_say_farewell(supervisor, links)), longest_call_seconds(loop)
     )

@@ -96,7 +96,8 @@ def _show(found: dict[str, Any]) -> None:
             number(signal["value"]) or ("NOT WRITTEN" if unwritten else signal["quality"].upper()),
         ]
 
-    say(f"{found['name']}: {found['mode'].upper()}{', in shadow' * found['shadow']}", "bold")
+    mode = found["mode"].upper() + ", REDUCED" * found.get("reduced", False)
+    say(f"{found['name']}: {mode}{', in shadow' * found['shadow']}", "bold")
     if found["trip_reason"]:
         say(f"Tripped after {found['trip_reason']}.", "bold red")
     if (gains := found.get("gains")) and gains["without"]:

@@ -8,6 +8,8 @@ from mimoloop.cli.restarting import restart_run
 
 def restart(loop_path: LoopPath, state_dir: StateDir = None) -> None:
     """Have a running loop take up its files and the installed code anew, without a stop."""
-    pid, warnings = restart_run(state_folder(loop_path, state_dir))
+    pid, warnings, changes = restart_run(state_folder(loop_path, state_dir))
     warn(warnings)
     say(f"Restarted: process {pid} runs the new files.")
+    for change in changes:
+        say(f"  {change}")

@@ -40,7 +40,7 @@ from mimoloop.runtime import Cycle, RunSummary, Runtime
 from mimoloop.runtime.preflight import doubts_about_gains
 from mimoloop.runtime.restart import Handoff, check_handoff, what_was_not_kept
 from mimoloop.runtime.shutdown import longest_stop_seconds
-from mimoloop.runtime.supervisor.modes import FirstContact
+from mimoloop.runtime.supervisor.contact import Restart, Stage
 
 _CONTACT_SECONDS = 10.0  # after a restart, for which the page and the notice wait for the devices
 
@@ -142,7 +142,7 @@ def _check_succession(
     """All that could keep this command from taking over, short of touching the devices."""
     supervisor = Runtime(loop, controller, connect(loop), auto=auto, shadow=shadow).supervisor
     if handoff is not None:
-        check_handoff(handoff, loop, controller, supervisor)
+        check_handoff(handoff, supervisor)
     if page is not None:
         from mimoloop.runtime.page.settings import page_settings
 
@@ -179,7 +179,7 @@ class _Process:
             stack.enter_context(stopping_on_signals(self._stop))
             stack.enter_context(on_user_signal(swap.set))
             stack.enter_context(on_user_signal(restart.set, 2))
-            if self._stop_asked and runtime.supervisor.succession is None:
+            if self._stop_asked and runtime.supervisor.engine.contact.restart is Restart.NONE:
                 await runtime.discard()
                 _log.info("stopped before the first cycle; nothing was written")
                 return RunSummary(0, 0, runtime.supervisor.mode, runtime.supervisor.trip_reason)
@@ -200,7 +200,7 @@ class _Process:
                     await self._serve(stack, page)
                 not_kept = what_was_not_kept(self._handoff, runtime.supervisor)
             if not running.done():
-                stack.enter_context(self._notice.posted(warnings, not_kept))
+                stack.enter_context(self._notice.posted(warnings, runtime.changes, not_kept))
             summary = await running
         if runtime.handoff is not None:
             self._systemd.restarting = True
@@ -212,7 +212,7 @@ class _Process:
     def _on_cycle(self, cycle: Cycle) -> None:
         self._view.update(cycle)
         self._systemd.update(cycle)
-        if self._runtime.supervisor.contact is FirstContact.MADE:
+        if self._runtime.supervisor.engine.contact.stage is Stage.MADE:
             self._in_contact.set()
 
     def _stop(self) -> None:

@@ -93,5 +93,17 @@ def verified_set(loop: Loop, controller: Controller | None, lost: str) -> Contro
     return None if gains is None or gains.unverified_for(loop) else gains
 
 
+def gains_while_held(loop: Loop, controller: Controller, actuator: str) -> Controller | None:
+    """The other actuators' share of the main gains, if `tune` has found that to be stable."""
+    stable = (controller.verification or {}).get("stable_when_held")
+    if not (isinstance(stable, list) and actuator in stable) or controller.unverified_for(loop):
+        return None
+    gains = gains_among(controller, [s.name for s in loop.signals if s.name != actuator])
+    points = tuple(replace(each, steady_gain=None) for each in gains.sets)
+    return (
+        replace(gains, without=actuator, steady_gain=None, sets=points) if gains.actuators else None
+    )
+
+
 def _kept(signals: Sequence[Signal], names: Collection[str]) -> list[int]:
     return [n for n, signal in enumerate(signals) if signal.name in names]

@@ -67,6 +67,7 @@ class StatusBuilder:
         restarted_at: float | None = None,
     ) -> None:
         self.loop, self.supervisor, self._events = loop, supervisor, events
+        self._regulator = supervisor.engine.regulator
         self._fixed = {"name": loop.name, "run_id": secrets.token_hex(4), "shadow": shadow}
         self._fixed["restarted_at"] = restarted_at
         self._shadows = [signal.name + Suffix.SHADOW for signal in loop.actuators] * shadow
@@ -120,6 +121,7 @@ class StatusBuilder:
             "auto_pending": supervisor.auto_pending and not self._fixed["shadow"],
             "fault": self._fault,
             "lost": supervisor.lost,
+            "reduced": supervisor.engine.status == "reduced",
             "gains": self._gains(),
             "schedule": self._schedule(),
             "permitted": supervisor.permitted,
@@ -165,7 +167,7 @@ class StatusBuilder:
         return used | {"feedforward": sources_fed(gains), "fingerprint": self._fingerprint[1]}
 
     def _schedule(self) -> dict[str, Any] | None:
-        scheduling, gains = self.supervisor.scheduling, self.supervisor.gains
+        scheduling, gains = self._regulator.scheduling, self.supervisor.gains
         if scheduling is None or gains is None or gains.scheduled_on is None:
             return None
         fixed = {key: getattr(scheduling.schedule, key) for key in ("on", "unit", "at")}
@@ -190,15 +192,15 @@ class StatusBuilder:
             "scale": signal.scale,
             "value": self._value(signal.name),
             "quality": self._read(signal.name).quality,
+            "status": self._regulator.signals.watches[signal.name].status,
             "age_seconds": self._age(signal.name),
         }
 
     def _measurement(self, index: int, signal: Measurement) -> dict[str, Any]:
-        gains = self.supervisor.gains
         return self._signal(signal) | {
             "setpoint": float(self.supervisor.setpoints[index]),
             "working_setpoint": float(self._cycle.setpoints[index]),
-            "controlled": gains is None or signal.name in gains.measurements,
+            "controlled": signal.name not in self._regulator.coverage.given_up,
             "setpoint_range": setpoint_range(signal),
             "setpoint_limits": signal.setpoint_limits,
             "setpoint_from_plc": signal.setpoint_tag is not None,
@@ -214,6 +216,7 @@ class StatusBuilder:
             "min": signal.min,
             "max": signal.max,
             "owner": self.supervisor.owners[signal.name],
+            "state": self._regulator.actuators[signal.name].state,
             "following": signal.name not in self._stuck,
             "write_only": signal.write_only,
             "readback": self._value(signal.name + Suffix.READBACK),

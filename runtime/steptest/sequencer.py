@@ -9,7 +9,7 @@ import numpy as np
 
 from mimoloop.arrays import Array
 from mimoloop.control.saturation import Limits
-from mimoloop.device import Quality, Sample
+from mimoloop.device import Quality
 from mimoloop.errors import InputError
 from mimoloop.runtime.cycle import Cycle
 from mimoloop.runtime.steptest.data import StepTest
@@ -17,7 +17,6 @@ from mimoloop.runtime.steptest.plan import StepPlan
 from mimoloop.runtime.steptest.setpoint_steps import SetpointSteps, not_obeying, obstacle
 from mimoloop.runtime.supervisor import Supervisor
 from mimoloop.runtime.supervisor.modes import Mode
-from mimoloop.runtime.supervisor.signal_quality import readings_of_disturbances
 
 _READ = (Quality.GOOD, Quality.OUT_OF_RANGE)
 _FROM_AUTO = np.array(math.nan)  # the targets, until a cycle has given the actuators to manual
@@ -35,6 +34,7 @@ class StepSequencer:
     def __init__(self, plan: StepPlan, supervisor: Supervisor) -> None:
         self._plan, self._loop, self._supervisor = plan, plan.loop, supervisor
         self._names, self._limits = [s.name for s in plan.loop.actuators], Limits.of(plan.loop)
+        self._signals = supervisor.engine.regulator.signals
         self._numbers, self._origin = array("d"), math.nan
         self._start: Array = np.zeros(0)
         self._target: Array = self._start
@@ -64,7 +64,7 @@ class StepSequencer:
             self._record(cycle, sample)
         for index, name in enumerate(self._names):
             self._last[index] = cycle.written.get(name, self._last[index])
-        self._leave_alone([self._supervisor.lost])
+        self._leave_alone(self._signals.lost)
         if cycle.mode is Mode.AUTO and self._steps is not None:
             self._step_setpoints(self._steps, cycle, sample + 1)
         elif cycle.mode is Mode.MANUAL:
@@ -105,9 +105,7 @@ class StepSequencer:
     def _begin(self, cycle: Cycle) -> bool:
         """A device or a permit is waited for. A sensor that has failed is not."""
         readings = [cycle.sample.readings[signal.name] for signal in self._loop.measurements]
-        measured = readings_of_disturbances(self._loop)
-        needed = Sample({n: r for n, r in cycle.sample.readings.items() if n not in measured})
-        failed = needed.link_failure is None and any(r.quality not in _READ for r in readings)
+        failed = not self._signals.link_failed and any(r.quality not in _READ for r in readings)
         decided = failed or cycle.written or self._out_of_range(cycle)
         if cycle.mode is Mode.TRACKING or not decided:
             return False
@@ -150,7 +148,7 @@ class StepSequencer:
             supervisor.switch_to_manual()
             self._target = _FROM_AUTO
 
-    def _leave_alone(self, names: Iterable[str | None]) -> None:
+    def _leave_alone(self, names: Iterable[str]) -> None:
         for name in set(self._names).intersection(names):
             self._unmoved_by_others[self._names.index(name)] = False
             self._set_exit_outputs()
@@ -169,7 +167,7 @@ class StepSequencer:
                 self._leave_alone([name])
                 if name in stuck:  # and it must not set off for its step when it is released
                     held, signal = cycle.sample.readings[name].value, self._loop.actuators[index]
-                    if math.isfinite(held):
+                    if not self._signals.cannot_reach(name):
                         self._supervisor.set_output(name, float(np.clip(held, *signal.limits)))
                     self._end(f"{name} does not follow")
                 else:
@@ -179,6 +177,7 @@ class StepSequencer:
         if (cause := self._out_of_range(cycle)) or sample >= self._plan.stages[-1].end:
             self._end(cause)
         if self._ending:
+            self._set_targets(self._start)
             self.done = self._can_return_at_once() or not cycle.written
         elif cycle.written:
             self._set_targets(self._limits.clip(self._start + self._plan.stage_at(sample).changes))
@@ -201,6 +200,9 @@ class StepSequencer:
         )
 
     def _set_targets(self, target: Array) -> None:
+        """Not after a bad cycle, when an actuator may refuse the command."""
+        if self._supervisor.fault:
+            return
         for index in np.flatnonzero(self._unmoved_by_others & (target != self._target)):
             self._supervisor.set_output(self._names[index], float(target[index]))
         self._target = target

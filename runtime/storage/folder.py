@@ -9,6 +9,7 @@ import time
 from contextlib import ExitStack, nullcontext, suppress
 from enum import Enum, auto
 from pathlib import Path
+from typing import Any
 
 from filelock import BaseFileLock, FileLock, Timeout
 
@@ -16,18 +17,11 @@ from mimoloop.config.loop import Loop
 from mimoloop.errors import InputError
 from mimoloop.runtime.storage.recording import EVENT_COLUMNS, Recording, event_row
 from mimoloop.runtime.storage.segments import Segments
-from mimoloop.runtime.storage.state_file import (
-    FRESH,
-    SavedSetpoint,
-    State,
-    load_state,
-    move_aside,
-    save_state,
-)
+from mimoloop.runtime.storage.state_file import as_stored, load_state, move_aside, save_state
 from mimoloop.runtime.storage.writer import Writer
 from mimoloop.runtime.supervisor import Supervisor
 from mimoloop.runtime.supervisor.events import Event
-from mimoloop.runtime.supervisor.modes import Choices, Mode
+from mimoloop.runtime.supervisor.snapshot import Snapshot, snapshot_of
 
 STATE, RECORDING, ADDRESS = "state.json", "recording", "address.json"
 STOP_SECONDS = 10.0  # a busy flash card takes seconds to sync, and the valves are safe by then
@@ -55,7 +49,8 @@ class StateFolder:
     """Locked from the start until `close`. A run in `shadow` leaves the saved state as it is.
 
     Rule 10: a disk that is full or has failed is a `problem`, and keeps no run from starting.
-    In a restart the state is `handed` over, and the file's is not read.
+    `found` is what the last run has left, and `damage` what is wrong with its file. In a restart
+    that is `handed` over, and the file is not read.
     """
 
     def __init__(
@@ -64,11 +59,11 @@ class StateFolder:
         loop: Loop,
         shadow: bool,
         save_setpoints: bool,
-        handed: State | None = None,
+        handed: Snapshot | None = None,
     ) -> None:
-        self._save_setpoints, self.stop_progress = save_setpoints, StopProgress.NONE
-        self.path, self._loop, self._shadow = path, loop, shadow
-        self._lock, self._restarted = _lock_of(path), handed is not None
+        self._save_setpoints, self._stop_progress = save_setpoints, StopProgress.NONE
+        self.path, self._shadow = path, shadow
+        self._lock = _lock_of(path)
         try:
             _acquire(self._lock, path)
         except OSError as error:
@@ -78,15 +73,15 @@ class StateFolder:
             with suppress(OSError):
                 (path / left_over).unlink()
         try:
-            self._saved, self._damage = load_state(path / STATE) if handed is None else (handed, "")
+            self.found, self.damage = load_state(path / STATE) if handed is None else (handed, "")
         except InputError:
             self._lock.release()
             raise
-        self._damaged_file_left = bool(self._damage) and not shadow
+        self._damaged_file_left = bool(self.damage) and not shadow
         with suppress(OSError):
             self._move_aside_damaged()
-        self._wanted: State | None = None
-        self._written: State | None = None
+        self._wanted: dict[str, Any] | None = None
+        self._written: dict[str, Any] | None = None
         self._seen: tuple[object, object] = (None, None)
         self._recording = Recording(path / RECORDING, loop, shadow)
         self._writer = Writer(str(path / STATE), self._flush, _RETRY_SECONDS)
@@ -97,53 +92,25 @@ class StateFolder:
         """What cannot be written; empty if all can."""
         return self._writer.problem or self._recording.problem
 
-    def restore(self, supervisor: Supervisor) -> list[Event]:
-        """Give a new supervisor the saved choices, set points and trip, and tell what was done."""
-        notes = self._restore_choices(supervisor)
-        for name, saved in self._saved.setpoints.items():
-            what = f"the saved set point of {name}, {saved.value:g},"
-            if obstacle := self._restore_setpoint(supervisor, name, saved):
-                notes.append((logging.WARNING, f"{what} is not used: {obstacle}"))
-            else:
-                notes.append((logging.INFO, f"{what} replaces the loop file's"))
-        if self._saved.trip and not self._shadow:
-            supervisor.trip(self._saved.trip, may_end=self._saved.trip_may_end)
-            still = f"the loop is still tripped from an earlier run, after {self._saved.trip}"
-            notes.append((logging.ERROR, f"{still}. `mimoloop reset` clears it."))
-        supervisor.take_events()  # no operator gave those commands now
-        return [Event("system", level, message) for level, message in notes]
-
     def save(self, supervisor: Supervisor) -> None:
         """Have the state written if it has changed, and return at once."""
-        setpoints, choices = supervisor.setpoints, supervisor.choices
-        modes = (supervisor.trip_reason, supervisor.trip_may_end, choices, self.stop_progress)
+        engine, setpoints = supervisor.engine, supervisor.setpoints
+        modes = engine.trip and (engine.trip.reason, engine.trip.may_end), engine.choices
         if self._shadow or (setpoints is self._seen[0] and modes == self._seen[1]):
             return
-        self._seen = (setpoints, modes)
-        if (state := self.state_of(supervisor)) != self._wanted:
-            self._wanted = state
+        self._seen, snapshot = (setpoints, modes), snapshot_of(engine, warm=False)
+        if not self._save_setpoints:
+            snapshot = snapshot.model_copy(update={"setpoints": self.found.setpoints})
+        if self._stop_progress is not StopProgress.NONE:
+            snapshot = snapshot.after_a_stop(made_safe=self._stop_progress is StopProgress.DONE)
+        if (stored := as_stored(snapshot)) != self._wanted:
+            self._wanted = stored
             self._writer.wake()
 
-    def state_of(self, supervisor: Supervisor) -> State:
-        """What the next run would take up."""
-        setpoints, choices, given = supervisor.setpoints, supervisor.choices, self._saved.setpoints
-        if self._save_setpoints:
-            given = {
-                signal.name: SavedSetpoint(value=value, unit=signal.unit, in_loop_file=initial)
-                for signal, value in zip(self._loop.measurements, setpoints.tolist(), strict=True)
-                if value != (initial := signal.initial_setpoint) and signal.setpoint_tag is None
-            }
-        choices = Choices() if self.stop_progress is StopProgress.DONE else choices
-        return FRESH.model_copy(
-            update={
-                "trip": supervisor.trip_reason,
-                "trip_may_end": supervisor.trip_may_end,
-                "manual": choices.mode is Mode.MANUAL,
-                "auto": choices.mode is Mode.AUTO and self.stop_progress is StopProgress.NONE,
-                "manual_actuator": choices.manual_actuator,
-                "setpoints": given,
-            }
-        )
+    def save_stop(self, supervisor: Supervisor, progress: StopProgress) -> None:
+        """The same, once a stop has got this far."""
+        self._stop_progress, self._seen = progress, (None, None)
+        self.save(supervisor)
 
     async def saved(self, deadline: float) -> bool:
         """Wait until the state is on the disk. False if that is full, or too slow for this time."""
@@ -174,44 +141,9 @@ class StateFolder:
         self._recording.writer.wait()
         self._lock.release()
 
-    def _restore_choices(self, supervisor: Supervisor) -> list[tuple[int, str]]:
-        """Rule 9. Whatever is in doubt leads to manual."""
-        saved, manual = self._saved, Choices(Mode.MANUAL)
-        if self._damage:
-            supervisor.restore(manual)
-            loss = "A trip or set points may be lost, so the loop starts in manual."
-            return [(logging.ERROR, f"{self._damage}. {loss}")]
-        mode = Mode.MANUAL if saved.manual else Mode.AUTO if saved.auto else None
-        if self._shadow or not (mode or saved.manual_actuator):
-            return []
-        chosen = f"manual for {saved.manual_actuator}" if saved.manual_actuator else mode
-        end = "before the restart" if self._restarted else "when the last run was cut off"
-        what = f"an operator had chosen {chosen} {end}"
-        try:
-            supervisor.restore(Choices(mode, saved.manual_actuator))
-        except InputError as error:
-            supervisor.restore(manual)
-            what += f", but {error.key}: {error.problem}"
-        start = Mode.AUTO if supervisor.auto_pending else Mode.MANUAL
-        who = "the others start" if supervisor.manual_actuator else "this one starts"
-        level = logging.INFO if self._restarted else logging.WARNING
-        return [(level, f"{what}, so {who} in {start}")]
-
-    def _restore_setpoint(self, supervisor: Supervisor, name: str, saved: SavedSetpoint) -> str:
-        signal = next((each for each in self._loop.measurements if each.name == name), None)
-        if signal is None:
-            return "the loop has no such measurement"
-        if (signal.unit, signal.initial_setpoint) != (saved.unit, saved.in_loop_file):
-            return "the loop file's own has been changed since"
-        try:
-            supervisor.set_setpoint(name, saved.value)
-        except InputError as error:
-            return error.problem
-        return ""
-
     def _move_aside_damaged(self) -> None:
         if self._damaged_file_left:
-            self._damage += f"; {move_aside(self.path / STATE)}"
+            self.damage += f"; {move_aside(self.path / STATE)}"
             self._damaged_file_left = False
 
     def _flush(self) -> None:
@@ -240,7 +172,7 @@ def reset_saved_trip(state_dir: str | os.PathLike[str]) -> str:
                 damage += f"; {move_aside(path / STATE)}"
                 raise InputError(str(path), "", damage, "The next run starts without a trip.")
             if chosen := state.trip or state.manual or state.auto or state.manual_actuator:
-                save_state(path / STATE, FRESH.model_copy(update={"setpoints": state.setpoints}))
+                save_state(path / STATE, as_stored(Snapshot(setpoints=state.setpoints)))
         except OSError as error:
             raise _unusable(path, error) from None
         if chosen:

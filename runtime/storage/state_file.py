@@ -1,51 +1,59 @@
-"""state.json: the set points and the modes that an operator chose, and a latched trip."""
+"""state.json: the part of a `Snapshot` that outlasts a crash or a stop."""
 
 import json
 import os
+from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 from pydantic import Field, StrictStr
 
 from mimoloop.config.schema import FORMAT, Flag, Format, Name, Number, Table, Text, validate
 from mimoloop.errors import InputError
 from mimoloop.files import free_name, read_text, replacing
+from mimoloop.runtime.supervisor.snapshot import Snapshot
 
 _RESERVE_BYTES = 32_768
 
 
-class SavedSetpoint(Table):
-    """`in_loop_file` is the set point that this one replaced."""
-
+class _Setpoint(Table):
     value: Number
     unit: Text
     in_loop_file: Number
 
 
-class State(Table):
-    """`trip` is the reason for it, or empty."""
-
+class _StateFile(Table):
     format: Format
     trip: StrictStr
-    trip_may_end: Flag = False  # by `resume_after`
-    # An operator's choices, which outlast a crash but not a stop.
+    trip_may_end: Flag = False
     manual: Flag = False
     auto: Flag = False
     manual_actuator: Name | None = None
-    setpoints: dict[Name, SavedSetpoint] = Field(default_factory=dict)
+    setpoints: dict[Name, _Setpoint] = Field(default_factory=dict)
 
 
-FRESH = State.model_construct(format=FORMAT, trip="", setpoints={})
+def as_stored(snapshot: Snapshot) -> dict[str, Any]:
+    """The file's keys. A set point is left out if its tag or the loop file gives it again."""
+    keys = snapshot.model_dump(include=set(_StateFile.model_fields))
+    keys["setpoints"] = {
+        name: each.model_dump(include=set(_Setpoint.model_fields))
+        for name, each in snapshot.setpoints.items()
+        if each.source == "operator" or (each.source == "file" and each.value != each.in_loop_file)
+    }
+    # The first release takes these keys for damage, so they stand only when they say something.
+    unused = [key for key in ("auto", "manual_actuator") if not keys[key]]
+    return {"format": FORMAT} | {key: value for key, value in keys.items() if key not in unused}
 
 
-def load_state(path: Path) -> tuple[State, str]:
-    """The state; or a fresh one, and what is wrong with the file."""
+def load_state(path: Path) -> tuple[Snapshot, str]:
+    """The snapshot; or one of a loop in manual, and what is wrong with the file."""
     if not os.path.lexists(path):
-        return FRESH, ""
+        return Snapshot(), ""
     data = None
     try:
         data = json.loads(read_text(path))
-        return validate(State, data, str(path)), ""
+        return Snapshot(**validate(_StateFile, data, str(path)).model_dump()), ""
     except (ValueError, RecursionError) as error:
         damage = f"{path} is not valid JSON ({error})"
     except InputError as error:
@@ -53,7 +61,7 @@ def load_state(path: Path) -> tuple[State, str]:
     if isinstance(data, dict) and isinstance(later := data.get("format"), int) and later > FORMAT:
         remedy = "It needs a newer mimoloop, or another --state-dir."
         raise InputError(str(path), "format", f"format {later} is not known", remedy)
-    return FRESH, damage
+    return Snapshot(manual=True), damage
 
 
 def move_aside(path: Path) -> str:
@@ -62,15 +70,13 @@ def move_aside(path: Path) -> str:
     return f"it is kept as {kept.name}"
 
 
-def save_state(path: Path, state: State) -> None:
+def save_state(path: Path, stored: Mapping[str, Any]) -> None:
     """Replace the file. Room is kept in reserve, so that a trip is saved on a full disk too."""
     reserve = path.with_name("reserve")
-    # The first release takes these keys for damage, so they stand only when they say something.
-    unused = {key for key in ("auto", "manual_actuator") if not getattr(state, key)}
 
     def write() -> None:
         with replacing(path) as file:
-            file.write(json.dumps(state.model_dump(exclude=unused), indent=2) + "\n")
+            file.write(json.dumps(stored, indent=2) + "\n")
 
     try:
         write()

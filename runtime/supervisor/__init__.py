@@ -1,35 +1,57 @@
 """What the running loop may do: samples and commands in, writes and events out. No I/O, no clock.
 
-Its states, each an enum beside the code that changes it:
+Two small machines hold what is known of the plant, and each has one table:
 
-    Mode          waiting, tracking, manual, auto, tripped      the loop          modes.py
-    FirstContact  awaited, on trial, made                       the loop          modes.py
-    Permit        unknown, given, withdrawn, expired            the loop          permit.py
-    Quality       good, or one of six faults; and an age        each signal       signal_quality.py
-    Owner         PLC, hold, operator, law, safe                each actuator     modes.py
-    Following     following, behind, moved, stuck               each actuator     following.py
-    Lag           none, catches up, delayed                     each actuator     following.py
+    signals.py          each signal that is read is in use, suspect, lost or returning
+    actuator_states.py  each actuator is the PLC's, awaiting takeover, the operator's, the law's,
+                        held, unreachable or safe
 
-Beside those, a trip has its reason, an actuator the extremes of its writes that are in doubt, and
-`BadCycles` its counts. How far a stop has got is the `StopProgress` of ../storage/folder.py.
-losses.py has the one signal that the loop may be doing without, disturbances.py the DVs that are
-held, scheduling.py the value that the gains follow, and rival.py whether another run has the PLC.
-shadow.py runs the law for `--shadow`, and standing.py has what outlasts a restart.
+All else stands on those:
+
+    coverage.py         derived from both: the gains in use, and what is not controlled
+    regulator.py        the rules that join the two
+    modes.py            the loop is waiting, tracking, in manual, in auto or tripped
+    engine.py           the cycle, and the rules that change the mode
+    snapshot.py         what a crash, a stop and a restart hand on
+    supervisor.py       `Supervisor`: views of all that, and commands
+
+What they are told, and what they work with:
+
+    signal_quality.py   whether one reading is good
+    slides.py           whether a sensor slid away before it failed
+    following.py        whether an actuator's tag follows its commands, and how late
+    readback.py         whether its stem does
+    actuator.py         where it is, and where its next command may take it
+    outputs.py          the commands of the law, in auto or in shadow, and the others'
+    setpoints.py        those in force, and their ramps
+    scheduling.py       the value that the gains follow
+    contact.py          whether the plant is this run's, by permit.py, heartbeats.py and
+                        second_master.py
+    bad_cycles.py       when those trip the loop
+    alarms.py           what is on, and events.py what has happened
+    transitions.py      how the tables are written
 
 The rules of docs/running.md, and what keeps each:
 
-     1. No write without a permit       `Owner.PLC` is never written; `PermitMonitor`; ../links.py
+     1. No write without a permit       `State.PLC` is never written; `PermitMonitor`; ../links.py
      2. Control, or say so              `BadCycles`; `Heartbeats.signals`
-     3. No jump                         every command but `safe` is within `ActuatorState.reach`
+     3. No jump                         every command but `safe` is within `Actuator.reach`
      4. Not following is noticed        `TagMonitor`
      5. A read-back is checked          `SignalQuality`; `ReadbackMonitor`
-     6. Nothing before a good cycle     `FirstContact`
+     6. Nothing before a good cycle     `Stage`
      7. A stop reaches the device       ../shutdown.py
-     8. Missed cycles cause no kick     `Outputs._step`
-     9. Choices outlast a crash         `Choices`; ../storage/folder.py
+     8. Missed cycles cause no kick     `Inputs.samples`
+     9. Choices outlast a crash         `Snapshot`; ../storage/folder.py
     10. Only two files and the link     `Supervisor.set_run_alarm`; ../storage/, ../page/process.py
+    11. A failure takes its effects     `slide_in`; `Outputs.take_back`
+    12. No command is late              `Actuator.take_over`; `Supervisor.set_output`
+    13. No auto beside `safe`           `Regulator.left_at_safe`
+    14. What is not controlled is said  `Coverage`
+    15. A return is a takeover          `Regulator.derive`; `GainSets.cover`; `Actuator.held`
+    16. A restart changes nothing else  `take_up`; ../restart.py
 """
 
-from mimoloop.runtime.supervisor.supervisor import Supervisor, Writes
+from mimoloop.runtime.supervisor.regulator import Writes
+from mimoloop.runtime.supervisor.supervisor import Supervisor
 
 __all__ = ["Supervisor", "Writes"]

@@ -1,4 +1,4 @@
-"""One actuator: who has it, where it is, and where the next command may take it."""
+"""One actuator: where it is, and where the next command may take it."""
 
 import logging
 import math
@@ -6,19 +6,20 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 from mimoloop.config.loop import Loop
-from mimoloop.config.tables.actuators import Actuator
+from mimoloop.config.tables import actuators
 from mimoloop.device import Quality, Reading
+from mimoloop.roles import Suffix
+from mimoloop.runtime.supervisor.actuator_states import TRANSITIONS, Change, State
 from mimoloop.runtime.supervisor.alarms import Alarms
 from mimoloop.runtime.supervisor.events import EventLog
 from mimoloop.runtime.supervisor.following import Following, Lag, Observation, TagMonitor, UnderWay
-from mimoloop.runtime.supervisor.modes import Owner
 from mimoloop.runtime.supervisor.readback import ReadbackMonitor
 from mimoloop.time_units import SECONDS
 
 _PROBE_SECONDS, _PROBE_SAMPLES = 30.0, 30  # whichever is longer
 
 # Looking up a member of an enum is slow in Python 3.11, and every cycle needs these.
-_GOOD, _PLC, _FOLLOWING = Quality.GOOD, Owner.PLC, Following.FOLLOWING
+_GOOD, _PLC, _STUCK = Quality.GOOD, State.PLC, Following.STUCK
 
 _NOT_FOLLOWING = (
     "its tag stays at {held:g}, and is told {told:g}. If nothing pins or clamps it, give it "
@@ -29,127 +30,181 @@ _OVERWRITTEN = "something else keeps setting its tag. If it is behind a gateway,
 
 
 @dataclass(frozen=True)
-class Left:
-    """How the run before a restart left an actuator."""
+class AsLeft:
+    """How the run before a warm restart left an actuator."""
 
     command: float | None = None
     under_way: UnderWay | None = None
     pinned_at: float | None = None
 
 
-class ActuatorState:
-    """`command` is where the actuator is taken to be; NaN if that is not known.
+class Actuator:
+    """`command` is where it is taken to be; NaN if that is not known.
 
-    While it is ours, that is the last value that its device accepted. `target` is the operator's.
+    While it is ours, that is the last value that its device accepted. `target` is where it is being
+    taken: by the operator, or back from a slide. The law alone has moved it `since` that time.
+    `hindered` is shared by all, and has the names of those that do not follow.
     """
 
-    def __init__(self, loop: Loop, signal: Actuator, event_log: EventLog, alarms: Alarms) -> None:
-        self.name, self._signal = signal.name, signal
-        self._event_log, self._alarms = event_log, alarms
+    def __init__(
+        self,
+        loop: Loop,
+        signal: actuators.Actuator,
+        event_log: EventLog,
+        alarms: Alarms,
+        hindered: set[str],
+    ) -> None:
+        self.name, self.signal = signal.name, signal
+        self._event_log, self._alarms, self._hindered = event_log, alarms, hindered
         self.lowest, self.highest = signal.limits
-        self._step = (signal.rate or math.inf) * loop.sample_time
+        self.step = (signal.rate or math.inf) * loop.sample_time
         self.tag = TagMonitor(loop, signal)
         self.readback = ReadbackMonitor(loop, signal, alarms) if signal.readback else None
-        self.owner = Owner.PLC
+        self.state, self.since = State.PLC, math.inf
         self.command = self.target = self._before = math.nan
-        self.left: Left | None = None
-        self.on_trial: float | None = None  # its command in a first takeover that has failed
-        self._probed_at = math.inf
+        self.in_doubt: tuple[float, ...] = ()  # the extremes of the writes that have failed since
+        self.left: AsLeft | None = None
+        self._pace, self._back_until = 0.0, -math.inf  # of the way back from a slide
+        self._ordered_at, self._probed_at = -math.inf, math.inf
         self._probe_time = max(
             _PROBE_SECONDS / SECONDS[loop.time_unit], _PROBE_SAMPLES * loop.sample_time
         )
-        self._in_doubt: tuple[float, ...] = ()  # the extremes of the writes that have failed since
+
+    # Its state.
+
+    def change(self, change: Change) -> None:
+        """Follow the table."""
+        before, self.state = self.state, TRANSITIONS[self.state, change]
+        if self.state not in (State.LAW, State.AWAITING):
+            self.since = math.inf
+        goes_to_safe = self.state is State.SAFE and self.signal.safe != "hold"
+        if goes_to_safe or self.state in (State.PLC, State.OPERATOR):
+            self._back_until = -math.inf
+        if goes_to_safe:
+            self.left = None
+        if self.state is State.PLC and before is not State.PLC:
+            self.command, self.in_doubt = math.nan, ()
+            self.tag.reset(math.nan)
+            for kind in ("not following", "overwritten", "beyond limits"):
+                self._alarms.switch_off(self.name, kind)
+        self._note_hindrance()
+
+    def take_over(self, change: Change, time: float) -> None:
+        """Hand it to the operator or the law, or hold it, from where it is."""
+        before, tag = self.state, self.tag
+        if TRANSITIONS[before, change] is before:
+            return
+        self.change(change)
+        if before is State.PLC or self.left is not None:
+            self._start_as_found(time)
+        elif tag.is_current(time, self.in_doubt == (self.command,)):
+            # A command a little off a pinned tag shows when that follows again.
+            probing = tag.state is _STUCK and self.state is State.HELD
+            self.command = self.command if probing else tag.value
+        if self.state is State.LAW:
+            self.since = min(self.since, time)
+            if math.isnan(self.command):  # write-only, and not yet written
+                safe, usual = self.signal.safe, self._limited(self.signal.nominal)
+                self.command = safe if isinstance(safe, float) else usual
+                self._warn(f"{self.name} is write-only, so auto starts it from {self.command:g}")
+        if not self.is_going_back(time):
+            self.stop()
+        if abs((inside := self._limited(self.command)) - self.command) > tag.exact:
+            beyond = f"{self.name} was found at {self.command:g}, beyond its limits"
+            self._warn(f"{beyond}; it goes to {inside:g}")
+
+    def is_unknown(self, time: float) -> bool:
+        """Whether its tag cannot tell yet where the PLC or a trip has left it."""
+        if math.isnan(self.tag.sent):
+            return self.tag.may_be_stale(time)
+        return self.state is State.SAFE and not self.in_doubt and self.tag.is_undecided(time)
+
+    def is_at_safe(self) -> bool | None:
+        """None if nothing tells where it is."""
+        safe = self.signal.safe
+        place = self.tag.value if self.tag.state is _STUCK else self.command
+        if not isinstance(safe, float):
+            return False
+        if math.isnan(place) and self.readback is not None:
+            return abs(self.readback.value - safe) <= self.signal.allowed_shortfall or None
+        return None if math.isnan(place) else abs(place - safe) <= self.tag.lead / 2
+
+    def as_left(self, time: float) -> AsLeft:
+        """For a warm restart."""
+        if math.isnan(self.command):
+            return AsLeft()
+        pinned_at = self.tag.value if self.tag.state is _STUCK else None
+        under_way = None if self.tag.is_current(time) else self.tag.under_way
+        return AsLeft(self.command, under_way, pinned_at)
+
+    # What it reads.
 
     def observe(self, readings: Mapping[str, Reading], time: float) -> None:
         """Compare the actuator with its command, in any cycle that has a reading of it."""
-        reading = readings[self.name]
+        reading, tag = readings[self.name], self.tag
         value, quality, _, _ = reading
         if quality is _GOOD or quality is Quality.FORCED:
-            if self.owner is _PLC or math.isnan(self.tag.value):
-                self.tag.reset(value)
+            if self.state is _PLC or tag.value != tag.value:  # that is, NaN
+                tag.reset(value)
                 self.command = value
-            elif self._in_doubt or not (
-                quality is _GOOD and self.tag.keeps_up(value, self.command)
-            ):
+            elif self.in_doubt or not (quality is _GOOD and tag.keeps_up(value, self.command)):
                 self._compare(reading, time)
-            self.tag.read_at = time
+            tag.read_at = time
         if self.readback is not None and quality is not Quality.NO_LINK:
-            told = math.nan if self.owner is _PLC else self.command
-            self.readback.observe(readings[f"{self.name}.readback"], told, time)
+            told = math.nan if self.state is _PLC else self.command
+            self.readback.observe(readings[self.name + Suffix.READBACK], told, time)
+            self._note_hindrance()
 
-    def release(self) -> None:
-        """The PLC has it, and may move it."""
-        self.owner, self.command, self._in_doubt = Owner.PLC, math.nan, ()
-        self.tag.reset(math.nan)
-        for kind in ("not following", "overwritten", "beyond limits"):
-            self._alarms.switch_off(self.name, kind)
+    # What it gets.
 
-    def hold(self) -> None:
-        """It stays ours through a change of mode, and is taken over in the next good cycle."""
-        unwritten = self.owner is Owner.SAFE and self._signal.safe == "hold"
-        if unwritten and not self._signal.critical and self.tag.state is Following.STUCK:
-            self.tag.reset(self.tag.value)  # what it did before the trip must not trip it again
-            self.command = self.tag.value
-            self._alarms.switch_off(self.name, "not following")
-        self.owner = Owner.HOLD
-
-    def take_over(self, owner: Owner, time: float) -> None:
-        """Hand it to the law or the operator, where it is."""
-        # After a `safe` that failed, a prompt tag has shown by now whether it was applied.
-        settled = self._in_doubt == (self.command,) and self.tag.lag is Lag.NONE
-        if self.tag.is_current(time) or (settled and not math.isnan(self.tag.value)):
-            self.command = self.tag.value
-        if self.owner is Owner.PLC and self.on_trial is not None and self.tag.is_old_news(time):
-            self.command = self.on_trial
-        self.on_trial = None
-        if self.left is not None:  # so the PLC has not had it
-            self._carry_on(self.left, owner, time)
-        elif self.owner is Owner.PLC and self.readback is not None:
-            self._start_from_readback(self.readback, owner)
-        if math.isnan(self.command) and owner is Owner.LAW:  # write-only, and not yet written
-            safe = self._signal.safe
-            self.command = safe if isinstance(safe, float) else self._limited(self._signal.nominal)
-            self._warn(f"{self.name} is write-only, so auto starts it from {self.command:g}")
-        self.owner, self.target = owner, self._limited(self.command)
-        if abs(self.target - self.command) > self.tag.exact:
-            beyond = f"{self.name} was found at {self.command:g}, beyond its limits"
-            self._warn(f"{beyond}; it goes to {self.target:g}")
-
-    def as_left(self, time: float) -> Left:
-        """For the successor in a restart."""
-        if math.isnan(self.command):
-            return Left()
-        pinned_at = self.tag.value if self.tag.state is Following.STUCK else None
-        under_way = None if self.tag.is_current(time) else self.tag.under_way
-        return Left(self.command, under_way, pinned_at)
-
-    def kept(self, time: float) -> float:
-        """Where it stays while the law has no gains for it.
-
-        A command a little off a pinned tag shows when that follows again. Now and then it changes
-        sides, since a clamp holds only one way.
-        """
-        stuck = self.tag.state is Following.STUCK
-        self._probed_at = min(self._probed_at, time) if stuck else math.inf
-        if time >= self._probed_at + self._probe_time:
-            self._probed_at = time
-            return 2 * self.tag.value - self.command
-        return self.command
+    def order(self, value: float, time: float) -> None:
+        """Take the operator's value."""
+        self.target, self._ordered_at = value, time
 
     def stop(self) -> None:
-        """End a move in manual where it has got to."""
-        self.target = self._limited(self.command)
+        """End a move where it has got to."""
+        self.target, self._back_until = self._limited(self.command), -math.inf
 
-    @property
-    def is_ordinary(self) -> bool:
-        """Whether `reach` is just what the law's own limits allow after its last step."""
-        following = self.tag.state is _FOLLOWING and not self._in_doubt
-        return following and self.lowest <= self.command <= self.highest
+    def by_hand(self, time: float) -> float:
+        """One sample's move towards the operator's value; NaN if there is none."""
+        value = self.within_reach(self.target)
+        if self.tag.state is _STUCK and time > self._ordered_at + self.tag.allowed_lag:
+            ordered, self.target = self.target, self._limited(value)  # lest it set off much later
+            if abs(ordered - self.target) > self.tag.lead and math.isfinite(self._ordered_at):
+                self._warn(f"{self.name} does not follow, so its move to {ordered:g} has ended")
+            self._ordered_at = -math.inf
+        return value
 
-    @property
-    def is_stuck(self) -> bool:
-        """Whether its tag or its read-back is in alarm for not following."""
-        return self.tag.state is Following.STUCK or bool(self.readback and self.readback.suspect)
+    def go_back(self, position: float, samples: int, until: float) -> None:
+        """Rule 11. It is given up if it has not got there by that time."""
+        self.target, self._back_until = self._limited(position), until
+        self._pace = abs(self.target - self.command) / samples
+
+    def is_going_back(self, time: float) -> bool:
+        """Whether it still has some of that way before it."""
+        return time <= self._back_until and abs(self.target - self.command) > self.tag.exact
+
+    def way_back(self, time: float) -> float:
+        """This sample's part of it."""
+        if not self.is_going_back(time):
+            self._back_until = -math.inf
+            return 0.0
+        return min(max(self.target - self.command, -self._pace), self._pace)
+
+    def held(self, time: float, proportional: float, integral: float) -> float:
+        """It stays where it is. Rule 15: one that does not follow is tried again, harmlessly.
+
+        A pinned tag is led from either side in turn, since a clamp holds only one way. A stem that
+        sticks gets the main gains' `integral` step, until it is led by their `proportional` move.
+        """
+        move, stem = self.way_back(time), self.readback
+        self._probed_at = min(self._probed_at, time) if self.tag.state is _STUCK else math.inf
+        if time >= self._probed_at + self._probe_time:
+            self._probed_at, move = time, 2 * (self.tag.value - self.command)
+        elif stem is not None and stem.stuck and self.tag.state is not _STUCK:
+            eases = integral * stem.gap > 0
+            move = integral if eases or abs(stem.shortfall) < abs(proportional) else 0.0
+        return self.within_reach(self.command + move)
 
     def reach(self) -> tuple[float, float]:
         """Rule 3. The bounds on the next command: within `rate` of wherever the actuator may be.
@@ -159,27 +214,32 @@ class ActuatorState:
         tag, command = self.tag, self.command
         if math.isnan(command):
             return self.lowest, self.highest
-        places, lead = (command, *self._in_doubt), 2 * max(tag.tolerance, tag.exact)
-        low, high = max(places) - self._step, min(places) + self._step
-        if tag.state is Following.STUCK:  # a little ahead, to show when it follows again
+        places, lead = (command, *self.in_doubt), tag.lead
+        low, high = max(places) - self.step, min(places) + self.step
+        if tag.state is _STUCK:  # a little ahead, to show when it follows again
             lead = 0.0 if tag.forced else lead  # unless its status will tell
             low, high = tag.value - lead, tag.value + lead
         elif tag.state is not Following.FOLLOWING and tag.lag is Lag.NONE:
-            lead = max(lead, self._step)
+            lead = max(lead, self.step)
             low, high = max(low, tag.value - lead), min(high, tag.value + lead)
         if low > high:  # those places are far apart, so it waits until the tag decides
             beyond = self._limited(command) != command and tag.lag is Lag.NONE
             low = high = tag.value if beyond and not math.isnan(tag.value) else command
-        if low > self.highest and self._step < math.inf:
+        if low > self.highest and self.step < math.inf:
             return low, low
-        if high < self.lowest and self._step < math.inf:
+        if high < self.lowest and self.step < math.inf:
             return high, high
         return self._limited(low), self._limited(high)
+
+    def within_reach(self, value: float) -> float:
+        """The nearest command that `reach` allows."""
+        lowest, highest = self.reach()
+        return min(max(value, lowest), highest)
 
     def send(self, value: float, time: float) -> None:
         """Take note of a command that is about to be written."""
         self._before, self.command = self.command, value
-        self.tag.expect(value, self._before, time)
+        self.tag.expect(value, time)
         if not self.lowest <= value <= self.highest:
             text = f"it is at {value:g}, and is being ramped back"
             self._alarms.switch_on(self.name, "beyond limits", text)
@@ -187,63 +247,83 @@ class ActuatorState:
             self._alarms.switch_off(self.name, "beyond limits")
 
     def confirm(self, accepted: bool) -> None:
-        """A failed write may have been applied. Usually the command is again what it was."""
+        """A failed write may have been applied. Usually the command is again what it was.
+
+        But safe values go out one by one, so that of an actuator that can be reached probably was.
+        """
         if accepted:
-            self._in_doubt = ()
+            self.in_doubt = ()
         elif self.command == self._before:  # applied or not, it leaves the actuator where it was
             return
-        elif self.owner is Owner.SAFE or self.tag.state is Following.STUCK:  # there is no way back
-            self._in_doubt = (self.command,)
+        elif self.tag.state is _STUCK or (
+            self.state is State.SAFE and self.command == self.signal.safe
+        ):
+            self.in_doubt = (self.command,)
         else:
-            tried = (self.command, *self._in_doubt)
-            self.command, self._in_doubt = self._before, (min(tried), max(tried))
+            tried = (self.command, *self.in_doubt)
+            self.command, self.in_doubt = self._before, (min(tried), max(tried))
 
     def _compare(self, reading: Reading, time: float) -> None:
         tag, before = self.tag, (self.tag.state, self.tag.forced)
-        if self._in_doubt and reading.value != tag.value:
-            nearest = min(self.command, *self._in_doubt, key=lambda x: abs(x - reading.value))
+        if self.in_doubt and reading.value != tag.value:
+            nearest = min(self.command, *self.in_doubt, key=lambda x: abs(x - reading.value))
             self.command = nearest if abs(nearest - reading.value) <= tag.exact else self.command
         taken = tag.jumped_since_write or reading.quality is Quality.FORCED
         moves_on = taken and reading.value != tag.value
-        observation, told = tag.observe(reading, self.command, time, self._in_doubt), self.command
+        observation, told = tag.observe(reading, self.command, time, self.in_doubt), self.command
         if observation is Observation.FOREIGN or moves_on:  # even back to the last command
-            self.target = self._limited(tag.value)
+            self.target, self._back_until = self._limited(tag.value), -math.inf
+            self.since = max(self.since, time)
         if tag.state is Following.MOVED:
-            self.command, self._in_doubt = tag.value, ()
-            self.owner = Owner.HOLD if self.owner is Owner.LAW else self.owner
-            sequel = "" if self.owner is Owner.SAFE else "; carrying on from there"
+            self.command, self.in_doubt = tag.value, ()
+            self.change(Change.INTERRUPTED)
+            sequel = "" if self.state is State.SAFE else "; carrying on from there"
             if not tag.contested:
                 self._warn(f"something else set {self.name} to {tag.value:g}{sequel}")
         self._alarms.set(self.name, "overwritten", _OVERWRITTEN * tag.contested)
         if (tag.state, tag.forced) != before:
             text = _NOT_FOLLOWING.format(held=tag.value, told=told)
             text = f"it is overridden at {tag.value:g}: {reading.cause}" if tag.forced else text
-            self._alarms.set(self.name, "not following", text * (tag.state is Following.STUCK))
+            self._alarms.set(self.name, "not following", text * (tag.state is _STUCK))
+            self._note_hindrance()
 
-    def _carry_on(self, left: Left, owner: Owner, time: float) -> None:
+    def _note_hindrance(self) -> None:
+        stuck = self.tag.state is _STUCK or (self.readback is not None and self.readback.stuck)
+        ours = self.state is not _PLC and self.state is not State.SAFE
+        (self._hindered.add if stuck and ours else self._hindered.discard)(self.name)
+
+    def _start_as_found(self, time: float) -> None:
+        if self.tag.may_be_stale(time) and not math.isnan(self.tag.sent):
+            self.command = self.tag.sent  # in a first takeover that failed
+        if self.left is not None:  # so the PLC has not had it
+            self._carry_on(self.left, time)
+        elif self.readback is not None:
+            self._start_from_readback(self.readback)
+
+    def _carry_on(self, left: AsLeft, time: float) -> None:
         """From the last command, if the tag is still as the run before a restart knew it."""
         self.left, tag = None, self.tag
         if left.command is None:
             return
-        if left.pinned_at is not None and tag.shows(left.pinned_at) and owner is Owner.HOLD:
-            tag.state = Following.STUCK  # or it would be taken back as if it followed
-            lowest, highest = self.reach()
-            self.command = min(max(left.command, lowest), highest)
+        if left.pinned_at is not None and tag.shows(left.pinned_at) and self.state is State.HELD:
+            tag.state = _STUCK  # or it would be taken back as if it followed
+            self.command = self.within_reach(left.command)
             text = _NOT_FOLLOWING.format(held=tag.value, told=self.command)
             self._alarms.switch_on(self.name, "not following", text)
+            self._note_hindrance()
         elif math.isnan(self.command) or (
             left.under_way and tag.take_up(left.under_way, left.command, time)
         ):
             self.command = left.command
 
-    def _start_from_readback(self, readback: ReadbackMonitor, owner: Owner) -> None:
+    def _start_from_readback(self, readback: ReadbackMonitor) -> None:
         """The PLC may have moved the valve and not its tag.
 
         That is not believed of a read-back that was off its command when the PLC took over. In
         manual it must have agreed with the very command that the tag still holds.
         """
-        gap = self._signal.readback_gap(self.command, readback.value)
-        if owner is Owner.LAW:
+        gap = self.signal.readback_gap(self.command, readback.value)
+        if self.state is State.LAW:
             unknown = math.isnan(self.command) and not math.isnan(readback.value)
             believed = (bool(gap) or unknown) and not readback.suspect
         else:

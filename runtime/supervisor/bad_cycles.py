@@ -4,6 +4,7 @@ from collections import deque
 
 from mimoloop.config.loop import Loop
 from mimoloop.runtime.supervisor.alarms import RUN, Alarms
+from mimoloop.runtime.supervisor.events import Fault
 from mimoloop.runtime.supervisor.modes import IN_CONTROL, Mode
 
 _FREQUENT, _WINDOW = 3, 30  # so many bad cycles among so many raise the alarm; none clear it
@@ -19,18 +20,18 @@ class BadCycles:
         self._excused = False  # whether one of those cycles has been
         self._number, self._latest = 0, deque[int](maxlen=_FREQUENT)
 
-    def reason_to_trip(self, mode: Mode, fault: str, acted: bool) -> str:
+    def reason_to_trip(self, mode: Mode, fault: Fault | None, acted: bool) -> str:
         """Why the cycle under way trips the loop, if it ends as it stands; empty if it does not."""
         if fault and mode in IN_CONTROL and self._in_a_row + 1 >= self._most:
-            return f"{self._in_a_row + 1} bad cycle(s) in a row; the last: {fault}"
-        if mode is Mode.AUTO and not acted and self._idle + 1 >= 2 * self._most:
-            last = fault or "it had to take over anew"
+            return f"{self._in_a_row + 1} bad cycle(s) in a row; the last: {fault.cause}"
+        if not acted and mode is Mode.AUTO and self._idle + 1 >= 2 * self._most:
+            last = fault.cause if fault else "it had to take over anew"
             return (
                 f"{self._idle + 1} cycles in which the control law could not act; the last: {last}"
             )
         return ""
 
-    def count(self, mode: Mode, fault: str, acted: bool) -> None:
+    def count(self, mode: Mode, fault: Fault | None, acted: bool) -> None:
         """End a cycle. `acted` is whether a step of the law was written."""
         self._number += 1
         self._in_a_row = self._in_a_row + 1 if fault and mode in IN_CONTROL else 0
@@ -39,7 +40,7 @@ class BadCycles:
         if fault:
             self._latest.append(self._number)
             if len(self._latest) == _FREQUENT and self._latest[0] > self._number - _WINDOW:
-                text = f"{_FREQUENT} of the last {_WINDOW} cycles were bad; the last: {fault}"
+                text = f"{_FREQUENT} of the last {_WINDOW} cycles were bad; the last: {fault.cause}"
                 self._alarms.switch_on(RUN, "bad cycles", text)
         elif self._latest and self._latest[-1] <= self._number - _WINDOW:
             self._latest.clear()

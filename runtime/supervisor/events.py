@@ -2,7 +2,7 @@
 
 import logging
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, NamedTuple
 
 Kind = Literal["mode", "fault", "alarm", "operator", "system"]
 
@@ -16,6 +16,13 @@ class Event:
     message: str
 
 
+class Fault(NamedTuple):
+    """Why a cycle is bad. `identity` stays the same while the fault does, whatever it reads."""
+
+    cause: str
+    identity: object
+
+
 class EventLog:
     """Collects events until the end of a cycle."""
 
@@ -27,17 +34,14 @@ class EventLog:
         """Take note of an event."""
         self._events.append(Event(kind, level, message))
 
-    def fault(self, message: str, identity: object) -> None:
-        """Report a fault once, however long it lasts."""
-        if identity != self._lasting:
-            self._lasting = identity
-            self.add("fault", message, logging.WARNING)
-
-    def no_fault(self) -> None:
-        """Report the end of a fault, if there was one."""
-        if self._lasting is not None:
+    def fault(self, what: str, fault: Fault | None) -> None:
+        """Report a fault once, however long it lasts, and then its end."""
+        if fault is None and self._lasting is not None:
             self._lasting = None
             self.add("fault", "all readings and writes are good")
+        elif fault is not None and fault.identity != self._lasting:
+            self._lasting = fault.identity
+            self.add("fault", f"{what}: {fault.cause}", logging.WARNING)
 
     def take(self) -> list[Event]:
         """The events since the last call."""

@@ -8,6 +8,7 @@ from typing import NamedTuple
 from mimoloop.config.loop import Loop
 from mimoloop.config.tables.actuators import Actuator
 from mimoloop.device import Quality, Reading
+from mimoloop.runtime.supervisor.transitions import table
 from mimoloop.time_units import SECONDS
 
 _LAG_SECONDS = 3.0  # the default of `tag_lag`, for which a gateway may show an old copy
@@ -60,21 +61,16 @@ class Observation(Enum):
 _NO_LAG = Lag.NONE
 _F, _B, _M, _S = Following
 # fmt: off
-_NEXT = {  #        from: following, behind, moved, stuck
-    Observation.LAST:          (_F,        _F,     _F,    _F),
-    Observation.ROUNDED:       (_B,        _B,     _B,    _S),
-    Observation.PROGRESS:      (_B,        _B,     _B,    _B),
-    Observation.NOTHING_YET:   (_B,        _B,     _B,    _S),
-    Observation.OVERDUE:       (_S,        _S,     _S,    _S),
-    Observation.FOREIGN:       (_M,        _M,     _S,    _S),
-    Observation.FORCED:        (_S,        _S,     _S,    _S),
-}
+TRANSITIONS = table(Following, {  # from: following, behind, moved, stuck
+    Observation.LAST:                  (_F,        _F,     _F,    _F),
+    Observation.ROUNDED:               (_B,        _B,     _B,    _S),
+    Observation.PROGRESS:              (_B,        _B,     _B,    _B),
+    Observation.NOTHING_YET:           (_B,        _B,     _B,    _S),
+    Observation.OVERDUE:               (_S,        _S,     _S,    _S),
+    Observation.FOREIGN:               (_M,        _M,     _S,    _S),
+    Observation.FORCED:                (_S,        _S,     _S,    _S),
+})
 # fmt: on
-TRANSITIONS = {
-    (before, observation): after
-    for observation, row in _NEXT.items()
-    for before, after in zip(Following, row, strict=True)
-}
 
 
 class TagMonitor:
@@ -86,16 +82,17 @@ class TagMonitor:
         self.tolerance = signal.tag_tolerance or min(max(step / 2, least), most)
         self._rounding = self.exact = _FLOAT32 * (size + abs(signal.nominal))
         self._period = loop.sample_time
-        self._allowed_lag = signal.tag_lag or _LAG_SECONDS / SECONDS[loop.time_unit]
-        self._allowed_lag = max(self._allowed_lag, 1.5 * loop.sample_time)
+        self.allowed_lag = signal.tag_lag or _LAG_SECONDS / SECONDS[loop.time_unit]
+        self.allowed_lag = max(self.allowed_lag, 1.5 * loop.sample_time)
         self.lag = self._least_lag = Lag.DELAYED if signal.tag_lag else Lag.NONE
         self.state, self.value, self.forced = Following.FOLLOWING, math.nan, False
+        self.sent = math.nan  # the last value that it was given; NaN after the PLC has had it
         # The commands that the tag may yet show, the newest last.
-        samples = min(self._allowed_lag / loop.sample_time, _MOST_COMMANDS)
+        samples = min(self.allowed_lag / loop.sample_time, _MOST_COMMANDS)
         self._due = deque[float](maxlen=2 + math.ceil(samples))
         self._jumps = 0  # by another hand, lately
         self._since_jump = deque[float](maxlen=self._due.maxlen)  # our own commands since then
-        # When it was last written, told something new, seen to move, behind, and made to jump.
+        # When it was last written, perhaps changed, seen to move, behind, and made to jump.
         self._sent_at = self._told_at = self._moved_at = self._behind_at = -math.inf
         self._jumped_at = self.read_at = -math.inf
         self._off_since = math.inf  # the sample before the first that showed no command
@@ -104,6 +101,11 @@ class TagMonitor:
     def contested(self) -> bool:
         """Whether something else keeps writing it."""
         return self._jumps >= _JUMPS
+
+    @property
+    def lead(self) -> float:
+        """By how much a command must be off the tag, to show whether that follows."""
+        return 2 * max(self.tolerance, self.exact)
 
     @property
     def jumped_since_write(self) -> bool:
@@ -121,7 +123,7 @@ class TagMonitor:
         """Whether it shows a command of the run before a restart, of which this was the last."""
         least, most, lag = under_way
         within = least - self.tolerance <= self.value <= most + self.tolerance
-        if ours := within and time <= self._allowed_lag:
+        if ours := within and time <= self.allowed_lag:
             self.lag = self._least_lag if lag is Lag.NONE else lag
             self._told_at = self._behind_at = time
             self._due.append(command)
@@ -134,13 +136,17 @@ class TagMonitor:
         self.forced = False
         self._jumps, self._sent_at = 0, -math.inf  # what was written before says nothing now
 
-    def expect(self, command: float, before: float, time: float) -> None:
+    def disown(self, time: float) -> None:
+        """Another has the actuator, and may just have moved it."""
+        self.sent, self._told_at = math.nan, time
+
+    def expect(self, command: float, time: float) -> None:
         """Take note of a command that is about to be written."""
-        self._sent_at = time
+        before, self.sent, self._sent_at = self.sent, command, time
         if not abs(command - before) <= self._rounding:
             self._told_at = time
             self._due.append(command)
-            if time - self._jumped_at <= self._allowed_lag and not self.shows(command):
+            if time - self._jumped_at <= self.allowed_lag and not self.shows(command):
                 self._since_jump.append(command)
         elif self.lag is Lag.DELAYED:
             self._due.append(command)
@@ -173,14 +179,14 @@ class TagMonitor:
         quiet_since = max(self._moved_at, self._told_at)
         if observation is Observation.FOREIGN:
             # Control goes on from there, which a gateway will show again.
-            if self.lag is Lag.NONE and time - self._jumped_at > self._allowed_lag:
+            if self.lag is Lag.NONE and time - self._jumped_at > self.allowed_lag:
                 self._due.clear()
             self._due.append(self.value)
             self._jumps += self.state is Following.MOVED
-            self._told_at = self._jumped_at = time
-        elif observation is Observation.LAST and time - quiet_since > self._allowed_lag:
+            self.sent, self._told_at, self._jumped_at = self.value, time, time
+        elif observation is Observation.LAST and time - quiet_since > self.allowed_lag:
             self._due.clear()
-        if time - self._jumped_at > _QUIET_LAGS * self._allowed_lag:
+        if time - self._jumped_at > _QUIET_LAGS * self.allowed_lag:
             self._jumps = 0
         waiting = (
             observation in (Observation.NOTHING_YET, Observation.OVERDUE)
@@ -189,14 +195,23 @@ class TagMonitor:
         self._off_since = min(self._off_since, time - self._period) if waiting else math.inf
         return observation
 
-    def is_current(self, time: float) -> bool:
-        """Whether the tag tells where the actuator is, better than the last command does."""
-        unwritten = time - self._sent_at > self._allowed_lag or self.jumped_since_write
-        return (unwritten and not math.isnan(self.value)) or self.state is Following.STUCK
+    def is_current(self, time: float, in_doubt: bool = False) -> bool:
+        """Whether the tag tells where the actuator is, better than the last command does.
 
-    def is_old_news(self, time: float) -> bool:
-        """Whether the tag is known to lag, and may still show what came before the last change."""
-        return self.lag is Lag.DELAYED and time - self._told_at <= self._allowed_lag
+        That may be `in_doubt`, until the tag has had the time to show it.
+        """
+        unwritten = time - self._sent_at > self.allowed_lag or self.jumped_since_write
+        decides = unwritten or (in_doubt and not self.may_be_stale(time))
+        return (decides and not math.isnan(self.value)) or self.state is Following.STUCK
+
+    def may_be_stale(self, time: float) -> bool:
+        """Whether it has been seen to lag, and may still show what came before the last change."""
+        return self.lag is not Lag.NONE and time - self._told_at <= self.allowed_lag
+
+    def is_undecided(self, time: float) -> bool:
+        """Whether it has just been read, is off the last value, and may either lag or be pinned."""
+        off = abs(self.value - self.sent) > self.lead
+        return off and self.read_at == time and self.state is _B and self.lag is Lag.NONE
 
     def shows(self, command: float) -> bool:
         """Whether the tag holds this command, as nearly as it can."""
@@ -204,7 +219,7 @@ class TagMonitor:
 
     def _recognise_echo(self, command: float, time: float) -> None:
         """A delayed ramp can look prompt. A jump back to a command of our own gives it away."""
-        if time - self._jumped_at > self._allowed_lag:
+        if time - self._jumped_at > self.allowed_lag:
             self._since_jump.clear()
         elif not self.shows(command) and any(map(self.shows, self._since_jump)):
             self._due.extend([*self._since_jump, command])
@@ -216,20 +231,20 @@ class TagMonitor:
         if self.shows(command):
             return Observation.LAST
         value, near = self.value, max(self.tolerance, self.exact)
-        if time - self._sent_at > self._allowed_lag:
+        if time - self._sent_at > self.allowed_lag:
             self._due.clear()
         if value != before:
             if any(abs(value - each) <= near for each in (command, *self._due)):
                 return Observation.PROGRESS
             # To take up what has been overwritten since would make it echo for ever.
             on_its_way = min(before, command) - near <= value <= max(before, command) + near
-            if not (self.is_old_news(time) or on_its_way):
+            if not (on_its_way or (self.lag is Lag.DELAYED and self.may_be_stale(time))):
                 return Observation.FOREIGN
         if abs(value - command) <= near:
             return Observation.ROUNDED
         return (
             Observation.OVERDUE
-            if time - self._off_since > self._allowed_lag
+            if time - self._off_since > self.allowed_lag
             else Observation.NOTHING_YET
         )
 
@@ -238,13 +253,13 @@ class TagMonitor:
         due = enumerate(self._due if self._moved_at == time else ())
         shown = next((index for index, command in due if self.shows(command)), None)
         if shown is not None and not self.shows(self._due[-1]):
-            if time - self.read_at <= self._allowed_lag:  # or it may have got there long ago
+            if time - self.read_at <= self.allowed_lag:  # or it may have got there long ago
                 self.lag = Lag.DELAYED
         elif self.lag is Lag.DELAYED:  # it can meet the last command by chance, but not for long
-            self.lag = self._least_lag if time - self._behind_at > self._allowed_lag else self.lag
+            self.lag = self._least_lag if time - self._behind_at > self.allowed_lag else self.lag
         elif shown is not None:
             self.lag = Lag.CATCHES_UP if was is Following.BEHIND else Lag.NONE
-        elif self.state not in (_F, _B) or time - self._behind_at > self._allowed_lag:
+        elif self.state not in (_F, _B) or time - self._behind_at > self.allowed_lag:
             self.lag = Lag.NONE
         if shown is not None and self.lag is not Lag.DELAYED:
             for _ in range(shown + 1):

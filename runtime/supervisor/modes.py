@@ -1,7 +1,9 @@
-"""The modes, the only ways from one to another, and who has the actuators in each."""
+"""The modes, and the only ways from one to another."""
 
 from enum import StrEnum
 from typing import NamedTuple
+
+from mimoloop.errors import InputError
 
 
 class Mode(StrEnum):
@@ -60,33 +62,11 @@ REMEDIES = {
 IN_CONTROL = (Mode.AUTO, Mode.MANUAL)
 
 
-class FirstContact(StrEnum):
-    """Rule 6. Until a whole cycle has been good, a fault is waited out and trips nothing."""
-
-    AWAITED = "awaited"  # nothing is written
-    ON_TRIAL = "on trial"  # this cycle's readings are good; if a write fails, it is awaited again
-    MADE = "made"
-
-
-class Owner(StrEnum):
-    """Who has one actuator."""
-
-    PLC = "PLC"  # it is not written, and our idea of where it is follows its tag
-    HOLD = "hold"  # it stays at our last command, until the next good cycle takes it over
-    OPERATOR = "operator"
-    LAW = "law"
-    SAFE = "safe"
-
-
-# Without contact, or with the permit withdrawn, it is the PLC in every mode. In auto the operator
-# may keep one. The law and the operator get an actuator only in a good cycle.
-OWNERS = {
-    Mode.WAITING: Owner.PLC,
-    Mode.TRACKING: Owner.PLC,
-    Mode.MANUAL: Owner.OPERATOR,
-    Mode.AUTO: Owner.LAW,
-    Mode.TRIPPED: Owner.SAFE,
-}
+def after(mode: Mode, trigger: Trigger) -> Mode:
+    """By the table. A command that has no entry there is refused."""
+    if (mode, trigger) not in TRANSITIONS:
+        raise InputError("command", trigger, f"is refused in mode {mode}", REMEDIES[mode])
+    return TRANSITIONS[mode, trigger]
 
 
 class Choices(NamedTuple):

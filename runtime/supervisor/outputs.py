@@ -1,233 +1,246 @@
-"""The actuators' commands: the law's, the operator's and the safe ones."""
+"""The actuators' commands in a good cycle: the law's, the operator's, and those that hold."""
 
 import math
-from collections.abc import Mapping
-from dataclasses import replace
-from typing import NamedTuple
+from collections import deque
+from collections.abc import Collection, Mapping
+from typing import TypeAlias
 
 import numpy as np
 
-from mimoloop.arrays import Array
 from mimoloop.config.loop import Loop
-from mimoloop.config.loop_part import gains_among, part_for, part_of, verified_set
-from mimoloop.control.control_law import ControlLaw
-from mimoloop.control.controller import Controller, sources_fed
-from mimoloop.errors import InputError
-from mimoloop.runtime.supervisor.actuator import ActuatorState
-from mimoloop.runtime.supervisor.alarms import RUN, Alarms
+from mimoloop.control import law
+from mimoloop.control.law import Inputs
+from mimoloop.control.tables import LawTables
+from mimoloop.device import Reading
+from mimoloop.roles import Suffix
+from mimoloop.runtime.supervisor.actuator import Actuator
+from mimoloop.runtime.supervisor.actuator_states import Change, State
+from mimoloop.runtime.supervisor.alarms import Alarms
+from mimoloop.runtime.supervisor.coverage import Coverage
 from mimoloop.runtime.supervisor.events import EventLog
-from mimoloop.runtime.supervisor.modes import Owner
+from mimoloop.runtime.supervisor.following import Following
+from mimoloop.runtime.supervisor.slides import Slide, a_while, samples_to_keep
 
-_LAW = Owner.LAW
+# Looking up a member of an enum is slow in Python 3.11, and every cycle needs these.
+_LAW, _FOLLOWING = State.LAW, Following.FOLLOWING
 
-
-class Measured(NamedTuple):
-    """The measurements of one cycle: when they were due, and when they had arrived."""
-
-    values: Array
-    due: float
-    received: float
-    disturbances: Array | None = None
-    scheduled_at: float | None = None
+_Step: TypeAlias = tuple[law.State, float, float]  # with when its sample was due, and had arrived
 
 
 class Outputs:
-    """`stepped` tells whether the last command was a step of the law, and not a takeover.
+    """`stepped` tells whether the last command was a step of the law, and not a takeover."""
 
-    `columns` are the measurements that it controls, or None for all.
-    """
-
-    def __init__(
-        self, loop: Loop, controller: Controller | None, event_log: EventLog, alarms: Alarms
-    ) -> None:
-        self._loop, self._alarms = loop, alarms
-        self.actuators = {a.name: ActuatorState(loop, a, event_log, alarms) for a in loop.actuators}
-        self.controller, self.stepped = controller, False
+    def __init__(self, loop: Loop, event_log: EventLog, alarms: Alarms) -> None:
+        self._period, self._while = loop.sample_time, a_while(loop)
+        self.hindered: set[str] = set()
+        self.actuators = {
+            signal.name: Actuator(loop, signal, event_log, alarms, self.hindered)
+            for signal in loop.actuators
+        }
         self._read_back = any(signal.readback for signal in loop.actuators)
-        self._failed: set[str] = set()  # in their last write
-        self._law: ControlLaw | None = None
-        self.in_use: Controller | None = None  # the law's own set of gains
-        self._feeds_forward = False
-        self._in_auto: list[ActuatorState] = []  # those that the law has gains for
-        self._last = self._before = Measured(np.zeros(0), 0.0, 0.0)  # that the law has seen
-        self.configure(controller, None)
+        self._tables: LawTables | None = None
+        self._in_auto: dict[str, tuple[int, Actuator]] = {}  # those that the law has gains for
+        self._last: _Step | None = None
+        self._before: _Step | None = None
+        self._trail = deque[tuple[float, list[float]]](maxlen=samples_to_keep(loop))
+        self._owed: dict[Actuator, float] = {}  # of its way back, once this step is written
+        self._would: dict[str, float] = {}
+        self.stepped = self._going_back = False
 
-    def configure(
-        self, controller: Controller | None, manual_actuator: str | None, lost: str | None = None
-    ) -> None:
-        """Change the gains, or which signal the law does without. A refusal changes nothing."""
-        if controller is not None:
-            gains, self._law = law_without(self._loop, controller, lost or manual_actuator)
-            self.in_use = gains
-            self._feeds_forward = bool(sources_fed(gains))
-        self.controller, self._manual = controller, manual_actuator
-        names = self.in_use.actuators if self.in_use else self.actuators
-        self._in_auto = [actuator for name, actuator in self.actuators.items() if name in names]
-        kept = self.in_use.measurements if self.in_use else ()
-        columns = [n for n, signal in enumerate(self._loop.measurements) if signal.name in kept]
-        self.columns = columns if 0 < len(columns) < len(self._loop.measurements) else None
-        self._in_auto_names = [actuator.name for actuator in self._in_auto]
-        self._hold_those_of_the_law()
+    def use(self, tables: LawTables | None, coverage: Coverage) -> None:
+        """Take up other gains, in the next good cycle."""
+        names = coverage.gains.actuators if coverage.gains else ()
+        each = enumerate(self.actuators.values())
+        self._in_auto = {a.name: (n, a) for n, a in each if a.name in names}
+        self._would = self._would if tables is self._tables else {}
+        self._tables = tables
+        self.interrupt()
 
-    def assign(self, owner: Owner) -> None:
-        """The mode has changed. The law and the operator get theirs in the next good cycle."""
+    def interrupt(self) -> None:
+        """Have the law take over anew."""
+        self._last = self._before = None
+        self.change(Change.INTERRUPTED)
+
+    def change(self, change: Change) -> None:
+        """For every actuator."""
         for actuator in self.actuators.values():
-            if owner is Owner.PLC:
-                actuator.release()
-            elif owner is Owner.SAFE:
-                actuator.owner = owner
-            elif actuator.owner is not Owner.PLC:
-                actuator.hold()
-
-    @property
-    def _engaged(self) -> bool:
-        """Whether the law has all of its actuators."""
-        for actuator in self._in_auto:  # noqa: SIM110, as this is quicker
-            if actuator.owner is not _LAW:
-                return False
-        return True
+            actuator.change(change)
 
     def shares(self) -> dict[str, dict[str, float]]:
         """The law's `Shares` and any feedforward's, for each actuator that it has."""
-        if self._law is None or not self._engaged:
+        if self._last is None or any(a.state is not _LAW for _, a in self._in_auto.values()):
             return {}
-        proportional, integral, derivative, limited = map(np.ndarray.tolist, self._law.shares)
-        shares = {
-            actuator.name: {"proportional": p, "integral": i, "derivative": d, "limited": rest}
-            for actuator, p, i, d, rest in zip(
-                self._in_auto, proportional, integral, derivative, limited, strict=True
-            )
+        state = self._last[0]
+        terms = law.shares(state)._asdict() | ({"feedforward": state.f} if state.past else {})
+        columns = {term: values.tolist() for term, values in terms.items()}
+        return {
+            name: {term: values[n] for term, values in columns.items()}
+            for name, (n, _) in self._in_auto.items()
         }
-        if self._feeds_forward:
-            for own, share in zip(
-                shares.values(), self._law.feedforward_share.tolist(), strict=True
+
+    def by_law(self, inputs: Inputs, due: float, received: float) -> dict[str, float]:
+        """Raises `FloatingPointError` before a command is not finite."""
+        tables, last = self._tables, self._last
+        assert tables is not None
+        ordinary = True  # whether each one's reach is just what the law's own limits allow
+        for _, each in self._in_auto.values():
+            if each.state is not _LAW:
+                last = None
+            elif (
+                each.in_doubt
+                or each.tag.state is not _FOLLOWING
+                or not each.lowest <= each.command <= each.highest
             ):
-                own["feedforward"] = share
-        return shares
-
-    def move(
-        self, auto: bool, setpoints: Array, measured: Measured, left_out: str | None = None
-    ) -> dict[str, float]:
-        """The commands of a good cycle. Raises `FloatingPointError` before one is not finite.
-
-        An actuator that is `left_out` gets none.
-        """
-        commands: dict[str, float] = {}
-        if auto and (law := self._law) is not None:
-            if (columns := self.columns) is not None:
-                setpoints, measured = (
-                    setpoints[columns],
-                    measured._replace(values=measured.values[columns]),
-                )
-            act = self._step if self._engaged else self._engage
-            commands = dict(zip(self._in_auto_names, act(law, setpoints, measured), strict=True))
-        if len(commands) == len(self.actuators):
-            return commands
-        for name, actuator in self.actuators.items():
-            if name == left_out:
-                commands[name] = math.nan
-            elif name not in commands:
-                by_hand = not auto or name == self._manual
-                commands[name] = (_ramp if by_hand else _keep)(actuator, measured.due)
-        return {name: commands[name] for name in self.actuators if not math.isnan(commands[name])}
-
-    def confirm(self, commands: Mapping[str, float], failure: str) -> None:
-        """A step that was not written is a lost sample, and so nothing builds up."""
-        if failure or self._failed:
-            self._alarms.set(RUN, "write", failure)
-            for name in commands:
-                self.actuators[name].confirm(accepted=not failure)
-                (self._failed.add if failure else self._failed.discard)(name)
-        if failure and self.stepped and self._law is not None:
-            self._law.undo()
-            self._last, self.stepped = self._before, False
-        elif failure:
-            self._hold_those_of_the_law()
-
-    def _hold_those_of_the_law(self) -> None:
-        for actuator in self.actuators.values():
-            actuator.owner = Owner.HOLD if actuator.owner is Owner.LAW else actuator.owner
-
-    def _engage(self, law: ControlLaw, setpoints: Array, measured: Measured) -> list[float]:
-        """Start from where the actuators are, without a bump."""
-        for actuator in self._in_auto:
-            if actuator.owner is not Owner.LAW:
-                actuator.take_over(Owner.LAW, measured.due)
-        values = [_within(actuator.command, actuator.reach()) for actuator in self._in_auto]
-        try:
-            given = measured.disturbances, measured.scheduled_at
-            law.engage(setpoints, measured.values, np.array(values), *given)
-        except FloatingPointError:
-            self._hold_those_of_the_law()
-            raise
-        self._last = measured
-        return values
-
-    def _step(self, law: ControlLaw, setpoints: Array, measured: Measured) -> list[float]:
-        """Rule 8: however many samples were lost, the integral gets one, and D gives no kick."""
-        last, h, actuators = self._last, self._loop.sample_time, self._in_auto
-        samples = max((measured.due - last.due) / h + 0.5, (measured.received - last.received) / h)
-        if samples >= 2:
-            law.bridge(measured.values - last.values, int(samples))
-        ordinary, given = True, (measured.disturbances, measured.scheduled_at)
-        for actuator in actuators:
-            ordinary = ordinary and actuator.is_ordinary
+                ordinary = False
+        if last is None:
+            return self._engage(tables, inputs, due, received)
+        state, inputs = last[0], self._with_samples_since(last, inputs, due, received)
         if self._read_back:
-            shortfalls = [a.readback.shortfall if a.readback else 0.0 for a in actuators]
-            if any(shortfalls):
-                law.condition(np.array(shortfalls))
+            state = self._conditioned(state)
+        if self._going_back:
+            state = self._on_the_way_back(state, due)
         if ordinary:
-            commands = law.step(setpoints, measured.values, None, *given)
+            state = law.step(tables, state, inputs)
+            commands = {name: state.u[n] for name, (n, _) in self._in_auto.items()}
         else:
-            # To the law, one that is held back is at a limit: nothing winds up, and others help.
-            reach = np.array([actuator.reach() for actuator in actuators]).T
-            lowest, highest = np.clip(
-                reach, *np.array([(a.lowest, a.highest) for a in actuators]).T
+            state = law.step(tables, state, inputs._replace(bounds=self._bounds()))
+            commands = {name: a.within_reach(state.u[n]) for name, (n, a) in self._in_auto.items()}
+        self._before, self._last, self.stepped = last, (state, due, received), True
+        return commands
+
+    def with_the_others(
+        self,
+        commands: Mapping[str, float],
+        inputs: Inputs | None,
+        manual: str | None,
+        cut_off: Collection[str],
+        time: float,
+    ) -> dict[str, float]:
+        """The law's, if it has had these inputs, and the rest. One that is cut off gets none."""
+        every = {}
+        for n, (name, actuator) in enumerate(self.actuators.items()):
+            if name in commands:
+                every[name] = commands[name]
+            elif name in cut_off:
+                continue
+            elif inputs is None or name == manual:
+                actuator.take_over(Change.TO_OPERATOR, time)
+                every[name] = actuator.by_hand(time)
+            else:
+                actuator.take_over(Change.TO_HOLD, time)
+                every[name] = actuator.held(time, *self._wish(n, inputs))
+        return {name: value for name, value in every.items() if not math.isnan(value)}
+
+    def in_shadow(
+        self, inputs: Inputs, readings: Mapping[str, Reading], due: float, received: float
+    ) -> dict[str, Reading]:
+        """What the law would write. It starts from the actuators, and then runs free."""
+        assert self._tables is not None
+        if self._last is None:
+            found = [self._would.get(name, readings[name].value) for name in self.actuators]
+            start = np.where(
+                np.isnan(found), [a.signal.nominal for a in self.actuators.values()], found
             )
-            commands = law.step(setpoints, measured.values, (lowest, highest), *given)
-            commands = commands.clip(*reach)
-        self._before, self._last, self.stepped = last, measured, True
-        values: list[float] = commands.tolist()
-        return values
+            state = law.engage(self._tables, inputs, start.tolist())
+        else:
+            inputs = self._with_samples_since(self._last, inputs, due, received)
+            state = law.step(self._tables, self._last[0], inputs)
+        self._last = state, due, received
+        self._would = {name: state.u[n] for name, (n, _) in self._in_auto.items()}
+        return {name + Suffix.SHADOW: Reading(value) for name, value in self._would.items()}
 
+    def confirm(self, commands: Collection[str], accepted: bool) -> None:
+        """A step that was not written is a lost sample, and so nothing builds up."""
+        for name in commands:
+            self.actuators[name].confirm(accepted)
+        if not accepted and self.stepped:
+            self._last, self.stepped, self._owed = self._before, False, {}
+        elif not accepted:
+            self.interrupt()
 
-def _ramp(actuator: ActuatorState, time: float) -> float:
-    """One sample's move towards the operator's target; NaN if there is none."""
-    if actuator.owner is not Owner.OPERATOR:
-        actuator.take_over(Owner.OPERATOR, time)
-    return _within(actuator.target, actuator.reach())
+    def note_written(self) -> None:
+        """After a cycle in auto whose commands have been written."""
+        if self._going_back:
+            for actuator, owed in self._owed.items():
+                actuator.target = actuator.command + owed
+            self._owed = {}
+        elif self._last is not None:
+            self._trail.append((self._last[1], self._last[0].u))
 
+    # Rule 11.
 
-def _keep(actuator: ActuatorState, time: float) -> float:
-    """One that the law has no gains for is held."""
-    if actuator.owner is not Owner.HOLD:
-        actuator.take_over(Owner.HOLD, time)
-    return _within(actuator.kept(time), actuator.reach())
+    def take_back(self, slide: Slide, names: Collection[str], time: float) -> dict[str, float]:
+        """Send these back to where the law had them before a slide, and tell where that is."""
+        trail, positions = self._trail, {}
+        for n, actuator in enumerate(self.actuators.values()):
+            own = [(when, u[n]) for when, u in trail if when >= actuator.since]
+            if own and actuator.name in names and actuator.name not in self.hindered:
+                _, position = max((e for e in own if e[0] <= slide.time), default=own[0])
+                if abs(position - actuator.command) > actuator.tag.exact:
+                    positions[actuator] = position
+        # All go together, as slowly as the slide came, and as the slowest can.
+        ways = (abs(position - each.command) / each.step for each, position in positions.items())
+        samples = math.ceil(max([slide.samples, 1, *ways]))
+        for actuator, position in positions.items():
+            actuator.go_back(position, samples, time + samples * self._period + self._while)
+        while positions and len(trail) > 1 and trail[-1][0] > slide.time:
+            trail.pop()
+        self._going_back |= bool(positions)
+        if names:
+            self.interrupt()  # which also drops what the slide has left in the law's filters
+        return {actuator.name: position for actuator, position in positions.items()}
 
+    def is_going_back(self, time: float) -> bool:
+        """Whether any actuator is on that way."""
+        return self._going_back and any(a.is_going_back(time) for a in self.actuators.values())
 
-def _within(value: float, bounds: tuple[float, float]) -> float:
-    return min(max(value, bounds[0]), bounds[1])
+    def _on_the_way_back(self, state: law.State, time: float) -> law.State:
+        """The feedback goes on meanwhile, and its moves add to these."""
+        moves, self._going_back = np.zeros(len(state.u)), self.is_going_back(time)
+        for n, actuator in self._in_auto.values():
+            if move := actuator.way_back(time):
+                moves[n], self._owed[actuator] = move, actuator.target - actuator.command - move
+        return law.shifted(state, moves)
 
+    # The law's inputs.
 
-def law_without(
-    loop: Loop, controller: Controller, name: str | None
-) -> tuple[Controller, ControlLaw]:
-    """With that signal's own set; or for an actuator, the others' gains if they are stable."""
-    main = controller.matched_to(loop)
-    if name is None:
-        return main, ControlLaw(loop, main)
-    if (gains := verified_set(loop, controller, name)) is not None:
-        return gains, ControlLaw(part_for(loop, gains), gains)
-    stable = (controller.verification or {}).get("stable_when_held")
-    reason = controller.unverified_for(loop)
-    if reason or not (isinstance(stable, list) and name in stable):
-        reason = reason or f"{controller.source} was not verified stable with it held"
-        problem = f"cannot be in manual by itself: {reason}"
-        remedy = "Switch the whole loop to manual; or give it critical = false, and tune again."
-        raise InputError("command", name, problem, remedy)
-    others = [signal.name for signal in loop.signals if signal.name != name]
-    # These gains were verified with Ki standing in for the model at the limits.
-    gains = gains_among(main, others)
-    points = tuple(replace(each, steady_gain=None) for each in gains.sets)
-    gains = replace(gains, without=name, steady_gain=None, sets=points)
-    return gains, ControlLaw(replace(part_of(loop, others), plant=None), gains)
+    def _engage(
+        self, tables: LawTables, inputs: Inputs, due: float, received: float
+    ) -> dict[str, float]:
+        """Start from where the actuators are, without a bump."""
+        for _, actuator in self._in_auto.values():
+            actuator.take_over(Change.TO_LAW, due)
+        commands = {name: a.within_reach(a.command) for name, (_, a) in self._in_auto.items()}
+        self._last = None  # also if this fails
+        start = [commands.get(name, 0.0) for name in self.actuators]
+        self._last = law.engage(tables, inputs, start), due, received
+        return commands
+
+    def _with_samples_since(
+        self, last: _Step, inputs: Inputs, due: float, received: float
+    ) -> Inputs:
+        """Rule 8: however many samples were lost, the integral gets one, and D gives no kick."""
+        samples = max((due - last[1]) / self._period + 0.5, (received - last[2]) / self._period)
+        return inputs._replace(samples=int(samples)) if samples >= 2 else inputs
+
+    def _bounds(self) -> tuple[list[float], list[float]]:
+        """To the law, one that is held back is at a limit: nothing winds up, and others help."""
+        lowest, highest = [-math.inf] * len(self.actuators), [math.inf] * len(self.actuators)
+        for n, each in self._in_auto.values():
+            lowest[n], highest[n] = (min(max(x, each.lowest), each.highest) for x in each.reach())
+        return lowest, highest
+
+    def _conditioned(self, state: law.State) -> law.State:
+        shortfalls = [0.0] * len(self.actuators)
+        for n, actuator in self._in_auto.values():
+            shortfalls[n] = actuator.readback.shortfall if actuator.readback else 0.0
+        return law.conditioned(state, np.array(shortfalls)) if any(shortfalls) else state
+
+    def _wish(self, actuator: int, inputs: Inputs) -> tuple[float, float]:
+        """The main gains' proportional move and integral step for it, on the errors known."""
+        if not self.hindered or self._tables is None:
+            return 0.0, 0.0
+        gains = self._tables.sets[0].gains_at(inputs.at)
+        errors = np.nan_to_num(inputs.setpoints - inputs.measurements)
+        integral = float(gains.ki_h[actuator] @ errors)
+        return float(gains.kp[actuator] @ errors) + integral, integral

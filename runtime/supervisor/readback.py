@@ -28,27 +28,27 @@ class ReadbackMonitor:
         self.value = math.nan  # unless the reading is good
         self.agreed_with = math.nan  # our last command, if it was at that when last compared
         self.suspect = False  # whether it was in alarm then
-        self.shortfall = 0.0
+        self.gap = self.shortfall = 0.0  # from the command to the valve; and beyond the tolerance
+        self.stuck = False  # whether it is in alarm, and has not gone where it was sent
 
     def observe(self, reading: Reading, command: float, time: float) -> None:
         """Take a reading. `command` is NaN while the actuator is not ours."""
         self.value = reading.value if reading.quality is Quality.GOOD else math.nan
-        unusable = f"{reading.cause}; it is not used" if math.isnan(self.value) else ""
-        self._alarms.set(self._name, "bad read-back", unusable)
-        self.shortfall, off = 0.0, self.value - command
+        self.gap, self.shortfall, off = 0.0, 0.0, self.value - command
         if not math.isnan(command):
             self.agreed_with = command if abs(off) <= self._tolerance else math.nan
         if not abs(off) > self._tolerance:  # or there is nothing to compare
             ends = (command,) if math.isnan(off) else (command, self.value)
             self._believable = min(math.inf, *ends), max(-math.inf, *ends)
             self._progress, self.suspect = None, self.suspect and math.isnan(off)
+            self.stuck = False
             self._alarms.switch_off(self._name, "read-back")
             return
 
         lowest, highest = self._believable
         lowest, highest = self._believable = min(lowest, command), max(highest, command)
         applied = _clip(_clip(self.value, lowest, highest), *self._limits)
-        gap = applied - _clip(command, *self._limits)
+        self.gap = gap = applied - _clip(command, *self._limits)
         # Without the tolerance, a position sensor's offset would leave a steady error.
         self.shortfall = math.copysign(max(abs(gap) - self._tolerance, 0.0), gap)
 
@@ -59,6 +59,7 @@ class ReadbackMonitor:
             self.suspect, text = True, f"it stays at {self.value:g}, and is told {command:g}"
             text += ". Check the valve and its transmitter: the integral action is held back"
             self._alarms.switch_on(self._name, "read-back", text)
+        self.stuck = self.suspect and abs(gap) > self._tolerance / (2 if self.stuck else 1)
 
 
 def _clip(value: float, lowest: float, highest: float) -> float:

@@ -1,58 +1,41 @@
-"""The value that scheduled gains follow. While its signal cannot be trusted, it stays as it was."""
-
-from collections.abc import Collection, Mapping
+"""The value that scheduled gains follow."""
 
 from mimoloop.arrays import Array
 from mimoloop.config.loop import Loop
 from mimoloop.config.schedule import Schedule
-from mimoloop.control.controller import Controller
-from mimoloop.device import Quality, Reading
+from mimoloop.device import Quality
 from mimoloop.runtime.supervisor.alarms import Alarms
+from mimoloop.runtime.supervisor.coverage import Coverage
+from mimoloop.runtime.supervisor.signals import Signals, Status
 
 
 class Scheduling:
-    """Until there is a good one, `value` is the operating point's."""
+    """A sensor's trusted value, or the set point of a measurement while that is controlled."""
 
-    def __init__(self, loop: Loop, schedule: Schedule, alarms: Alarms) -> None:
-        self.schedule, self._alarms, self._name = schedule, alarms, schedule.signal
-        names = [signal.name for signal in loop.measurements]
+    def __init__(self, loop: Loop, schedule: Schedule, signals: Signals, alarms: Alarms) -> None:
+        self.schedule, self._signals, self._alarms = schedule, signals, alarms
+        self._name, names = schedule.signal, [signal.name for signal in loop.measurements]
         self._setpoint = None if schedule.on == self._name else names.index(self._name)
-        self.value, self.held = schedule.usual, False
+        self.held = False
+        self.start_from(schedule.usual)
 
-    def update(
-        self,
-        readings: Mapping[str, Reading],
-        distrusted: Collection[str | None],
-        gains: Controller | None,
-        bad_cycle: bool,
-    ) -> None:
-        """With each sample. A signal that was lost is `distrusted` until it is taken back."""
-        value, quality, cause, _ = readings[self._name]
-        if self._setpoint is not None:  # which tells nothing of a measurement that is given up
-            self.held = gains is not None and self._name not in gains.measurements
-            cause = f"{self._name} is not controlled"
-        else:
-            self.held = quality is not Quality.GOOD or self._name in distrusted
-            self.value = self.value if self.held else value
-        if not (self.held and gains and gains.scheduled_on):
-            self._alarms.switch_off(self._name, "schedule")
-        elif not (bad_cycle and quality is Quality.NO_LINK):  # which says nothing of this signal
-            stay = f"The gains stay as they are for {self.schedule.where(self.value)}"
-            self._alarms.switch_on(
-                self._name, "schedule", f"{cause or 'it was lost'}. {stay}", "high"
-            )
+    def start_from(self, value: float) -> None:
+        """Until there is a good one."""
+        self.value = self._signals.watches[self._name].trusted = value
 
-    def follow(self, setpoints: Array) -> float:
+    def follow(self, setpoints: Array, coverage: Coverage) -> float:
         """The value, once the set points have moved along their ramps."""
-        if self._setpoint is not None and not self.held:
-            self.value = float(setpoints[self._setpoint])
+        name, watch = self._name, self._signals.watches[self._name]
+        if self._setpoint is None:
+            self.held, cause = watch.status is not Status.IN_USE, watch.cause
+            self.value = self._signals.value(name)
+        else:
+            self.held, cause = name in coverage.given_up, f"{name} is not controlled"
+            self.value = self.value if self.held else float(setpoints[self._setpoint])
+        silent = self._signals.sample.readings[name].quality is Quality.NO_LINK
+        if not (self.held and coverage.gains and coverage.gains.scheduled_on):
+            self._alarms.switch_off(name, "schedule")
+        elif not (silent and watch.status is Status.SUSPECT):
+            stay = f"The gains stay as they are for {self.schedule.where(self.value)}"
+            self._alarms.switch_on(name, "schedule", f"{cause}. {stay}", "high")
         return self.value
-
-    def as_left(self) -> dict[str, float]:
-        """For the successor in a restart."""
-        return {self.schedule.on: self.value}
-
-    def resume(self, left: Mapping[str, float], rewired: Collection[str]) -> None:
-        """From the predecessor's value, if that still means the same."""
-        if self._name not in rewired:
-            self.value = left.get(self.schedule.on, self.value)

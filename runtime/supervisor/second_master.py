@@ -1,4 +1,4 @@
-"""Whether something else moves our heartbeat, as a second run on the same PLC would."""
+"""Whether something else moves our heartbeat, as another run on the same PLC would."""
 
 import math
 import random
@@ -56,9 +56,8 @@ class SecondMaster:
         """Whether what has been read so far forbids a write."""
         return time < self._still_at
 
-    def obstacle(self, reading: Reading | None, due: float, received: float) -> str:
-        """Why nothing may be written; empty if it may. It was read between these two times."""
-        self.note(reading, received)
+    def obstacle(self, reading: Reading | None, due: float) -> str:
+        """Why nothing may be written, once this cycle's reading is noted; empty if it may."""
         if is_answer(reading):
             free = not self.holds_back(due)
             self.present &= not free

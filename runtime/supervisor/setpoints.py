@@ -1,18 +1,21 @@
 """Set points: from the loop file, an operator or a PLC's tag, within limits and along ramps."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection
+from typing import Literal
 
 import numpy as np
 
 from mimoloop.arrays import Array
 from mimoloop.config.loop import Loop
-from mimoloop.device import Quality, Reading
 from mimoloop.errors import InputError
-from mimoloop.runtime.supervisor.alarms import Alarms
+from mimoloop.roles import Suffix
+from mimoloop.runtime.supervisor.signals import Signals
+
+Source = Literal["file", "operator", "PLC"]
 
 
 class Setpoints:
-    """`targets` are what was asked for, and `working` is how far each ramp has got.
+    """`targets` are those in force, from their `sources`. `working` is how far each ramp has got.
 
     A test may put a value of its own in a target's place. Such a trial is never saved, and ends by
     itself, so no failure of the test can leave the plant at its step.
@@ -20,16 +23,16 @@ class Setpoints:
     Neither array is ever changed in place, so a cycle can keep the ones that it was given.
     """
 
-    def __init__(self, loop: Loop, alarms: Alarms) -> None:
-        self._signals, self._alarms = loop.measurements, alarms
-        self._tagged = [n for n, signal in enumerate(self._signals) if signal.setpoint_tag]
-        self._unread = dict.fromkeys(self._tagged, "")  # that have had no usable value, and why
-        rates = np.array([signal.setpoint_rate or np.inf for signal in self._signals])
-        self._moves, self._ramped = rates * loop.sample_time, bool(np.isfinite(rates).any())
-        self._ramping = self._at_rest = np.zeros(len(self._signals), bool)
+    def __init__(self, loop: Loop) -> None:
+        self._signals = signals = loop.measurements
+        self.tags = {s.name + Suffix.SETPOINT: n for n, s in enumerate(signals) if s.setpoint_tag}
+        rates = [(n, signal.setpoint_rate) for n, signal in enumerate(signals)]
+        self.moves = {n: rate * loop.sample_time for n, rate in rates if rate}  # in one sample
+        self._ramps: dict[int, float] = {}  # how far each has got, while auto has its measurement
         self.left_at: dict[str, float] = {}  # where a restart has interrupted the ramps
         self.trials: dict[int, tuple[float, float]] = {}  # a value, and until when it holds
-        self.targets = self.working = np.array([s.initial_setpoint for s in self._signals])
+        self.sources: list[Source] = ["file"] * len(signals)
+        self.targets = self.working = np.array([signal.initial_setpoint for signal in signals])
         self._aims = self.targets  # with the trials
 
     def set(self, index: int, value: float, until: float | None = None) -> None:
@@ -42,69 +45,59 @@ class Setpoints:
             remedy = "Give a value within that range."
             raise InputError("command", signal.name, f"the set point {problem}", remedy)
         if until is None:
-            self._set_target(index, value)
+            self.put_in_force(index, value, "operator")
         else:
             self.trials[index] = value, until
             self._aim()
+
+    def put_in_force(self, index: int, value: float, source: Source) -> None:
+        """One that is known to be usable."""
+        self.targets = self.targets.copy()
+        self.targets[index], self.sources[index] = value, source
+        self.trials.pop(index, None)
+        self._aim()
 
     def end_trials(self, time: float = np.inf) -> None:
         """Those that have had their time; by default all."""
         self.trials = {index: trial for index, trial in self.trials.items() if time < trial[1]}
         self._aim()
 
-    def read_tags(self, readings: Mapping[str, Reading]) -> str:
-        """Follow the PLC's set points, and keep the last good one in place of one that is not.
+    def follow_tags(self, signals: Signals) -> None:
+        """While one is not in use, the set point stays as it is."""
+        for name, index in self.tags.items():
+            given = signals.value(name), "PLC"
+            if name not in signals.out and given != (self.targets[index], self.sources[index]):
+                self.put_in_force(index, given[0], "PLC")
 
-        Returns what is wrong with a tag that has never given a usable one.
-        """
-        for index in self._tagged:
-            signal = self._signals[index]
-            value, quality, cause, _ = readings[f"{signal.name}.setpoint"]
-            problem = signal.refuses_setpoint(value) if quality is Quality.GOOD else cause
-            if not problem:
-                self._alarms.switch_off(signal.name, "set point")
-                self._unread.pop(index, None)
-                if value != self.targets[index]:
-                    self._set_target(index, value)
-            elif index in self._unread:
-                self._unread[index] = f"the set point of {signal.name} cannot be used: {problem}"
-            elif quality is not Quality.NO_LINK:
-                text = f"{problem}; it stays at {self.targets[index]:g}"
-                self._alarms.switch_on(signal.name, "set point", text)
-        return next(iter(self._unread.values())) if self._unread else ""
-
-    def advance(self, measured: Array, controlled: Sequence[int] | None = None) -> None:
-        """Move one sample along the ramps. Each starts where the plant is, when auto gets it."""
-        if not self._ramped:
-            return
-        ramps = np.isfinite(self._moves) & np.isfinite(measured)
-        if controlled is not None:
-            ramps &= np.isin(np.arange(len(ramps)), controlled)
-        ramps |= self._ramping
-        start = [self.left_at.get(s.name, x) for s, x in zip(self._signals, measured, strict=True)]
-        moved = np.clip(self._aims, self.working - self._moves, self.working + self._moves)
-        self.working = np.where(ramps, np.where(self._ramping, moved, start), self._aims)
-        self._ramping = ramps
+    def advance(self, measured: Array, given_up: Collection[str]) -> None:
+        """Move one sample along the ramps. Rule 15: each starts where the plant is."""
+        before, self._ramps, self.working = self._ramps, {}, self._aims.copy()
+        for n, move in self.moves.items():
+            if (name := self._signals[n].name) in given_up:
+                continue
+            if n in before:
+                value = min(max(float(self._aims[n]), before[n] - move), before[n] + move)
+            else:
+                value = self.left_at.get(name, float(measured[n]))
+            self.working[n] = self._ramps[n] = value
 
     def ramps(self) -> dict[str, float]:
         """The working set point of each measurement that auto takes along a ramp."""
-        return {self._signals[n].name: float(self.working[n]) for n in self._ramping.nonzero()[0]}
+        return {self._signals[n].name: value for n, value in self._ramps.items()}
+
+    def start_ramps_anew(self) -> None:
+        """In the next cycle in auto."""
+        self._ramps = {}
 
     def skip_ramps(self) -> None:
         """Outside auto there is nothing to ramp, and nothing to try."""
         if self.trials:
             self.end_trials()
-        self.working, self._ramping = self.targets, self._at_rest
-
-    def _set_target(self, index: int, value: float) -> None:
-        self.targets = self.targets.copy()
-        self.targets[index] = value
-        self.trials.pop(index, None)
-        self._aim()
+        self.working, self._ramps = self.targets, {}
 
     def _aim(self) -> None:
         self._aims = self.targets.copy() if self.trials else self.targets
         for index, (value, _) in self.trials.items():
             self._aims[index] = value
-        if not self._ramped:
+        if not self.moves:
             self.working = self._aims

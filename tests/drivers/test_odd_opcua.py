@@ -120,7 +120,10 @@ async def test_a_forced_actuator_is_an_override_even_if_its_node_takes_the_write
         for _ in range(20):
             await server.put("a", value, CODES.GoodLocalOverride)
             await cycles(1)
-            assert [(a.signal, a.kind) for a in supervisor.alarms] == [("u1", "not following")]
+            assert [(a.signal, a.kind) for a in supervisor.alarms] == [
+                ("u1", "not following"),
+                ("run", "too few actuators"),
+            ]
             value = await held(server, "a")
         assert (value, supervisor.mode, supervisor.fault) == (20, "auto", "")
         first, second = (cycle.written["u1"] for cycle in await cycles(2))

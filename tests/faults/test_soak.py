@@ -7,8 +7,8 @@ from pathlib import Path
 
 import pytest
 
-from support.soak import judge
-from support.soak.history import FED, ODD, SPARE, history, shrunk
+from support.soak import judge, outcomes
+from support.soak.history import COMPOSED, FED, ODD, SPARE, history, shrunk
 from support.soak.play import play
 from support.soak.sabotage import SABOTAGES
 
@@ -19,7 +19,13 @@ def breaks(story, rule):
 
 @pytest.mark.parametrize(
     "first",
-    [0, *(pytest.param(first, marks=pytest.mark.long) for first in (10, 20, 30, ODD, SPARE, FED))],
+    [
+        0,
+        *(
+            pytest.param(first, marks=pytest.mark.long)
+            for first in (10, 20, 30, ODD, SPARE, FED, COMPOSED)
+        ),
+    ],
 )
 def test_the_rules_hold(first):
     for seed in range(first, first + 10):
@@ -71,6 +77,9 @@ def test_a_failure_shrinks_to_a_short_history_that_replays():
 
 
 def test_the_judge_imports_nothing_that_it_judges():
-    for module in (judge, sys.modules[history.__module__]):
+    for module in (judge, outcomes, sys.modules[history.__module__]):
         imports = re.findall(r"^ *(?:from|import) (\S+)", Path(module.__file__).read_text(), re.M)
-        assert set(imports) - set(sys.stdlib_module_names) <= {"support.soak.history"}
+        assert set(imports) - set(sys.stdlib_module_names) <= {
+            "support.soak.history",
+            "support.soak.judge",
+        }

@@ -31,7 +31,8 @@ class Disturbance(Sensor):
             raise SchemaError(f"{self.nominal:g} is outside the valid range", remedy, "nominal")
         return self
 
-    def admits(self, value: float) -> bool:
+    @property
+    def possible(self) -> tuple[float, float]:
         """Even without a valid range, it cannot be just anything."""
-        usual = max(self.scale, abs(self.nominal))
-        return super().admits(value) if self.valid else abs(value) <= _ABSURD * usual
+        most = _ABSURD * max(self.scale, abs(self.nominal))
+        return self.valid or (-most, most)

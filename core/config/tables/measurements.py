@@ -64,9 +64,14 @@ class Measurement(Sensor):
         """`setpoint`, which defaults to the operating point."""
         return self.nominal if self.setpoint is None else self.setpoint
 
+    @property
+    def allowed_setpoints(self) -> tuple[float, float]:
+        """The lowest and the highest."""
+        return self.setpoint_limits or self.valid or (-LARGEST, LARGEST)
+
     def refuses_setpoint(self, value: float) -> str:
         """Why this cannot be the set point; empty if it can."""
-        lowest, highest = self.setpoint_limits or self.valid or (-LARGEST, LARGEST)
+        lowest, highest = self.allowed_setpoints
         if lowest <= value <= highest:
             return ""
         which = "set-point limits" if self.setpoint_limits else "valid range"

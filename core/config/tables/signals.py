@@ -1,5 +1,6 @@
 """The keys that [[measurements]], [[actuators]] and [[disturbances]] have in common."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Self
 
@@ -56,9 +57,14 @@ class Sensor(Signal):
             raise SchemaError("needs a time stamp, and Modbus has none", remedy, "stale_after")
         return self
 
+    @property
+    def possible(self) -> tuple[float, float]:
+        """The lowest and the highest reading that is believed."""
+        return self.valid or (-math.inf, math.inf)
+
     def admits(self, value: float) -> bool:
-        """Whether the value lies in the valid range, if there is one."""
-        return self.valid is None or self.valid[0] <= value <= self.valid[1]
+        """Whether the value lies within those."""
+        return self.possible[0] <= value <= self.possible[1]
 
 
 def by_signal(table: Mapping[str, float], signals: Sequence[Signal]) -> Array:

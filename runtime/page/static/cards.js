@@ -91,9 +91,10 @@ export class ActuatorCard extends Card {
 
   update(signal, alarms) {
     super.update(signal, alarms);
-    this.enable(signal.in_manual);
+    this.enable(signal.in_manual && signal.state !== "unreachable");
     const { value, min, max, readback } = signal;
     const notes = signal.in_manual ? ["manual"] : [];
+    if (["held", "unreachable"].includes(signal.state)) notes.push(signal.state.toUpperCase());
     if (!signal.following) notes.push("NOT FOLLOWING");
     if (signal.shadow !== null) notes.push(`law: ${shown(signal.shadow, signal)}`);
     if (signal.write_only) notes.push("write-only");

@@ -6,7 +6,7 @@ const RESTART_SHOWN_SECONDS = 600;
 const byId = (id) => document.getElementById(id);
 
 export function showPanels(status) {
-  const reduced = status.mode === "auto" && status.lost !== null;
+  const { reduced } = status;
   byId("name").textContent = status.name;
   byId("mode").textContent = status.shadow ? "shadow" : status.mode + (reduced ? ", reduced" : "");
   byId("mode").className = { tripped: "danger", waiting: "warning" }[status.mode] ?? (reduced ? "warning" : "");

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from mimoloop import InputError, Quality, Reading
 from support.bench import DOWN
-from support.spare_site import BACK, BAD, Site
+from support.site import BACK, BAD, Site
 
 
 @pytest.mark.parametrize("fault", [BAD, DOWN, Reading(30, Quality.FORCED, "it is forced")])
@@ -43,7 +43,6 @@ def test_one_that_flickers_is_not_taken_back():
         ({"spare": "y2"}, ["y1"]),
         ({"provided": "y2"}, ["y1"]),
         ({}, ["y1", "y2"]),
-        ({}, ["y1", "u1"]),
         ({}, ["y1", "u2"]),
     ],
     ids=str,
@@ -95,15 +94,14 @@ def test_the_ramp_of_a_measurement_that_comes_back_starts_there_and_not_at_its_b
     assert site.supervisor.working_setpoints[0] == pytest.approx(0.5 + 10 * 0.01)
 
 
-def test_two_held_valves_that_were_pinned_do_not_trip_it_again_once_they_are_free():
-    site = Site(spare="u1 u2", u1={"safe": "hold"}, u2={"safe": "hold"})
+def test_a_second_valve_that_is_pinned_is_at_a_limit_as_a_critical_one_would_be():
+    site = Site(spare="u1 u2")
     site.pinned = {"u1", "u2"}
-    site.cycles(60)
-    assert site.supervisor.mode == "tripped"
+    site.cycles(200)
+    assert site.state == ("auto", "u1", 5)
+    assert ("run", "too few actuators") in [alarm[:2] for alarm in site.supervisor.alarms]
     site.pinned = set()
-    site.supervisor.reset()
-    site.supervisor.switch_to_auto()
-    assert site.cycles(BACK + 10)[-1] == [0.1, 0.1]
+    assert (site.cycles(BACK + 10)[-1], site.state) == ([0.1, 0.1], ("auto", None, 3))
 
 
 def test_an_actuator_that_is_only_clamped_is_taken_back():
@@ -130,7 +128,7 @@ def test_one_actuator_in_manual_uses_the_same_gains_and_counts_as_the_one_loss()
     site = Site()
     site.supervisor.switch_to_manual("u1")
     assert site.cycles(3) == [[0, 0], [0, 0.1], [0, 0.1]]
-    assert (site.supervisor.gains.without, site.state) == ("u1", ("auto", None, 3))
+    assert (site.supervisor.gains.without, site.state) == ("u1", ("auto", None, 5))
     assert "u1 switched to manual, so auto controls only y2" in site.log
     site.faults = {"y2": BAD}
     site.cycles(6)
@@ -139,13 +137,13 @@ def test_one_actuator_in_manual_uses_the_same_gains_and_counts_as_the_one_loss()
 
 def test_while_a_signal_is_lost_neither_manual_nor_a_swap_may_take_its_gains_away():
     site = Site()
-    site.faults = {"y1": BAD}
+    site.faults = {"y2": BAD}
     site.cycles(1)
-    with pytest.raises(InputError, match="y1 is lost already"):
+    with pytest.raises(InputError, match="y2 is lost already"):
         site.supervisor.switch_to_manual("u1")
-    with pytest.raises(InputError, match="no verified gains for the loss of y1"):
+    with pytest.raises(InputError, match="no verified gains for the loss of y2"):
         site.supervisor.swap(replace(site.gains, sets=()))
-    assert site.cycles(2)[-1] == [0, 0.1]
+    assert site.cycles(2)[-1] == [0.1, 0]
 
 
 def test_in_manual_a_lost_measurement_is_only_an_alarm():

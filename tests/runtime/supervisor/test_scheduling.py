@@ -7,7 +7,7 @@ import pytest
 from mimoloop import Quality, Reading
 from mimoloop.runtime import Supervisor
 from mimoloop.runtime.preflight import doubts_about_gains
-from mimoloop.runtime.supervisor.standing import Standing
+from mimoloop.runtime.supervisor.snapshot import snapshot_of, take_up
 from support.bench import DOWN, Bench
 from support.loops import scheduled
 
@@ -55,7 +55,10 @@ def test_one_that_is_bad_from_the_start_gives_the_gains_of_its_operating_point()
 def test_a_critical_measurement_holds_them_through_its_bad_cycles():
     bench = running("y1")
     assert not bench.cycle(y1=Reading(999))
-    assert (bench.supervisor.scheduling.value, alarms(bench)) == (1, {("y1", "schedule")})
+    assert (bench.supervisor.engine.regulator.scheduling.value, alarms(bench)) == (
+        1,
+        {("y1", "schedule")},
+    )
     assert (move(bench), alarms(bench)) == (0.2, set())
 
 
@@ -68,21 +71,23 @@ def test_a_lost_link_is_no_alarm_on_the_schedule():
 def test_they_follow_a_set_point_along_its_ramp_and_in_manual_too():
     bench = running("y1.setpoint", y1={"setpoint_rate": 10})
     bench.supervisor.set_setpoint("y1", 5)
-    values = [(bench.cycle(), bench.supervisor.scheduling.value)[1] for _ in range(4)]
+    values = [
+        (bench.cycle(), bench.supervisor.engine.regulator.scheduling.value)[1] for _ in range(4)
+    ]
     assert values == [3, 4, 5, 5]
     bench.supervisor.switch_to_manual()
     bench.supervisor.set_setpoint("y1", 8)
     bench.cycle()
-    assert bench.supervisor.scheduling.value == 8
+    assert bench.supervisor.engine.regulator.scheduling.value == 8
 
 
 def test_a_restart_keeps_the_value_that_is_held():
     bench = running()
     bench.device["d"] = math.nan
     bench.cycle()
-    standing = Standing.model_validate_json(bench.supervisor.standing().model_dump_json())
+    standing = snapshot_of(bench.supervisor.engine, warm=True)
     bench.supervisor = Supervisor(bench.loop, gains(bench.loop), auto=True)
-    bench.supervisor.resume(standing)
+    take_up(bench.supervisor.engine, standing, restarted=True)
     assert [move(bench) for _ in range(3)] == [0, 0.5, 0.5]
 
 

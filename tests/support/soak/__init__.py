@@ -5,6 +5,7 @@ field.py     the PLC, its links and its plant, which keep a log of all that they
 wiring.py    puts the runtime on that field: through devices of its own, or the Modbus drivers
 modbus_server.py  that field as those drivers meet it, with the quirks of odd devices
 play.py      plays a history: faults, an operator, stops and crashes
-judge.py     checks the rules against the log. It imports nothing from mimoloop
+judge.py     checks rules 1 to 10 against the log. It imports nothing from mimoloop
+outcomes.py  adds rules 11 to 16
 sabotage.py  breaks each rule in turn, to show that the judge notices
 """

@@ -36,6 +36,7 @@ class Field:
         self.tags = {name: _held(v, v["start"]) for name, v in self.valves.items()}
         self._copies = {name: ([-math.inf], [tag]) for name, tag in self.tags.items()}
         self._positions, self._y = dict(self.tags), [50.0] * len(self.valves)
+        self._setpoints = [50.0] * len(self.valves)
         self.faults = []  # the events that are under way
         self.rivals = seed >= SPARE
         self._permit, self._beat, self._beat_at = 1, 0, None
@@ -54,6 +55,8 @@ class Field:
             event["value"] = event["from"]
         if kind == "withdrawn" and self.setup["handover"]:
             self._withdraw(event["value"])
+        elif kind == "plc setpoint":
+            self._setpoints[event["on"]] = event["value"]
         elif kind == "overwritten":
             self._set(name, event["value"], ours=False)
         self.faults.append(event)
@@ -117,6 +120,9 @@ class Field:
         return Reply("garbled" if "garbled" in on and self._chance.random() < 0.5 else "ok", delay)
 
     def _value(self, name):
+        if name.endswith(".setpoint"):
+            bad = self.fault("bad setpoint", int(name[1]))
+            return bad["value"] if bad else _single(self._setpoints[int(name[1])])
         if name[0] == "y":
             return self._sensor(int(name[1]))
         if name == "d":
@@ -151,6 +157,8 @@ class Field:
             if self.fault("broken wire", index) or self.fault("forced", index):
                 return math.nan  # which the wire shows as a number
         value = self._y[index] + 0.02 * self._chance.random()
+        if dying := self.faults and self.fault("dying", index):
+            value = _dying(dying, value)
         if "counts" in self.setup["quirks"]:  # none is at a set point, so the law always moves
             return round(50 * value) / 50 + 0.007
         return _single(value)
@@ -165,7 +173,8 @@ class Field:
             return math.nan
         if self.fault("dv out of range"):
             return 999.0
-        return _single(10 + self._upset() + 0.02 * self._chance.random())
+        value, dying = 10 + self._upset() + 0.02 * self._chance.random(), self.fault("dv dying")
+        return _single(_dying(dying, value) if dying else value)
 
     def _set(self, name, value, ours):
         """Overrides have the last word."""
@@ -228,8 +237,19 @@ class Field:
         for n, name in enumerate(self.valves):
             if self.faults:
                 self._set(name, self.tags[name], ours=False)
-            if not (self.faults and self.fault("jammed", n)):
+            free = abs(self.tags[name] - self._positions[name]) > self.valves[name].get(
+                "stiction", 0
+            )
+            if free and not (self.faults and self.fault("jammed", n)):
                 self._positions[name] = self.tags[name]
+
+
+def _dying(fault, value):
+    """It takes so many reads to leave its valid range."""
+    fault["reads"] = fault.get("reads", 0) + 1
+    if fault["reads"] <= fault["value"]:
+        return value + 0.75 * (fault["to"] - value) * fault["reads"] / fault["value"]
+    return math.nan if fault["then"] == "nan" else fault["to"]
 
 
 def _held(valve, value):

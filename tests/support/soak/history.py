@@ -13,10 +13,16 @@ ODD = 1_000_000
 SPARE = 2_000_000
 # From this one on they also have feedforward from a disturbance, whose transmitter fails.
 FED = 3_000_000
+# From this one on they also have schedules, ramps, the PLC's own set points, transmitters that die
+# over several samples, stems that stick, and files that are edited for a restart.
+COMPOSED = 100_000_000
+POINTS = {"d": (0, 10, 20), "y0": (40, 50, 60), "y0.setpoint": (40, 50, 60)}
+FACTORS = (0.7, 1.0, 1.4)  # of Kp and Ki at those points
+RAMP = 0.2  # of a set point with a rate, in one sample
 DV_FAULTS = ("dv nan", "dv out of range", "dv flicker")
 ODD_FAULTS = ("hang-up", "hang-up", "wrong unit", "broken wire", "forced", "forced valve")
 LINK_FAULTS += ("hang-up", "wrong unit")
-SENSOR_FAULTS += ("broken wire", "forced")
+SENSOR_FAULTS += ("broken wire", "forced", "dying")
 COMMANDS = ("auto", "manual", "manual one", "output", "setpoint", "reset")
 
 
@@ -50,6 +56,8 @@ def history(seed, cycles=1500):
             events.append(_odd_event(chance, setup, round(at, 4)))
     if seed >= FED:
         events += _disturbance(chance, setup, [event["at"] for event in events])
+    if seed >= COMPOSED:
+        events = _composed(chance, setup, events)
     return {"seed": seed, "setup": setup, "events": sorted(events, key=lambda e: e["at"])}
 
 
@@ -151,6 +159,69 @@ def _disturbance(chance, setup, times):
         ):
             at = max(centre + chance.uniform(-5, 5) * setup["period"], 0.0)
             events.append(_event(chance, setup, round(at, 4), kind, on=-1))
+    return events
+
+
+def _composed(chance, setup, events):
+    """Fewer of these events, for calm enough to see how things end; and further ones."""
+    size, period, duration = len(setup["valves"]), setup["period"], setup["duration"]
+    setup["schedule"] = chance.choice((None, "d", "d", "y0", "y0.setpoint"))
+    setup["plc setpoints"] = [n for n in range(size) if chance.random() < 0.3]
+    setup["ramps"] = [n for n in range(size) if chance.random() < 0.3]
+    setup["kd"] *= not setup["ramps"]
+    for valve in setup["valves"]:
+        valve["stiction"] = chance.choice((0, 4, 8)) * valve["readback"]
+    if size > 1 and chance.random() < 0.4:  # a valve on a device of its own, before any DV's
+        count = len(setup["devices"]) - setup["dv"]["own"]
+        setup["devices"].insert(count, {"timeout": 0.25, "latency": 0})
+        setup["dv"]["device"] += setup["dv"]["own"]
+        setup["valves"][-1]["device"] = count
+        setup["spare"] = sorted({*setup["spare"], f"u{size - 1}"})
+    calm = sorted(chance.uniform(0, duration) for _ in range(2))
+    events = [event for event in events if not calm[0] < event["at"] < calm[1]]
+
+    def add(kind, at, samples=1, **keys):
+        event = _event(chance, setup, round(max(at, 0.0), 4), kind, keys.pop("on", None))
+        events.append(event | {"lasts": samples * period} | keys)
+
+    for at in (chance.uniform(0, duration) for _ in range(9)):
+        n, long = max(chance.randrange(size) for _ in range(2)), chance.choice((30, 60, 150))
+        story = chance.choice(("dies", "dies", "dv dies", "away", "shut", "manual", "load", "plc"))
+        if story in ("dies", "dv dies"):
+            slide = {"value": chance.randint(2, 8), "to": chance.choice((-260.0, 360.0))}
+            slide["then"] = chance.choice(("out of range", "nan"))
+            add("dying" if story == "dies" else "dv dying", at, long, on=n, **slide)
+        elif story in ("away", "shut"):  # through a trip, or a command
+            valve = {
+                "on": setup["valves"][n]["device"],
+                "kind": chance.choice(("unplugged", "refusing")),
+            }
+            first = valve if story == "away" else {"on": n, "kind": "nan"}
+            if story == "away" and chance.random() < 0.4:  # in the middle of a move
+                add("manual", at - 5 * period)
+                add("output", at - period, on=n, value=round(chance.uniform(15, 65), 1))
+                add(first.pop("kind"), at, long, **first)
+                add("auto", at + (long + 60) * period)
+                continue
+            add(first.pop("kind"), at, long + 20, **first)
+            add(chance.choice(("nan", "nan", "manual")), at + 4 * period, 12, on=n + 1)
+            for delay, command in ((8, "output"), (20, "reset"), (22, "output"), (24, "auto")):
+                if chance.random() < (0.8 if story == "away" else 0.2):
+                    add(command, at + delay * period, on=n)
+        elif story == "manual":
+            add("manual one", at, on=n)
+            add("output", at + 3 * period, on=n, value=round(chance.uniform(20, 60), 1))
+            add(chance.choice(("nan", "load")), at + 10 * period, 8, on=chance.choice((n, n + 1)))
+            add("auto", at + long * period)
+        elif story == "load":
+            add("load", at, 300, on=n, value=chance.choice((-20.0, 20.0)))
+        else:
+            add("plc setpoint", at, on=n, value=round(chance.uniform(35, 65), 1))
+            add("bad setpoint", at + 5 * period, long, on=n, value=chance.choice((75.0, -1e9)))
+        if story in ("plc", "manual") or chance.random() < 0.15:
+            add("restart", at + 15 * period, edit=chance.choice((None, "nominal", "setpoint")))
+        for delay, command in ((long + 40, "reset"), (long + 44, "auto")):
+            add(command, at + delay * period)
     return events
 
 

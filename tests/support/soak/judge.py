@@ -1,4 +1,4 @@
-"""The rules of the manual's page on running, checked from the PLC's side.
+"""Rules 1 to 10 of the manual's page on running, checked from the PLC's side.
 
 The judge has the loop's settings, and the field's log: requests, replies, tags, the permit and the
 time. It is also told what an operator did, and when the program was started, stopped or stalled.
@@ -9,7 +9,14 @@ import math
 from collections import Counter, deque
 from typing import NamedTuple
 
-from support.soak.history import LINK_FAULTS, SENSOR_FAULTS, VALVE_FAULTS, watchdog_time
+from support.soak.history import (
+    FACTORS,
+    LINK_FAULTS,
+    POINTS,
+    SENSOR_FAULTS,
+    VALVE_FAULTS,
+    watchdog_time,
+)
 
 PERMIT, HEARTBEAT, STATUS = "handover.permit", "handover.heartbeat", "handover.status"
 TRACKING, MANUAL, AUTO, TRIPPED, REDUCED = 1, 2, 3, 4, 5
@@ -24,19 +31,22 @@ class Violation(NamedTuple):
     text: str
 
 
-def judge(setup, log):
-    """The violations, and how often each check had something to check."""
-    court = _Judge(setup)
-    for court.now, what, *details in log:
-        getattr(court, f"on_{what}")(*details)
-    return court.violations, court.checks
+class _Cycle(NamedTuple):
+    """One in which the law had every valve."""
+
+    time: float
+    readings: dict
+    setpoints: dict  # those that the law followed, where that is known
+    commands: dict
+    dv: float
+    factors: tuple | None  # of the scheduled gains: the least and the most that it may have been
 
 
 class _Valve:
     """One actuator, within one run."""
 
     def __init__(self, keys, period):
-        self.__dict__.update(keys)
+        self.__dict__.update({"stiction": 0} | keys)
         self.step = (self.rate or math.inf) * period
         self.slack = ROUNDING + 2 * self.resolution
         self.allowed_lag = max(self.tag_lag or 3.0, 1.5 * period)
@@ -50,11 +60,12 @@ class _Valve:
         self.moved_since_sent = False  # the tag, as answered
         self.off_since, self.pinned = None, False  # of a tag that neither moves nor follows
         self.prompt_moves, self.may_lag = 2, False
-        self.given = None  # the operator's last value
+        self.given, self.given_at = None, NEVER  # the operator's last value
+        self.skipped_at = NEVER  # by a good cycle, as it could not be reached
         self.taken_over, self.grace = 0, 0  # how often; and writes that may predate a command
 
 
-class _Judge:
+class Judge:
     def __init__(self, setup):
         self.setup, self.period, self.now = setup, setup["period"], 0.0
         self.violations, self.checks = [], Counter()
@@ -65,7 +76,12 @@ class _Judge:
         self.chosen = self.alone = None  # by an operator; "either" if the PLC cannot tell
         self.valves, self.flag, self.resumed = {}, False, False
         self.shared = "one connection" in setup["quirks"]
-        self.dv = setup.get("dv")
+        self.dv, self.sensors = setup.get("dv"), list(self.setpoints)
+        self.a_while = max(5.0, 10 * self.period)
+        self.rates = {f"y{n}" for n in setup.get("ramps", ())}
+        self.tagged = {f"y{n}" for n in setup.get("plc setpoints", ())}
+        self.lately = {name: deque(maxlen=150) for name in (*self.sensors, "d")}  # good readings
+        self.going_back_until, self.status = NEVER, None
 
     def check(self, rule, name, holds, *details):
         self.checks[rule, name] += 1
@@ -117,6 +133,10 @@ class _Judge:
         if self.chosen == AUTO and not self.flag:
             self.chosen = "either"
 
+    def on_edited(self, key, value):
+        if key == "setpoint" and "y0" not in self.tagged:
+            self.setpoints["y0"] = value
+
     def on_stall(self, seconds):
         self.stalled_at = self.now
 
@@ -131,7 +151,8 @@ class _Judge:
         self.resumed = restarted and (self.confirmed_any or self.resumed)
         self.valves = {f"u{n}": _Valve(v, self.period) for n, v in enumerate(self.setup["valves"])}
         self.readings, self.read_at = dict.fromkeys(self.setpoints, math.nan), {}
-        self.dv_told, self.dv_bad_at = math.nan, NEVER
+        self.dv_told, self.dv_bad_at, self.dv_trusted, self.ramps = math.nan, NEVER, [], {}
+        self.dv_read_at = math.inf
         self.permit_told, self.permit_asked_at, self.zero_at = None, NEVER, NEVER
         self.all_were_good = self.in_contact = self.confirmed_any = self.has_beaten = False
         self.status, self.status_at, self.commanded_at = None, NEVER, NEVER
@@ -158,7 +179,11 @@ class _Judge:
         if kind == "setpoint":
             self.setpoints[name] = value
         elif kind == "output":
-            self.valves[name].given = value
+            if name != self.alone:  # so the whole loop is in manual, and now stays there
+                self.chosen, self.alone = MANUAL, None
+            elif self.status != AUTO and self.timeout:
+                self.chosen = "either"
+            self.valves[name].given, self.valves[name].given_at = value, self.now
         else:
             # The cycle under way may still hold the valve that was in manual by itself.
             self.idle = -(self.alone is not None)
@@ -202,10 +227,16 @@ class _Judge:
 
     def on_answer(self, values, asked_at, sure):
         for name, value in values.items():
-            if name in self.readings:
+            if name in self.lately:
+                self.see_sensor(name, value)
+            if name.endswith(".setpoint"):
+                self.see_setpoint(name[:2], value, sure)
+            elif name in self.readings:
                 self.readings[name], self.read_at[name] = value, asked_at
             elif name == "d":
-                self.dv_told, self.dv_bad_at = value, self.dv_bad_at if _good(value) else self.now
+                if not good(value) or asked_at > self.dv_read_at + 1.5 * self.period:
+                    self.dv_bad_at = self.now  # or it was not answered in between
+                self.dv_told, self.dv_read_at = value, asked_at
             elif name in self.valves:
                 self.see_tag(self.valves[name], value, asked_at, sure)
             elif name == PERMIT and (value or sure):
@@ -217,7 +248,7 @@ class _Judge:
                     else []
                 )
                 if len({value for value, _ in self.foreign}) == 2:  # so it must start anew
-                    self.idle, self.has_beaten = 0, False
+                    self.idle, self.has_beaten, self.in_contact = 0, False, False
                     for valve in self.valves.values():
                         valve.off_since, valve.pinned, valve.sent = None, False, []
             elif name.endswith(".readback"):
@@ -234,9 +265,64 @@ class _Judge:
         if "y0" in values and not self.timeout and self.in_contact:
             self.judge_silence()
 
+    def see_sensor(self, name, value):
+        """One that has moved far just before it fails may have been dying."""
+        lately, before = self.lately[name], self.dv_told if name == "d" else self.readings[name]
+        if good(value):
+            lately.append((self.now, value))
+        elif good(before):
+            values = [x for time, x in lately if time >= lately[-1][0] - self.a_while - self.period]
+            if max(values) - min(values) > 9:
+                trip = 2 * self.setup["max_bad_cycles"] * self.period
+                self.going_back_until = self.now + trip + 4 * self.a_while
+            if name == "d":
+                self.dv_trusted = self.trusted(values)
+
+    def trusted(self, values):
+        """The DV's values that the gains may stay at, now that it has failed."""
+        since = self.now - 2 * self.a_while - 5
+        if self.dv_bad_at > since or self.started_at > since:
+            return []
+        if self.had({"dv link", *LINK_FAULTS}, since) or self.stalled_at > since:
+            return []
+        slid = self.had({"dv dying"}, self.now)
+        return [x for x in values if not slid or abs(x - values[0]) < 15]
+
+    def see_setpoint(self, name, value, sure):
+        if 30 <= value <= 70 and value != self.setpoints.get(name):
+            self.setpoints[name] = value
+            self.last_cycle = self.last_cycle if sure else None
+
     def good_enough(self):
-        bad = [name for name, value in self.readings.items() if not _good(value)]
-        return len(bad) <= 1 and set(bad) <= set(self.setup["spare"])
+        bad = [name for name, value in self.readings.items() if not good(value)]
+        return len(bad) <= 1 and all(map(self.can_spare, bad))
+
+    def can_spare(self, name):
+        """A valve and its measurement are given up together, and what is not used is not needed."""
+        return name == self.alone or bool({f"y{name[1]}", f"u{name[1]}"} & {*self.setup["spare"]})
+
+    def is_operators(self, name):
+        return self.alone == name or (self.chosen or (AUTO if self.flag else MANUAL)) == MANUAL
+
+    def may_wait_at_safe(self):
+        """Rule 13 lets auto wait, while a signal is out and a valve is at `safe`."""
+        since = self.now - 2 * self.a_while - 4 * self.period
+        out = self.alone or (
+            self.setup["spare"] and self.had((*REASONS_TO_TRIP, *VALVE_FAULTS), since)
+        )
+        out = out or any(
+            v.stiction or v.lag for n, v in self.valves.items() if n in self.setup["spare"]
+        )
+        places = ((v, x) for v in self.valves.values() for x in (v.told, v.position, *v.sent))
+        return out and any(
+            v.write_only or (v.safe != "hold" and abs(x - v.safe) <= 2.1) for v, x in places
+        )
+
+    def may_be_reduced(self):
+        since = self.now - 2 * self.a_while - 4 * self.period
+        odd = any(v.stiction or v.lag for v in self.valves.values())
+        troubled = self.had((*VALVE_FAULTS, "forced valve", *REASONS_TO_TRIP), since)
+        return odd or troubled or self.alone or self.commanded_at > since or self.started_at > since
 
     def see_tag(self, valve, value, asked_at, sure):
         before, valve.told = valve.told, value
@@ -348,8 +434,7 @@ class _Judge:
         found = [lowest, highest, *places, *valve.sent, *(valve.recent if valve.lag else ())]
         inside = min(found) - valve.slack <= value <= max(found) + valve.slack
         self.check(3, "no write takes a valve beyond its limits", inside, name, value)
-        operators = self.alone == name or (self.chosen or (AUTO if self.flag else MANUAL)) == MANUAL
-        operators = operators and not valve.grace
+        operators = self.is_operators(name) and not valve.grace
 
         if valve.write_only:
             places += [held, 40.0 if valve.safe == "hold" else valve.safe]
@@ -402,23 +487,20 @@ class _Judge:
             for name, valve in self.valves.items()
             if not valve.write_only and math.isnan(cycle.get(name, math.nan))
         ]
-        spared = status != AUTO and len(missing) == 1 and missing[0] in self.setup["spare"]
+        spared = status != AUTO and len(missing) == 1 and self.can_spare(missing[0])
         complete = not missing or spared
         if status == AUTO and beats:
-            self.check(2, "a loss shows in the status", all(map(_good, self.readings.values())))
+            self.check(2, "a loss shows in the status", all(map(good, self.readings.values())))
         if status in (AUTO, REDUCED) and self.status == AUTO:  # a change of gains costs a cycle
             self.idle -= self.idle > 0 and (status == REDUCED) != (
                 self.reduced_at == self.status_at
             )
         if status == REDUCED:
-            self.check(2, "only a spare signal is done without", self.setup["spare"])
+            self.check(2, "nothing is given up without a cause", self.may_be_reduced())
             status, self.reduced_at = AUTO, self.now
         settled = self.commanded_at < min(self.read_at.values(), default=NEVER)
         if status == TRIPPED:
             self.calm_since = self.now
-            for name, valve in self.valves.items():  # one that is not written is tried anew
-                if valve.safe == "hold" and name in self.setup["spare"]:
-                    valve.off_since, valve.pinned = None, False
             if self.status in (MANUAL, AUTO) and self.status_at >= self.commanded_at:
                 since = self.status_at - 2 * self.period
                 moved = any(
@@ -433,36 +515,23 @@ class _Judge:
                 cause = (
                     self.had(REASONS_TO_TRIP, since - 10) or moved or self.stalled_at >= since - 10
                 )
-                cause = cause or self.second_loss(since)
-                self.check(5, "no trip without a cause", cause or self.commanded_at >= since)
+                rule = 16 if self.resumed and since < self.started_at + 20 * self.period else 5
+                self.check(rule, "no trip without a cause", cause or self.commanded_at >= since)
         if beats:
-            good = self.good_enough()
-            self.check(2, "no heartbeat after a bad reading", good, self.readings)
+            self.check(2, "no heartbeat after a bad reading", self.good_enough(), self.readings)
             if status in (MANUAL, AUTO) and settled and self.status == status:
                 self.check(2, "no heartbeat without the outputs", complete, cycle)
             self.has_beaten |= confirmed
             self.in_contact |= confirmed and self.stalled_at < self.started_at
         if status in (MANUAL, AUTO) and settled and self.chosen != "either":
             wanted = self.chosen or (AUTO if self.flag else MANUAL)
-            self.check(9, "the mode is the one that was chosen", status == wanted, status, wanted)
+            right = status == wanted or (status == MANUAL and self.may_wait_at_safe())
+            self.check(9, "the mode is the one that was chosen", right, status, wanted)
         if status == AUTO:
             self.judge_control(cycle, complete and beats and settled)
         else:
             self.idle, self.last_cycle = 0, None
         self.status, self.status_at = status, self.now
-
-    def second_loss(self, since):
-        """Whether a valve failed while the loop was already doing without another signal."""
-        reduced = self.reduced_at >= since or self.alone is not None
-        failed = (
-            self.had(VALVE_FAULTS, since - 10, {int(u[1])})
-            for u in self.setup["spare"]
-            if u[0] == "u"
-        )
-        lately = since - 10 - (10 + self.setup["max_bad_cycles"]) * self.period
-        hindered = sum(self.had(VALVE_FAULTS, lately, {int(u[1])}) for u in self.valves)
-        other = self.alone is not None or hindered > 1 or self.had(REASONS_TO_TRIP, lately)
-        return reduced and other and any(failed)
 
     def judge_control(self, cycle, whole):
         """Rule 2, and what one step of the law may be."""
@@ -492,16 +561,21 @@ class _Judge:
         )
         if not whole or len(free) < len(valves) or not all(map(self.unhindered, valves.values())):
             return
-        errors = {name: self.setpoints[name] - value for name, value in self.readings.items()}
-        self.last_cycle = (min(self.read_at.values()), errors, cycle, self.dv_told)
+        setpoints = {name: x for name, x in self.setpoints.items() if name not in self.rates}
+        setpoints |= self.ramps
+        time = min(self.read_at.values())
+        self.last_cycle = _Cycle(
+            time, dict(self.readings), setpoints, cycle, self.dv_told, self.factors()
+        )
         if (
             last is None
-            or any(abs(valves[n].told - last[2][n]) > ROUNDING for n in free)
+            or any(abs(valves[n].told - last.commands[n]) > ROUNDING for n in free)
             or not acted
+            or self.now < self.going_back_until
         ):
             return
-        lost = (self.last_cycle[0] - last[0]) / self.period
-        if self.setup["kd"] and lost < 3.5:
+        lost = (time - last.time) / self.period
+        if (self.setup["kd"] and lost < 3.5) or None in (last.factors, self.last_cycle.factors):
             return
         failed = any(v.readback and not -5 <= v.position <= 105 for v in valves.values())
         rule, what = (
@@ -509,27 +583,55 @@ class _Judge:
             if failed
             else (8, "a move is one step of the law")
         )
-        kp, ki, fed = self.setup["kp"], self.setup["ki"], [0.0]
+        fed = [0.0]
         if self.dv:
             rule, what, fed = self.feedforward(last, lost) or (rule, what, fed)
+        what = "lost time gives no kick" if lost > 1.5 and rule == 8 else what
+        if self.resumed and self.now < self.started_at + 20 * self.period and rule == 8:
+            rule, what = 16, "a restart keeps the set points and the gains"
         for name in free:
-            error, before = errors[f"y{name[1]}"], last[1][f"y{name[1]}"]
-            step, move = (
-                kp * (error - before) + self.period * ki * error,
-                cycle[name] - last[2][name],
-            )
-            what = "lost time gives no kick" if lost > 1.5 and rule == 8 else what
-            right = any(abs(move - step - each) <= ROUNDING for each in fed)
-            self.check(rule, what, right, name, move, "and not", step, "plus", fed)
+            sensor, move = f"y{name[1]}", cycle[name] - last.commands[name]
+            if sensor in setpoints and sensor in last.setpoints:
+                steps = [step + each for step in self.steps(sensor, last) for each in fed]
+                spans = zip(steps[: len(fed)], steps[-len(fed) :], strict=True)
+                right = any(min(span) - ROUNDING <= move <= max(span) + ROUNDING for span in spans)
+                check = (15, "a return follows its ramp") if sensor in self.rates else (rule, what)
+                self.check(*check, right, name, move, "and not", steps)
+
+    def steps(self, sensor, last):
+        """What the feedback moves by, with the least gains that it may have and with the most."""
+        error, before = (
+            each.setpoints[sensor] - each.readings[sensor] for each in (self.last_cycle, last)
+        )
+        share = 1.0 if self.setup.get("schedule") == "y0.setpoint" else 0.5
+        for old, new in zip(last.factors, self.last_cycle.factors, strict=True):
+            kp, ki = self.setup["kp"] * (old + share * (new - old)), self.setup["ki"] * new
+            yield kp * (error - before) + self.period * ki * error
+
+    def factors(self):
+        """None if the PLC cannot tell."""
+        on = self.setup.get("schedule")
+        if on is None:
+            return 1.0, 1.0
+        if on == "y0.setpoint":
+            values = [] if "y0" in self.rates else [self.setpoints["y0"]]
+        elif on == "y0":
+            values = [self.readings["y0"]]
+        elif good(self.dv_told):
+            values = [self.dv_told] * (self.now > self.dv_bad_at + self.a_while + 3 * self.period)
+            values *= not self.had({"dv link", *LINK_FAULTS}, self.now - 3 * self.a_while)
+        else:
+            values = self.dv_trusted
+        return (_factor(on, min(values)), _factor(on, max(values))) if values else None
 
     def feedforward(self, last, lost):
         """The check, and what the disturbance may add to this move; None if nothing."""
-        if not (_good(self.dv_told) and _good(last[3])):
+        if not (good(self.dv_told) and good(last.dv)):
             return 3, "a disturbance that fails or returns moves nothing", [0.0]
         if lost > 3.5 or self.alone:  # the main gains without an actuator have no feedforward
             return None
-        fed = self.dv["gain"] * (self.dv_told - last[3])
-        since = last[0] - max(5.0, 10 * self.period) - 3 * self.period - 2
+        fed = self.dv["gain"] * (self.dv_told - last.dv)
+        since = last.time - max(5.0, 10 * self.period) - 3 * self.period - 2
         links = {"dv link", *LINK_FAULTS}
         if self.dv_bad_at > since:  # it may still be held
             return 3, "a disturbance that fails or returns moves nothing", [0.0, fed]
@@ -584,5 +686,11 @@ class _Judge:
                 self.check(7, "a stop reaches a device that can be reached", reached, name)
 
 
-def _good(reading):
+def _factor(on, value):
+    (low, middle, high), (least, usual, most) = POINTS[on], FACTORS
+    share = (min(max(value, low), high) - middle) / (high - middle)
+    return usual + share * (most - usual if share > 0 else usual - least)
+
+
+def good(reading):
     return -200 <= reading <= 300

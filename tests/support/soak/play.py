@@ -16,7 +16,7 @@ from mimoloop import DeviceError, InputError, MimoloopError
 from mimoloop.runtime import Runtime
 from support.soak.field import Field
 from support.soak.history import COMMANDS
-from support.soak.judge import judge
+from support.soak.outcomes import judge
 from support.soak.wiring import Cable, loop_and_controller
 from support.virtual_clock import run_virtually, stall
 
@@ -56,7 +56,7 @@ class _Site:
         self._story, self._setup, self._folder = story, story["setup"], folder
         self._loop, self._controller = loop_and_controller(self._setup)
         self._runtime = self._ending = None  # the event that ends the present run
-        self._handoff, self._restarts = None, set()
+        self._handoff, self._restarts, self._edit, self._edits = None, set(), None, {}
         self.cycles = self.faults = self._runs = 0
 
     async def play(self):
@@ -104,23 +104,31 @@ class _Site:
         if runtime.handoff is not None and not self._cable.cut:
             self.field.note("handed_over")
             self._handoff = runtime.handoff
+            self._edit_the_file()
             return {"lasts": 0.8, "value": {"auto": auto, "disk full": disk_full}}
         if not self._cable.cut:
             self.field.note("exit", bool(succeeded))
         return self._ending
+
+    def _edit_the_file(self):
+        if key := self._edit:
+            self._edits[key] = self._edits.get(key, 50 if key == "nominal" else 44) + 0.25
+            self._loop, self._controller = loop_and_controller(self._setup, self._edits)
+            self.field.note("edited", key, self._edits[key])
 
     def _count(self, _):
         self.cycles += not self._cable.cut
 
     def _happen(self, event):
         kind = event["kind"]
-        self.faults += kind not in (*COMMANDS, "load", "upset")
+        self.faults += kind not in (*COMMANDS, "load", "upset", "plc setpoint")
         if kind in COMMANDS:
             self._command(event)
         elif kind in ("stop", "crash"):
             self._end_run(event)
         elif kind == "restart":
             if self._runtime is not None and not self._ending:
+                self._edit = event.get("edit")
                 self._restarts.add(asyncio.ensure_future(self._runtime.hand_over(_accepted)))
         elif kind == "stall":
             stall(event["lasts"])

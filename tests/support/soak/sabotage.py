@@ -5,22 +5,28 @@ import math
 from typing import NamedTuple
 from unittest.mock import patch
 
-from mimoloop import ControlLaw, Quality
+from mimoloop import Quality
 from mimoloop.config.points import Point
+from mimoloop.control import law
 from mimoloop.control.feedforward import Paths
 from mimoloop.drivers.link import LinkError
 from mimoloop.drivers.modbus.line import Line
-from mimoloop.runtime import links, shutdown
+from mimoloop.roles import Role
+from mimoloop.runtime import links, runner, shutdown
 from mimoloop.runtime.storage import folder
-from mimoloop.runtime.supervisor import Supervisor, following
-from mimoloop.runtime.supervisor.actuator import ActuatorState
+from mimoloop.runtime.supervisor import Supervisor, following, regulator, snapshot
+from mimoloop.runtime.supervisor.actuator import Actuator
+from mimoloop.runtime.supervisor.actuator_states import State
+from mimoloop.runtime.supervisor.contact import Stage
+from mimoloop.runtime.supervisor.coverage import Coverage
 from mimoloop.runtime.supervisor.heartbeats import Heartbeats
-from mimoloop.runtime.supervisor.modes import FirstContact
 from mimoloop.runtime.supervisor.outputs import Outputs
 from mimoloop.runtime.supervisor.permit import Permit, PermitMonitor
+from mimoloop.runtime.supervisor.regulator import Regulator
 from mimoloop.runtime.supervisor.second_master import SecondMaster
-from mimoloop.runtime.supervisor.signal_quality import Fault, SignalQuality
-from support.soak.history import FED, ODD, SPARE
+from mimoloop.runtime.supervisor.setpoints import Setpoints
+from mimoloop.runtime.supervisor.signals import Signals
+from support.soak.history import COMPOSED, FED, ODD, SPARE
 
 
 def _deaf_to_zero(note, watch, answer, *time):
@@ -28,12 +34,11 @@ def _deaf_to_zero(note, watch, answer, *time):
         note(watch, answer, *time)
 
 
-def _take_over_after_any_gap(step, outputs, *given):
+def _take_over_after_any_gap(by_law, outputs, inputs, due, received):
     """As the first release did, which so never controlled a sensor that flickers."""
-    outputs.stepped = True
-    if given[-1].due - outputs._last.due > 1.5 * outputs._loop.sample_time:
-        return outputs._engage(*given)
-    return step(outputs, *given)
+    if outputs._last and due - outputs._last[1] > 1.5 * outputs._period:
+        outputs._last, outputs.stepped = None, True
+    return by_law(outputs, inputs, due, received)
 
 
 def _always_beats(signals, heartbeats, status, healthy):
@@ -44,9 +49,15 @@ def _anywhere(_, actuator):
     return actuator.lowest, actuator.highest
 
 
-def _read_back_trips(worst, quality, spoilt):
-    failed = [name for name in spoilt if name.endswith(".readback")]
-    return worst(quality, spoilt) or (Fault("read-back", "") if failed else None)
+def _needs(role):
+    def can_spare(original, signals, name, *given):
+        return signals.watches[name].channel.role is not role and original(signals, name, *given)
+
+    return can_spare
+
+
+def _spares_any_measurement(can_spare, signals, name, lost, gains):
+    return can_spare(signals, name, lost, gains) or (bool(lost) and name in ("y0", "y1", "y2"))
 
 
 def _read_back_drives(observe, actuator, readings, time):
@@ -56,15 +67,20 @@ def _read_back_drives(observe, actuator, readings, time):
 
 
 def _trips_while_waiting(conclude, supervisor, *failure):
-    if supervisor.contact is FirstContact.AWAITED and supervisor.sample.link_failure is None:
-        supervisor.contact = FirstContact.MADE
+    contact = supervisor.engine.contact
+    if contact.stage is Stage.AWAITED and supervisor.sample.link_failure is None:
+        contact.stage = Stage.MADE
         supervisor.trip("a bad start")
     return conclude(supervisor, *failure)
 
 
-def _burst(bridge, law, change, samples):
-    bridge(law, change, samples)
-    law._memory = law._memory._replace(integral=law._memory.integral + 0.01 * samples)
+def _burst(across, tables, last, change, samples):
+    return across(tables, last._replace(i=last.i + 0.01 * samples), change, samples)
+
+
+def _keeps_the_step(confirm, outputs, *given, **accepted):
+    outputs._before = outputs._last
+    confirm(outputs, *given, **accepted)
 
 
 async def _no_second_chance(probe, link, actuators):
@@ -81,22 +97,40 @@ async def _writes_again(ask, line, unit, request):
     return await ask(line, unit, request)
 
 
-def _believes_what_is_forced(apply, quality, sample, time):
+def _believes_what_is_forced(update, signals, sample, *given):
     forced = {n: r for n, r in sample.readings.items() if r.quality is Quality.FORCED}
     believed = {name: reading._replace(quality=Quality.GOOD) for name, reading in forced.items()}
-    return apply(quality, sample._replace(readings={**sample.readings, **believed}), time)
+    return update(signals, sample._replace(readings={**sample.readings, **believed}), *given)
 
 
-def _returns_with_a_step(step, block, past, *now):
-    return step(block, past._replace(unseen=past.unseen & False), *now)
+def _returns_with_a_step(step, paths, past, *now):
+    return step(paths, past._replace(unseen=past.unseen & False), *now)
 
 
-def _disturbance_trips(worst, quality, spoilt):
-    return worst(quality, spoilt) or (Fault("d", "d") if "d" in spoilt else None)
+def _forgets(snapshot_of, engine, warm):
+    return snapshot_of(engine, warm).model_copy(update={"manual": False, "auto": False})
 
 
-def _forgets(state_of, state_folder, supervisor):
-    return state_of(state_folder, supervisor).model_copy(update={"manual": False, "auto": False})
+def _blind_to(letter):
+    def slide_in(original, readings, signal, *given):
+        return None if signal.name[0] == letter else original(readings, signal, *given)
+
+    return slide_in
+
+
+def _keeps_orders(take_over, actuator, change, time):
+    away, target = actuator.state is State.UNREACHABLE, actuator.target
+    take_over(actuator, change, time)
+    actuator.target = target if away and not math.isnan(target) else actuator.target
+
+
+def _never_refuses(set_output, supervisor, name, value):
+    if supervisor.engine.regulator.actuators[name].state is not State.UNREACHABLE:
+        set_output(supervisor, name, value)
+
+
+def _ramps_meanwhile(advance, setpoints, measured, _given_up):
+    advance(setpoints, measured, ())
 
 
 class Sabotage(NamedTuple):
@@ -123,15 +157,15 @@ SABOTAGES = [
     Sabotage(1, "the permit never expires", 9, PermitMonitor, "expiry", 1e9),
     Sabotage(1, "other devices keep the permit waiting", 2834, links, "_WAIT_SECONDS", 99),
     Sabotage(1, "another run goes unnoticed", SPARE, SecondMaster, "_is_ours", lambda *_: True),
-    Sabotage(2, "a second loss is excused", SPARE + 6, SignalQuality, "fault_without", _nothing),
-    Sabotage(2, "each gap costs a takeover", 9, Outputs, "_step", _take_over_after_any_gap),
+    Sabotage(
+        2, "a second loss is excused", SPARE + 6, Signals, "_can_spare", _spares_any_measurement
+    ),
+    Sabotage(2, "each gap costs a takeover", 9, Outputs, "by_law", _take_over_after_any_gap),
     Sabotage(2, "the heartbeat goes on in bad cycles", 1, Heartbeats, "signals", _always_beats),
     Sabotage(2, "a broken wire is believed", ODD + 3, Point, "_is_off_scale", _nothing),
-    Sabotage(
-        2, "a forced value is believed", ODD + 5, SignalQuality, "apply", _believes_what_is_forced
-    ),
+    Sabotage(2, "a forced value is believed", ODD + 5, Signals, "update", _believes_what_is_forced),
     Sabotage(3, "a write is repeated after a hang-up", ODD + 2, Line, "ask", _writes_again),
-    Sabotage(3, "the tag does not bound a move", 0, ActuatorState, "reach", _anywhere),
+    Sabotage(3, "the tag does not bound a move", 0, Actuator, "reach", _anywhere),
     Sabotage(
         3,
         "a disturbance returns with a step",
@@ -141,25 +175,36 @@ SABOTAGES = [
         _returns_with_a_step,
     ),
     Sabotage(4, "a pinned tag is never overdue", 0, following, "_LAG_SECONDS", 3600.0),
-    Sabotage(5, "a bad read-back is a bad cycle", 9, SignalQuality, "_worst", _read_back_trips),
-    Sabotage(5, "a failed read-back is used", 72, ActuatorState, "observe", _read_back_drives),
+    Sabotage(5, "a bad read-back is a bad cycle", 9, Signals, "_can_spare", _needs(Role.READBACK)),
+    Sabotage(5, "a failed read-back is used", 72, Actuator, "observe", _read_back_drives),
     Sabotage(
         5,
         "a failed disturbance is a bad cycle",
         FED + 4,
-        SignalQuality,
-        "_worst",
-        _disturbance_trips,
+        Signals,
+        "_can_spare",
+        _needs(Role.DV),
     ),
     Sabotage(6, "a bad start trips", 1, Supervisor, "conclude", _trips_while_waiting),
     Sabotage(
         7, "a stop makes no new connection", 0, links.TimeLimitedDevice, "probe", _no_second_chance
     ),
     Sabotage(7, "a stop has a fixed second", 340, shutdown, "longest_stop_seconds", lambda *_: 1),
-    Sabotage(8, "a gap counts as one sample", 47, ControlLaw, "bridge", _nothing),
-    Sabotage(8, "the integral makes up for a gap", 1, ControlLaw, "bridge", _burst),
-    Sabotage(8, "a refused step stays in the integral", 42, ControlLaw, "undo", _nothing),
-    Sabotage(9, "choices are not restored", 3, Supervisor, "restore", _nothing),
-    Sabotage(9, "a restart forgets the choices", SPARE, folder.StateFolder, "state_of", _forgets),
+    Sabotage(
+        8, "a gap counts as one sample", 47, law, "across_a_gap", lambda _, tables, last, *gap: last
+    ),
+    Sabotage(8, "the integral makes up for a gap", 1, law, "across_a_gap", _burst),
+    Sabotage(8, "a refused step stays in the integral", 42, Outputs, "confirm", _keeps_the_step),
+    Sabotage(9, "choices are not restored", 3, snapshot, "_take_up_choices", _nothing),
+    Sabotage(9, "a restart forgets the choices", SPARE, runner, "snapshot_of", _forgets),
     Sabotage(10, "a full disk is a mistake", 1, folder, "_DISK_FAULTS", ()),
+    Sabotage(11, "a PV's slide is held", COMPOSED, regulator, "slide_in", _blind_to("y")),
+    Sabotage(11, "a DV's slide is held", COMPOSED, regulator, "slide_in", _blind_to("d")),
+    Sabotage(12, "a command outlives its state", COMPOSED, Actuator, "take_over", _keeps_orders),
+    Sabotage(12, "any valve takes a command", COMPOSED, Supervisor, "set_output", _never_refuses),
+    Sabotage(13, "auto starts regardless", COMPOSED, Regulator, "left_at_safe", lambda *_: []),
+    Sabotage(14, "the status is never reduced", COMPOSED, Coverage, "reduced", False),
+    Sabotage(15, "a stem that sticks is given up", COMPOSED, Outputs, "_wish", lambda *_: (0, 0)),
+    Sabotage(15, "a PV returns with a step", COMPOSED, Setpoints, "advance", _ramps_meanwhile),
+    Sabotage(16, "a restart drops set points", COMPOSED, snapshot, "_take_up_setpoint", _nothing),
 ]

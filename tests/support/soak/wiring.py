@@ -12,11 +12,14 @@ from mimoloop.config.points import HEARTBEAT, PERMIT, Access
 from mimoloop.device import Probing
 from mimoloop.device_group import DeviceGroup
 from mimoloop.drivers import connect
-from support.loops import make_controller, make_loop
+from support.loops import make_controller, make_loop, scheduled
+from support.soak.history import FACTORS, POINTS, RAMP
 from support.soak.modbus_server import ModbusServer
 
 
-def loop_and_controller(setup):
+def loop_and_controller(setup, edits=()):
+    """`edits` are further keys for the first measurement."""
+
     def tag(device, address, kind="float32"):
         return {"device": str(device), "table": "holding", "address": address, "type": kind}
 
@@ -37,6 +40,11 @@ def loop_and_controller(setup):
     def sensor(n, device):
         keys = {"name": f"y{n}", "nominal": 50, "tag": tag(device, 2 * n)}
         keys["critical"] = f"y{n}" not in setup["spare"]
+        keys |= dict(edits) if n == 0 else {}
+        if n in setup.get("plc setpoints", ()):
+            keys |= {"setpoint_tag": tag(device, 90 + 2 * n), "setpoint_limits": [30, 70]}
+        if n in setup.get("ramps", ()):
+            keys["setpoint_rate"] = RAMP / period
         if "counts" in quirks:  # without `valid`, so that only its code shows a broken wire
             keys["tag"] |= {"type": "int16", "raw": [-10000, 15000], "range": [-199.993, 300.007]}
         return keys | ({} if "counts" in quirks else {"valid": [-200, 300]})
@@ -61,6 +69,8 @@ def loop_and_controller(setup):
     if dv := setup.get("dv"):
         at = tag(dv["device"], 2 * size)  # beside the sensors, so that they share a request
         keys["disturbances"] = [{"name": "d", "nominal": 10, "valid": [-200, 300], "tag": at}]
+    if on := setup.get("schedule"):
+        keys["schedule"] = {"on": on, "at": list(POINTS[on])}
     scheme = "modbus-rtu" if setup["wire"] == "rtu" else "modbus"
     loop = make_loop(
         shape=(size, size),
@@ -74,15 +84,21 @@ def loop_and_controller(setup):
     if dv:
         path = {"source": "d", "samples": [0], "moves": [[dv["gain"]]] * size}
         matrices |= {"format": 3, "feedforward": [path]}
-    gains = make_controller(loop, filter_time=period, **matrices)
+    if on:
+        common = {"filter_time": period, "feedforward": [path], "kd": matrices["kd"]}
+        points = ({key: x * matrices[key] for key in ("kp", "ki")} for x in FACTORS)
+        gains = scheduled(loop, *points, **common)
+    else:
+        gains = make_controller(loop, filter_time=period, **matrices)
     sets = []
     for lost in setup["spare"]:  # each valve has its own measurement, and goes with it
         kept = [signal.name for signal in loop.signals if signal.name[1] != lost[1]]
         paths = tuple(replace(path, moves=path.moves[1:]) for path in gains.feedforward)
-        own = {"without": lost, "verification": {}, "feedforward": paths}
-        sets.append(replace(gains_among(gains, kept), **own))
+        part = gains_among(gains, kept)
+        points = tuple(replace(each, feedforward=paths) for each in part.sets)
+        sets.append(replace(part, without=lost, verification={}, feedforward=paths, sets=points))
     verification = {"stable_when_held": list(gains.actuators)}
-    return loop, replace(gains, verification=verification, sets=tuple(sets))
+    return loop, replace(gains, verification=verification, sets=(*gains.sets, *sets))
 
 
 class Cable:

@@ -1,4 +1,4 @@
-"""A 2×2 loop with spare signals: the real cycle, and a device that fails on request."""
+"""A 2×2 loop with signals that are not critical, on a device that fails on request."""
 
 import math
 from dataclasses import replace
@@ -27,7 +27,7 @@ class Site:
 
         self.loop = make_loop(
             shape=(2, 2),
-            measurements=[keys(name, setpoint=1, setpoint_rate=99) for name in ("y1", "y2")],
+            measurements=[keys(name, setpoint=1) for name in ("y1", "y2")],
             actuators=[keys(name, min=0, max=100, safe=3) for name in ("u1", "u2")],
             handover=handover,
         )

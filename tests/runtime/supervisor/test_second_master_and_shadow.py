@@ -6,7 +6,7 @@ import pytest
 from mimoloop import ControlLaw, Quality, Reading
 from support.bench import GAINS, HANDOVER, HEARTBEAT, Bench
 from support.loops import make_controller
-from support.spare_site import BAD, Site
+from support.site import BAD, Site
 
 
 def beside(bench, counts):

@@ -6,20 +6,23 @@ import pytest
 from mimoloop import InputError, Reading, Sample
 from mimoloop.config.points import PLC_HEARTBEAT
 from mimoloop.runtime import Supervisor
-from mimoloop.runtime.restart import Handoff, check_handoff, what_was_not_kept
-from mimoloop.runtime.storage.state_file import FRESH, SavedSetpoint
-from mimoloop.runtime.supervisor.standing import Standing
+from mimoloop.runtime.restart import Handoff, check_handoff, parse_handoff, what_was_not_kept
+from mimoloop.runtime.supervisor.snapshot import snapshot_of, take_up
 from support.bench import DOWN, HANDOVER, HEARTBEAT, PERMIT
 from support.loops import node
-from support.spare_site import BACK, BAD, Site
+from support.site import BACK, BAD, Site
+
+
+def handoff_of(supervisor):
+    return parse_handoff(Handoff(snapshot_of(supervisor.engine, warm=True)).as_json())
 
 
 def restarted(site, **changes):
-    """With `changes`, on the loop of another site."""
-    standing = Standing.model_validate_json(site.supervisor.standing().model_dump_json())
+    """With `changes`, on the loop of another site. Gives what it has to tell."""
+    standing = handoff_of(site.supervisor).standing
     site.loop, site.samples = Site(**changes).loop if changes else site.loop, -1
     site.supervisor = Supervisor(site.loop, site.gains, auto=True)
-    site.supervisor.resume(standing)
+    return [note.message for note in take_up(site.supervisor.engine, standing, True).notes]
 
 
 def test_a_restart_keeps_a_frozen_measurement_lost_until_it_moves():
@@ -114,7 +117,7 @@ def test_a_plc_whose_program_had_stopped_is_not_taken_to_run():
 
 def test_a_gateways_old_heartbeats_are_ours_also_across_the_wrap():
     site = Site()
-    site.supervisor.begin(32767)
+    site.supervisor.engine.contact.heartbeats.begin(32767, False)
     site.cycles(2)
     restarted(site)
     for count in range(32760, 32768):
@@ -134,9 +137,8 @@ def test_a_heartbeat_that_the_new_file_has_elsewhere_may_be_another_runs(step, m
         assert site.supervisor.mode == mode
 
 
-def check(before, after, state=FRESH):
-    handoff = Handoff(state=state, standing=before.supervisor.standing())
-    check_handoff(handoff, after.loop, after.gains, after.supervisor)
+def check(before, after):
+    check_handoff(handoff_of(before.supervisor), Supervisor(after.loop, after.gains))
 
 
 def test_the_check_refuses_other_units_for_a_valve_that_cannot_be_read():
@@ -147,11 +149,11 @@ def test_the_check_refuses_other_units_for_a_valve_that_cannot_be_read():
 
 
 def test_the_check_refuses_a_new_name_that_would_lose_an_operators_set_point():
-    given = {"y2": SavedSetpoint(value=7, unit="", in_loop_file=1)}
-    state, before = FRESH.model_copy(update={"setpoints": given}), Site("", y2={"tag": node("a")})
-    check(before, Site("", y1={"tag": node("a"), "setpoint": 7}), state)
+    before = Site("", y2={"tag": node("a")})
+    before.supervisor.set_setpoint("y2", 7)
+    check(before, Site("", y1={"tag": node("a"), "setpoint": 7}))
     with pytest.raises(InputError, match=r"given as y2\. Give it setpoint = 7"):
-        check(before, Site("", y1={"tag": node("a")}), state)
+        check(before, Site("", y1={"tag": node("a")}))
 
 
 @pytest.mark.parametrize(
@@ -165,7 +167,7 @@ def test_the_check_refuses_a_new_name_that_would_lose_an_operators_set_point():
 )
 def test_what_a_restart_has_not_kept_is_told(faults, words):
     site = Site()
-    handoff = Handoff(state=FRESH, standing=site.supervisor.standing())
+    handoff = handoff_of(site.supervisor)
     restarted(site)
     site.faults = faults
     site.cycles(10)

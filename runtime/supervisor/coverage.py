@@ -1,0 +1,119 @@
+"""Rule 14: which gains are in use, and what they leave uncontrolled. All else reads it here."""
+
+from collections.abc import Collection
+from typing import NamedTuple
+
+import numpy as np
+
+from mimoloop.config.loop import Loop
+from mimoloop.config.loop_part import gains_while_held, verified_set
+from mimoloop.control.controller import Controller, sources_fed
+from mimoloop.control.tables import LawTables, compile_law
+from mimoloop.errors import InputError, index_of
+from mimoloop.runtime.supervisor.alarms import RUN, Alarms
+
+
+class Coverage(NamedTuple):
+    """`gains` are the set with this `number`. `too_few` actuators are left for its measurements."""
+
+    number: int = 0
+    gains: Controller | None = None
+    given_up: tuple[str, ...] = ()  # the measurements that it does not control
+    idle: tuple[str, ...] = ()  # the actuators that it does not move, or that do not follow
+    too_few: bool = False
+
+    @property
+    def reduced(self) -> bool:
+        """Whether auto is less than the loop that was designed."""
+        return self.number > 0 or self.too_few
+
+    @property
+    def without(self) -> str | None:
+        """The signal that its gains are named for."""
+        return self.gains.without if self.gains else None
+
+    def announce(self, loop: Loop, alarms: Alarms, lost: Collection[str], auto: bool) -> None:
+        """A measurement that is lost has an alarm already."""
+        for name in (signal.name for signal in loop.measurements):
+            said = auto and name in self.given_up and name not in lost
+            text = f"auto has given it up, to do without {self.without}"
+            alarms.set(name, "not controlled", text * said)
+        text = f"without {', '.join(self.idle)}, the set points cannot all be held"
+        alarms.set(RUN, "too few actuators", text * (auto and self.too_few))
+
+
+class GainSets:
+    """A controller's main gains, and those that are verified for doing without a signal."""
+
+    def __init__(self, loop: Loop, controller: Controller | None) -> None:
+        self._loop, self.controller = loop, controller
+        self._sets: list[Controller] = []
+        self.tables: LawTables | None = None
+        self._for_a_loss: set[str] = set()
+        if controller is not None:
+            main = controller.matched_to(loop)
+            own = {
+                s.name: gains for s in loop.signals if (gains := verified_set(loop, main, s.name))
+            }
+            others = (signal.name for signal in loop.actuators if signal.name not in own)
+            held = [gains for name in others if (gains := gains_while_held(loop, main, name))]
+            self._sets = [main, *own.values(), *held]
+            self.tables = compile_law(loop, [main, *own.values()], held)
+            self._for_a_loss = {s.name for s in loop.signals if s.name in own and not s.critical}
+
+    def cover(
+        self,
+        lost: Collection[str],
+        manual: str | None,
+        present: str | None,
+        hindered: Collection[str] = (),
+    ) -> Coverage | None:
+        """With the widest gains that use no signal that is lost or in manual; None without any.
+
+        A set is taken up only for its own signal. The `present` one stays as long as it is needed,
+        so a signal that it does not use can fail and trip nothing.
+        """
+        out = {*lost, manual} - {None}
+        if not self._sets:
+            return None if out else Coverage()
+        reasons = {None, present, manual, *self._for_a_loss.intersection(lost)}
+        choices = [
+            (len(gains.measurements), len(gains.actuators), gains.without == present, -number)
+            for number, gains in enumerate(self._sets)
+            if gains.without in reasons and out.isdisjoint([*gains.measurements, *gains.actuators])
+        ]
+        if not choices:
+            return None
+        gains, loop = self._sets[number := -max(choices)[-1]], self._loop
+        working = [name for name in gains.actuators if name not in hindered]
+        given_up = tuple(s.name for s in loop.measurements if s.name not in gains.measurements)
+        idle = tuple(signal.name for signal in loop.actuators if signal.name not in working)
+        too_few = bool(idle) and len(working) < len(gains.measurements)
+        return Coverage(number, gains, given_up, idle, too_few)
+
+    def require(self, auto: bool, manual: str | None = None) -> None:
+        """Refuse auto without gains, and an actuator in manual by itself that was not verified."""
+        controller = self.controller
+        if manual is not None:
+            index_of(manual, [signal.name for signal in self._loop.actuators])
+        if controller is None and (auto or manual):
+            raise InputError("command", "auto", "there is no controller", "Give one.")
+        if controller and manual and all(gains.without != manual for gains in self._sets):
+            reason = controller.unverified_for(self._loop)
+            reason = reason or f"{controller.source} was not verified stable with it held"
+            remedy = "Switch the whole loop to manual; or give it critical = false, and tune again."
+            raise InputError("command", manual, f"cannot be in manual by itself: {reason}", remedy)
+
+    def moved_by(self, sensor: str, number: int) -> list[str]:
+        """The actuators that it can move with this set: by a gain, or by way of another's limit."""
+        if self.tables is None:
+            return []
+        gains, loop, places = self._sets[number], self._loop, self.tables.sets[number].gains
+        if sensor in gains.measurements:
+            column = [signal.name for signal in loop.measurements].index(sensor)
+            direct = np.any([matrix[:, column] for each in places for matrix in each[:4]], axis=0)
+        else:
+            direct = np.full(len(loop.actuators), sensor in sources_fed(gains))
+        moved = np.any([each.metric for each in places], axis=0) @ direct
+        names = (signal.name for signal, each in zip(loop.actuators, moved, strict=True) if each)
+        return [name for name in names if name in gains.actuators]

@@ -1,0 +1,235 @@
+"""Readings in, commands out: the rules that join the signals' statuses to the actuators' states.
+
+- The gains in use follow from what is lost and what is in manual. A change of them is a takeover.
+- An actuator that is lost and cannot be reached is cut off.
+- A sensor that is lost, or trips the loop, takes its slide with it (rule 11).
+- A measurement that comes back into control does so along its ramp (rule 15).
+"""
+
+import logging
+import math
+from collections.abc import Callable, Collection, Mapping
+from contextlib import suppress
+from types import MappingProxyType
+from typing import NamedTuple
+
+from mimoloop.config.loop import Loop
+from mimoloop.control.controller import Controller
+from mimoloop.control.law import Inputs
+from mimoloop.device import NOT_READ, Reading, Sample
+from mimoloop.roles import Role
+from mimoloop.runtime.supervisor.actuator_states import Change
+from mimoloop.runtime.supervisor.alarms import RUN, Alarms
+from mimoloop.runtime.supervisor.coverage import Coverage, GainSets
+from mimoloop.runtime.supervisor.events import EventLog
+from mimoloop.runtime.supervisor.outputs import Outputs
+from mimoloop.runtime.supervisor.scheduling import Scheduling
+from mimoloop.runtime.supervisor.setpoints import Setpoints
+from mimoloop.runtime.supervisor.signals import Signals, Watch
+from mimoloop.runtime.supervisor.slides import a_while, slide_in
+
+
+class Writes(NamedTuple):
+    """Values for tags, by name. Those that are `apart` are written one by one, after the others."""
+
+    outputs: Mapping[str, float] = MappingProxyType({})
+    in_order: bool = False
+    apart: tuple[str, ...] = ()
+
+
+class Regulator:
+    """It is told only whether the loop is in `auto`, and which actuator is in `manual` by itself.
+
+    `on_takeover` is called when the law must take over anew through no fault of its own.
+    """
+
+    def __init__(
+        self,
+        loop: Loop,
+        controller: Controller | None,
+        events: EventLog,
+        alarms: Alarms,
+        on_takeover: Callable[[], None],
+    ) -> None:
+        self._loop, self._events, self._alarms = loop, events, alarms
+        self._on_takeover = on_takeover
+        self.signals, self.setpoints = Signals(loop, alarms, self.gains_without), Setpoints(loop)
+        self.outputs = Outputs(loop, events, alarms)
+        self.actuators = self.outputs.actuators
+        schedule = loop.schedule
+        self.scheduling = Scheduling(loop, schedule, self.signals, alarms) if schedule else None
+        self._write_only = [signal.name for signal in loop.actuators if signal.write_only]
+        self._only_measurements = len(self.signals.columns) == len(loop.measurements)
+        self.failed: set[str] = set()  # the actuators whose last write has
+        self.auto = self._amiss = self._move_failed = False
+        self.manual: str | None = None
+        self.sets, self.coverage = GainSets(loop, controller), Coverage(-1)
+        self.derive()
+
+    # What is controlled.
+
+    def gains_without(self, lost: Collection[str]) -> Controller | None:
+        """Those that would be used, if any could."""
+        coverage = self.sets.cover(lost, self.manual, self.coverage.without)
+        return coverage and coverage.gains
+
+    def use(self, sets: GainSets) -> None:
+        """Carry on with other gains, which must do without all that is out."""
+        self.sets, self.coverage = sets, self.coverage._replace(number=-1)
+        self.derive()
+
+    def derive(self) -> None:
+        """After a change in what is lost, in manual or not following, or in the mode."""
+        before, lost = self.coverage, self.signals.lost
+        coverage = self.sets.cover(lost, self.manual, before.without, self.outputs.hindered)
+        assert coverage is not None  # nothing is lost or goes to manual without gains for that
+        self.coverage = coverage
+        ramps_anew = before.too_few and not coverage.too_few and bool(self.setpoints.moves)
+        if ramps_anew:
+            self.setpoints.start_ramps_anew()
+        if ramps_anew or coverage.number != before.number:
+            self.outputs.use(self.sets.tables, coverage)
+            self._on_takeover()
+        coverage.announce(self._loop, self._alarms, lost, self.auto)
+
+    def left_at_safe(self) -> list[str]:
+        """Rule 13. The actuators that are at `safe`, and that the gains in use may leave there."""
+        gains, actuators = self.coverage.gains, self.actuators
+        if gains is None or gains.without is None:
+            return []
+        # With a measurement given up, the others can be held while any one actuator stays shut.
+        free = self.coverage.given_up and len(gains.actuators) > len(gains.measurements)
+        at_safe = {name: actuator.is_at_safe() for name, actuator in actuators.items()}
+        for name in (name for name, known in at_safe.items() if known is None):
+            blind = actuators[name].signal.write_only and name in gains.actuators
+            at_safe[name] = blind or any(at_safe.values())
+        return [n for n in actuators if at_safe[n] and (free or n not in gains.actuators)]
+
+    # The cycle.
+
+    def read(self, sample: Sample, time: float) -> None:
+        """Settle each signal's status, and all that follows from that."""
+        signals, setpoints = self.signals, self.setpoints
+        amiss = signals.update(sample, time, self.outputs.hindered)
+        if amiss or self._amiss:
+            self._amiss = amiss
+            self._follow_losses()
+        if setpoints.tags:
+            setpoints.follow_tags(signals)
+        if setpoints.trials:
+            setpoints.end_trials(time)
+
+    def move(self, time: float, received: float) -> Writes:
+        """The commands of a good cycle in manual or auto."""
+        outputs, signals = self.outputs, self.signals
+        inputs = self._inputs() if self.auto else None
+        commands = {} if inputs is None else outputs.by_law(inputs, time, received)
+        if len(commands) == len(self.actuators) and not self._move_failed:
+            return Writes(commands)
+        lost = signals.lost
+        cut_off = [n for n in lost if n in self.actuators and signals.cannot_reach(n, time)]
+        commands = outputs.with_the_others(commands, inputs, self.manual, cut_off, time)
+        # After a failed move, each one that the loop could do without shows whether it is to blame.
+        suspects = [n for n in commands if self._move_failed and self.gains_without([*lost, n])]
+        return Writes(commands, False, tuple(n for n in commands if n in lost or n in suspects))
+
+    def shown(self, sample: Sample, shadow: bool, received: float) -> Sample:
+        """With what write-only actuators were last told, and in shadow what the law would write."""
+        readings, told = sample.readings, {}
+        for name in self._write_only:
+            if readings[name] is NOT_READ and not math.isnan(last := self.actuators[name].command):
+                told[name] = Reading(last)
+        if shadow:
+            with suppress(FloatingPointError):
+                told |= self.outputs.in_shadow(
+                    self._inputs(), readings, self.signals.time, received
+                )
+        return sample._replace(readings={**readings, **told})
+
+    def confirm(self, writes: Writes, failure: str, refusals: Mapping[str, str]) -> str:
+        """Why these writes have failed; empty if they have not, or only for what can be spared."""
+        written, signals = [*writes.outputs], self.signals
+        if refusals and not failure and signals.spare(refusals):
+            for name in refusals:
+                self.actuators[name].confirm(accepted=False)
+            written = [name for name in written if name not in refusals]
+            self.failed.update(refusals)
+            self._follow_losses()
+        else:
+            failure = "; ".join(dict.fromkeys(filter(None, [failure, *refusals.values()])))
+        if written:
+            self._alarms.set(RUN, "write", failure)
+            self._move_failed = bool(failure) and not writes.in_order
+            self.outputs.confirm(written, accepted=not failure)
+        for name in written:
+            (self.failed.add if failure else self.failed.discard)(name)
+            if not failure:
+                signals.refusals.pop(name, None)
+        return failure
+
+    # What the mode does to the actuators.
+
+    def release(self) -> None:
+        """The PLC has them."""
+        self.outputs.change(Change.RELEASED)
+        self.signals.refusals.clear()
+
+    def trip(self) -> None:
+        """Those that hold are not left where the failed sensors have taken them."""
+        holding = [name for name, each in self.actuators.items() if each.signal.safe == "hold"]
+        for watch in self.signals.suspects:
+            self._take_back(watch, holding)
+
+    def tripped(self, safe: Mapping[str, float], time: float) -> dict[str, float]:
+        """These safe values, and the next move of any other actuator that is on its way back."""
+        commands = {}
+        for name, actuator in self.actuators.items():
+            cut_off = self.signals.cannot_reach(name)
+            actuator.change(Change.CUT_OFF if cut_off else Change.TRIPPED)
+            if name in safe:
+                commands[name] = safe[name]
+            elif not cut_off and (move := actuator.way_back(time)):
+                commands[name] = actuator.within_reach(actuator.command + move)
+        return commands
+
+    def _follow_losses(self) -> None:
+        signals = self.signals
+        while signals.newly_lost:
+            self._take_back(signals.newly_lost.pop(), self.actuators)
+        for name in signals.lost:
+            if name in self.actuators and signals.cannot_reach(name, signals.time):
+                self.actuators[name].change(Change.CUT_OFF)
+        self.derive()
+
+    def _take_back(self, watch: Watch, among: Collection[str]) -> None:
+        (name, role, *_), signals = watch.channel, self.signals
+        if role not in (Role.PV, Role.DV) or name not in signals.spoilt:
+            return
+        n = signals.columns[name]
+        good = [(time, float(all_[n])) for time, all_ in signals.history if not math.isnan(all_[n])]
+        setpoint = float(self.setpoints.working[n]) if role is Role.PV else None
+        failure, look_back = signals.spoilt[name].quality, a_while(self._loop)
+        if slide := slide_in(good, self._loop.sensors[n], failure, setpoint, look_back):
+            watch.trusted = slide.value
+            moved = [
+                each for each in self.sets.moved_by(name, self.coverage.number) if each in among
+            ]
+            if positions := self.outputs.take_back(slide, moved, signals.time):
+                back = ", ".join(f"{each} to {position:g}" for each, position in positions.items())
+                slid = f"{name} went from {slide.value:g} to {slide.end:g} just before it failed"
+                self._events.add("fault", f"{slid}, so that is taken back: {back}", logging.WARNING)
+
+    def _inputs(self) -> Inputs:
+        signals, setpoints, coverage = self.signals, self.setpoints, self.coverage
+        measured, disturbances, at = signals.history[-1][1], None, 0.0
+        if not self._only_measurements:
+            count = len(self._loop.measurements)
+            measured, disturbances = measured[:count], measured[count : len(self._loop.sensors)]
+            if held := [signals.columns[name] - count for name in signals.held_disturbances]:
+                disturbances = disturbances.copy()
+                disturbances[held] = math.nan
+        if setpoints.moves:
+            setpoints.advance(measured, coverage.given_up)
+        if self.scheduling is not None:
+            at = self.scheduling.follow(setpoints.working, coverage)
+        return Inputs(setpoints.working, measured, disturbances, at, coverage.number)
