@@ -4,6 +4,8 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping
 from enum import StrEnum
+from functools import partial
+from itertools import repeat
 from typing import NamedTuple, Protocol
 
 
@@ -53,6 +55,18 @@ class Sample(NamedTuple):
 
 # Stands in for the reading of an actuator that is `write_only`.
 NOT_READ = Reading(math.nan, Quality.UNCERTAIN)
+
+
+_GOOD, _NO_CAUSE, _EXACT = repeat(Quality.GOOD), repeat(""), repeat(0.0)
+_as_reading = partial(tuple.__new__, Reading)
+
+
+def good_readings(
+    names: Iterable[str], values: Iterable[float], resolutions: Iterable[float] = _EXACT
+) -> dict[str, Reading]:
+    """Several times as quick as a call of `Reading` for each, which every cycle feels."""
+    fields = zip(values, _GOOD, _NO_CAUSE, resolutions)  # noqa: B905
+    return dict(zip(names, map(_as_reading, fields)))  # noqa: B905
 
 
 def unanswered(names: Iterable[str], cause: str) -> Sample:

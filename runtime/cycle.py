@@ -35,9 +35,9 @@ async def run_cycle(
     supervisor: Supervisor, device: Device, time: float, clock: Callable[[], float] | None = None
 ) -> Cycle:
     """Take the sample that is due at `time`, and act on it. Without a clock that takes no time."""
-    sample = await device.read()
+    engine, sample = supervisor.engine, await device.read()
     writes = supervisor.decide(sample, time, clock() if clock else time)
-    setpoints, written = supervisor.working_setpoints, writes.outputs
+    setpoints, written = engine.regulator.setpoints.working, writes.outputs
     if writes.apart:
         failure, refusals = await _attempt_apart(writes, device)
         signals = supervisor.signal(failure, refusals)
@@ -45,8 +45,17 @@ async def run_cycle(
     else:
         signals = supervisor.signal(failure := await attempt(writes, device))
     events = supervisor.conclude(await attempt(signals, device) if signals.outputs else "")
-    written = {} if failure else written
-    return Cycle(time, supervisor.mode, setpoints, supervisor.sample, written, events)
+    cycle = (
+        time,
+        engine.mode,
+        setpoints,
+        engine.sample,
+        {} if failure else written,
+        events,
+        0.0,
+        0.0,
+    )
+    return tuple.__new__(Cycle, cycle)  # which is quicker than `Cycle(*cycle)`
 
 
 async def attempt(writes: Writes, device: Device) -> str:
@@ -63,5 +72,8 @@ async def _attempt_apart(writes: Writes, device: Device) -> tuple[str, dict[str,
     """Why the move failed, and why each of those that are written apart did."""
     together = {name: value for name, value in writes.outputs.items() if name not in writes.apart}
     failure = await attempt(Writes(together), device)
-    each = {n: await attempt(Writes({n: writes.outputs[n]}), device) for n in writes.apart}
+    each = {
+        n: await attempt(Writes({n: writes.outputs[n]}, writes.in_order), device)
+        for n in writes.apart
+    }
     return failure, {name: refusal for name, refusal in each.items() if refusal}

@@ -8,7 +8,7 @@ one elimination gives u. All is in plain floats, and every loop has a fixed boun
 
 import math
 from collections.abc import Sequence
-from operator import mul, sub
+from operator import mul
 from typing import TypeAlias
 
 import numpy as np
@@ -26,11 +26,12 @@ def nearest(
 ) -> tuple[list[float], list[int]]:
     """u and its sides, from a guess at those. Each next guess puts right all that was wrong."""
     for _ in range(_GUESSES):
-        command = list(wanted)
+        command, gaps, better = [*wanted], [0.0] * len(sides), [*sides]
         for n, side in enumerate(sides):
             if side:
-                command[n] = highest[n] if side > 0 else lowest[n]
-        gaps, better = settled(metric, list(map(sub, command, wanted)), sides), list(sides)
+                command[n] = limit = highest[n] if side > 0 else lowest[n]
+                gaps[n] = limit - wanted[n]
+        gaps = settled(metric, gaps, sides)
         for n, side in enumerate(sides):
             if not side:  # it is caught by a limit that it passes
                 value = command[n] = wanted[n] + gaps[n]
@@ -45,9 +46,15 @@ def nearest(
 
 def settled(metric: Metric, gaps: list[float], sides: Sequence[int]) -> list[float]:
     """The best u − v, where that is given for those at a limit. `gaps` is 0 for the others."""
-    if all(sides) or not any(gaps):
+    if not (count := sides.count(0)):
         return gaps
-    free, rows = [], []
+    free, rows, best = [], [], [*gaps]
+    if count == 1:  # the most common case, and there is nothing to eliminate
+        n = sides.index(0)
+        best[n] = -sum(map(mul, metric[n], gaps)) / metric[n][n]
+        return best
+    if not any(gaps):
+        return gaps
     for n, side in enumerate(sides):
         if not side:
             free.append(n)
@@ -58,7 +65,6 @@ def settled(metric: Metric, gaps: list[float], sides: Sequence[int]) -> list[flo
             factor = row[n] / pivot[n]
             for k in (*free[done + 1 :], -1):
                 row[k] -= factor * pivot[k]
-    best = list(gaps)
     while free:
         n, row = free.pop(), rows.pop()
         best[n] = row[-1] / row[n]

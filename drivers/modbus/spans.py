@@ -3,21 +3,20 @@
 import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 from typing import TypeAlias
 
 from mimoloop.config.points import Point
 from mimoloop.config.tables.devices import ModbusSettings
 from mimoloop.config.tables.tags import BIT_TABLES, ModbusTable, ModbusTag
-from mimoloop.device import Quality, Reading
+from mimoloop.device import Reading, good_readings
 from mimoloop.registers import decoder
 
 # The most registers that one request carries. Sixteen bits count as one.
 ONE_TAG_EACH, _MOST_IN_A_WRITE = 0, 123
 
-_GOOD = Quality.GOOD
 _Decode: TypeAlias = Callable[[Sequence[int]], tuple[float, ...]]
-_Convert: TypeAlias = Callable[[float], Reading]
+_Numbered: TypeAlias = list[tuple[int, Point[ModbusTag]]]
 
 
 @dataclass(frozen=True)
@@ -41,24 +40,20 @@ class Span:
 
     def readings(self, words: Sequence[int]) -> dict[str, Reading]:
         """Each tag's value, from the span's registers."""
-        decode, tags = self._layout
-        return {
-            name: convert(raw) if convert else Reading(float(raw), _GOOD, "", resolution)
-            for (name, convert, resolution), raw in zip(tags, decode(words), strict=True)
-        }
+        decode, names, resolutions, others = self._layout
+        readings = good_readings(names, map(float, raws := decode(words)), resolutions)
+        for n, point in others:
+            readings[point.name] = point.reading(raws[n], point.tag.kind)
+        return readings
 
     @cached_property
-    def _layout(self) -> tuple[_Decode, list[tuple[str, _Convert | None, float]]]:
-        """A tag that holds its value as it is takes the short way."""
-        places = tuple((p.tag.address - self.address, p.tag.kind, p.tag.order) for p in self.points)
-        return decoder(places), [
-            (
-                p.name,
-                None if p.tag.is_plain else partial(p.reading, kind=p.tag.kind),
-                float(p.tag.kind.whole),
-            )
-            for p in self.points
-        ]
+    def _layout(self) -> tuple[_Decode, list[str], list[float], _Numbered]:
+        """The last are the tags that do not hold their value as it is."""
+        points = self.points
+        places = tuple((p.tag.address - self.address, p.tag.kind, p.tag.order) for p in points)
+        names, resolutions = [p.name for p in points], [float(p.tag.kind.whole) for p in points]
+        others = [(n, point) for n, point in enumerate(points) if not point.tag.is_plain]
+        return decoder(places), names, resolutions, others
 
     def __str__(self) -> str:
         if len(self.points) == 1:

@@ -75,9 +75,9 @@ class Actuator:
     def change(self, change: Change) -> None:
         """Follow the table."""
         before, self.state = self.state, TRANSITIONS[self.state, change]
-        if self.state not in (State.LAW, State.AWAITING):
-            self.since = math.inf
         goes_to_safe = self.state is State.SAFE and self.signal.safe != "hold"
+        if goes_to_safe or self.state not in (State.LAW, State.AWAITING, State.SAFE):
+            self.since = math.inf
         if goes_to_safe or self.state in (State.PLC, State.OPERATOR):
             self._back_until = -math.inf
         if goes_to_safe:
@@ -97,6 +97,9 @@ class Actuator:
         self.change(change)
         if before is State.PLC or self.left is not None:
             self._start_as_found(time)
+        elif before is State.UNREACHABLE and self.signal.write_only:
+            if self.readback is not None:
+                self._start_from_readback(self.readback, has_no_tag=True)
         elif tag.is_current(time, self.in_doubt == (self.command,)):
             # A command a little off a pinned tag shows when that follows again.
             probing = tag.state is _STUCK and self.state is State.HELD
@@ -108,16 +111,17 @@ class Actuator:
                 self.command = safe if isinstance(safe, float) else usual
                 self._warn(f"{self.name} is write-only, so auto starts it from {self.command:g}")
         if not self.is_going_back(time):
-            self.stop()
+            self.target, self._back_until = self._limited(self.command), -math.inf
         if abs((inside := self._limited(self.command)) - self.command) > tag.exact:
             beyond = f"{self.name} was found at {self.command:g}, beyond its limits"
             self._warn(f"{beyond}; it goes to {inside:g}")
 
     def is_unknown(self, time: float) -> bool:
         """Whether its tag cannot tell yet where the PLC or a trip has left it."""
-        if math.isnan(self.tag.sent):
-            return self.tag.may_be_stale(time)
-        return self.state is State.SAFE and not self.in_doubt and self.tag.is_undecided(time)
+        if self.state is State.PLC:
+            return math.isnan(self.tag.sent) and self.tag.may_be_stale(time)
+        sent = self.state in (State.SAFE, State.AWAITING) and self.command == self.signal.safe
+        return sent and not self.in_doubt and self.tag.is_undecided(time)
 
     def is_at_safe(self) -> bool | None:
         """None if nothing tells where it is."""
@@ -125,6 +129,8 @@ class Actuator:
         place = self.tag.value if self.tag.state is _STUCK else self.command
         if not isinstance(safe, float):
             return False
+        if math.isnan(place) and self.left is not None and self.left.command is not None:
+            place = self.left.command
         if math.isnan(place) and self.readback is not None:
             return abs(self.readback.value - safe) <= self.signal.allowed_shortfall or None
         return None if math.isnan(place) else abs(place - safe) <= self.tag.lead / 2
@@ -132,7 +138,7 @@ class Actuator:
     def as_left(self, time: float) -> AsLeft:
         """For a warm restart."""
         if math.isnan(self.command):
-            return AsLeft()
+            return self.left or AsLeft()
         pinned_at = self.tag.value if self.tag.state is _STUCK else None
         under_way = None if self.tag.is_current(time) else self.tag.under_way
         return AsLeft(self.command, under_way, pinned_at)
@@ -162,8 +168,8 @@ class Actuator:
         self.target, self._ordered_at = value, time
 
     def stop(self) -> None:
-        """End a move where it has got to."""
-        self.target, self._back_until = self._limited(self.command), -math.inf
+        """For the operator: end a move where it has got to, and take none back later."""
+        self.target, self._back_until, self.since = self._limited(self.command), -math.inf, math.inf
 
     def by_hand(self, time: float) -> float:
         """One sample's move towards the operator's value; NaN if there is none."""
@@ -201,6 +207,7 @@ class Actuator:
         self._probed_at = min(self._probed_at, time) if self.tag.state is _STUCK else math.inf
         if time >= self._probed_at + self._probe_time:
             self._probed_at, move = time, 2 * (self.tag.value - self.command)
+            move *= not self.tag.shows(self._limited(self.command + move))  # at a limit
         elif stem is not None and stem.stuck and self.tag.state is not _STUCK:
             eases = integral * stem.gap > 0
             move = integral if eases or abs(stem.shortfall) < abs(proportional) else 0.0
@@ -246,17 +253,17 @@ class Actuator:
         elif not self.lowest <= self._before <= self.highest:
             self._alarms.switch_off(self.name, "beyond limits")
 
-    def confirm(self, accepted: bool) -> None:
+    def confirm(self, accepted: bool, alone: bool) -> None:
         """A failed write may have been applied. Usually the command is again what it was.
 
-        But safe values go out one by one, so that of an actuator that can be reached probably was.
+        But a safe value probably was, if its write was not `alone`: another may have failed it.
         """
         if accepted:
             self.in_doubt = ()
         elif self.command == self._before:  # applied or not, it leaves the actuator where it was
             return
         elif self.tag.state is _STUCK or (
-            self.state is State.SAFE and self.command == self.signal.safe
+            self.state is State.SAFE and self.command == self.signal.safe and not alone
         ):
             self.in_doubt = (self.command,)
         else:
@@ -316,14 +323,14 @@ class Actuator:
         ):
             self.command = left.command
 
-    def _start_from_readback(self, readback: ReadbackMonitor) -> None:
+    def _start_from_readback(self, readback: ReadbackMonitor, has_no_tag: bool = False) -> None:
         """The PLC may have moved the valve and not its tag.
 
         That is not believed of a read-back that was off its command when the PLC took over. In
         manual it must have agreed with the very command that the tag still holds.
         """
         gap = self.signal.readback_gap(self.command, readback.value)
-        if self.state is State.LAW:
+        if self.state is State.LAW or has_no_tag:
             unknown = math.isnan(self.command) and not math.isnan(readback.value)
             believed = (bool(gap) or unknown) and not readback.suspect
         else:

@@ -8,8 +8,7 @@ from dataclasses import dataclass
 from mimoloop.config.loop import Loop
 from mimoloop.control.controller import Controller
 from mimoloop.device import Sample
-from mimoloop.errors import InputError
-from mimoloop.runtime.supervisor.actuator_states import Change
+from mimoloop.runtime.supervisor.actuator_states import Change, State
 from mimoloop.runtime.supervisor.alarms import RUN, Alarms
 from mimoloop.runtime.supervisor.bad_cycles import BadCycles
 from mimoloop.runtime.supervisor.contact import Contact, Restart, Stage
@@ -117,7 +116,7 @@ class Engine:
             self._trip_if_due()
         if self.trip is not None:
             ours = contact.is_ours and contact.permit.state is _GIVEN
-            writes = Writes(regulator.tripped(self.safe_values(), time), True) if ours else NOTHING
+            writes = regulator.tripped(self.safe_values(), time) if ours else NOTHING
         self._writes = writes
         for name, value in writes.outputs.items():
             self._actuators[name].send(value, time)
@@ -157,9 +156,6 @@ class Engine:
     def command(self, trigger: Trigger, choices: Choices) -> None:
         """An operator's auto, manual or reset."""
         mode = after(self.mode, trigger)
-        if trigger is Trigger.RESET and (name := self._unknown()):
-            problem = "its tag does not show yet where the trip has left it"
-            raise InputError("command", name, problem, "Reset again in a few seconds.")
         self.events.add("operator", f"command: {trigger}")
         self.choices, self.was_in_auto = choices, False
         self._leave_trip() if trigger is Trigger.RESET else self._enter(mode)
@@ -257,22 +253,20 @@ class Engine:
         self._withdrawn &= self.contact.permit.state is not _GIVEN
         if not (may_take_over and self.contact.permit.state is _GIVEN):
             return
-        if mode is Mode.TRACKING and not self._unknown():
+        if mode is Mode.TRACKING and not self._unknown(State.PLC):
             mode = after(mode, Trigger.PERMITTED)
         left = []
         if mode is Mode.MANUAL and self.wanted is _AUTO:
             left = [] if self.was_in_auto else self.regulator.left_at_safe()
             mode = mode if left else after(mode, Trigger.AUTO)
         self._enter(mode)
-        text = (
-            f"without {self.regulator.coverage.without}, it may leave {', '.join(left)} at `safe`"
-        )
+        without = self.regulator.coverage.without
+        text = f"without {without}, " * bool(without) + f"it may leave {', '.join(left)} at `safe`"
         self.alarms.set(RUN, "auto waits", f"{text}. A command starts it all the same" * bool(left))
 
-    def _unknown(self) -> str:
-        """An actuator that could be taken over now, if only its tag told where it is."""
-        unknown = (name for name, each in self._actuators.items() if each.is_unknown(self.time))
-        return next(unknown, "") if self.contact.permit.state is _GIVEN else ""
+    def _unknown(self, state: State) -> bool:
+        """Whether the tag of an actuator in this state has yet to tell where that is."""
+        return any(a.state is state and a.is_unknown(self.time) for a in self._actuators.values())
 
     def _enter(self, mode: Mode) -> None:
         before, self.mode = self.mode, mode
@@ -334,6 +328,6 @@ class Engine:
         trip.good_since = math.inf if self.fault else min(trip.good_since, self.time)
         wait = self.loop.resume_after if trip.may_end else None
         due = wait is not None and self.time - trip.good_since >= wait * (1 - 1e-9)
-        if due and not self._unknown():
+        if due and not (self._unknown(State.SAFE) or self._outputs.is_going_back(self.time)):
             self.events.add("mode", f"resuming after {wait:g} {self.loop.time_unit} without fault")
             self._leave_trip()

@@ -43,6 +43,7 @@ class Outputs:
         self._last: _Step | None = None
         self._before: _Step | None = None
         self._trail = deque[tuple[float, list[float]]](maxlen=samples_to_keep(loop))
+        self._moved_at = -math.inf  # by the law
         self._owed: dict[Actuator, float] = {}  # of its way back, once this step is written
         self._would: dict[str, float] = {}
         self.stepped = self._going_back = False
@@ -121,7 +122,7 @@ class Outputs:
         for n, (name, actuator) in enumerate(self.actuators.items()):
             if name in commands:
                 every[name] = commands[name]
-            elif name in cut_off:
+            elif name in cut_off or (inputs is None and actuator.is_unknown(time)):
                 continue
             elif inputs is None or name == manual:
                 actuator.take_over(Change.TO_OPERATOR, time)
@@ -149,17 +150,16 @@ class Outputs:
         self._would = {name: state.u[n] for name, (n, _) in self._in_auto.items()}
         return {name + Suffix.SHADOW: Reading(value) for name, value in self._would.items()}
 
-    def confirm(self, commands: Collection[str], accepted: bool) -> None:
+    def undo(self) -> None:
         """A step that was not written is a lost sample, and so nothing builds up."""
-        for name in commands:
-            self.actuators[name].confirm(accepted)
-        if not accepted and self.stepped:
+        if self.stepped:
             self._last, self.stepped, self._owed = self._before, False, {}
-        elif not accepted:
+        else:
             self.interrupt()
 
     def note_written(self) -> None:
         """After a cycle in auto whose commands have been written."""
+        self._moved_at = -math.inf if self._last is None else self._last[1]
         if self._going_back:
             for actuator, owed in self._owed.items():
                 actuator.target = actuator.command + owed
@@ -172,11 +172,13 @@ class Outputs:
     def take_back(self, slide: Slide, names: Collection[str], time: float) -> dict[str, float]:
         """Send these back to where the law had them before a slide, and tell where that is."""
         trail, positions = self._trail, {}
+        names = names if slide.time < self._moved_at else ()
         for n, actuator in enumerate(self.actuators.values()):
             own = [(when, u[n]) for when, u in trail if when >= actuator.since]
-            if own and actuator.name in names and actuator.name not in self.hindered:
+            if own and actuator.name in names:
                 _, position = max((e for e in own if e[0] <= slide.time), default=own[0])
-                if abs(position - actuator.command) > actuator.tag.exact:
+                aim = actuator.target if actuator.is_going_back(time) else actuator.command
+                if abs(position - aim) > actuator.tag.exact:
                     positions[actuator] = position
         # All go together, as slowly as the slide came, and as the slowest can.
         ways = (abs(position - each.command) / each.step for each, position in positions.items())
@@ -189,6 +191,10 @@ class Outputs:
         if names:
             self.interrupt()  # which also drops what the slide has left in the law's filters
         return {actuator.name: position for actuator, position in positions.items()}
+
+    def remembers(self, time: float) -> bool:
+        """Whether a slide that shows now may have begun while the law had the actuators."""
+        return time - self._moved_at < self._period * (self._trail.maxlen or 0)
 
     def is_going_back(self, time: float) -> bool:
         """Whether any actuator is on that way."""
@@ -220,8 +226,13 @@ class Outputs:
         self, last: _Step, inputs: Inputs, due: float, received: float
     ) -> Inputs:
         """Rule 8: however many samples were lost, the integral gets one, and D gives no kick."""
-        samples = max((due - last[1]) / self._period + 0.5, (received - last[2]) / self._period)
-        return inputs._replace(samples=int(samples)) if samples >= 2 else inputs
+        by_due, by_arrival = (
+            (due - last[1]) / self._period + 0.5,
+            (received - last[2]) / self._period,
+        )
+        if by_due < 2 and by_arrival < 2:
+            return inputs
+        return inputs._replace(samples=int(max(by_due, by_arrival)))
 
     def _bounds(self) -> tuple[list[float], list[float]]:
         """To the law, one that is held back is at a limit: nothing winds up, and others help."""

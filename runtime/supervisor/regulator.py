@@ -16,7 +16,7 @@ from typing import NamedTuple
 from mimoloop.config.loop import Loop
 from mimoloop.control.controller import Controller
 from mimoloop.control.law import Inputs
-from mimoloop.device import NOT_READ, Reading, Sample
+from mimoloop.device import NOT_READ, Quality, Reading, Sample
 from mimoloop.roles import Role
 from mimoloop.runtime.supervisor.actuator_states import Change
 from mimoloop.runtime.supervisor.alarms import RUN, Alarms
@@ -26,7 +26,9 @@ from mimoloop.runtime.supervisor.outputs import Outputs
 from mimoloop.runtime.supervisor.scheduling import Scheduling
 from mimoloop.runtime.supervisor.setpoints import Setpoints
 from mimoloop.runtime.supervisor.signals import Signals, Watch
-from mimoloop.runtime.supervisor.slides import a_while, slide_in
+from mimoloop.runtime.supervisor.slides import slide_in
+
+_new = tuple.__new__  # twice as quick as a named tuple's own, which every cycle feels
 
 
 class Writes(NamedTuple):
@@ -59,6 +61,7 @@ class Regulator:
         schedule = loop.schedule
         self.scheduling = Scheduling(loop, schedule, self.signals, alarms) if schedule else None
         self._write_only = [signal.name for signal in loop.actuators if signal.write_only]
+        self._holding = [signal.name for signal in loop.actuators if signal.safe == "hold"]
         self._only_measurements = len(self.signals.columns) == len(loop.measurements)
         self.failed: set[str] = set()  # the actuators whose last write has
         self.auto = self._amiss = self._move_failed = False
@@ -95,7 +98,7 @@ class Regulator:
     def left_at_safe(self) -> list[str]:
         """Rule 13. The actuators that are at `safe`, and that the gains in use may leave there."""
         gains, actuators = self.coverage.gains, self.actuators
-        if gains is None or gains.without is None:
+        if gains is None:
             return []
         # With a measurement given up, the others can be held while any one actuator stays shut.
         free = self.coverage.given_up and len(gains.actuators) > len(gains.measurements)
@@ -103,7 +106,8 @@ class Regulator:
         for name in (name for name, known in at_safe.items() if known is None):
             blind = actuators[name].signal.write_only and name in gains.actuators
             at_safe[name] = blind or any(at_safe.values())
-        return [n for n in actuators if at_safe[n] and (free or n not in gains.actuators)]
+        idle = {*self.coverage.idle, *self.signals.overridden}
+        return [name for name in actuators if at_safe[name] and (free or name in idle)]
 
     # The cycle.
 
@@ -125,7 +129,7 @@ class Regulator:
         inputs = self._inputs() if self.auto else None
         commands = {} if inputs is None else outputs.by_law(inputs, time, received)
         if len(commands) == len(self.actuators) and not self._move_failed:
-            return Writes(commands)
+            return _new(Writes, (commands, False, ()))
         lost = signals.lost
         cut_off = [n for n in lost if n in self.actuators and signals.cannot_reach(n, time)]
         commands = outputs.with_the_others(commands, inputs, self.manual, cut_off, time)
@@ -148,23 +152,25 @@ class Regulator:
 
     def confirm(self, writes: Writes, failure: str, refusals: Mapping[str, str]) -> str:
         """Why these writes have failed; empty if they have not, or only for what can be spared."""
-        written, signals = [*writes.outputs], self.signals
-        if refusals and not failure and signals.spare(refusals):
-            for name in refusals:
-                self.actuators[name].confirm(accepted=False)
-            written = [name for name in written if name not in refusals]
-            self.failed.update(refusals)
-            self._follow_losses()
-        else:
+        spared = (
+            bool(refusals) and not (failure or writes.in_order) and self.signals.spare(refusals)
+        )
+        one_by_one = spared or (writes.in_order and not failure)
+        if not spared:
             failure = "; ".join(dict.fromkeys(filter(None, [failure, *refusals.values()])))
-        if written:
+        failed = refusals.keys() if one_by_one or not failure else writes.outputs.keys()
+        for name in writes.outputs:
+            self.actuators[name].confirm(accepted=name not in failed, alone=name in refusals)
+            (self.failed.add if name in failed else self.failed.discard)(name)
+            if name not in failed:
+                self.signals.refusals.pop(name, None)
+        if spared:
+            self._follow_losses()
+        if len(writes.outputs) > spared * len(failed):
             self._alarms.set(RUN, "write", failure)
             self._move_failed = bool(failure) and not writes.in_order
-            self.outputs.confirm(written, accepted=not failure)
-        for name in written:
-            (self.failed.add if failure else self.failed.discard)(name)
-            if not failure:
-                signals.refusals.pop(name, None)
+            if failure:
+                self.outputs.undo()
         return failure
 
     # What the mode does to the actuators.
@@ -176,21 +182,26 @@ class Regulator:
 
     def trip(self) -> None:
         """Those that hold are not left where the failed sensors have taken them."""
-        holding = [name for name, each in self.actuators.items() if each.signal.safe == "hold"]
         for watch in self.signals.suspects:
-            self._take_back(watch, holding)
+            self._take_back(watch, self._holding)
 
-    def tripped(self, safe: Mapping[str, float], time: float) -> dict[str, float]:
+    def tripped(self, safe: Mapping[str, float], time: float) -> Writes:
         """These safe values, and the next move of any other actuator that is on its way back."""
-        commands = {}
+        signals, commands = self.signals, {}
+        if self._holding and self.outputs.remembers(time):  # two sensors can die together
+            for watch in signals.suspects:
+                if watch.channel.name in signals.newly_spoilt:
+                    self._take_back(watch, self._holding)
         for name, actuator in self.actuators.items():
-            cut_off = self.signals.cannot_reach(name)
+            cut_off = signals.cannot_reach(name)
             actuator.change(Change.CUT_OFF if cut_off else Change.TRIPPED)
             if name in safe:
                 commands[name] = safe[name]
             elif not cut_off and (move := actuator.way_back(time)):
                 commands[name] = actuator.within_reach(actuator.command + move)
-        return commands
+        # Only a write of its own tells whether an actuator that cannot be read has got its value.
+        blind = any(self.actuators[n].command != safe[n] for n in self._write_only if n in safe)
+        return Writes(commands, True, tuple(commands) if blind else ())
 
     def _follow_losses(self) -> None:
         signals = self.signals
@@ -208,8 +219,8 @@ class Regulator:
         n = signals.columns[name]
         good = [(time, float(all_[n])) for time, all_ in signals.history if not math.isnan(all_[n])]
         setpoint = float(self.setpoints.working[n]) if role is Role.PV else None
-        failure, look_back = signals.spoilt[name].quality, a_while(self._loop)
-        if slide := slide_in(good, self._loop.sensors[n], failure, setpoint, look_back):
+        failure = signals.spoilt[name].quality
+        if slide := slide_in(good, self._loop.sensors[n], failure, setpoint, self._loop):
             watch.trusted = slide.value
             moved = [
                 each for each in self.sets.moved_by(name, self.coverage.number) if each in among
@@ -217,6 +228,7 @@ class Regulator:
             if positions := self.outputs.take_back(slide, moved, signals.time):
                 back = ", ".join(f"{each} to {position:g}" for each, position in positions.items())
                 slid = f"{name} went from {slide.value:g} to {slide.end:g} just before it failed"
+                slid = f"{name} froze at {slide.end:g}" if failure is Quality.FROZEN else slid
                 self._events.add("fault", f"{slid}, so that is taken back: {back}", logging.WARNING)
 
     def _inputs(self) -> Inputs:
@@ -232,4 +244,6 @@ class Regulator:
             setpoints.advance(measured, coverage.given_up)
         if self.scheduling is not None:
             at = self.scheduling.follow(setpoints.working, coverage)
-        return Inputs(setpoints.working, measured, disturbances, at, coverage.number)
+        return _new(
+            Inputs, (setpoints.working, measured, disturbances, at, coverage.number, 1, None)
+        )

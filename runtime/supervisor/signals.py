@@ -120,6 +120,7 @@ class Signals:
         self.history = deque[tuple[float, Array]](maxlen=samples_to_keep(loop))
         self.out: dict[str, Watch] = {}  # those that are not in use
         self.spoilt: dict[str, Reading] = {}
+        self.newly_spoilt: set[str] = set()
         self.refusals: dict[str, tuple[str, float]] = {}  # why, and when to try again
         self.newly_lost: list[Watch] = []
         self.sample, self.time = Sample({}), -math.inf
@@ -134,7 +135,8 @@ class Signals:
         values = np.array([readings[name].value for name in self.columns], float)
         self.sample, self.spoilt, self.fault = sample, spoilt, None
         if amiss := bool(spoilt or self.out or hindered):
-            for name in spoilt.keys() - before.keys():
+            self.newly_spoilt = spoilt.keys() - before.keys()
+            for name in self.newly_spoilt:
                 self.watches[name].good_at = self.time
             values[[n for name, n in self.columns.items() if name in spoilt]] = math.nan
             self._judge(time, hindered)
@@ -156,6 +158,11 @@ class Signals:
     def held_disturbances(self) -> list[str]:
         """The DVs that it does without."""
         return self._done_without((Role.DV,))
+
+    @property
+    def overridden(self) -> list[str]:
+        """The actuators that something else holds, by their device's word."""
+        return list(filter(self._is_overridden, self.spoilt))
 
     @property
     def link_failed(self) -> bool:

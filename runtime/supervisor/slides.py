@@ -4,19 +4,25 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
+
+from mimoloop.arrays import Array, Mask
 from mimoloop.config.loop import Loop
 from mimoloop.config.tables.signals import Sensor
 from mimoloop.device import Quality
 from mimoloop.time_units import SECONDS
 
 _WHILE_SECONDS, _WHILE_SAMPLES = 5.0, 10  # whichever is longer
+_LONGEST_SECONDS = 30.0  # of a slide that is followed back to its start
 _MOST_SAMPLES = 20_000  # that are kept
-_SLIDE = 0.05  # of the way to the end of `valid`
-_NOISE = 0.1  # of a slide, and of its pace
+_SLIDE, _WIDE_SLIDE = 0.05, 0.03  # of the way to the end of `valid`; and of all of that
+_EDGE = 0.02  # of `valid`
+_RIPPLE = 0.1  # of a slide, and of its pace
+_NOISE = 4  # times the median bend in the readings, which is about 7 standard deviations
 
 
 def a_while(loop: Loop) -> float:
-    """How far back a slide is looked for, and how long a signal must be good to come back.
+    """Within which a slide must show, and for which a signal must be good to come back.
 
     It allows for rounding.
     """
@@ -24,15 +30,20 @@ def a_while(loop: Loop) -> float:
     return time * (1 - 1e-9)
 
 
+def look_back(loop: Loop) -> float:
+    """How far back a slide may have begun."""
+    return max(a_while(loop), _LONGEST_SECONDS / SECONDS[loop.time_unit]) * (1 + 1e-6)
+
+
 def samples_to_keep(loop: Loop) -> int:
     """A failure is acted on after bad cycles, and a sensor that freezes is found out late."""
     late = max(max(each.frozen_after or 0.0, each.stale_after or 0.0) for each in loop.sensors)
-    samples = math.ceil((a_while(loop) + late) / loop.sample_time) + 2 * loop.max_bad_cycles
+    samples = math.ceil((look_back(loop) + late) / loop.sample_time) + 2 * loop.max_bad_cycles
     return min(samples + 2, _MOST_SAMPLES)
 
 
 class Slide(NamedTuple):
-    """The sensor was last right at `time`, with `value`. It then took so many samples to `end`."""
+    """The sensor was last right at `time`, with `value`. It slid to `end` in so many samples."""
 
     time: float
     value: float
@@ -45,25 +56,63 @@ def slide_in(
     signal: Sensor,
     failure: Quality,
     setpoint: float | None,
-    look_back: float,
+    loop: Loop,
 ) -> Slide | None:
     """From its good readings, each with its time. A move towards its set point is the plant's."""
     if not readings or failure in (Quality.NO_LINK, Quality.FORCED):
         return None  # neither is a transmitter's doing
-    count, end = len(readings), readings[-1][1]
-    while failure is Quality.FROZEN and count > 1 and readings[count - 2][1] == end:
-        count -= 1
-    earliest = readings[count - 1][0] - look_back * (1 + 1e-6)
-    times, values = zip(*(each for each in readings[:count] if each[0] >= earliest), strict=True)
-    way = 1 if end - min(values) > max(values) - end else -1
-    rising = [way * value for value in values]
-    start = min(rising) if setpoint is None else max(min(rising), way * setpoint)
-    least = _SLIDE * (way * signal.valid[way > 0] - start) if signal.valid else signal.scale
-    if not rising[-1] - start > least:
+    times, values = np.transpose(readings)
+    end, frozen = float(values[-1]), failure is Quality.FROZEN
+    if frozen:  # it has failed where it came to a standstill
+        times, values = (each[: _start_of_last_run(values == end) + 1] for each in (times, values))
+    recent = times >= times[-1] - look_back(loop)
+    times, values = times[recent], values[recent]
+    last = min(_start_of_last_run(_is_off_scale(values, signal)), len(values) - 1)
+    for count in (last + 1, len(values)):
+        oldest = int(np.searchsorted(times, times[count - 1] - a_while(loop) * (1 + 1e-6)))
+        if (first := _last_right(values[:count], oldest, signal, setpoint)) is not None:
+            farthest = float(max(values[first:], key=lambda each: abs(each - values[first])))
+            return Slide(float(times[first]), float(values[first]), count - 1 - first, farthest)
+    if not frozen or setpoint in (None, end):
         return None
-    near = min(rising) + _NOISE * (rising[-1] - min(rising))
-    first = max(n for n, value in enumerate(rising) if value <= near)
-    pace = (rising[-1] - rising[first]) / (len(rising) - 1 - first)
-    while first and rising[first] - rising[first - 1] > _NOISE * pace:
+    before = max(len(values) - 2, 0)  # the integral has run on its error ever since
+    return Slide(float(times[before]), float(values[before]), _WHILE_SAMPLES, end)
+
+
+def _last_right(values: Array, oldest: int, signal: Sensor, setpoint: float | None) -> int | None:
+    """Before they first left the way from where they were at `oldest` to the set point."""
+    start = float(np.median(values[oldest : oldest + (3 if len(values) > oldest + 4 else 1)]))
+    aim = start if setpoint is None else setpoint
+    beyond = (values - np.clip(values, min(start, aim), max(start, aim)))[oldest:]
+    least = _least_slide(signal, start, rising=beyond.max() > -beyond.min())
+    noise = np.quantile(np.abs(np.diff(values, 2)), 0.5, method="lower") if len(values) > 9 else 0
+    if not (size := np.abs(beyond).max()) > max(least, _NOISE * noise):
+        return None
+    off = int(np.argmax(np.abs(beyond) > max(_RIPPLE * size, _NOISE * noise)))
+    way, first = np.sign(beyond[off]), max(oldest + off - 1, 0)
+    rises, pace = way * np.diff(values), size / max(int(np.abs(beyond).argmax()) - off + 1, 1)
+    while first and rises[first - 1] > _RIPPLE * pace:
+        if first <= oldest and setpoint is not None and way * (values[first] - setpoint) <= 0:
+            break
         first -= 1
-    return Slide(times[first], values[first], len(values) - 1 - first, end)
+    return first
+
+
+def _least_slide(signal: Sensor, start: float, rising: bool) -> float:
+    if signal.valid is None:
+        return signal.scale
+    lowest, highest = signal.valid
+    way = highest - start if rising else start - lowest
+    return min(_SLIDE * way, _WIDE_SLIDE * (highest - lowest))
+
+
+def _is_off_scale(values: Array, signal: Sensor) -> Mask:
+    """Where a dead transmitter may rest for a time, before it is known to be dead."""
+    lowest, highest = signal.valid or (-math.inf, math.inf)
+    room: Array = np.minimum(values - lowest, highest - values)
+    return room < _EDGE * (highest - lowest)
+
+
+def _start_of_last_run(flags: Mask) -> int:
+    """From where on they are all set."""
+    return int(np.flatnonzero(~flags).max(initial=-1)) + 1

@@ -188,7 +188,8 @@ def _take_up_setpoint(
         remedy = "Move the set point first."
         taken.not_kept.append(InputError(loop.source, name, f"the set point {obstacle}", remedy))
     else:
-        regulator.setpoints.put_in_force(loop.measurements.index(signal), saved.value, saved.source)
+        source = "operator" if saved.source == "PLC" and not signal.setpoint_tag else saved.source
+        regulator.setpoints.put_in_force(loop.measurements.index(signal), saved.value, source)
         if signal.setpoint_tag:
             regulator.signals.watches[name + Suffix.SETPOINT].trusted = saved.value
         elif saved.value != signal.initial_setpoint:

@@ -15,7 +15,7 @@ import numpy as np
 
 from mimoloop.config.loop import Case, Loop
 from mimoloop.config.tables.signals import by_signal
-from mimoloop.device import Quality, Reading, Sample, unanswered
+from mimoloop.device import Quality, Reading, Sample, good_readings, unanswered
 from mimoloop.errors import DeviceError
 from mimoloop.roles import Suffix
 from mimoloop.sim.plants.disturbances import SimulatedDisturbances
@@ -54,19 +54,21 @@ class SimulatedPlant:
         self._travel = {
             signal.name: each for signal, each in zip(loop.actuators, limits, strict=True)
         }
-        self._dynamics, self._rest = begin.dynamics(step), begin.measurements.tolist()
+        self._dynamics, self._rest = begin.dynamics(step), 2 * begin.measurements.tolist()
+        self._signals = [*self._measurements, *self._travel]
         self._commands = dict(zip(self._travel, begin.commands.tolist(), strict=True))
         self._positions = dict(self._commands)
         self._valves = [
             (
+                column,
                 name,
                 first,
                 gain,
                 settings.quantisation.get(name, 0.0),
                 settings.stiction.get(name, 0.0),
             )
-            for (name, first), gain in zip(
-                self._commands.items(), begin.gains.tolist(), strict=True
+            for column, ((name, first), gain) in enumerate(
+                zip(self._commands.items(), begin.gains.tolist(), strict=True)
             )
         ]
         self._read_back = [signal.name for signal in loop.actuators if signal.readback]
@@ -97,31 +99,31 @@ class SimulatedPlant:
         self.faults: Counter[tuple[str, str]] = Counter()
         self.breakdown = ""
         self.pinned: list[tuple[str, float]] = []
-        self.truth: list[float] = list(self._rest)  # the measurements as they really are
+        self.truth: list[float] = begin.measurements.tolist()  # as the measurements really are
         self._readings = self._as_read(self.truth)
         self._scan_disturbances()
 
     def advance(self) -> None:
         """Move on by one step. A plant that runs away ends up reading as not finite."""
-        inputs = list(self.loads.values())[: self._inputs]
-        for column, (name, first, gain, quantum, stiction) in enumerate(self._valves):
-            if self._scanning and ("stuck", name) not in self.faults:
-                wanted = (
-                    _rounded(self._commands[name], quantum) if quantum else self._commands[name]
-                )
-                if abs(wanted - self._positions[name]) > stiction:
-                    self._positions[name] = wanted
-            inputs[column] += gain * (self._positions[name] - first)
+        inputs, positions = [*self.loads.values()][: self._inputs], self._positions
+        for column, name, first, gain, quantum, stiction in self._valves:
+            if self._scanning and not (self.faults and ("stuck", name) in self.faults):
+                wanted = self._commands[name]
+                wanted = _rounded(wanted, quantum) if quantum else wanted
+                if abs(wanted - positions[name]) > stiction:
+                    positions[name] = wanted
+            inputs[column] += gain * (positions[name] - first)
         changes = self._stepped(inputs)
         if self._disturbances is not None:
             self._scan_disturbances()
             changes = self._disturbances.advance(self.loads, changes)
-        self.truth = list(map(add, self._rest, changes))
+        outputs, count = [*map(add, self._rest, changes)], len(self._measurements)
+        self.truth = outputs[:count]
 
         self._steps += 1
         self._scanning = (self._steps + 1e-9) % self._steps_per_scan < 1
         if self._scanning:
-            fresh = self._as_read(list(map(add, self._rest, changes[len(self._rest) :])))
+            fresh = self._as_read(outputs[count:])
             if self.faults:
                 kept = zip(self._measurements, self._readings, fresh, strict=True)
                 fresh = [old if ("frozen", name) in self.faults else new for name, old, new in kept]
@@ -132,9 +134,7 @@ class SimulatedPlant:
 
     def sample(self) -> Sample:
         """Every sensor's reading, and the command that each actuator holds."""
-        readings = dict(zip(self._measurements, map(Reading, self._readings), strict=True))
-        for name, command in self._commands.items():
-            readings[name] = Reading(command)
+        readings = good_readings(self._signals, [*self._readings, *self._commands.values()])
         if self._disturbances is not None:
             self._scan_disturbances()
             readings |= self._disturbance_readings
@@ -194,7 +194,7 @@ class SimulatedPlant:
         return [] if self._disturbances is None else self._disturbances.truth(self.loads).tolist()
 
     def _stepped(self, inputs: list[float]) -> list[float]:
-        if isinstance(self._dynamics, ScheduledDynamics) and self._disturbances is not None:
+        if self._disturbances is not None and isinstance(self._dynamics, ScheduledDynamics):
             values = zip(self._disturbances.names, self.disturbances, strict=True)
             self._dynamics.disturbances = dict(values)
         if not self.breakdown:
@@ -202,7 +202,7 @@ class SimulatedPlant:
                 return self._dynamics.step(inputs)
             except BreakdownError as error:
                 self.breakdown = f"the simulated plant broke down: {error}"
-        return [math.nan] * 2 * len(self._rest)
+        return [math.nan] * len(self._rest)
 
     def _scan_disturbances(self) -> None:
         """Unlike a measurement, one can change between two steps."""

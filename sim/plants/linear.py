@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import cycle
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -25,8 +26,9 @@ class LinearDynamics:
         # A path is one input of one block: an actuator, seen through a dead time of n steps.
         lags = np.array([n for block in blocks for n in block.lag], dtype=int)
         sources = np.array([j for block in blocks for j in block.continuous.columns], dtype=int)
-        self._history = np.zeros((lags.max(initial=0) + 1, plant.shape[1]))  # a ring
-        self._taps, self._row = sources - lags * plant.shape[1], 0
+        self._depth = self._row = int(lags.max(initial=0)) + 64
+        self._history = np.zeros((2 * self._depth, plant.shape[1]))  # from `_row` on, newest first
+        self._taps = sources + lags * plant.shape[1]
 
         # One product does a step: from x[k], u[k−n−1] and u[k−n] to x[k+1], u[k−n] and y[k+1].
         change = diagonal([block.change for block in blocks])
@@ -35,19 +37,27 @@ class LinearDynamics:
         arriving = np.eye(len(lags), state.shape[1], k=len(change) + len(lags))
         adder = np.eye(plant.shape[0])[:, [i for block in blocks for i in block.continuous.rows]]
         c, d = (adder @ diagonal([getattr(b.continuous, key) for b in blocks]) for key in "cd")
-        self._matrix = np.vstack([state, arriving, c @ state + d @ arriving])
-        self._known, self._kept = np.zeros(state.shape[1]), len(state) + len(arriving)
+        self._matrix = np.vstack([c @ state + d @ arriving, state, arriving])
+        # Two vectors take turns. Each has y, then x and u[k−n−1], and last u[k−n].
+        outputs, results = plant.shape[0], len(self._matrix)
+        one, other = np.zeros((2, results + len(lags)))
+        self._turns = cycle(
+            (old[results:], old[outputs:], new[:results], new[:outputs])
+            for old, new in ((one, other), (other, one))
+        )
 
     def step(self, inputs: Sequence[float]) -> list[float]:
         """Hold the inputs for one step, and return the outputs at its end."""
-        self._history[self._row] = inputs
-        taps = self._taps + self._row * len(inputs)  # one below zero counts from the ring's end
-        self._known[self._kept :] = self._history.take(taps)
-        result = self._matrix.dot(self._known)
-        self._known[: self._kept] = result[: self._kept]
-        self._row = (self._row + 1) % len(self._history)
-        outputs: list[float] = result[self._kept :].tolist()
-        return outputs
+        history, row = self._history, self._row or self._depth
+        if not self._row:
+            history[row:] = history[:row]
+        row = self._row = row - 1
+        history[row] = inputs
+        arriving, known, result, outputs = next(self._turns)
+        history[row:].take(self._taps, None, arriving, "clip")
+        self._matrix.dot(known, result)
+        values: list[float] = outputs.tolist()
+        return values
 
 
 def instrumented(plant: Plant, late: Delays, loads: Plant | None = None) -> Plant:

@@ -21,6 +21,8 @@ class Recorder:
     ) -> None:
         self._first_commands = np.array([before.value(signal.name) for signal in loop.actuators])
         self._loop, self._supervisor, self._plc = loop, supervisor, plc
+        self._regulator = supervisor.engine.regulator
+        self._setpoints = self._regulator.setpoints
         self._plant = None if plc is None else plc.plant
         self._alarms: dict[tuple[str, str], float] = {}
         self._given_up: dict[str, tuple[float, float]] = {}
@@ -37,7 +39,7 @@ class Recorder:
             truth, commands = readings, [cycle.value(a.name) for a in self._loop.actuators]
         else:
             truth, commands = self._plant.truth, self._plant.commands
-        asked = self._supervisor.setpoints.tolist()  # a run is judged by these, not by their ramps
+        asked = self._setpoints.targets.tolist()  # a run is judged by these, not by their ramps
         self._numbers.fromlist([time, *truth, *readings, *asked, *commands])
         if self._disturbances:
             read = [seen[name].value for name in self._disturbances]
@@ -47,11 +49,10 @@ class Recorder:
         if cycle.events:
             for alarm in self._supervisor.alarms:
                 self._alarms.setdefault((alarm.signal, alarm.kind), time)
-        if (gains := self._supervisor.gains) and gains.without and cycle.mode is Mode.AUTO:
-            for name in self._measurements:
-                if name not in gains.measurements:
-                    self._given_up[name] = self._given_up.get(name, (time,))[0], time
-        if cycle.mode is Mode.TRIPPED and self._trip[0] is None:
+        for name in self._regulator.coverage.given_up:
+            if cycle.mode is Mode.AUTO:
+                self._given_up[name] = self._given_up.get(name, (time,))[0], time
+        if self._supervisor.engine.trip is not None and self._trip[0] is None:
             self._trip = (time, self._supervisor.trip_reason)
 
     def trace(self, scenario: str, case: str, refusals: Sequence[str], overruns: int = 0) -> Trace:

@@ -68,10 +68,11 @@ class Script:
             if event.mode == "reset":
                 self._environment.process(self._permit_again(event, watchdog))
 
-    def play_until(self, sample: float) -> None:
-        """Let everything happen that is due by then."""
+    def play_until(self, sample: float) -> float:
+        """Let everything happen that is due by then, and tell when the next thing is."""
         while self._environment.peek() <= sample + 1e-6:
             self._environment.step()
+        return self._environment.peek() - 1e-6
 
     def _unknown_load(self, name: str, plant: SimulatedPlant) -> InputError:
         problem = f"the load {name!r} is neither a signal nor a load of this plant"

@@ -48,9 +48,10 @@ def simulate(
 
     async def control() -> Trace:
         engaging = await run_cycle(supervisor, device, -h)  # in auto before anything happens
-        recorder = Recorder(loop, supervisor, logic, engaging)
+        recorder, due = Recorder(loop, supervisor, logic, engaging), 0.0
         for sample in range(last_sample(loop, chosen) + 1):
-            script.play_until(sample)
+            if sample >= due:
+                due = script.play_until(sample)
             recorder.add(sample * h, await run_cycle(supervisor, device, sample * h))
             plant.advance()
         return recorder.trace(chosen.name, case.name, script.refusals)

@@ -169,9 +169,6 @@ def test_a_held_valve_that_the_plc_moved_during_a_trip_is_taken_over_from_its_ne
     bench.cycle()
     bench.device["u1"] = 0.0  # only now does the gateway show what the PLC did
     bench.cycle()
-    with pytest.raises(InputError, match="u1: its tag does not show yet"):
-        bench.supervisor.reset()
-    bench.cycles(30)
     bench.supervisor.reset()
     assert bench.cycle()["u1"] == 0
 

@@ -109,6 +109,9 @@ class Judge:
     # What happens around the program.
 
     def on_fault(self, kind, on, value, present):
+        if kind == "busy" and present:  # a refusal is a bad reading, as from a dead transmitter
+            for name in self.lately:
+                self.allow_for_a_slide(name)
         if self.dv and self.dv["own"] and kind in LINK_FAULTS and on == self.dv["device"]:
             kind = "dv link"  # which is no cause for anything
         self.faults[kind, on] += 1 if present else -1
@@ -266,17 +269,22 @@ class Judge:
             self.judge_silence()
 
     def see_sensor(self, name, value):
-        """One that has moved far just before it fails may have been dying."""
-        lately, before = self.lately[name], self.dv_told if name == "d" else self.readings[name]
+        before = self.dv_told if name == "d" else self.readings[name]
         if good(value):
-            lately.append((self.now, value))
+            self.lately[name].append((self.now, value))
         elif good(before):
-            values = [x for time, x in lately if time >= lately[-1][0] - self.a_while - self.period]
-            if max(values) - min(values) > 9:
-                trip = 2 * self.setup["max_bad_cycles"] * self.period
-                self.going_back_until = self.now + trip + 4 * self.a_while
+            values = self.allow_for_a_slide(name)
             if name == "d":
                 self.dv_trusted = self.trusted(values)
+
+    def allow_for_a_slide(self, name):
+        """Its last good values. One that has moved far just before it fails may have been dying."""
+        lately = self.lately[name]
+        values = [x for time, x in lately if time >= lately[-1][0] - self.a_while - self.period]
+        if values and max(values) - min(values) > 0.05 * min(min(values) + 200, 300 - max(values)):
+            trip = 2 * self.setup["max_bad_cycles"] * self.period
+            self.going_back_until = self.now + trip + 3 * self.a_while + max(self.a_while, 30)
+        return values
 
     def trusted(self, values):
         """The DV's values that the gains may stay at, now that it has failed."""
@@ -437,6 +445,7 @@ class Judge:
         operators = self.is_operators(name) and not valve.grace
 
         if valve.write_only:
+            places += [valve.position] * (-5 <= valve.position <= 105)
             places += [held, 40.0 if valve.safe == "hold" else valve.safe]
             places += [valve.given] * (valve.given is not None)
         elif valve.lag and self.now > valve.echoes_for + max(
@@ -487,6 +496,13 @@ class Judge:
             for name, valve in self.valves.items()
             if not valve.write_only and math.isnan(cycle.get(name, math.nan))
         ]
+        if status == MANUAL:  # one that does not show its `safe` yet may be pinned, and waits
+            valves = self.valves
+            missing = [
+                n
+                for n in missing
+                if not valves[n].sent[-1:] == [valves[n].safe] != [valves[n].told]
+            ]
         spared = status != AUTO and len(missing) == 1 and self.can_spare(missing[0])
         complete = not missing or spared
         if status == AUTO and beats:

@@ -80,10 +80,12 @@ class _Outcomes(Judge):
             places = (held, valve.told, valve.position)
             there = any(abs(value - place) <= valve.slack + 0.2 for place in places)
             unseen = valve.sent[-1:] == [value] and valve.moved_by > valve.slack  # in a single try
-            if not (there or unseen) and self.calm_since >= valve.confirmed_at:
+            lately = self.now < valve.disturbed_at + valve.allowed_lag and valve.may_lag
+            if not (there or unseen or lately) and self.calm_since >= valve.confirmed_at:
                 self.late_safe.append((self.now, name))
         if valve.given is not None and valve.skipped_at > valve.given_at and not valve.lag:
-            still = valve.write_only or min(abs(value - held), abs(value - valve.told)) <= 2.1
+            places = (held, valve.told, valve.position)
+            still = valve.write_only or any(abs(value - place) <= 2.1 for place in places)
             ours = self.is_operators(name) and self.status != TRIPPED and value != valve.safe
             inside = valve.limits[0] <= held <= valve.limits[1] and self.zero_at < valve.given_at
             if ours and inside:
@@ -140,6 +142,9 @@ class _Outcomes(Judge):
     def judge_slide(self, status):
         slide = self.slide
         slide["cycles"] -= 1
+        if status == REDUCED and good(self.readings.get(slide["sensor"], math.nan)):
+            self.slide = None  # something else has been lost first
+            return
         if slide["sensor"] == "d" and not slide["failed"] and not good(self.dv_told):
             slide["failed"] = {name: self.readings[name] for name in self.sensors}
         if slide["sensor"] == "d" and slide["failed"]:  # the feedback's own moves are added up

@@ -78,9 +78,9 @@ def _burst(across, tables, last, change, samples):
     return across(tables, last._replace(i=last.i + 0.01 * samples), change, samples)
 
 
-def _keeps_the_step(confirm, outputs, *given, **accepted):
+def _keeps_the_step(undo, outputs):
     outputs._before = outputs._last
-    confirm(outputs, *given, **accepted)
+    undo(outputs)
 
 
 async def _no_second_chance(probe, link, actuators):
@@ -194,7 +194,7 @@ SABOTAGES = [
         8, "a gap counts as one sample", 47, law, "across_a_gap", lambda _, tables, last, *gap: last
     ),
     Sabotage(8, "the integral makes up for a gap", 1, law, "across_a_gap", _burst),
-    Sabotage(8, "a refused step stays in the integral", 42, Outputs, "confirm", _keeps_the_step),
+    Sabotage(8, "a refused step stays in the integral", 42, Outputs, "undo", _keeps_the_step),
     Sabotage(9, "choices are not restored", 3, snapshot, "_take_up_choices", _nothing),
     Sabotage(9, "a restart forgets the choices", SPARE, runner, "snapshot_of", _forgets),
     Sabotage(10, "a full disk is a mistake", 1, folder, "_DISK_FAULTS", ()),
