@@ -94,13 +94,14 @@ class Actuator:
         before, tag = self.state, self.tag
         if TRANSITIONS[before, change] is before:
             return
+        unknown = self.is_unknown(time)  # which auto cannot wait for, and the tag is seldom late
         self.change(change)
         if before is State.PLC or self.left is not None:
             self._start_as_found(time)
         elif before is State.UNREACHABLE and self.signal.write_only:
             if self.readback is not None:
                 self._start_from_readback(self.readback, has_no_tag=True)
-        elif tag.is_current(time, self.in_doubt == (self.command,)):
+        elif unknown or tag.is_current(time, self.in_doubt == (self.command,)):
             # A command a little off a pinned tag shows when that follows again.
             probing = tag.state is _STUCK and self.state is State.HELD
             self.command = self.command if probing else tag.value
