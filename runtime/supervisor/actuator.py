@@ -138,7 +138,7 @@ class Actuator:
 
     def as_left(self, time: float) -> AsLeft:
         """For a warm restart."""
-        if math.isnan(self.command):
+        if math.isnan(self.command) or self.is_unknown(time):
             return self.left or AsLeft()
         pinned_at = self.tag.value if self.tag.state is _STUCK else None
         under_way = None if self.tag.is_current(time) else self.tag.under_way

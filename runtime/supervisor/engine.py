@@ -317,6 +317,9 @@ class Engine:
         """A cycle whose readings were good has turned out bad."""
         self.fault = fault
         if self.contact.stage is Stage.FIRST_WRITE:
+            if self.contact.restart is Restart.ACTUATORS:  # so the PLC has not had them
+                for actuator in self._actuators.values():
+                    actuator.left = actuator.as_left(self.time)
             self._lose_contact()
             self.contact.heartbeats.start_over()
 

@@ -50,7 +50,10 @@ def test_the_rules_hold(first):
         ODD + 2124,
         pytest.param(ODD + 4960, marks=pytest.mark.long),
         *(SPARE + n for n in (21, 47, 160, 202, 466, 815, 891, 1136, 2074, 2211, 3984)),
+        *(SPARE + n for n in (71, 220)),
         *(pytest.param(FED + n, marks=pytest.mark.long) for n in (131, 258, 421, 783)),
+        *(pytest.param(7_000_000 + n, marks=pytest.mark.long) for n in (38, 118, 257, 262)),
+        *(pytest.param(COMPOSED + n, marks=pytest.mark.long) for n in (112, 340, 1223, 1308, 5025)),
     ],
 )
 def test_a_history_that_once_found_a_fault(seed):

@@ -57,7 +57,7 @@ def history(seed, cycles=1500):
     if seed >= FED:
         events += _disturbance(chance, setup, [event["at"] for event in events])
     if seed >= COMPOSED:
-        events = _composed(chance, setup, events)
+        events = _composed(chance, setup, _tidied(setup) if seed % 3 == 0 else events)
     return {"seed": seed, "setup": setup, "events": sorted(events, key=lambda e: e["at"])}
 
 
@@ -160,6 +160,21 @@ def _disturbance(chance, setup, times):
             at = max(centre + chance.uniform(-5, 5) * setup["period"], 0.0)
             events.append(_event(chance, setup, round(at, 4), kind, on=-1))
     return events
+
+
+def _tidied(setup):
+    """No events. On plain valves, in auto and under a handover, the PLC can tell the most."""
+    setup["auto"] = True
+    setup["handover"] = setup["handover"] or {
+        "timeout": None,
+        "watchdog": False,
+        "plc_heartbeat": False,
+    }
+    for n, valve in enumerate(setup["valves"]):
+        valve |= {"lag": 0, "tag_lag": None, "write_only": False, "resolution": 0, "start": 40}
+        valve["readback"] &= n == 0
+        valve["safe"] = "hold" if valve["limits"][0] else valve["safe"]
+    return []
 
 
 def _composed(chance, setup, events):

@@ -124,19 +124,19 @@ class _Outcomes(Judge):
     def expected_of(self, sensor, samples):
         """Where each valve that it moves was just before, and by when it must be back there."""
         names = list(self.sensors) if sensor == "d" else [sensor]
-        places, slowest = {}, samples
+        places = {}
         for name in names:
             valve = self.valves[f"u{name[1]}"]
             since = self.now - self.a_while - 2 * self.period
             lately = [value for time, value in self.where[name] if time >= since]
             plain = lately and not (valve.lag or valve.readback or valve.write_only)
             if sensor == "d":
-                plain = plain and not valve.rate
+                plain = plain and not (valve.rate or name in self.rates)
             elif sensor not in self.setup["spare"]:
                 plain = plain and valve.safe == "hold"
             if plain and valve.limits[0] <= min(lately) <= max(lately) <= valve.limits[1]:
                 places[name] = min(lately), max(lately)
-        cycles = 2 * slowest + 5 + (sensor != "d") * (self.setup["max_bad_cycles"] + 4)
+        cycles = 2 * samples + 5 + (sensor != "d") * (self.setup["max_bad_cycles"] + 4)
         return {"sensor": sensor, "places": places, "cycles": cycles, "failed": False}
 
     def judge_slide(self, status):
@@ -150,7 +150,7 @@ class _Outcomes(Judge):
         if slide["sensor"] == "d" and slide["failed"]:  # the feedback's own moves are added up
             sums = slide.setdefault("sums", dict.fromkeys(self.sensors, 0.0))
             for name in self.sensors:
-                sums[name] += abs(self.setpoints[name] - self.readings[name])
+                sums[name] += self.setpoints[name] - self.readings[name]
         if slide["cycles"] > 0:
             return
         self.slide = None
@@ -159,10 +159,10 @@ class _Outcomes(Judge):
             if slide["sensor"] == "d":
                 if not slide["failed"] or status != AUTO:
                     continue
-                moved = abs(self.readings[name] - slide["failed"][name])
-                margin += 1.5 * (
-                    self.setup["kp"] * moved + self.period * self.setup["ki"] * slide["sums"][name]
-                )
+                proportional = self.setup["kp"] * (slide["failed"][name] - self.readings[name])
+                integral = self.period * self.setup["ki"] * slide["sums"][name]
+                value -= proportional + integral
+                margin += 0.6 * (abs(proportional) + abs(integral)) + 5
             back = lowest - margin <= value <= highest + margin
             what = f"what a dying {'DV' if slide['sensor'] == 'd' else 'PV'} did is taken back"
             self.check(11, what, back, name, value, "and not", lowest, "to", highest)

@@ -5,7 +5,7 @@ import math
 from typing import NamedTuple
 from unittest.mock import patch
 
-from mimoloop import Quality
+from mimoloop import Quality, Reading
 from mimoloop.config.points import Point
 from mimoloop.control import law
 from mimoloop.control.feedforward import Paths
@@ -56,8 +56,10 @@ def _needs(role):
     return can_spare
 
 
-def _spares_any_measurement(can_spare, signals, name, lost, gains):
-    return can_spare(signals, name, lost, gains) or (bool(lost) and name in ("y0", "y1", "y2"))
+def _excuses_a_second_loss(update, signals, sample, *given):
+    others = {"y0", "y1", "y2"} & sample.readings.keys() - {*signals.lost} if signals.lost else ()
+    mended = {name: Reading(50.0) for name in others if math.isnan(sample.readings[name].value)}
+    return update(signals, sample._replace(readings={**sample.readings, **mended}), *given)
 
 
 def _read_back_drives(observe, actuator, readings, time):
@@ -118,12 +120,6 @@ def _blind_to(letter):
     return slide_in
 
 
-def _keeps_orders(take_over, actuator, change, time):
-    away, target = actuator.state is State.UNREACHABLE, actuator.target
-    take_over(actuator, change, time)
-    actuator.target = target if away and not math.isnan(target) else actuator.target
-
-
 def _never_refuses(set_output, supervisor, name, value):
     if supervisor.engine.regulator.actuators[name].state is not State.UNREACHABLE:
         set_output(supervisor, name, value)
@@ -157,9 +153,7 @@ SABOTAGES = [
     Sabotage(1, "the permit never expires", 9, PermitMonitor, "expiry", 1e9),
     Sabotage(1, "other devices keep the permit waiting", 2834, links, "_WAIT_SECONDS", 99),
     Sabotage(1, "another run goes unnoticed", SPARE, SecondMaster, "_is_ours", lambda *_: True),
-    Sabotage(
-        2, "a second loss is excused", SPARE + 6, Signals, "_can_spare", _spares_any_measurement
-    ),
+    Sabotage(2, "a second loss is excused", SPARE + 7, Signals, "update", _excuses_a_second_loss),
     Sabotage(2, "each gap costs a takeover", 9, Outputs, "by_law", _take_over_after_any_gap),
     Sabotage(2, "the heartbeat goes on in bad cycles", 1, Heartbeats, "signals", _always_beats),
     Sabotage(2, "a broken wire is believed", ODD + 3, Point, "_is_off_scale", _nothing),
@@ -169,14 +163,14 @@ SABOTAGES = [
     Sabotage(
         3,
         "a disturbance returns with a step",
-        FED + 2,
+        FED + 12,
         Paths,
         "step",
         _returns_with_a_step,
     ),
     Sabotage(4, "a pinned tag is never overdue", 0, following, "_LAG_SECONDS", 3600.0),
     Sabotage(5, "a bad read-back is a bad cycle", 9, Signals, "_can_spare", _needs(Role.READBACK)),
-    Sabotage(5, "a failed read-back is used", 72, Actuator, "observe", _read_back_drives),
+    Sabotage(5, "a failed read-back is used", 559, Actuator, "observe", _read_back_drives),
     Sabotage(
         5,
         "a failed disturbance is a bad cycle",
@@ -198,13 +192,21 @@ SABOTAGES = [
     Sabotage(9, "choices are not restored", 3, snapshot, "_take_up_choices", _nothing),
     Sabotage(9, "a restart forgets the choices", SPARE, runner, "snapshot_of", _forgets),
     Sabotage(10, "a full disk is a mistake", 1, folder, "_DISK_FAULTS", ()),
-    Sabotage(11, "a PV's slide is held", COMPOSED, regulator, "slide_in", _blind_to("y")),
-    Sabotage(11, "a DV's slide is held", COMPOSED, regulator, "slide_in", _blind_to("d")),
-    Sabotage(12, "a command outlives its state", COMPOSED, Actuator, "take_over", _keeps_orders),
-    Sabotage(12, "any valve takes a command", COMPOSED, Supervisor, "set_output", _never_refuses),
-    Sabotage(13, "auto starts regardless", COMPOSED, Regulator, "left_at_safe", lambda *_: []),
-    Sabotage(14, "the status is never reduced", COMPOSED, Coverage, "reduced", False),
-    Sabotage(15, "a stem that sticks is given up", COMPOSED, Outputs, "_wish", lambda *_: (0, 0)),
-    Sabotage(15, "a PV returns with a step", COMPOSED, Setpoints, "advance", _ramps_meanwhile),
-    Sabotage(16, "a restart drops set points", COMPOSED, snapshot, "_take_up_setpoint", _nothing),
+    Sabotage(11, "a PV's slide is held", COMPOSED + 5006, regulator, "slide_in", _blind_to("y")),
+    Sabotage(11, "a DV's slide is held", COMPOSED + 5021, regulator, "slide_in", _blind_to("d")),
+    Sabotage(12, "`safe` outlives its trip", 200, Actuator, "is_unknown", lambda *_: False),
+    Sabotage(
+        12, "any valve takes a command", COMPOSED + 5096, Supervisor, "set_output", _never_refuses
+    ),
+    Sabotage(13, "auto starts regardless", COMPOSED + 6, Regulator, "left_at_safe", lambda *_: []),
+    Sabotage(14, "the status is never reduced", COMPOSED + 5006, Coverage, "reduced", False),
+    Sabotage(
+        15, "a stem that sticks is given up", COMPOSED + 6317, Outputs, "_wish", lambda *_: (0, 0)
+    ),
+    Sabotage(
+        15, "a PV returns with a step", COMPOSED + 5003, Setpoints, "advance", _ramps_meanwhile
+    ),
+    Sabotage(
+        16, "a restart drops set points", COMPOSED + 5018, snapshot, "_take_up_setpoint", _nothing
+    ),
 ]
