@@ -7,12 +7,13 @@ from typing import TypeAlias
 
 import numpy as np
 
+from mimoloop.arrays import Array
 from mimoloop.config.loop import Loop
 from mimoloop.control import law
 from mimoloop.control.law import Inputs
 from mimoloop.control.tables import LawTables
 from mimoloop.device import Reading
-from mimoloop.roles import Suffix
+from mimoloop.roles import Role, Suffix
 from mimoloop.runtime.supervisor.actuator import Actuator
 from mimoloop.runtime.supervisor.actuator_states import Change, State
 from mimoloop.runtime.supervisor.alarms import Alarms
@@ -25,6 +26,7 @@ from mimoloop.runtime.supervisor.slides import Slide, a_while, samples_to_keep
 _LAW, _FOLLOWING = State.LAW, Following.FOLLOWING
 
 _Step: TypeAlias = tuple[law.State, float, float]  # with when its sample was due, and had arrived
+_Written: TypeAlias = tuple[float, list[float], Array, Array]  # its time, u, f and r
 
 
 class Outputs:
@@ -42,8 +44,9 @@ class Outputs:
         self._in_auto: dict[str, tuple[int, Actuator]] = {}  # those that the law has gains for
         self._last: _Step | None = None
         self._before: _Step | None = None
-        self._trail = deque[tuple[float, list[float]]](maxlen=samples_to_keep(loop))
-        self._moved_at = -math.inf  # by the law
+        self._trail = deque[_Written](maxlen=samples_to_keep(loop))
+        self._moved_at = self._changed_at = -math.inf  # the last step; and the last of other gains
+        self._setpoints: Array = np.empty(0)  # those of the last step
         self._owed: dict[Actuator, float] = {}  # of its way back, once this step is written
         self._would: dict[str, float] = {}
         self.stepped = self._going_back = False
@@ -54,7 +57,7 @@ class Outputs:
         each = enumerate(self.actuators.values())
         self._in_auto = {a.name: (n, a) for n, a in each if a.name in names}
         self._would = self._would if tables is self._tables else {}
-        self._tables = tables
+        self._tables, self._changed_at = tables, self._moved_at
         self.interrupt()
 
     def interrupt(self) -> None:
@@ -81,7 +84,7 @@ class Outputs:
 
     def by_law(self, inputs: Inputs, due: float, received: float) -> dict[str, float]:
         """Raises `FloatingPointError` before a command is not finite."""
-        tables, last = self._tables, self._last
+        tables, last, self._setpoints = self._tables, self._last, inputs.setpoints
         assert tables is not None
         ordinary = True  # whether each one's reach is just what the law's own limits allow
         for _, each in self._in_auto.values():
@@ -165,18 +168,30 @@ class Outputs:
                 actuator.target = actuator.command + owed
             self._owed = {}
         elif self._last is not None:
-            self._trail.append((self._last[1], self._last[0].u))
+            state = self._last[0]
+            self._trail.append((self._moved_at, state.u, state.f, self._setpoints))
 
     # Rule 11.
 
-    def take_back(self, slide: Slide, names: Collection[str], time: float) -> dict[str, float]:
-        """Send these back to where the law had them before a slide, and tell where that is."""
+    def setpoints_followed(self, measurement: int) -> list[tuple[float, float]]:
+        """Lately, each with its time."""
+        return [(time, float(setpoints[measurement])) for time, _, _, setpoints in self._trail]
+
+    def take_back(
+        self, slide: Slide, role: Role, names: Collection[str], time: float
+    ) -> dict[str, float]:
+        """Send these back to where the law had them before a slide, and tell where that is.
+
+        What has been fed forward since then stays, unless the slide is a disturbance's.
+        """
         trail, positions = self._trail, {}
         names = names if slide.time < self._moved_at else ()
         for n, actuator in enumerate(self.actuators.values()):
-            own = [(when, u[n]) for when, u in trail if when >= actuator.since]
-            if own and actuator.name in names:
-                _, position = max((e for e in own if e[0] <= slide.time), default=own[0])
+            own = [each for each in trail if each[0] >= actuator.since] * (actuator.name in names)
+            if own:
+                then, u, f, _ = next((e for e in reversed(own) if e[0] <= slide.time), own[0])
+                fed = own[-1][2][n] - f[n] if role is Role.PV and then > self._changed_at else 0.0
+                position = min(max(u[n] + float(fed), actuator.lowest), actuator.highest)
                 aim = actuator.target if actuator.is_going_back(time) else actuator.command
                 if abs(position - aim) > actuator.tag.exact:
                     positions[actuator] = position

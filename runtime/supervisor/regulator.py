@@ -199,9 +199,9 @@ class Regulator:
                 commands[name] = safe[name]
             elif not cut_off and (move := actuator.way_back(time)):
                 commands[name] = actuator.within_reach(actuator.command + move)
-        # Only a write of its own tells whether an actuator that cannot be read has got its value.
+        # Only a write of its own tells of a move back, or of one that cannot be read.
         blind = any(self.actuators[n].command != safe[n] for n in self._write_only if n in safe)
-        return Writes(commands, True, tuple(commands) if blind else ())
+        return Writes(commands, True, tuple(commands) if blind or commands.keys() - safe else ())
 
     def _follow_losses(self) -> None:
         signals = self.signals
@@ -218,14 +218,15 @@ class Regulator:
             return
         n = signals.columns[name]
         good = [(time, float(all_[n])) for time, all_ in signals.history if not math.isnan(all_[n])]
-        setpoint = float(self.setpoints.working[n]) if role is Role.PV else None
+        setpoints = self.outputs.setpoints_followed(n) if role is Role.PV else []
         failure = signals.spoilt[name].quality
-        if slide := slide_in(good, self._loop.sensors[n], failure, setpoint, self._loop):
+        if slide := slide_in(good, setpoints, self._loop.sensors[n], failure, self._loop):
             watch.trusted = slide.value
             moved = [
                 each for each in self.sets.moved_by(name, self.coverage.number) if each in among
             ]
-            if positions := self.outputs.take_back(slide, moved, signals.time):
+            self._on_takeover()
+            if positions := self.outputs.take_back(slide, role, moved, signals.time):
                 back = ", ".join(f"{each} to {position:g}" for each, position in positions.items())
                 slid = f"{name} went from {slide.value:g} to {slide.end:g} just before it failed"
                 slid = f"{name} froze at {slide.end:g}" if failure is Quality.FROZEN else slid

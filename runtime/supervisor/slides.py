@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -14,11 +14,14 @@ from mimoloop.time_units import SECONDS
 
 _WHILE_SECONDS, _WHILE_SAMPLES = 5.0, 10  # whichever is longer
 _LONGEST_SECONDS = 30.0  # of a slide that is followed back to its start
-_MOST_SAMPLES = 20_000  # that are kept
+_SAMPLES_KEPT = 100, 20_000  # the least, for an overshoot to end; and the most
 _SLIDE, _WIDE_SLIDE = 0.05, 0.03  # of the way to the end of `valid`; and of all of that
 _EDGE = 0.02  # of `valid`
+_OVERSHOOT = 0.5  # of a set point's latest moves
 _RIPPLE = 0.1  # of a slide, and of its pace
 _NOISE = 4  # times the median bend in the readings, which is about 7 standard deviations
+
+Series: TypeAlias = Sequence[tuple[float, float]]  # times, each with its value
 
 
 def a_while(loop: Loop) -> float:
@@ -39,7 +42,7 @@ def samples_to_keep(loop: Loop) -> int:
     """A failure is acted on after bad cycles, and a sensor that freezes is found out late."""
     late = max(max(each.frozen_after or 0.0, each.stale_after or 0.0) for each in loop.sensors)
     samples = math.ceil((look_back(loop) + late) / loop.sample_time) + 2 * loop.max_bad_cycles
-    return min(samples + 2, _MOST_SAMPLES)
+    return min(max(samples + 2, _SAMPLES_KEPT[0]), _SAMPLES_KEPT[1])
 
 
 class Slide(NamedTuple):
@@ -51,14 +54,11 @@ class Slide(NamedTuple):
     end: float
 
 
+@np.errstate(over="ignore", invalid="ignore")
 def slide_in(
-    readings: Sequence[tuple[float, float]],
-    signal: Sensor,
-    failure: Quality,
-    setpoint: float | None,
-    loop: Loop,
+    readings: Series, setpoints: Series, signal: Sensor, failure: Quality, loop: Loop
 ) -> Slide | None:
-    """From its good readings, each with its time. A move towards its set point is the plant's."""
+    """From its good readings, and any set points that the law has followed."""
     if not readings or failure in (Quality.NO_LINK, Quality.FORCED):
         return None  # neither is a transmitter's doing
     times, values = np.transpose(readings)
@@ -70,30 +70,48 @@ def slide_in(
     last = min(_start_of_last_run(_is_off_scale(values, signal)), len(values) - 1)
     for count in (last + 1, len(values)):
         oldest = int(np.searchsorted(times, times[count - 1] - a_while(loop) * (1 + 1e-6)))
-        if (first := _last_right(values[:count], oldest, signal, setpoint)) is not None:
+        aims = _aims(setpoints, times[oldest], times[count - 1])
+        if (first := _last_right(values[:count], oldest, signal, aims)) is not None:
             farthest = float(max(values[first:], key=lambda each: abs(each - values[first])))
             return Slide(float(times[first]), float(values[first]), count - 1 - first, farthest)
-    if not frozen or setpoint in (None, end):
-        return None
-    before = max(len(values) - 2, 0)  # the integral has run on its error ever since
-    return Slide(float(times[before]), float(values[before]), _WHILE_SAMPLES, end)
+    errors = (abs(setpoint - end) for time, setpoint in setpoints if time >= times[-1])
+    if frozen and max(errors, default=0.0) > _RIPPLE * _least_slide(signal, end, rising=True):
+        before = max(len(values) - 2, 0)  # the integral has run on that error ever since
+        return Slide(float(times[before]), float(values[before]), _WHILE_SAMPLES, end)
+    return None
 
 
-def _last_right(values: Array, oldest: int, signal: Sensor, setpoint: float | None) -> int | None:
-    """Before they first left the way from where they were at `oldest` to the set point."""
+def _aims(setpoints: Series, since: float, until: float) -> list[float]:
+    """Where its set points may have taken a healthy measurement in this time."""
+    earlier = [value for time, value in setpoints if time <= until]
+    present = [value for time, value in setpoints if since <= time <= until] or earlier[-1:]
+    overshoot = _OVERSHOOT * (max(earlier) - min(earlier)) if earlier else 0.0
+    return [min(present) - overshoot, max(present) + overshoot] if present else []
+
+
+def _last_right(values: Array, oldest: int, signal: Sensor, aims: list[float]) -> int | None:
+    """Before they first left the way from where they were at `oldest` to those aims.
+
+    None unless they end far off it, and either at their farthest or with a jump.
+    """
     start = float(np.median(values[oldest : oldest + (3 if len(values) > oldest + 4 else 1)]))
-    aim = start if setpoint is None else setpoint
-    beyond = (values - np.clip(values, min(start, aim), max(start, aim)))[oldest:]
-    least = _least_slide(signal, start, rising=beyond.max() > -beyond.min())
-    noise = np.quantile(np.abs(np.diff(values, 2)), 0.5, method="lower") if len(values) > 9 else 0
-    if not (size := np.abs(beyond).max()) > max(least, _NOISE * noise):
+    lowest, highest = min([start, *aims]), max([start, *aims])
+    beyond = (values - np.clip(values, lowest, highest))[oldest:]
+    bends = np.abs(np.diff(values, 2))
+    noise = _NOISE * float(np.quantile(bends, 0.5, method="lower")) if len(bends) > 7 else 0.0
+    least = max(_least_slide(signal, start, rising=beyond[-1] > 0), noise)
+    if not abs(beyond[-1]) > least:
         return None
-    off = int(np.argmax(np.abs(beyond) > max(_RIPPLE * size, _NOISE * noise)))
+    recovering = abs(beyond[-1]) < (1 - _RIPPLE) * max(np.sign(beyond[-1]) * beyond) - noise
+    if recovering and abs(values[-1] - values[-2]) <= least:
+        return None
+    size = np.abs(beyond).max()
+    off = int(np.argmax(np.abs(beyond) > max(_RIPPLE * size, noise)))
     way, first = np.sign(beyond[off]), max(oldest + off - 1, 0)
     rises, pace = way * np.diff(values), size / max(int(np.abs(beyond).argmax()) - off + 1, 1)
     while first and rises[first - 1] > _RIPPLE * pace:
-        if first <= oldest and setpoint is not None and way * (values[first] - setpoint) <= 0:
-            break
+        if first <= oldest and aims and way * (values[first] - np.mean(aims)) <= 0:
+            break  # before that, it was on its way to the set point
         first -= 1
     return first
 

@@ -120,11 +120,9 @@ async def test_a_forced_actuator_is_an_override_even_if_its_node_takes_the_write
         for _ in range(20):
             await server.put("a", value, CODES.GoodLocalOverride)
             await cycles(1)
-            assert [(a.signal, a.kind) for a in supervisor.alarms] == [
-                ("u1", "not following"),
-                ("run", "too few actuators"),
-            ]
+            assert supervisor.alarms[0][:2] == ("u1", "not following")
             value = await held(server, "a")
+        assert [alarm[:2] for alarm in supervisor.alarms[1:]] == [("run", "too few actuators")]
         assert (value, supervisor.mode, supervisor.fault) == (20, "auto", "")
         first, second = (cycle.written["u1"] for cycle in await cycles(2))
         assert 21 <= first < 22  # the integral adds 1 in a cycle, and 20 were held back

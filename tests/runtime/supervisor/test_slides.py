@@ -57,6 +57,21 @@ def test_what_the_integral_did_on_a_frozen_reading_is_taken_back():
     assert plant.valves == pytest.approx([40, 40], abs=0.01)
 
 
+def test_what_was_fed_forward_meanwhile_stays():
+    plant = Coupled("y1", y1={"frozen_after": 20})
+    plant.reads(y1=[49.5])
+    plant.run(5)
+    plant.tags["d"] = 70.0
+    assert plant.run(40)[-1, 0] == pytest.approx(40 - 0.5 * 20, abs=0.01)
+
+
+def test_another_valve_that_refuses_its_safe_value_does_not_end_the_way_back():
+    plant = Coupled(u1={"safe": "hold"})
+    plant.reads(y1=DEATHS["down"])
+    plant.refused = {"u2"}
+    assert plant.run(10)[-1, 0] == pytest.approx(40)
+
+
 def test_a_second_transmitter_that_fails_only_after_the_trip_is_taken_back_too():
     plant = Coupled(**HOLD)
     plant.reads(y1=filtered(3, -25), y2=filtered(1, -25))
@@ -88,11 +103,28 @@ def test_the_schedule_goes_back_to_the_last_right_value():
     assert plant.supervisor.engine.regulator.scheduling.value == 50
 
 
-def test_a_move_towards_the_set_point_is_the_plants_own():
+@pytest.mark.parametrize("seconds", [0.4, 1, 2, 4])
+@pytest.mark.parametrize("setpoints", [[65], [70, 50], [70, 30]], ids=str)
+def test_a_move_after_its_set_points_is_the_plants_own(setpoints, seconds):
     plant = Coupled("y1")
-    plant.supervisor.set_setpoint("y1", 65)
-    last = plant.run(3)[-1, 0]
+    for setpoint in setpoints:
+        plant.run(3)
+        plant.supervisor.set_setpoint("y1", setpoint)
+    last = plant.run(seconds)[-1, 0]
     plant.faults["y1"] = NAN
+    assert plant.run(10)[:, 0].tolist() == [last] * 50
+
+
+@pytest.mark.parametrize(
+    ("setpoint", "readings"),
+    [(65, [54, 58, 62, 65, 67, 68.5, 69, 69.2]), (50, [47, 44, 43, 44, 45, 46])],
+    ids=["an overshoot", "a load that is being corrected"],
+)
+def test_so_is(setpoint, readings):
+    plant = Coupled("y1")
+    plant.supervisor.set_setpoint("y1", setpoint)
+    plant.reads(y1=[*readings, NAN])
+    last = plant.valves[0]
     assert plant.run(10)[:, 0].tolist() == [last] * 50
 
 

@@ -557,7 +557,7 @@ class Judge:
             for name, v in valves.items()
             if not (v.resolution or v.write_only or v.lag) and v.limits[0] < v.told < v.limits[1]
         ]
-        since = min(self.read_at.values())  # one that says it is forced is held, as at a limit
+        since = min(self.read_at.values(), default=self.now)  # a forced one is as at a limit
         free = [name for name in free if not self.had({"forced valve"}, since, {int(name[1])})]
         acted = bool(cycle) and (not free or any(cycle.get(n) != valves[n].told for n in free))
         if self.reduced_at == self.now and len(free) < len(valves):  # which one moves is not told

@@ -36,7 +36,7 @@ class _Outcomes(Judge):
             count for (each, _), count in self.faults.items() if each not in HARMLESS
         )
         super().on_fault(kind, on, value, present)
-        if kind not in HARMLESS:
+        if kind not in HARMLESS or kind == "upset":  # whose feedforward is not taken back
             self.stir()
         steady = self.status == AUTO and self.full_auto_since < self.now - 2 * self.a_while
         if dying and calm and steady:
@@ -180,7 +180,8 @@ class _Outcomes(Judge):
             pinned = (
                 valve.pinned and self.now > valve.off_since + valve.allowed_lag + 4 * self.period
             )
-            pinned = pinned and self.full_auto_since < valve.off_since and not valve.lag
+            pinned = pinned and max(self.full_auto_since, self.stalled_at) < valve.off_since
+            pinned = pinned and not valve.lag
             if name == self.alone or valve.skipped_at == self.now or pinned:
                 self.check(
                     14, "a valve that auto lacks shows in the status", status == REDUCED, name

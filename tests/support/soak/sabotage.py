@@ -114,8 +114,8 @@ def _forgets(snapshot_of, engine, warm):
 
 
 def _blind_to(letter):
-    def slide_in(original, readings, signal, *given):
-        return None if signal.name[0] == letter else original(readings, signal, *given)
+    def slide_in(original, *given):
+        return None if given[2].name[0] == letter else original(*given)
 
     return slide_in
 
