@@ -96,15 +96,18 @@ class Actuator:
             return
         unknown = self.is_unknown(time)  # which auto cannot wait for, and the tag is seldom late
         self.change(change)
-        if before is State.PLC or self.left is not None:
-            self._start_as_found(time)
-        elif before is State.UNREACHABLE and self.signal.write_only:
-            if self.readback is not None:
-                self._start_from_readback(self.readback, has_no_tag=True)
+        if before is State.PLC:
+            if tag.may_be_stale(time) and not math.isnan(tag.sent):
+                self.command = tag.sent  # in a first takeover that failed
         elif unknown or tag.is_current(time, self.in_doubt == (self.command,)):
             # A command a little off a pinned tag shows when that follows again.
             probing = tag.state is _STUCK and self.state is State.HELD
             self.command = self.command if probing else tag.value
+        blind = before is State.UNREACHABLE and self.signal.write_only
+        if self.left is not None:  # so the PLC has not had it
+            self._carry_on(self.left, time)
+        elif self.readback is not None and (before is State.PLC or blind):
+            self._start_from_readback(self.readback, blind)
         if self.state is State.LAW:
             self.since = min(self.since, time)
             if math.isnan(self.command):  # write-only, and not yet written
@@ -300,14 +303,6 @@ class Actuator:
         ours = self.state is not _PLC and self.state is not State.SAFE
         (self._hindered.add if stuck and ours else self._hindered.discard)(self.name)
 
-    def _start_as_found(self, time: float) -> None:
-        if self.tag.may_be_stale(time) and not math.isnan(self.tag.sent):
-            self.command = self.tag.sent  # in a first takeover that failed
-        if self.left is not None:  # so the PLC has not had it
-            self._carry_on(self.left, time)
-        elif self.readback is not None:
-            self._start_from_readback(self.readback)
-
     def _carry_on(self, left: AsLeft, time: float) -> None:
         """From the last command, if the tag is still as the run before a restart knew it."""
         self.left, tag = None, self.tag
@@ -324,14 +319,15 @@ class Actuator:
         ):
             self.command = left.command
 
-    def _start_from_readback(self, readback: ReadbackMonitor, has_no_tag: bool = False) -> None:
+    def _start_from_readback(self, readback: ReadbackMonitor, blind: bool) -> None:
         """The PLC may have moved the valve and not its tag.
 
         That is not believed of a read-back that was off its command when the PLC took over. In
-        manual it must have agreed with the very command that the tag still holds.
+        manual it must have agreed with the very command that the tag still holds. One that is
+        `blind` has been away, and has no tag to tell.
         """
         gap = self.signal.readback_gap(self.command, readback.value)
-        if self.state is State.LAW or has_no_tag:
+        if self.state is State.LAW or blind:
             unknown = math.isnan(self.command) and not math.isnan(readback.value)
             believed = (bool(gap) or unknown) and not readback.suspect
         else:
