@@ -232,6 +232,11 @@ class Signals:
 
         gains = self._gains_without(lost)
         needed = [name for name in failures if not self._can_spare(name, lost, gains)]
+        kept = self.lost
+        if needed and not self._gains_without(
+            [name for name in lost if name in kept or not self._is_silent(name)]
+        ):  # those gains were for one that is only unheard
+            needed += [name for name in lost if name not in kept]
         for name, cause in failures.items():
             if name in needed:
                 self._move(name, Verdict.NEEDED, cause)

@@ -16,6 +16,8 @@ _WHILE_SECONDS, _WHILE_SAMPLES = 5.0, 10  # whichever is longer
 _LONGEST_SECONDS = 30.0  # of a slide that is followed back to its start
 _SAMPLES_KEPT = 100, 20_000  # the least, for an overshoot to end; and the most
 _SLIDE, _WIDE_SLIDE = 0.05, 0.03  # of the way to the end of `valid`; and of all of that
+_SCALES = 10  # in place of those, without `valid`
+_FAR = 8  # times the least slide, from which on one may rest before it fails
 _EDGE = 0.02  # of `valid`
 _OVERSHOOT = 0.5  # of a set point's latest moves
 _RIPPLE = 0.1  # of a slide, and of its pace
@@ -92,7 +94,7 @@ def _aims(setpoints: Series, since: float, until: float) -> list[float]:
 def _last_right(values: Array, oldest: int, signal: Sensor, aims: list[float]) -> int | None:
     """Before they first left the way from where they were at `oldest` to those aims.
 
-    None unless they end far off it, and either at their farthest or with a jump.
+    None unless they end well off it, and have neither come to rest nor turned back.
     """
     start = float(np.median(values[oldest : oldest + (3 if len(values) > oldest + 4 else 1)]))
     lowest, highest = min([start, *aims]), max([start, *aims])
@@ -101,6 +103,9 @@ def _last_right(values: Array, oldest: int, signal: Sensor, aims: list[float]) -
     noise = _NOISE * float(np.quantile(bends, 0.5, method="lower")) if len(bends) > 7 else 0.0
     least = max(_least_slide(signal, start, rising=beyond[-1] > 0), noise)
     if not abs(beyond[-1]) > least:
+        return None
+    at_rest = len(values) > 3 and np.ptp(values[-4:]) <= noise + _RIPPLE**2 * abs(beyond[-1])
+    if at_rest and abs(beyond[-1]) < _FAR * least:
         return None
     recovering = abs(beyond[-1]) < (1 - _RIPPLE) * max(np.sign(beyond[-1]) * beyond) - noise
     if recovering and abs(values[-1] - values[-2]) <= least:
@@ -118,7 +123,7 @@ def _last_right(values: Array, oldest: int, signal: Sensor, aims: list[float]) -
 
 def _least_slide(signal: Sensor, start: float, rising: bool) -> float:
     if signal.valid is None:
-        return signal.scale
+        return _SCALES * signal.scale
     lowest, highest = signal.valid
     way = highest - start if rising else start - lowest
     return min(_SLIDE * way, _WIDE_SLIDE * (highest - lowest))

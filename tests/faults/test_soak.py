@@ -53,7 +53,10 @@ def test_the_rules_hold(first):
         *(SPARE + n for n in (71, 220)),
         *(pytest.param(FED + n, marks=pytest.mark.long) for n in (131, 258, 421, 783)),
         *(pytest.param(7_000_000 + n, marks=pytest.mark.long) for n in (38, 118, 257, 262)),
-        *(pytest.param(COMPOSED + n, marks=pytest.mark.long) for n in (112, 340, 1223, 1308, 5025)),
+        *(
+            pytest.param(COMPOSED + n, marks=pytest.mark.long)
+            for n in (112, 340, 1223, 1308, 2168, 2185, 2621, 5025)
+        ),
     ],
 )
 def test_a_history_that_once_found_a_fault(seed):

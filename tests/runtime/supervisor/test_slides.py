@@ -23,6 +23,7 @@ DEATHS = {
     "after a glitch": [5, 50, 50, 50, 70, 90, 125],
     "erratic": [20, 80, 10, 90, 30, NAN],
     "resting at the bottom": [30, 12, *[0.5] * 40, NAN],
+    "resting far off": [30, *[10] * 10, NAN],
     "behind a slow filter, to 3.8 mA": filtered(3, -1.25),
 }
 
@@ -95,6 +96,14 @@ def test_a_disturbance_takes_its_feedforward_with_it():
     assert plant.valves[0] > 55
     assert np.abs(plant.run(30)[8:, 0] - 40).max() < 5
     assert plant.valves == pytest.approx([40, 40], abs=0.01)
+
+
+def test_one_that_has_stepped_and_come_to_rest_keeps_it():
+    plant = Coupled()
+    plant.reads(d=[60, 60, 60, 60, NAN])
+    assert plant.supervisor.held_disturbances == ["d"]
+    assert not any("taken back" in message for message in plant.log)
+    assert np.abs(np.diff(plant.run(2)[:, 0])).max() < 0.5
 
 
 def test_the_schedule_goes_back_to_the_last_right_value():

@@ -459,6 +459,7 @@ class Judge:
         believable = -5 <= valve.position <= 105
         # Until a first heartbeat the PLC still has the valve, so each cycle is another takeover.
         starts = takeover or (self.timeout and not self.has_beaten)
+        starts = starts or not (self.timeout or self.in_contact or self.resumed)
         if starts and believable and not (operators and valve.taken_over <= 1 and not valve.sent):
             places.append(valve.position)
             places.append(min(max(valve.position, lowest), highest))
