@@ -99,11 +99,12 @@ class Actuator:
         if before is State.PLC:
             if tag.may_be_stale(time) and not math.isnan(tag.sent):
                 self.command = tag.sent  # in a first takeover that failed
-        elif unknown or tag.is_current(time, self.in_doubt == (self.command,)):
+        elif unknown or self._tag_tells(time):
             # A command a little off a pinned tag shows when that follows again.
             probing = tag.state is _STUCK and self.state is State.HELD
             self.command = self.command if probing else tag.value
         blind = before is State.UNREACHABLE and self.signal.write_only
+        blind = blind and (self.state is State.LAW or not math.isnan(self.command))
         if self.left is not None:  # so the PLC has not had it
             self._carry_on(self.left, time)
         elif self.readback is not None and (before is State.PLC or blind):
@@ -144,7 +145,7 @@ class Actuator:
         if math.isnan(self.command) or self.is_unknown(time):
             return self.left or AsLeft()
         pinned_at = self.tag.value if self.tag.state is _STUCK else None
-        under_way = None if self.tag.is_current(time) else self.tag.under_way
+        under_way = None if self._tag_tells(time) else self.tag.under_way
         return AsLeft(self.command, under_way, pinned_at)
 
     # What it reads.
@@ -297,6 +298,9 @@ class Actuator:
             text = f"it is overridden at {tag.value:g}: {reading.cause}" if tag.forced else text
             self._alarms.set(self.name, "not following", text * (tag.state is _STUCK))
             self._note_hindrance()
+
+    def _tag_tells(self, time: float) -> bool:
+        return self.tag.is_current(time, self.in_doubt == (self.command,))
 
     def _note_hindrance(self) -> None:
         stuck = self.tag.state is _STUCK or (self.readback is not None and self.readback.stuck)

@@ -54,7 +54,7 @@ class _Outcomes(Judge):
         self.restarted_in_auto = restarted and self.status == AUTO
         super().on_start(auto, tripped, restarted)
         self.auto_by_command, self.full_auto_since, self.asked_at = False, math.inf, NEVER
-        self.late_safe, self.given_up, self.stuck_since = [], set(), {}
+        self.late_safe, self.given_up, self.stuck_since = [], {}, {}
         self.stir()
 
     def on_asked(self, device, names):
@@ -209,13 +209,15 @@ class _Outcomes(Judge):
 
     def follow_ramps(self, status, good_cycle, was_reduced):
         """From where auto gets a measurement back, for as long as nothing else happens."""
-        ramps, given_up, self.ramps, self.given_up = self.ramps, self.given_up, {}, set()
-        if status == REDUCED:
+        ramps, due, self.ramps, self.given_up = self.ramps, self.given_up, {}, {}
+        if status == REDUCED and good_cycle:  # when each would come back, if its trouble ended now
             alone = {f"y{self.alone[1]}"} if self.alone in self.setup["spare"] else set()
             bad = {name for name, value in self.readings.items() if not good(value)}
-            self.given_up = (given_up | alone | bad) & self.rates if good_cycle else set()
+            self.given_up = due | dict.fromkeys(alone, self.now + self.period)
+            self.given_up |= dict.fromkeys(bad, self.now + self.period + self.a_while)
         elif status == AUTO and good_cycle and was_reduced:
-            self.ramps = {name: self.readings[name] for name in given_up}
+            back = (name for name, time in due.items() if abs(time - self.now) < self.period / 2)
+            self.ramps = {name: self.readings[name] for name in back if name in self.rates}
         elif status == AUTO and good_cycle:
             for name, value in ramps.items():
                 self.ramps[name] = min(max(self.setpoints[name], value - RAMP), value + RAMP)
