@@ -20,7 +20,7 @@ def cost(port: int, size: int) -> None:
     (cpu, memory), (bare_cpu, bare_memory) = np.median(rounds, axis=0)
     print(
         f"{size}x{size}: {1e3 * PERIOD * cpu:.2f} ms of CPU a cycle against "
-        f"{1e3 * PERIOD * bare_cpu:.2f}, {cpu / bare_cpu:.2f} times (target: 1.5); "
+        f"{1e3 * PERIOD * bare_cpu:.2f}, {cpu / bare_cpu:.2f} times (target: 1.25); "
         f"{memory:.0f} MB against {bare_memory:.0f}, {memory / bare_memory:.2f} times (target: 2)"
     )
 

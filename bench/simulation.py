@@ -74,7 +74,7 @@ def main() -> None:
         theirs = seconds(by_python_control(trace.setpoints))
         print(
             f"{saturated:4.0%} of the steps at a limit: {1e6 * ours / count:.0f} us a step against "
-            f"{1e6 * theirs / count:.0f}, {theirs / ours:.1f} times faster (target: 3)"
+            f"{1e6 * theirs / count:.0f}, {theirs / ours:.1f} times faster (target: 4)"
         )
     slower, larger = (
         seconds(lambda: simulate(long, CONTROLLER)) / ours,
