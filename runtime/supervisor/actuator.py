@@ -258,18 +258,16 @@ class Actuator:
         elif not self.lowest <= self._before <= self.highest:
             self._alarms.switch_off(self.name, "beyond limits")
 
-    def confirm(self, accepted: bool, alone: bool) -> None:
+    def confirm(self, accepted: bool, with_others: bool) -> None:
         """A failed write may have been applied. Usually the command is again what it was.
 
-        But a safe value probably was, if its write was not `alone`: another may have failed it.
+        But a safe value sent `with_others` probably was, since it may be one of those that failed.
         """
         if accepted:
             self.in_doubt = ()
         elif self.command == self._before:  # applied or not, it leaves the actuator where it was
             return
-        elif self.tag.state is _STUCK or (
-            self.state is State.SAFE and self.command == self.signal.safe and not alone
-        ):
+        elif self.tag.state is _STUCK or (with_others and self.command == self.signal.safe):
             self.in_doubt = (self.command,)
         else:
             tried = (self.command, *self.in_doubt)

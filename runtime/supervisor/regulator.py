@@ -160,7 +160,7 @@ class Regulator:
             failure = "; ".join(dict.fromkeys(filter(None, [failure, *refusals.values()])))
         failed = refusals.keys() if one_by_one or not failure else writes.outputs.keys()
         for name in writes.outputs:
-            self.actuators[name].confirm(accepted=name not in failed, alone=name in refusals)
+            self.actuators[name].confirm(name not in failed, writes.in_order and not refusals)
             (self.failed.add if name in failed else self.failed.discard)(name)
             if name not in failed:
                 self.signals.refusals.pop(name, None)

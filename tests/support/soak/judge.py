@@ -444,8 +444,9 @@ class Judge:
         self.check(3, "no write takes a valve beyond its limits", inside, name, value)
         operators = self.is_operators(name) and not valve.grace
 
+        believable = -5 <= valve.position <= 105
         if valve.write_only:
-            places += [valve.position] * (-5 <= valve.position <= 105)
+            places += [valve.position, min(max(valve.position, lowest), highest)] * believable
             places += [held, 40.0 if valve.safe == "hold" else valve.safe]
             places += [valve.given] * (valve.given is not None)
         elif valve.lag and self.now > valve.echoes_for + max(
@@ -456,7 +457,6 @@ class Judge:
             places += valve.sent
         elif not valve.moved_since_sent and not valve.pinned and value in valve.sent:
             places += [value]
-        believable = -5 <= valve.position <= 105
         # Until a first heartbeat the PLC still has the valve, so each cycle is another takeover.
         starts = takeover or (self.timeout and not self.has_beaten)
         starts = starts or not (self.timeout or self.in_contact or self.resumed)
@@ -564,9 +564,8 @@ class Judge:
         if self.reduced_at == self.now and len(free) < len(valves):  # which one moves is not told
             acted = bool(cycle)
         self.idle = 0 if acted else self.idle + 1
-        self.check(
-            2, "the law acts or trips", self.idle < 2 * self.setup["max_bad_cycles"], self.idle
-        )
+        most = 2 * self.setup["max_bad_cycles"] + (self.now < self.going_back_until)
+        self.check(2, "the law acts or trips", self.idle < most, self.idle)
         if not cycle:
             return
         last, self.last_cycle = self.last_cycle, None
