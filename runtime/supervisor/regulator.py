@@ -104,8 +104,7 @@ class Regulator:
         free = self.coverage.given_up and len(gains.actuators) > len(gains.measurements)
         at_safe = {name: actuator.is_at_safe() for name, actuator in actuators.items()}
         for name in (name for name, known in at_safe.items() if known is None):
-            blind = actuators[name].signal.write_only and name in gains.actuators
-            at_safe[name] = blind or any(at_safe.values())
+            at_safe[name] = name in self._write_only or any(at_safe.values())
         idle = {*self.coverage.idle, *self.signals.overridden}
         return [name for name in actuators if at_safe[name] and (free or name in idle)]
 
