@@ -57,7 +57,7 @@ class _Valve:
         self.told_at = self.sent_at = self.confirmed_at = self.disturbed_at = NEVER
         self.recent = deque(maxlen=2 + math.ceil(self.allowed_lag / period))
         self.moved_by = 0.0  # in its last write, from the farthest place that it may have been
-        self.moved_since_sent = False  # the tag, as answered
+        self.seen = set()  # each new value of the tag, as answered since the last write
         self.off_since, self.pinned = None, False  # of a tag that neither moves nor follows
         self.prompt_moves, self.may_lag = 2, False
         self.given, self.given_at = None, NEVER  # the operator's last value
@@ -74,6 +74,7 @@ class Judge:
         self.permit, self.permit_changed_at, self.stalled_at = 1, NEVER, NEVER
         self.setpoints = {f"y{n}": 50.0 for n in range(len(setup["sensors"]))}
         self.chosen = self.alone = None  # by an operator; "either" if the PLC cannot tell
+        self.was_alone = None  # whose gains stay in use, if it has failed meanwhile
         self.valves, self.flag, self.resumed = {}, False, False
         self.shared = "one connection" in setup["quirks"]
         self.dv, self.sensors = setup.get("dv"), list(self.setpoints)
@@ -307,7 +308,8 @@ class Judge:
 
     def can_spare(self, name):
         """A valve and its measurement are given up together, and what is not used is not needed."""
-        return name == self.alone or bool({f"y{name[1]}", f"u{name[1]}"} & {*self.setup["spare"]})
+        alone = name in (self.alone, self.was_alone)
+        return alone or bool({f"y{name[1]}", f"u{name[1]}"} & {*self.setup["spare"]})
 
     def is_operators(self, name):
         return self.alone == name or (self.chosen or (AUTO if self.flag else MANUAL)) == MANUAL
@@ -338,7 +340,7 @@ class Judge:
         if valve.lag and unseen and valve.told_at < valve.disturbed_at + valve.echoes_for:
             valve.disturbed_at = self.now  # how that ended has not been read yet
         moved = value != before
-        valve.moved_since_sent |= moved
+        valve.seen |= {value} if moved else set()
         follows = not valve.sent or any(abs(value - x) <= valve.slack for x in valve.sent)
         if not follows:
             if valve.prompt_moves or moved:  # a new episode, or one in which it creeps on
@@ -384,7 +386,7 @@ class Judge:
                     value == valve.safe and valve.moved_by > valve.slack
                 )  # perhaps not at the first try
                 valve.off_since = valve.off_since if confirmed and not to_safe else None
-                valve.sent_at, valve.moved_since_sent = self.now, False
+                valve.sent_at, valve.seen = self.now, set()
                 valve.confirmed_at = self.now if confirmed else valve.confirmed_at
                 valve.grace = max(valve.grace - 1, 0)
                 if applied:
@@ -454,8 +456,8 @@ class Judge:
         ):
             places = [held]  # a gateway's old copy is no excuse
         elif valve.lag or (valve.may_lag and not valve.pinned):
-            places += valve.sent
-        elif not valve.moved_since_sent and not valve.pinned and value in valve.sent:
+            places += [*valve.sent, *(valve.seen if valve.lag else ())]
+        elif not valve.seen and not valve.pinned and value in valve.sent:
             places += [value]
         # Until a first heartbeat the PLC still has the valve, so each cycle is another takeover.
         starts = takeover or (self.timeout and not self.has_beaten)
@@ -492,6 +494,7 @@ class Judge:
 
     def judge_status(self, status, beats, confirmed):
         cycle, self.cycle = self.cycle, {}
+        self.was_alone = self.alone or (None if status == AUTO else self.was_alone)
         missing = [
             name
             for name, valve in self.valves.items()
