@@ -134,8 +134,8 @@ class Actuator:
         place = self.tag.value if self.tag.state is _STUCK else self.command
         if not isinstance(safe, float):
             return False
-        if math.isnan(place) and self.left is not None and self.left.command is not None:
-            place = self.left.command
+        if (left := self.left) and left.command is not None:
+            place = left.command if left.under_way or math.isnan(place) else place
         if math.isnan(place) and self.readback is not None:
             return abs(self.readback.value - safe) <= self.signal.allowed_shortfall or None
         return None if math.isnan(place) else abs(place - safe) <= self.tag.lead / 2

@@ -55,7 +55,7 @@ def test_the_rules_hold(first):
         *(pytest.param(7_000_000 + n, marks=pytest.mark.long) for n in (38, 118, 257, 262)),
         *(
             pytest.param(COMPOSED + n, marks=pytest.mark.long)
-            for n in (112, 340, 1223, 1308, 2168, 2185, 2621, 2793, 3075, 4035, 5025)
+            for n in (112, 340, 1223, 1308, 2168, 2185, 2621, 2793, 3075, 4035, 4254, 5025, 500_448)
         ),
     ],
 )

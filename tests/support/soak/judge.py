@@ -184,7 +184,8 @@ class Judge:
             self.setpoints[name] = value
         elif kind == "output":
             if name != self.alone:  # so the whole loop is in manual, and now stays there
-                self.chosen, self.alone = MANUAL, None
+                pending = self.chosen == AUTO or (self.chosen is None and self.flag)
+                self.chosen, self.alone = MANUAL if pending else self.chosen, None
             elif self.status != AUTO and self.timeout:
                 self.chosen = "either"
             self.valves[name].given, self.valves[name].given_at = value, self.now
@@ -348,12 +349,14 @@ class Judge:
             valve.prompt_moves = 0
             if moved and any(abs(value - x) <= 1.0 for x in valve.recent):  # as an old copy would
                 valve.may_lag = True
+        elif moved and valve.sent and abs(value - valve.sent[-1]) > valve.resolution > 0:
+            valve.prompt_moves = 0  # a step or two off, as an old copy would be
         elif moved:
             valve.prompt_moves += 1
         if moved or follows or not sure or abs(value - valve.sent[0]) <= 1.0 + valve.slack:
             valve.off_since = None
         elif valve.off_since is None and valve.confirmed_at >= valve.told_at > self.failed_at:
-            taken_over = valve.sent_at > NEVER and (self.has_beaten or not self.timeout)
+            taken_over = valve.sent_at > self.zero_at and (self.has_beaten or not self.timeout)
             valve.off_since = self.now if taken_over else None  # by this run
         valve.told_at = self.now
         valve.pinned = (
