@@ -97,8 +97,9 @@ class Actuator:
         unknown = self.is_unknown(time)  # which auto cannot wait for, and the tag is seldom late
         self.change(change)
         if before is State.PLC:
-            if tag.may_be_stale(time) and not math.isnan(tag.sent):
-                self.command = tag.sent  # in a first takeover that failed
+            if tag.may_be_stale(time) and not math.isnan(tag.sent):  # a first takeover has failed
+                ramped = not self.lowest <= tag.sent <= self.highest  # such steps must not add up
+                self.command = self._before if ramped else tag.sent
         elif unknown or self._tag_tells(time):
             # A command a little off a pinned tag shows when that follows again.
             probing = tag.state is _STUCK and self.state is State.HELD
@@ -125,7 +126,8 @@ class Actuator:
         """Whether its tag cannot tell yet where the PLC or a trip has left it."""
         if self.state is State.PLC:
             return math.isnan(self.tag.sent) and self.tag.may_be_stale(time)
-        sent = self.state in (State.SAFE, State.AWAITING) and self.command == self.signal.safe
+        untouched = self.state in (State.SAFE, State.AWAITING, State.UNREACHABLE)
+        sent = untouched and self.command == self.signal.safe
         return sent and not self.in_doubt and self.tag.is_undecided(time)
 
     def is_at_safe(self) -> bool | None:

@@ -47,6 +47,8 @@ def test_the_rules_hold(first):
         5245,
         6226,
         6603,
+        600_175,
+        600_203,
         ODD + 2124,
         pytest.param(ODD + 4960, marks=pytest.mark.long),
         *(SPARE + n for n in (21, 47, 160, 202, 466, 815, 891, 1136, 2074, 2211, 3984)),

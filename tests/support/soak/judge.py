@@ -673,7 +673,8 @@ class Judge:
     def judge_silence(self):
         """Without a status tag, rule 2 shows only as writes that keep coming."""
         writable = [v for v in self.valves.values() if v.safe != "hold" and not v.write_only]
-        if self.had(LINK_FAULTS, self.now - 10) or not writable or self.stopped_at is not None:
+        waits = all(v.sent[-1:] == [v.safe] != [v.told] and not v.pinned for v in writable)
+        if self.had(LINK_FAULTS, self.now - 10) or waits or self.stopped_at is not None:
             self.reads_without_write = 0
             return
         self.reads_without_write += 1
