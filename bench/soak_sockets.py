@@ -24,6 +24,7 @@ from mimoloop import Loop
 from mimoloop.drivers import connect
 from mimoloop.drivers.opcua.handshake import SESSION_SECONDS
 from mimoloop.runtime import Cycle, Mode, Runtime
+from mimoloop.runtime.supervisor.slides import samples_to_keep
 from support.loops import make_controller, make_loop, node, tag
 
 FAULTS, CYCLES_BETWEEN, CHECKS = 160, 100, 5
@@ -107,7 +108,7 @@ async def soak(field: Connection, folder: Path) -> list[str]:
     before, checks, most_sessions = holdings(await tell("")), [], 0
     running = asyncio.create_task(runtime.run(on_cycle=count))
     print(*(f"{title:>10}" for title in ("cycles", "faults", *Holdings._fields)))
-    await until(controlling)
+    await until(controlling, samples_to_keep(loop))  # which fills what is kept for a slide
     for number in range(1, FAULTS + 1):
         await tell(faults[number % len(faults)])
         await until(lambda cycle: not controlling(cycle), chance.choice((1, 1, 2, 4)))
