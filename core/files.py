@@ -1,6 +1,6 @@
 """Reading text as editors really save it, and writing files whole or not at all."""
 
-import codecs
+import json
 import logging
 import os
 import re
@@ -12,6 +12,8 @@ from contextlib import contextmanager, suppress
 from itertools import count
 from pathlib import Path
 from typing import TextIO
+
+from bs4.dammit import UnicodeDammit
 
 from mimoloop.errors import InputError
 
@@ -42,32 +44,15 @@ def read_text(path: Path) -> str:
 
 def decoded(data: bytes, path: Path) -> str:
     """The same, from the file's content."""
-    try:
-        text = _decode(data, path)
-    except UnicodeDecodeError:
-        problem = "is not text in a known encoding"
-        raise InputError(str(path), "", problem, "Save it as UTF-8.") from None
+    # A fixed order, since a guess by statistics can turn °C into other letters.
+    read = UnicodeDammit(data, user_encodings=[json.detect_encoding(data), "windows-1252"])
+    text, encoding = read.unicode_markup or "", str(read.original_encoding).title()
+    if text and read.contains_replacement_characters:
+        raise InputError(str(path), "", "is not text in a known encoding", "Save it as UTF-8.")
+    if not encoding.startswith("Utf"):
+        remedy = "If a name or a unit looks wrong, save it as UTF-8."
+        _log.warning("%s is not UTF-8, so it is read as %s. %s", path, encoding, remedy)
     return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
-
-
-def _decode(data: bytes, path: Path) -> str:
-    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return data.decode("utf-32")
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return data.decode("utf-16")
-    if b"\0" in data[:2]:  # without a mark, the first character is taken to be ASCII
-        return data.decode("utf-16-be" if data[0] == 0 else "utf-16-le")
-    try:
-        return data.decode("utf-8")
-    except UnicodeDecodeError as error:
-        text = data.decode("cp1252")
-        _log.warning(
-            "%s: line %d is not UTF-8, so the file is read as Windows-1252. "
-            "If a name or a unit looks wrong, save it as UTF-8.",
-            path,
-            data.count(b"\n", 0, error.start) + 1,
-        )
-        return text
 
 
 def syntax_error(source: str, text: str, language: str, error: Exception, rules: str) -> InputError:

@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 
 from mimoloop import InputError, load_loop, parse_loop
 from mimoloop.cli.examples import example_path
+from mimoloop.files import read_text
 from support.loops import LOOPS
 
 TEXT = example_path("wood-berry").read_text()
@@ -149,6 +150,14 @@ def test_a_file_reads_the_same_however_it_was_saved(tmp_path, caplog, encoding, 
     assert loop.measurements[0].unit == "°C"
     assert loop.model_fingerprint == load_loop(example_path("wood-berry")).model_fingerprint
     assert ("Windows-1252" in caplog.text) == (encoding == "cp1252")
+
+
+@pytest.mark.parametrize("text", ["a", "x°", "sésame", "t,µ\n1,2\n\x1a", "t,€\n" + "\0" * 99, ""])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16-le", "utf-16-be", "cp1252"])
+def test_no_text_is_too_short_or_too_odd_to_be_decoded(tmp_path, text, encoding):
+    for mark in {"", "\ufeff" * encoding.startswith("utf")}:
+        (path := tmp_path / "text").write_bytes((mark + text).encode(encoding))
+        assert read_text(path) == text
 
 
 @pytest.mark.parametrize(
