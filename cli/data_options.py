@@ -29,6 +29,10 @@ TimeColumn = Annotated[
 TimeUnitOption = Annotated[
     TimeUnit | None, typer.Option(help="Of the result, and of times that state none.")
 ]
+Period = Annotated[
+    float | None,
+    typer.Option(callback=positive, help="From row to row, if there is no time column."),
+]
 DateOrderOption = Annotated[DateOrder | None, typer.Option(help="For dates such as 03/04/2026.")]
 Sheet = Annotated[str | None, typer.Option(metavar="NAME", help="Of a workbook.")]
 From = Annotated[

@@ -25,6 +25,7 @@ _QUANTITY = re.compile(rf"{NUMBER.pattern}\s*(%|°.?|m?s|min|h)?")
 _TIME_AND_VALUE = re.compile(r"(date.?)?(time|zeit)\w* (value|wert)", re.IGNORECASE)
 _BETWEEN = "\x1f"  # a column is kept as one text, which takes a tenth of the memory
 _ROWS_AT_ONCE = 500
+_ANNOTATIONS = ("#group", "#datatype", "#default")
 
 _log = logging.getLogger(__name__)
 
@@ -47,6 +48,10 @@ class DataTable:
         kept = rows if self._rows is None else np.take(self._rows, rows)
         lines, own = np.take(self.lines, rows).tolist(), kept.tolist()
         return replace(self, headings=[*self.headings], units=[*self.units], lines=lines, _rows=own)
+
+    def unread(self) -> Self:
+        """One whose decimal marks need not agree with those that this has met."""
+        return replace(self, _marks={})
 
     def has(self, heading: str) -> bool:
         """Whether there is such a column."""
@@ -71,8 +76,12 @@ class DataTable:
 
     def cells(self, index: int) -> list[str]:
         """The column at this position, without the spaces around its cells."""
-        cells = self._columns[index].split(_BETWEEN)
-        rows = range(len(self.lines)) if self._rows is None else self._rows
+        return self.first_cells(index, len(self.lines))
+
+    def first_cells(self, index: int, count: int) -> list[str]:
+        """So many of those."""
+        rows = (range(len(self.lines)) if self._rows is None else self._rows)[:count]
+        cells = self._columns[index].split(_BETWEEN, max(rows, default=0) + 1)
         return [cells[row].strip() for row in rows]
 
     def values(self, index: int) -> Array:
@@ -145,7 +154,7 @@ def read_table(
 def table_at(chosen: Sheet, start: int, source: str) -> DataTable:
     """The table whose header is this row of the sheet's head."""
     headings, units = map(list, zip(*map(split_unit, chosen.head[start]), strict=True))
-    rows = ((line, row) for line, row in chosen.rows_after(start + 1) if any(map(str.strip, row)))
+    rows = _under(chosen.head[start], chosen.rows_after(start + 1))
 
     top, legends = list(islice(rows, 4)), []  # rows of units or descriptions
     while len(top) > 1 and not any(map(is_datum, top[0][1])):
@@ -158,6 +167,23 @@ def table_at(chosen: Sheet, start: int, source: str) -> DataTable:
     lines, columns = _by_column(chain(top, rows), len(headings), source)
     units = ["" if unit == "-" else unit for unit in units]  # how a table says that there is none
     return DataTable(source, headings, units, chosen.delimiter, lines, columns)
+
+
+def _under(header: list[str], rows: Rows) -> Rows:
+    """Those that are not blank. InfluxDB goes on after a blank line under a new header."""
+    places: list[int | None] = []
+    after_blank = False
+    for line, row in rows:
+        if not any(map(str.strip, row)) or (after_blank and row[0] in _ANNOTATIONS):
+            after_blank = True
+            continue
+        if after_blank and "_time" in row and "_time" in header:
+            places = [row.index(heading) if heading in row else None for heading in header]
+        elif places:
+            yield line, ["" if n is None or n >= len(row) else row[n] for n in places]
+        else:
+            yield line, row
+        after_blank = False
 
 
 def _heads_pairs(row: list[str], headings: list[str], units: list[str]) -> bool:
@@ -196,7 +222,8 @@ def matches(wanted: str, headings: Sequence[str], units: Sequence[str]) -> list[
         found = [n for n in found if heading_key(units[n]) == heading_key(unit)] or [
             n for n in found if heading_key(headings[n]) == heading_key(wanted)
         ]
-    return [n for n in found if headings[n] == name] or found
+    found = [n for n in found if headings[n] == name] or found
+    return [n for n in found if not (unit or units[n])] or found
 
 
 def named(sheets: list[Sheet], name: str | None, source: str) -> list[Sheet]:

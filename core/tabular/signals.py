@@ -14,6 +14,7 @@ import numpy as np
 
 from mimoloop.arrays import Array, Indices
 from mimoloop.errors import InputError
+from mimoloop.tabular.clock import Clock, in_order, read_clock
 from mimoloop.tabular.data_table import (
     MAX_DATA_BYTES,
     DataTable,
@@ -25,20 +26,14 @@ from mimoloop.tabular.data_table import (
 )
 from mimoloop.tabular.sheets import sheets_in
 from mimoloop.tabular.tag_rows import TagRows, find_tag_rows
-from mimoloop.tabular.time_column import (
-    Clock,
-    find_time,
-    in_order,
-    is_own_recording,
-    read_clock,
-    time_of_each,
-)
-from mimoloop.tabular.time_stamps import DateOrder
+from mimoloop.tabular.time_column import find_time, is_own_recording, time_of_each
+from mimoloop.tabular.timing import Timing
 from mimoloop.time_units import TimeUnit
 
-_FLAGS = "(quality|qualität|status)"
+_FLAGS = "(quality|qualität|status|validity|valid)"
 _GOOD = re.compile(r"good|ok$|192$", re.IGNORECASE)  # the last is OPC Classic's code
 _BAD = re.compile(r"bad|uncertain|no link|frozen|out of range", re.IGNORECASE)
+_TRUTHS = {"1": "good", "true": "good", "0": "bad", "false": "bad"}  # under a heading like Valid
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,7 +89,7 @@ class Column:
 
     def _flagged(self, warnings: list[str]) -> list[bool] | None:
         """The rows that a column of quality speaks against: one named for it, or next to it."""
-        table, own = self.table, re.escape(heading_key(self.heading))
+        table, own = self.table, re.escape(heading_key(self.heading)) + r"([\[(].*[])])?"
         keys = list(map(heading_key, table.headings))
         found = [n for n, key in enumerate(keys) if re.fullmatch(f"{own}[._:-]?{_FLAGS}", key)]
         found += [
@@ -102,7 +97,10 @@ class Column:
         ]
         if not found:
             return None
-        kinds = set(cells := table.cells(found[0])) - {""}
+        cells = table.cells(found[0])
+        if keys[found[0]].endswith(("validity", "valid")):
+            cells = [_TRUTHS.get(cell.lower(), cell) for cell in cells]
+        kinds = set(cells) - {""}
         good, bad = set(filter(_GOOD.match, kinds)), set(filter(_BAD.match, kinds))
         if len(kinds) > 1 and not (good or bad):
             what = f"the column {table.headings[found[0]]!r} changes, but is not understood"
@@ -150,18 +148,12 @@ class SignalFile:
             return layout.part(name).values(layout.value)
         return layout.values(layout.index(name))
 
-    def read(
-        self,
-        names: Sequence[str],
-        time_column: str | None = None,
-        time_unit: TimeUnit | None = None,
-        date_order: DateOrder | None = None,
-    ) -> Signals:
+    def read(self, names: Sequence[str], timing: Timing) -> Signals:
         """These signals, at all times at which one of them has a row."""
-        layout, how = self._layout, (names, time_column, time_unit, date_order)
-        timed = (
-            self._by_tag(layout, *how) if isinstance(layout, TagRows) else self._wide(layout, *how)
-        )
+        if isinstance(layout := self._layout, TagRows):
+            timed = self._by_tag(layout, names, timing)
+        else:
+            timed = self._wide(layout, names, timing)
         tables = {each.clock: each.table for each in timed}
         rows = {clock: in_order(table, clock, self.warnings) for clock, table in tables.items()}
         seconds = np.unique(np.concatenate([clock.seconds[own] for clock, own in rows.items()]))
@@ -174,38 +166,38 @@ class SignalFile:
         self._refuse_if_apart(columns)
         return Signals(seconds - seconds[0], timed[0].clock.unit, columns)
 
-    def _wide(
-        self,
-        table: DataTable,
-        names: Sequence[str],
-        heading: str | None,
-        unit: TimeUnit | None,
-        order: DateOrder | None,
-    ) -> list[_Timed]:
+    def _wide(self, table: DataTable, names: Sequence[str], timing: Timing) -> list[_Timed]:
         signals = list(map(table.index, names))
-        if heading is None:
-            clocks = time_of_each(table, first := find_time(table, signals, self.warnings), signals)
-        else:
-            clocks = [first := table.index(heading)] * len(signals)
-        parts = dict.fromkeys(clocks, table)
-        if set(clocks) != {first}:  # and then some columns are shorter than others
-            parts = {n: table.only(np.flatnonzero(list(map(bool, table.cells(n))))) for n in parts}
-        read = {n: read_clock(part, n, unit, order, self.warnings) for n, part in parts.items()}
+        if timing.period is not None:
+            clock = timing.by_period(table, signals)
+            return [_Timed(table, index, clock) for index in signals]
+        first = self._time_column(table, signals, timing)
+        clocks = [first] if timing.column else time_of_each(table, first, signals)
+        if set(clocks) == {first}:
+            clock = timing.by_column(table, first, signals, self.warnings)
+            return [_Timed(table, index, clock) for index in signals]
+        # Some columns are then shorter than others.
+        parts = {n: table.only(np.flatnonzero(list(map(bool, table.cells(n))))) for n in clocks}
+        how = timing.unit, timing.date_order, self.warnings
+        read = {n: read_clock(part, n, *how) for n, part in parts.items()}
         return [_Timed(parts[n], index, read[n]) for index, n in zip(signals, clocks, strict=True)]
 
-    def _by_tag(
-        self,
-        layout: TagRows,
-        names: Sequence[str],
-        heading: str | None,
-        unit: TimeUnit | None,
-        order: DateOrder | None,
-    ) -> list[_Timed]:
-        rows = list(map(layout.rows, names))
+    def _time_column(self, table: DataTable, signals: Sequence[int], timing: Timing) -> int:
+        if timing.column is None:
+            return find_time(table, signals, self.warnings)
+        return table.index(timing.column)
+
+    def _by_tag(self, layout: TagRows, names: Sequence[str], timing: Timing) -> list[_Timed]:
+        if timing.period is not None:
+            problem, remedy = (
+                "has a row for each tag and time",
+                "Drop --period, and export the times.",
+            )
+            raise InputError(self.source, "", problem, remedy)
+        rows, others = list(map(layout.rows, names)), [layout.tag, layout.value]
         table = layout.table.only(wanted := np.unique(np.concatenate(rows)))
-        others = [layout.tag, layout.value]
-        index = find_time(table, others, self.warnings) if heading is None else table.index(heading)
-        clock = read_clock(table, index, unit, order, self.warnings)
+        index = self._time_column(table, others, timing)
+        clock = timing.by_column(table, index, others, self.warnings)
         flags = [n for n, h in enumerate(table.headings) if re.fullmatch(_FLAGS, heading_key(h))]
         found = []
         for name, own in zip(names, rows, strict=True):

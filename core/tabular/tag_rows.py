@@ -18,9 +18,10 @@ from mimoloop.tabular.data_table import (
 from mimoloop.tabular.sheets import Sheet
 
 _TAG = re.compile(
-    r"(tag|signal|var(iable)?|point|item|channel|sensor|node)[._]?(name|path|id)?|name"
+    r"(tag|signal|var(iable)?|point|item|channel|sensor|node|entity|_field)[._]?(name|path|id)?|name"
 )
 _VALUE = re.compile(r"(tag|var|raw|num|float)?[._]?val(ue)?|(mess)?wert|reading")
+_STATE = re.compile("state")  # Home Assistant's word, which elsewhere stands beside the value
 _UNIT = re.compile(r"(eng(ineering)?[._]?)?units?|uom|eu|einheit")
 
 
@@ -84,7 +85,8 @@ def _header(sheet: Sheet, wanted: Sequence[str]) -> tuple[int, list[int], int] |
     """Its row, the columns that may name the tag, and that of the value."""
     for number, row in enumerate(sheet.head):
         headings = [split_unit(cell)[0] for cell in row]
-        values, below = _headed(headings, _VALUE), sheet.head[number + 1 :]
+        values = _headed(headings, _VALUE) or _headed(headings, _STATE)
+        below = sheet.head[number + 1 :]
         if len(row) > 2 and len(values) == 1 and not _naming(row, wanted):
             rows = [each for each in below if any(map(is_datum, each))]
             if any(_naming(each, wanted) for each in below if each not in rows):

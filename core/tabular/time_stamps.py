@@ -1,4 +1,4 @@
-"""Date-time stamps as seconds. Only their differences count, so no time zone is needed."""
+"""Date-time stamps as seconds. Only their differences count, so only a change of zone matters."""
 
 import datetime
 import math
@@ -16,23 +16,34 @@ DATE_ORDERS: tuple[DateOrder, ...] = ("dmy", "mdy", "ymd")
 _STAMP = re.compile(
     r"(?:(?P<date>.*?\d\.?)(?:T|,?\s+|_))??"
     r"(?P<hour>\d{1,4}):(?P<minute>[0-5]\d)(?::(?P<second>(?:[0-5]\d|60)(?:[.,]\d*)?))?"
-    r"\s*(?:(?P<half>[AP])\.?M\.?)?\s*(?P<zone>Z|(?:UTC|GMT)?[-+]\d\d?(?::?\d\d)?|[A-Z]{3,4})?",
+    r"\s*(?:(?P<half>[AP])\.?M\.?)?\s*"
+    r"(?:(?:UTC|GMT)?(?P<offset>[-+]\d\d?(?::?\d\d)?)(?:\s*[(\[]?[A-Z][\w/ -]*[])]?)?"
+    r"|\(?(?P<zone>Z|[A-Z]{3,4})\)?)?",
     re.IGNORECASE,
 )
 _MONTHS = "jan feb mar apr may jun jul aug sep oct nov dec"
 _DAY = 86_400.0
+_UTC = ("Z", "UTC", "GMT")
+
+
+class ZoneError(ValueError):
+    """The stamps name these zones, and it is not known how far they are apart."""
 
 
 def stamp_seconds(cells: Sequence[str]) -> dict[DateOrder, Array]:
     """For each order of day, month and year that reads most cells: seconds, or NaN.
 
     Times of day without a date are taken to pass midnight where they jump by over 12 hours.
+    Raises `ZoneError`.
     """
     clocks, dates = np.full(len(cells), math.nan), np.zeros(len(cells), int)
-    known = {"": 0}
+    known, zones, names = {"": 0}, np.zeros(len(cells), int), {"": 0}
     for row, cell in enumerate(cells):
-        date, clocks[row] = _split(cell)
+        date, clocks[row], zone = _split(cell)
         dates[row] = known.setdefault(date, len(known))
+        zones[row] = names.setdefault(zone, len(names))
+    if len(names) > 2:
+        clocks[zones == names[_summer_time(*list(names)[1:])]] -= 3600
     if 2 * np.sum(given := np.isfinite(clocks) & (dates == 0)) > len(cells):
         clocks[~given] = math.nan
         if clocks[given].max() < _DAY:
@@ -46,17 +57,26 @@ def stamp_seconds(cells: Sequence[str]) -> dict[DateOrder, Array]:
     return {order: each for order, each in readings.items() if np.isfinite(each).sum() == most}
 
 
-def _split(cell: str) -> tuple[str, float]:
-    """The date's text, and the seconds since its midnight in UTC."""
-    match = _STAMP.fullmatch(cell) if len(cell) < 60 else None
+def _split(cell: str) -> tuple[str, float, str]:
+    """The date's text, the seconds since its midnight, and the zone. An offset is taken off."""
+    match = _STAMP.fullmatch(cell) if len(cell) < 80 else None
     if match is None:  # a spreadsheet leaves out the time at midnight
-        return (cell, 0.0) if len(cell) < 30 and ":" not in cell and cell else ("", math.nan)
-    date, hour, minute, second, half, zone = match.groups()
-    hours = int(hour) if half is None else int(hour) % 12 + 12 * (half.upper() == "P")
+        return (cell, 0.0, "") if 0 < len(cell) < 30 and ":" not in cell else ("", math.nan, "")
+    date, hour, minute, second, half, offset, zone = match.groups("")
+    hours = int(hour) % 12 + 12 * (half.upper() == "P") if half else int(hour)
     seconds = 3600 * hours + 60 * int(minute) + (float(second.replace(",", ".")) if second else 0)
-    if zone and (offset := re.search(r"([-+])(\d\d?)(?::?(\d\d))?$", zone)):
-        seconds -= int(f"{offset[1]}1") * (3600 * int(offset[2]) + 60 * int(offset[3] or 0))
-    return date or "", seconds
+    if offset and (parts := re.fullmatch(r"([-+])(\d\d?):?(\d\d)?", offset)):
+        seconds -= int(f"{parts[1]}1") * (3600 * int(parts[2]) + 60 * int(parts[3] or 0))
+    return date, seconds, "UTC" if offset or zone.upper() in _UTC else zone.upper()
+
+
+def _summer_time(*zones: str) -> str:
+    """Of a zone's two names, the one that is an hour ahead: as CEST is of CET, and EDT of EST."""
+    for winter, summer in (zones, zones[::-1]) if len(zones) == 2 else ():
+        usual = f"{winter[:-1]}S{winter[-1]}", winter.removesuffix("ST") + "DT"
+        if summer in {"UTC": ("BST", "IST"), "LHST": ()}.get(winter, usual):  # LHDT is 30 min
+            return summer
+    raise ZoneError(" and ".join(zones[:4]))
 
 
 def _day(date: str, order: DateOrder) -> float:

@@ -13,9 +13,10 @@ from mimoloop.arrays import Array
 from mimoloop.config.loop import Loop
 from mimoloop.errors import InputError
 from mimoloop.runtime.supervisor.modes import Mode
-from mimoloop.tabular.data_table import heading_key
+from mimoloop.tabular.data_table import heading_key, split_unit
 from mimoloop.tabular.signals import Column, SignalFile
 from mimoloop.tabular.time_stamps import DateOrder
+from mimoloop.tabular.timing import Timing
 from mimoloop.time_units import SECONDS, TimeUnit
 
 _AUTO = re.compile(r"a|(r|remote.?)?(aut|cas)[a-z]*|[1-9]\d?([.,]0*)?|true|on", re.IGNORECASE)
@@ -66,6 +67,7 @@ def read_record(
     time_column: str | None = None,
     time_unit: TimeUnit | None = None,
     date_order: DateOrder | None = None,
+    period: float | None = None,
     sheet: str | None = None,
     loop: Loop | None = None,
     disturbances: Sequence[str] | None = None,
@@ -75,8 +77,9 @@ def read_record(
 ) -> Record:
     """Read these signals from a CSV, TSV or xlsx file.
 
-    `time_unit` is that of the record, and of a time column that does not state its own. Give the
-    `loop` that the model is for, and the record takes that loop's time unit and computing delay.
+    `time_unit` is that of the record, of a time column that does not state its own, and of the
+    `period` from row to row, which takes the place of a time column. Give the `loop` that the
+    model is for, and the record takes that loop's time unit and computing delay.
     By default the `disturbances` are those of the loop that the file shows moving.
 
     `setpoints` go with the outputs in order, and `readbacks` with the inputs. Those and the `mode`
@@ -96,10 +99,15 @@ def read_record(
     mode = "mode" if mode is None and file.is_own else mode
     own = [name for names in asked.values() for name in names]
     headings = own + [name for names in partners.values() for name in names.values()]
-    read = file.read([*headings, *filter(None, [mode])], time_column, time_unit, date_order)
+    timing = Timing(time_column, time_unit, date_order, period)
+    read = file.read([*headings, *filter(None, [mode])], timing)
     columns = dict(zip([*headings, mode], read.columns, strict=False))
     values = {heading: columns[heading].values(file.warnings) for heading in headings}
     names = {heading: columns[heading].name(heading) for heading in headings}
+    units = {heading: columns[heading].unit for heading in own}
+    for name in (each.name for each in loop.all_signals) if loop else ():
+        if name in own and columns[name].heading != name and split_unit(name)[1] == units[name]:
+            names[name], units[name] = name, ""  # in its name, brackets are no unit
     _refuse_twice(file.source, [(columns[heading], names[heading]) for heading in headings])
     _refuse_empty([(columns[heading], values[heading]) for heading in own])
     for signal, heading in (pair for each in partners.values() for pair in each.items()):
@@ -122,7 +130,7 @@ def read_record(
         readbacks=group("readbacks"),
         modes=modes,
         time_unit=read.unit,
-        units={names[heading]: columns[heading].unit for heading in own},
+        units={names[heading]: units[heading] for heading in own},
         computing_delay=float(np.median(np.diff(time))) / 2 if file.is_own else 0.0,
         source=file.source,
         warnings=tuple(file.warnings),
