@@ -22,6 +22,7 @@ from mimoloop.cli.options import Json, Report, check_output, save_report
 from mimoloop.cli.output import printing, tables
 from mimoloop.cli.output.terminal import print_json, say, show
 from mimoloop.config.loop_file import load_loop
+from mimoloop.errors import MimoloopError
 from mimoloop.files import is_file
 
 if TYPE_CHECKING:
@@ -78,11 +79,16 @@ def identify(
         disturbances=disturbances and column_names("--disturbances", disturbances, None),
         setpoints=setpoints and column_names("--setpoints", setpoints, None),
     )
-    model = identification.identify(
-        record,
-        integrating=column_names("--integrating", integrating, None) if integrating else (),
-        progress=_log.info,
-    )
+    known = column_names("--integrating", integrating, None) if integrating else ()
+    try:
+        model = identification.identify(record, integrating=known, progress=_log.info)
+    except MimoloopError as refusal:
+        printing.warn(record.warnings)
+        if report is not None:
+            from mimoloop.cli.report.identification import render_refusal
+
+            save_report(report, render_refusal(record, refusal))
+        raise
     loop = identification.save_model(model, output, base)
     if json:
         print_json(_document(model))

@@ -89,7 +89,11 @@ class Column:
 
     def _flagged(self, warnings: list[str]) -> list[bool] | None:
         """The rows that a column of quality speaks against: one named for it, or next to it."""
-        table, own = self.table, re.escape(heading_key(self.heading)) + r"([\[(].*[])])?"
+        table, (name, unit) = (
+            self.table,
+            map(re.escape, map(heading_key, (self.heading, self.unit))),
+        )
+        own = rf"{name}([(\[]{unit}[])])?"
         keys = list(map(heading_key, table.headings))
         found = [n for n, key in enumerate(keys) if re.fullmatch(f"{own}[._:-]?{_FLAGS}", key)]
         found += [

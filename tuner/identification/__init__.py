@@ -11,6 +11,7 @@ noise.py          what the fit leaves over
 confidence.py     the intervals
 elements.py       the result, in an engineer's terms
 closed_loop.py    the fit without the bias of feedback, with instruments.py
+instability.py    whether the plant would run away without its controller
 held_out.py       how a model of most of the record predicts the rest
 diagnostics.py    warnings, with collinearity.py and feedback.py
 refusals.py       data that hold no model

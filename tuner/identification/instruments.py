@@ -70,18 +70,20 @@ def caused_parts(
 ) -> dict[str, Array]:
     """F r for each input, for the `causes` r and the `upsets` v. In open loop it is the input."""
     closed = np.flatnonzero(~open_loop)
-    rows = _telling_rows(closed, causes)
+    rows = telling_rows(closed, causes)
     stretch = np.cumsum(np.diff(1 * open_loop, prepend=1) < 0) - 1
     stretch = np.maximum(stretch, 0) * (stretch[-1] < _MOST_STRETCHES)
     offsets = stretch[rows] == np.arange(stretch[-1] + 1)[:, None]
-    means = [mean for each in (*causes, *upsets) for mean in _means(time, each, rows, len(rows))]
-    columns = np.array([*offsets, *means], float)
-    lengths = np.linalg.norm(columns, axis=1, keepdims=True) + 1e-150
+    means = [
+        mean for each in (*causes, *upsets) for mean in recent_means(time, each, rows, len(rows))
+    ]
     wanted = np.array([filled(each)[rows] for each in inputs.values()])
-    weights = np.linalg.lstsq((columns / lengths).T, wanted.T, rcond=1e-7)[0] / lengths
+    weights = least_squares(np.array([*offsets, *means], float), wanted.T)
 
     parts, every = weights[stretch], np.arange(len(time))
-    means_of_causes = (mean for each in causes for mean in _means(time, each, every, len(rows)))
+    means_of_causes = (
+        mean for each in causes for mean in recent_means(time, each, every, len(rows))
+    )
     for mean, weight in zip(means_of_causes, weights[len(offsets) :], strict=False):
         parts += mean[:, None] * weight
     parts += (wanted.T - parts[rows]).mean(axis=0)
@@ -89,7 +91,20 @@ def caused_parts(
     return {name: np.where(open_loop, filled(own), part) for (name, own), part in each}
 
 
-def _telling_rows(rows: Indices, causes: Sequence[Array]) -> Indices:
+def least_squares(regressors: Array, wanted: Array) -> Array:
+    """The weight of each row of the regressors, for each column that is wanted."""
+    lengths = np.linalg.norm(regressors, axis=1, keepdims=True) + 1e-150
+    return np.asarray(np.linalg.lstsq((regressors / lengths).T, wanted, rcond=1e-7)[0] / lengths)
+
+
+def windows(time: Array, count: int) -> Array:
+    """The ever longer times that `recent_means` averages over, for a fit to so many rows."""
+    interval = float(np.median(np.diff(time[:: 1 + len(time) // 1000]))) / (1 + len(time) // 1000)
+    knots = np.unique(np.round(_KNOTS ** np.arange(np.log(len(time) / 4) / np.log(_KNOTS))))
+    return np.asarray(interval * knots[:: 1 + 2 * len(knots) * 10 // count])
+
+
+def telling_rows(rows: Indices, causes: Sequence[Array]) -> Indices:
     """A sample that has more of the rows just after a move, where the inputs change most."""
     if len(rows) <= _MOST_ROWS:
         return rows
@@ -102,13 +117,11 @@ def _telling_rows(rows: Indices, causes: Sequence[Array]) -> Indices:
     return np.sort(rows[np.argpartition(lots, _MOST_ROWS)[:_MOST_ROWS]])
 
 
-def _means(time: Array, values: Array, rows: Indices, count: int) -> Iterator[Array]:
+def recent_means(time: Array, values: Array, rows: Indices, count: int) -> Iterator[Array]:
     """The signal's change from its start: now, and on average over ever longer times before."""
     values = filled(values)
     values = np.nan_to_num(values - values[0])
     integral = np.append(0.0, np.cumsum(values[:-1] * np.diff(time)))
-    interval = float(np.median(np.diff(time[:: 1 + len(time) // 1000]))) / (1 + len(time) // 1000)
-    knots = np.unique(np.round(_KNOTS ** np.arange(np.log(len(time) / 4) / np.log(_KNOTS))))
     yield values[rows]
-    for window in interval * knots[:: 1 + 2 * len(knots) * 10 // count]:
+    for window in windows(time, count):
         yield (integral[rows] - np.interp(time[rows] - window, time, integral)) / window

@@ -14,6 +14,7 @@ from mimoloop.tuner.identification.elements import FittedOutput, elements_of
 from mimoloop.tuner.identification.experiment import Experiment, experiments, held_input
 from mimoloop.tuner.identification.feedback import feedback_in
 from mimoloop.tuner.identification.held_out import HeldOut, held_out, percent
+from mimoloop.tuner.identification.instability import growth_in
 from mimoloop.tuner.identification.instruments import setpoint_moves
 from mimoloop.tuner.identification.record import Record
 from mimoloop.tuner.identification.regression import Fit, InitialState, background, input_of
@@ -69,6 +70,7 @@ def identify(
         found = (closed_loop_fits if closed else _open_loop_fits)(
             record, data, integrating, progress
         )
+        growth = growth_in(record) if closed else None
         fits = dict(zip(record.outputs, found, strict=True))
         trials = dict(zip(record.outputs, map(held_out, found, data, repeat(closed)), strict=True))
         outputs = {
@@ -86,9 +88,16 @@ def identify(
     left_out += diagnostics.collinearity_warnings(record, moved if closed else inputs, main)
     left_out += diagnostics.slow_setpoints(moved, main) if closed else ()
     feedback = {} if closed else feedback_in(record)
-    refusals.refuse_if_singular(record, outputs)
-    refusals.refuse_if_it_mirrors(record, outputs, feedback, scales)
-    refusals.refuse_if_it_predicts_nothing(record, outputs, trials)
+    refusal = (
+        refusals.singular(record, outputs)
+        or refusals.mirrors_a_controller(record, outputs, feedback, scales)
+        or refusals.predicts_nothing(record, outputs, trials)
+    )
+    if growth and (refusal or growth.sure):
+        refusal = refusals.as_unstable(record, growth)
+    if refusal:
+        raise refusals.RejectedFitError(refusal, outputs)
+    left_out += [f"{refusals.instability(record, growth)}. The model does not"] if growth else []
     spread = max(element.gain.spread for element in main)
     delays = [element.delay for element in main if element.delay]
     weak = diagnostics.weak_direction(

@@ -9,7 +9,17 @@ import pytest
 
 from mimoloop import DesignError, load_loop
 from mimoloop.tuner.identification import Record, identify, read_record, save_model
-from support.closed_loops import FLOW, LEVEL, WOOD_BERRY, column_test, run, step_pattern, wandering
+from mimoloop.tuner.identification.instability import growth_in
+from support.closed_loops import (
+    FLOW,
+    LEVEL,
+    WOOD_BERRY,
+    Rig,
+    column_test,
+    run,
+    step_pattern,
+    wandering,
+)
 from support.commands import mimoloop
 from support.experiments import disturbance, truths
 
@@ -68,15 +78,18 @@ def test_a_new_operating_point_leaves_a_running_loop_its_set_point(tmp_path):
     assert (signal.nominal, signal.initial_setpoint) == (5, before)
 
 
-def test_the_command_takes_the_set_points_and_writes_nothing_without_a_model(tmp_path):
+def test_the_command_takes_the_set_points_and_writes_only_the_report_without_a_model(tmp_path):
     data, loop = tmp_path / "data.csv", tmp_path / "loop.toml"
     for steps, code in ((0, 1), (1, 0)):
         record = flow(0, steps, upset=0.3)
         table = [record.time, record.inputs["u1"], record.outputs["y1"], record.setpoints["y1"]]
         np.savetxt(data, np.transpose(table), delimiter=",", header="time,OP,PV,SP", comments="")
         result = mimoloop(
-            "identify", data, "--inputs=OP", "--outputs=PV", "--setpoints=SP", "-o", loop
+            *("identify", data, "--inputs=OP", "--outputs=PV", "--setpoints=SP", "-o", loop),
+            *("--report", report := tmp_path / f"{steps}.html"),
         )
+        assert "<img" in report.read_text()
+        assert ("never moves in auto" in report.read_text()) == (code == 1)
         assert (result.returncode, loop.exists()) == (code, code == 0), result.stderr
     assert load_loop(loop).plant.steady_gain.item() == pytest.approx(2, rel=0.15)
 
@@ -111,3 +124,31 @@ def test_a_loop_that_starts_away_from_its_set_point_gives_the_same_gains():
     found = truths(WOOD_BERRY.loop(), identify(run(WOOD_BERRY, setpoints, random)))
     gains = [estimate.value / truth for kind, estimate, truth in found if kind == "gain"]
     assert gains == pytest.approx([1] * 4, abs=0.05)
+
+
+# A lag of −50 is a pole at +0.02.
+RUNAWAY = Rig([[-1.0]], [[-50]], [[2]], [5.0], [40], 1, 200)
+PARTLY = Rig(
+    [[-1.0, 0.3], [0.2, 1]], [[-50, 20], [30, 25]], [[2, 4], [5, 2]], [5, 2], [40, 25], 1, 200
+)
+
+
+def stepped(rig, seed, upset):
+    random, setpoints = np.random.default_rng(seed), step_pattern(rig, repeats=2)
+    return run(rig, setpoints, random, wandering(rig, random, len(setpoints), upset))
+
+
+@pytest.mark.parametrize("rig", [RUNAWAY, PARTLY])
+@pytest.mark.parametrize("seed", range(3))
+def test_an_unstable_plants_pole_is_found(rig, seed):
+    assert growth_in(stepped(rig, seed, 0.05)) == (pytest.approx(0.02, rel=0.15), True)
+
+
+@pytest.mark.parametrize("rig", [FLOW, LEVEL, WOOD_BERRY])
+def test_a_stable_plant_and_a_level_are_not_called_unstable(rig):
+    assert not any(growth_in(stepped(rig, seed, 0.3)) for seed in range(8))
+
+
+def test_an_unstable_plant_gives_no_model():
+    with pytest.raises(DesignError, match=r"is unstable: it has a pole near \+0.0(19|2).*no model"):
+        identify(stepped(RUNAWAY, 0, 0.05))
