@@ -7,6 +7,7 @@ import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
+from functools import partial
 
 from mimoloop.config.loop import Loop
 from mimoloop.config.tables.devices import FieldProtocol
@@ -22,11 +23,12 @@ from mimoloop.sim.acceptance.verdict import Status, Verdict
 from mimoloop.sim.plants.models.linearising import with_local_models
 from mimoloop.sim.plants.models.nonlinear import NonlinearPlant
 from mimoloop.sim.plants.models.process import tidy_after_others
-from mimoloop.sim.scenarios.lookup import find_scenario
+from mimoloop.sim.scenarios.idle_loads import idle_loads
+from mimoloop.sim.scenarios.lookup import find_case, find_scenario
 from mimoloop.sim.scenarios.real_time import OWN_DEVICES, Connect, play, play_on_device, usual_speed
 from mimoloop.sim.scenarios.rig import for_virtual_plc
 from mimoloop.sim.scenarios.trace import Trace
-from mimoloop.sim.scenarios.virtual_time import simulate
+from mimoloop.sim.scenarios.virtual_time import run_scenario
 
 MAX_DRAWS = 10_000
 MAX_PLOTTED = 65  # of each scenario's first cases; beyond them, only a run that fails is kept
@@ -85,10 +87,12 @@ def accept(
     ]
 
     pool = executor or _local_processes()
-    futures, runs = [pool.submit(_run, job) for job in jobs], []
+    futures, runs, notes = [pool.submit(_run, job) for job in jobs], [], []
     try:
         for future in futures:
-            runs.append(future.result())
+            run, warnings = future.result()
+            runs.append(run)
+            notes += warnings
             if progress is not None:
                 progress(len(runs), len(jobs))
     except BaseException:
@@ -100,7 +104,6 @@ def accept(
             future.cancel()
         raise
 
-    notes = []
     if linear.plant is not None and (linear.schedule is None or linear.schedule.models):
         runs = with_linear_stability(linear, controller, runs)
     elif lacks_plants:
@@ -173,7 +176,7 @@ def _local_processes() -> Executor:
     return executor
 
 
-def _run(job: _Job) -> Run:
+def _run(job: _Job) -> tuple[Run, list[str]]:
     started, speeds = time.perf_counter(), [job.speed or 1.0]
     if job.over is not None and job.speed is None:
         usual = usual_speed(for_virtual_plc(job.loop, job.protocol), job.model)
@@ -184,16 +187,33 @@ def _run(job: _Job) -> Run:
             break
     drawn = job.corner + job.draw < MAX_PLOTTED or verdict.failures
     sketch = ThinnedTrace.of(trace) if drawn else None
-    return Run(verdict, job.corner, job.draw, sketch, time.perf_counter() - started)
+    run = Run(verdict, job.corner, job.draw, sketch, time.perf_counter() - started)
+    return run, _warnings(job, trace)
+
+
+def _warnings(job: _Job, trace: Trace) -> list[str]:
+    """Of idle loads, once for each scenario. Only runs in virtual time can be compared."""
+    scenario = find_scenario(job.loop, job.scenario)
+    if job.corner or job.draw or not any(event.load for event in scenario.events):
+        return []
+    run = _in_virtual_time(job)
+    found = idle_loads(trace if job.over is None else run(scenario), run)
+    return [f"in '{job.scenario}', {each}" for each in found]
+
+
+def _in_virtual_time(job: _Job) -> Callable[..., Trace]:
+    case = find_case(job.loop, job.corner, job.draw)
+    return partial(run_scenario, job.loop, job.controller, case, job.model)
 
 
 def _trace(job: _Job, speed: float) -> Trace:
-    what = (job.loop, job.controller, job.scenario)
     if job.over is None:
-        return simulate(*what, corner=job.corner, draw=job.draw, model=job.model)
+        return _in_virtual_time(job)(find_scenario(job.loop, job.scenario))
     return asyncio.run(
         play(
-            *what,
+            job.loop,
+            job.controller,
+            job.scenario,
             over=job.over,
             protocol=job.protocol,
             corner=job.corner,

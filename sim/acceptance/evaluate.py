@@ -11,7 +11,8 @@ from mimoloop.config.loop import Loop
 from mimoloop.control.controller import Controller
 from mimoloop.sim.acceptance.expectations import judge
 from mimoloop.sim.plants.models.nonlinear import NonlinearPlant
-from mimoloop.sim.scenarios.virtual_time import simulate
+from mimoloop.sim.scenarios.lookup import find_case, find_scenario
+from mimoloop.sim.scenarios.virtual_time import run_scenario
 
 
 class Miss(NamedTuple):
@@ -45,7 +46,8 @@ def rehearse(
     model: NonlinearPlant | None = None,
 ) -> Evaluation:
     """Simulate and judge. The method `spec` plays its scenarios with this."""
-    trace = simulate(loop, controller, scenario, corner=corner, model=model)
+    chosen, case = find_scenario(loop, scenario), find_case(loop, corner, 0)
+    trace = run_scenario(loop, controller, case, model, chosen)
     verdict = judge(trace)
     return Evaluation(
         signals=np.hstack([trace.measurements, trace.actuators]),

@@ -1,11 +1,14 @@
 """A scenario in virtual time, through the same cycle, supervisor and law as in the field."""
 
 from collections.abc import Coroutine, Mapping
+from dataclasses import replace
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
 
-from mimoloop.config.loop import Loop
+from mimoloop.config.loop import Case, Loop
+from mimoloop.config.tables.scenarios import Scenario
 from mimoloop.control.controller import Controller
 from mimoloop.device import Device, Sample
 from mimoloop.runtime.cycle import run_cycle
@@ -14,6 +17,7 @@ from mimoloop.sim.plants.device import SimulatedPlant
 from mimoloop.sim.plants.logic import Logic
 from mimoloop.sim.plants.models.nonlinear import NonlinearPlant
 from mimoloop.sim.scenarios.episodes import last_sample
+from mimoloop.sim.scenarios.idle_loads import Ends, idle_loads
 from mimoloop.sim.scenarios.lookup import find_case, find_scenario
 from mimoloop.sim.scenarios.recorder import Recorder
 from mimoloop.sim.scenarios.rig import for_virtual_time
@@ -37,7 +41,22 @@ def simulate(
     Corner 0 is the nominal plant; the others are numbered as `verify` lists them. A `draw` above
     zero is that random case of `accept`. A `model` takes the nominal plant's place.
     """
-    chosen, case, h = find_scenario(loop, scenario), find_case(loop, corner, draw), loop.sample_time
+    chosen, case = find_scenario(loop, scenario), find_case(loop, corner, draw)
+    run = partial(run_scenario, loop, controller, case, model)
+    trace = run(chosen)
+    return replace(trace, notes=trace.notes + idle_loads(trace, run))
+
+
+def run_scenario(
+    loop: Loop,
+    controller: Controller,
+    case: Case,
+    model: NonlinearPlant | None,
+    chosen: Scenario,
+    ends: Ends | None = None,
+) -> Trace:
+    """`simulate` without its warnings of idle loads, up to the sample at which it `ends`."""
+    h = loop.sample_time
     rigged, plant = for_virtual_time(loop, chosen.events), SimulatedPlant(loop, case, h, model)
     supervisor, script = Supervisor(rigged, controller, auto=True), Script(loop, chosen)
     script.attach_supervisor(supervisor)
@@ -53,6 +72,8 @@ def simulate(
             if sample >= due:
                 due = script.play_until(sample)
             recorder.add(sample * h, await run_cycle(supervisor, device, sample * h))
+            if ends is not None and ends(sample, plant):
+                break
             plant.advance()
         return recorder.trace(chosen.name, case.name, script.refusals)
 
