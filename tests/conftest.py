@@ -69,6 +69,12 @@ def python_fmu(tmp_path_factory):
 
 
 @pytest.fixture(scope="session")
+def motor_library(tmp_path_factory):
+    cc = shutil.which("cc") or _missing("a C compiler")
+    return fmus.motor_library(cc, tmp_path_factory.mktemp("motor"))
+
+
+@pytest.fixture(scope="session")
 def socat():
     return shutil.which("socat") or _missing("socat")
 

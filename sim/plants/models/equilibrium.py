@@ -10,23 +10,28 @@ from numpy.typing import ArrayLike
 from mimoloop.arrays import Array
 from mimoloop.model.plant import Plant
 from mimoloop.sim.plants.models.model import Rest
+from mimoloop.sim.plants.models.newton import jacobian, sizes_of, solve
+from mimoloop.sim.plants.models.unseen import Seen, seen_states
 
 _Function: TypeAlias = Callable[[Array, Array, Array], ArrayLike]
 
 _STAGES = 8  # on the way to a rest that is too far for Newton's method
+_ROUNDS = 4  # of finding which states are seen, and where those rest
 
 
 @dataclass(frozen=True)
 class StateEquations:
-    """`slopes` is f, which is NaN where it has no value, and `outputs` is g."""
+    """`slopes` is f, which is NaN where it has no value, and `outputs` is g.
+
+    A state that unseen.py leaves out need not rest, and is in none of the matrices.
+    """
 
     slopes: _Function
     outputs: _Function
 
     def rest_near(self, state: Array, inputs: Array, loads: Array) -> Rest | None:
         """With these inputs."""
-        found = _solve(lambda x: self.slopes(x, inputs, loads), state)
-        return None if found is None else self._rest(found, inputs, loads)
+        return self._search(state, inputs, loads, None)
 
     def rest_at(self, start: Rest, measurements: Array, loads: Array) -> Rest | None:
         """As `Model.rest_at`, searching from another rest."""
@@ -47,11 +52,13 @@ class StateEquations:
 
         def derivatives(function: _Function) -> tuple[Array, Array]:
             return (
-                _jacobian(lambda state: function(state, rest.actuators, rest.loads), x),
-                _jacobian(lambda v: function(x, *np.split(v, [len(rest.actuators)])), both),
+                jacobian(lambda state: function(state, rest.actuators, rest.loads), x),
+                jacobian(lambda v: function(x, *np.split(v, [len(rest.actuators)])), both),
             )
 
-        return *derivatives(self.slopes), *derivatives(self.outputs)
+        (a, b), (c, d) = derivatives(self.slopes), derivatives(self.outputs)
+        seen = self._seen(x, rest.actuators, rest.loads)
+        return seen.projected(a[:, seen.kept]), seen.projected(b), c[:, seen.kept], d
 
     def linearised(self, rest: Rest, columns: list[int], delays: Array) -> Plant:
         """With these of the inputs, each behind its dead time."""
@@ -59,49 +66,51 @@ class StateEquations:
         return Plant.from_state_space(a, b[:, columns], c, d[:, columns], delays)
 
     def _from(self, start: Rest, measurements: Array, loads: Array) -> Rest | None:
-        order, held = len(np.asarray(start.state)), np.isfinite(measurements)
+        return self._search(np.asarray(start.state), start.actuators, loads, measurements)
 
-        def residual(both: Array) -> Array:
-            x, u = both[:order], both[order:]
-            errors = np.subtract(self.outputs(x, u, loads), measurements)
-            return np.append(self.slopes(x, u, loads), errors[held])
+    def _search(
+        self, state: Array, inputs: Array, loads: Array, measurements: Array | None
+    ) -> Rest | None:
+        """A state that is unseen at the start may be seen at the rest, so it then goes on."""
+        for _ in range(_ROUNDS):
+            seen, before = self._seen(state, inputs, loads), np.append(state, inputs)
+            if (found := self._solved(seen, state, inputs, loads, measurements)) is None:
+                return None
+            state, inputs = found
+            if seen.is_all or np.all(abs(np.append(*found) - before) <= 1e-6 * sizes_of(before)):
+                outputs = np.array(self.outputs(state, inputs, loads), dtype=float)
+                return Rest(outputs, inputs, loads, state)
+        return None
 
-        found = _solve(residual, np.append(np.asarray(start.state), start.actuators))
-        return None if found is None else self._rest(found[:order], found[order:], loads)
+    def _solved(
+        self, seen: Seen, state: Array, inputs: Array, loads: Array, measurements: Array | None
+    ) -> tuple[Array, Array] | None:
+        """The state and the actuators, which move only if there are measurements to hold."""
+        order = len(seen.kept)
 
-    def _rest(self, state: Array, inputs: Array, loads: Array) -> Rest:
-        return Rest(np.array(self.outputs(state, inputs, loads), dtype=float), inputs, loads, state)
+        def point(unknowns: Array) -> tuple[Array, Array]:
+            x = state.copy()
+            x[seen.kept] = unknowns[:order]
+            return x, inputs if measurements is None else unknowns[order:]
 
+        def residual(unknowns: Array) -> Array:
+            slopes = seen.projected(np.asarray(self.slopes(*point(unknowns), loads)))
+            if measurements is None:
+                return slopes
+            errors = np.subtract(self.outputs(*point(unknowns), loads), measurements)
+            return np.append(slopes, errors[np.isfinite(measurements)])
 
-def _sizes(point: Array) -> Array:
-    return np.where(point == 0, 1.0, np.maximum(np.abs(point), 1e-3))
+        found = solve(residual, np.append(state[seen.kept], [] if measurements is None else inputs))
+        return None if found is None else point(found)
 
+    def _seen(self, state: Array, inputs: Array, loads: Array) -> Seen:
+        count = len(np.asarray(self.outputs(state, inputs, loads)))
 
-def _jacobian(function: Callable[[Array], ArrayLike], point: Array) -> Array:
-    """By central differences."""
-    steps = np.diag(1e-6 * _sizes(point))
-    return np.column_stack(
-        [np.subtract(function(point + s), function(point - s)) / (2 * s.sum()) for s in steps]
-    )
+        def equations(x: Array, both: Array) -> Array:
+            u, d = np.split(both, [len(inputs)])
+            try:
+                return np.append(self.slopes(x, u, d), self.outputs(x, u, d))
+            except (ArithmeticError, ValueError):  # far from where the outputs have values
+                return np.full(len(x) + count, np.nan)
 
-
-@np.errstate(all="ignore")
-def _solve(residual: Callable[[Array], ArrayLike], point: Array) -> Array | None:
-    """A root by damped Newton steps. Where there are many, as with a tank, it takes a near one."""
-    for _ in range(60):
-        sizes = _sizes(point)
-        slopes = _jacobian(residual, point) * sizes
-        if not np.isfinite(slopes).all():
-            return None
-        weights = 1 / np.maximum(np.abs(slopes).max(axis=1), 1e-300)
-        error = weights * residual(point)
-        if np.abs(error).max() < 1e-11:
-            return point
-        move = -sizes * np.linalg.lstsq(weights[:, None] * slopes, error)[0]
-        for share in 0.5 ** np.arange(20):
-            if np.linalg.norm(weights * residual(point + share * move)) < np.linalg.norm(error):
-                point = point + share * move
-                break
-        else:
-            return point if np.abs(error).max() < 1e-7 else None
-    return None
+        return seen_states(equations, state, np.append(inputs, loads))

@@ -12,23 +12,26 @@ from mimoloop.config.loop import Loop
 from mimoloop.config.tables.actuators import Actuator
 from mimoloop.config.tables.signals import Signal
 from mimoloop.errors import InputError
-from mimoloop.sim.plants.models.fmu_file import FmuFile, Instance
+from mimoloop.sim.plants.models.fmu_file import FmuFile
+from mimoloop.sim.plants.models.fmu_instance import Instance
 from mimoloop.sim.plants.models.model import BreakdownError, Rest
+from mimoloop.sim.plants.models.solver_step import solver_step
 
 MAX_SAMPLES = 102_400  # for which it may take to come to rest
 
 _FIRST_SAMPLES, _LONGEST_SILENCE, _FEWEST_JUDGED = 100, 6400, 10
 _SHORTEST_RAMP = 1600  # samples; in fewer, a long lag looks like one
 _TEST_STEP = 0.01  # of an input's typical change
-_MOST_STEPS, _USUAL_STEPS = 1024, 10  # in one sample
+_MOST_STEPS = 1024  # in one sample
 _CONVERGED = 0.002  # of an output's change, that halving the communication step may still make
 _ROUNDING = 1e-7  # of an output's value
 
 
 class Experiments:
-    """`step` is the communication step, in seconds, and `sizes` are the inputs' test steps.
+    """`step` is the longest communication step, and `tick` any fixed step, both in seconds.
 
-    Every run lasts at least `samples`, by which time each output has begun to answer.
+    `sizes` are the inputs' test steps. Every run lasts at least `samples`, by which time each
+    output has begun to answer.
     """
 
     def __init__(self, loop: Loop, file: FmuFile) -> None:
@@ -37,20 +40,33 @@ class Experiments:
         ends = [s.limits if isinstance(s, Actuator) else (-np.inf, np.inf) for s in file.signals]
         self._lowest, self._highest = np.transpose(ends)
         self._own_start = Rest(np.zeros(0), file.usual, np.zeros(0))
-        given, fixed = loop.simulation.max_step, file.fixed_step
-        self.step = loop.seconds(given) if given else fixed or self._period
-        self.step = self._period / _USUAL_STEPS if np.isnan(self.step) else self.step
+        self._change = self._inwards(self.sizes * np.geomspace(1, 0.3, len(self.sizes)))
+        self.tick = solver_step(loop, file, file.usual + self._change)
+        given = loop.simulation.max_step
+        varies = file.description.coSimulation.canHandleVariableCommunicationStepSize
+        self.step = loop.seconds(given) if given else self._period
+        if self.tick is not None and not varies:
+            self.step = self.tick
         self.samples = _FIRST_SAMPLES
         while self.samples < _LONGEST_SILENCE and not self._all_answer():
             self.samples *= 4
-        self._step_is_free = given is None and fixed is None
-        if self._step_is_free:
+        self._step_is_free = given is None and varies
+        if self.can_shorten:
             self._shorten_the_step()
 
     @property
     def can_shorten(self) -> bool:
         """Whether `step` may be halved."""
-        return self._step_is_free and self.step > self._period / _MOST_STEPS
+        longer = self.step > self._period / _MOST_STEPS and not self._is_one_tick
+        return self._step_is_free and longer
+
+    @property
+    def _is_one_tick(self) -> bool:
+        return self.tick is not None and self.step < (2 - 1e-6) * self.tick
+
+    def hold(self, instance: Instance, inputs: Array, seconds: float) -> None:
+        """Run it with these inputs, in steps that suit it."""
+        instance.hold(inputs, seconds, self.step, self.tick)
 
     def wait_for_late_answers(self) -> None:
         """Lengthen `samples`, for an input that reaches some output long after the others do."""
@@ -67,7 +83,7 @@ class Experiments:
         inputs = np.append(rest.actuators, rest.loads)
         instance = Instance(self._file, inputs, rest.state)
         for _ in range(rest.run_in):
-            instance.hold(inputs, self._period, self.step)
+            self.hold(instance, inputs, self._period)
         return instance
 
     def run(self, rest: Rest, change: Array | float, samples: int) -> Array:
@@ -98,6 +114,7 @@ class Experiments:
         actuators, loads = np.split(inputs, [len(self._loop.actuators)])
         return Rest(rows[-1], actuators, loads, None, len(rows)) if rests else None
 
+    @np.errstate(over="ignore")  # where no actuator has any effect
     def settled_at(self, start: Rest, measurements: Array, loads: Array) -> Rest | None:
         """As `Model.rest_at`, by Newton's method from another rest, with a run for each try."""
         held, count = np.isfinite(measurements), len(start.actuators)
@@ -145,7 +162,7 @@ class Experiments:
 
     def _rows(self, instance: Instance, inputs: Array) -> Iterator[Array]:
         while True:
-            instance.hold(inputs, self._period, self.step)
+            self.hold(instance, inputs, self._period)
             yield instance.read(self._file.outputs)
 
     def _until_steady(self, instance: Instance, inputs: Array, share: float) -> tuple[Array, bool]:
@@ -165,8 +182,7 @@ class Experiments:
 
     def _probe(self, stepped: bool = True) -> Array:
         """From its own start. The inputs step by unlike amounts, so that no effects cancel."""
-        change = self._inwards(self.sizes * np.geomspace(1, 0.3, len(self.sizes))) * stepped
-        return self.run(self._own_start, change, self.samples)
+        return self.run(self._own_start, self._change * stepped, self.samples)
 
     def _inwards(self, sizes: Array) -> Array:
         return np.where(self._file.usual + sizes > self._highest, -sizes, sizes)
@@ -193,6 +209,8 @@ class Experiments:
             coarse = fine
         if lasts < _FEWEST_JUDGED:
             self.settled(self._file.usual)  # which tells why it breaks down
+        if self._is_one_tick:  # which is as exact as it can be
+            return
         problem = f"its response still changes with a step of 1/{_MOST_STEPS} of a sample"
         remedy = (
             "Export it with a variable-step solver and without noise, or give `max_step` in "

@@ -6,7 +6,7 @@ is believed only as far as a step test agrees, since a dead time or a sampled pa
 
 from collections.abc import Sequence
 from contextlib import suppress
-from typing import Any
+from functools import lru_cache
 
 import numpy as np
 
@@ -19,8 +19,10 @@ from mimoloop.sim.plants.dynamics import DelayLine, Delays, Dynamics, SensorLags
 from mimoloop.sim.plants.linear import LinearDynamics
 from mimoloop.sim.plants.models.equilibrium import StateEquations
 from mimoloop.sim.plants.models.experiments import MAX_SAMPLES, Experiments
-from mimoloop.sim.plants.models.fmu_file import FmuFile, Instance
+from mimoloop.sim.plants.models.fmu_file import FmuFile
+from mimoloop.sim.plants.models.fmu_instance import Instance
 from mimoloop.sim.plants.models.model import BreakdownError, Facts, Rest
+from mimoloop.sim.plants.models.solver_step import step_warnings
 
 MAX_STATES = 200  # beyond them, it is step-tested
 
@@ -34,17 +36,14 @@ class Fmu:
 
     def __init__(self, loop: Loop, file: FmuFile) -> None:
         self._loop, self._file = loop, file
-        self._probe: Instance | None = Instance(file, file.usual, None)
-        first_state, self._experiments = self._probe.read(file.states), Experiments(loop, file)
-        self._equations = StateEquations(
-            lambda *point: self._evaluated(file.slopes, *point),
-            lambda *point: self._evaluated(file.outputs, *point),
-        )
+        first_state = Instance(file, file.usual, None).read(file.states)
+        self._experiments, self._equations = Experiments(loop, file), _equations(loop, file)
         self._usual, opaque = self._rest_by_states(first_state)
         if opaque:
             self._experiments.wait_for_late_answers()
         self._known = [self._usual] if self._usual else []
-        self.facts = Facts(file.loads, opaque, tuple(file.unit_warnings()))
+        warnings = *file.unit_warnings(), *step_warnings(loop, self._experiments.tick)
+        self.facts = Facts(file.loads, opaque, warnings)
 
     def usual_rest(self) -> Rest:
         """By its states, or else by running it."""
@@ -83,23 +82,14 @@ class Fmu:
             return [self._experiments.step_response(rest, column) for column in columns]
         return self._equations.linearised(rest, columns, np.zeros(len(columns)))
 
-    def _evaluated(self, variables: Sequence[Any], state: Array, u: Array, d: Array) -> Array:
-        try:
-            if self._probe is None:
-                self._probe = Instance(self._file, np.append(u, d), state)
-            else:
-                self._probe.restart(np.append(u, d), state)
-            values = self._probe.read(variables)
-        except BreakdownError:
-            self._probe = None
-            return np.full(len(variables), np.nan)
-        return values if variables is self._file.outputs else values * self._loop.seconds(1)
-
     def _rest_by_states(self, first_state: Array) -> tuple[Rest | None, str]:
         """The usual rest, if they give that; and why they give no derivatives, if they do not."""
-        if not 0 < len(first_state) <= MAX_STATES:
-            many = f"it has more than {MAX_STATES} states"
-            return None, many if len(first_state) else "it does not list its states"
+        if not self._file.description.derivatives:
+            return None, "it does not list its states"
+        if not len(first_state):
+            return None, "its states are not all scalars in double precision"
+        if len(first_state) > MAX_STATES:
+            return None, f"it has more than {MAX_STATES} states"
         inputs = np.split(self._file.usual, [len(self._loop.actuators)])
         rest = self._equations.rest_near(first_state, *inputs)
         with suppress(BreakdownError):
@@ -141,6 +131,24 @@ class Fmu:
         return _share(drift[None], np.array(found)), _share(moves - predicted, moves)
 
 
+def _equations(loop: Loop, file: FmuFile) -> StateEquations:
+    """Each point takes a new instance, which gives the slopes and the outputs at once."""
+    order, variables = len(file.states), [*file.slopes, *file.outputs]
+
+    @lru_cache(1)
+    def values(*point: float) -> Array:
+        state, inputs = np.split(np.array(point), [order])
+        try:
+            return Instance(file, inputs, state).read(variables)
+        except BreakdownError:
+            return np.full(len(variables), np.nan)
+
+    return StateEquations(
+        lambda x, u, d: values(*x, *u, *d)[:order] * loop.seconds(1),
+        lambda x, u, d: values(*x, *u, *d)[order:],
+    )
+
+
 def _share(errors: Array, changes: Array) -> float:
     """Of an output's largest change, over all inputs and samples, in the worst output."""
     worst, largest = (np.abs(each).max(axis=(0, 1)) for each in (errors, changes))
@@ -154,7 +162,7 @@ class _Dynamics:
         self, loop: Loop, file: FmuFile, tests: Experiments, rest: Rest, late: Delays, step: float
     ) -> None:
         self._file, self._rest, self._instance = file, rest, tests.start(rest)
-        self._seconds, self._longest = loop.seconds(1), tests.step
+        self._seconds, self._tests = loop.seconds(1), tests
         delays = late.delays + by_signal(loop.simulation.input_delay, loop.actuators)
         self._delays = DelayLine(delays, rest.actuators, step)
         self._valve_lags, self._valves = late.valve_lags, rest.actuators
@@ -169,7 +177,7 @@ class _Dynamics:
                 left, mean = decay(self._valve_lags, time)
                 behind, before = self._valves - commands, self._changes
                 held = np.append(commands + mean * behind, rest.loads + loads)
-                self._instance.hold(held, time * self._seconds, self._longest)
+                self._tests.hold(self._instance, held, time * self._seconds)
                 self._valves = commands + left * behind
                 self._changes = self._instance.read(self._file.outputs) - rest.measurements
                 self._sensors.follow(before + offsets, self._changes + offsets, time)

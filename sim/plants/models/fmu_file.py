@@ -1,51 +1,33 @@
 """An FMU for co-simulation, in FMI 2 or 3, with its variables matched to a loop's signals."""
 
-import math
-import os
-import shutil
-import weakref
-import zipfile
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
-from itertools import count
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from mimoloop.arrays import Array
 from mimoloop.config.loop import Loop
 from mimoloop.config.tables.signals import Signal
 from mimoloop.errors import InputError, suggestion
-from mimoloop.files import is_file
-from mimoloop.sim.plants.models.model import BreakdownError
-
-try:
-    import fmpy
-    from fmpy.fmi1 import FMICallException
-except ImportError:
-    remedy = "Install the extra for them: `pip install '.[fmu]'` in a clone."
-    raise InputError("[simulation] model", "", "an FMU needs FMPy", remedy) from None
-
-MAX_UNPACKED_BYTES = 2_000_000_000
+from mimoloop.sim.plants.models.fmu_code import FmuCode
 
 _REAL = ("Real", "Float64", "Float32")
-_EXPORT = "Export it for co-simulation, in FMI 2 or 3."
 
 
 class FmuFile:
     """`inputs` are the actuators' variables, and then those of the `loads`: all its other inputs.
 
-    `states` and their `slopes` are empty if it does not list them. `usual` has the inputs' values
-    at the operating point. `progress` is called whenever the FMU has done something.
+    `states` and their `slopes` are empty if it lists none that can be used. `usual` has the inputs'
+    values at the operating point. `progress` is called whenever the FMU has done something.
     """
 
     def __init__(self, loop: Loop, path: Path, folder: Path, progress: Callable[[], None]) -> None:
         self._loop, self.source, self.progress = loop, str(path), progress
-        self.description, self._folder = _unpacked(path, folder), folder
+        self._name, self.code = path.name, FmuCode(path, folder)
+        self.description = self.code.description
         self._variables = {each.name: each for each in self.description.modelVariables}
-        self._in_use: set[int] = set()
         self.parameters = [self._parameter(*each) for each in loop.simulation.parameters.items()]
+        self._require_once([each for each, _ in self.parameters], "simulation.parameters", "set")
 
         names = loop.simulation.variables
         self.outputs = [self._signal(each.name, False) for each in loop.measurements]
@@ -53,11 +35,9 @@ class FmuFile:
         own = [name for name in names if name not in (signal.name for signal in loop.signals)]
         loads = {name: self._signal(name, True) for name in own}
         taken = [*self.inputs, *loads.values()]
-        if twice := [each.name for each in taken if taken.count(each) > 1]:
-            raise self._mistake("variables", f"{twice[0]!r} is driven twice", "Keep one.")
-        for name, each in self._variables.items():
-            if each.causality == "input" and _is_real(each) and each not in taken:
-                loads.setdefault(name + "_" * (name in (s.name for s in loop.signals)), each)
+        self._require_once(taken, "simulation.variables", "driven")
+        for name, each in self._other_inputs(taken):
+            loads.setdefault(name, each)
         self.inputs += loads.values()
 
         signals = {signal.name: signal for signal in loop.all_signals}
@@ -70,14 +50,6 @@ class FmuFile:
         self.slopes = slopes if usable else []
         self.states = [each.derivative for each in self.slopes]
 
-    @property
-    def fixed_step(self) -> float | None:
-        """In seconds, for one that cannot vary its step: its own, or else NaN."""
-        if self.description.coSimulation.canHandleVariableCommunicationStepSize:
-            return None
-        own = self.description.coSimulation.fixedInternalStepSize
-        return float(own or getattr(self.description.defaultExperiment, "stepSize", 0) or math.nan)
-
     def unit_warnings(self) -> Iterator[str]:
         """Of each signal whose unit is written differently in the FMU."""
         signals = [*self._loop.measurements, *self.signals]
@@ -89,41 +61,6 @@ class FmuFile:
                     "FMU, and no unit is converted"
                 )
 
-    def instantiate(self) -> tuple[Any, Callable[[], None]]:
-        """FMPy's instance, and what frees it.
-
-        Each that is alive has its own copy of the code. Whatever they claim, many FMUs share memory
-        among their instances: OpenModelica's crash once another has been freed.
-        """
-        library = _library(self.description, self._folder)
-        if copy := next(n for n in count() if n not in self._in_use):
-            original, library = library, library.with_stem(f"{library.stem}-{copy}")
-            if not library.exists():
-                shutil.copy(original, library)
-        try:
-            instance = fmpy.instantiate_fmu(
-                str(self._folder),
-                self.description,
-                "CoSimulation",
-                logger=lambda *parts: os.write(2, (parts[-1] or b"") + b"\n"),
-                library_path=str(library),
-                require_functions=False,
-            )
-        except Exception as error:
-            problem = f"cannot be started: {error}".replace(f"{self._folder}{os.sep}", "").rstrip(
-                "."
-            )
-            remedy = "Install the libraries or the tool that it needs, or export it to stand alone."
-            raise InputError(self.source, "", problem, remedy) from None
-        self._in_use.add(copy)
-
-        def free() -> None:  # its library stays loaded, since many do not survive being unloaded
-            version = self.description.fmiVersion[0]
-            getattr(instance, f"fmi{version}FreeInstance")(instance.component)
-            self._in_use.discard(copy)
-
-        return instance, free
-
     def _signal(self, name: str, is_input: bool) -> Any:
         own = self._loop.simulation.variables.get(name, name)
         fitting = [
@@ -132,151 +69,100 @@ class FmuFile:
             if _is_real(each) and (not is_input or each.causality == "input" or _is_tunable(each))
         ]
         if own not in fitting:
+            place = f"simulation.variables.{name}"
+            self._require_a_real_number(own, place)
             kind = "input" if is_input else "variable"
             usual = [n for n in fitting if is_input or self._variables[n].causality == "output"]
-            problem = f"{Path(self.source).name} has no real {kind} {own!r}"
             remedy = f'Name it in [simulation], as variables = {{ {name} = "…" }}.'
             if name not in (signal.name for signal in self._loop.all_signals):
                 remedy = "The loop's own name stands on the left, and the FMU's on the right."
             remedy += f" {suggestion(own, usual[:30])}" * bool(usual)
-            raise self._mistake(f"variables.{name}", problem, remedy)
+            raise self._mistake(place, f"{self._name} has no real {kind} {own!r}", remedy)
         return self._variables[own]
 
+    def _other_inputs(self, taken: Sequence[Any]) -> Iterator[tuple[str, Any]]:
+        """Each once, by whichever of its names the loop uses. A second would undo the first."""
+        loop, signals = self._loop, {signal.name for signal in self._loop.signals}
+        used = {signal.name: "disturbances" for signal in loop.disturbances}
+        for scenario in loop.scenarios:
+            for name in (name for event in scenario.events for name in event.load or ()):
+                used.setdefault(name, f"scenarios[{scenario.name}].events")
+        used = {n: used[n] for n in used if n not in {*signals, *loop.simulation.variables}}
+        for name, place in used.items():
+            if place != "disturbances" or loop.disturbance_model is None:
+                self._require_a_real_number(name, place)
+
+        aliases: dict[object, dict[str, Any]] = {}
+        for name, each in self._variables.items():
+            if each.causality == "input" and _is_real(each):
+                aliases.setdefault(_slot(each), {})[name + "_" * (name in signals)] = each
+        for each in taken:
+            aliases.pop(_slot(each), None)
+        for names in aliases.values():
+            chosen = [name for name in names if name in used] or [next(iter(names))]
+            self._require_once([names[n] for n in chosen], used.get(chosen[-1], ""), "driven")
+            yield chosen[0], names[chosen[0]]
+
     def _parameter(self, name: str, value: object) -> tuple[Any, object]:
-        settable = [n for n, each in self._variables.items() if _has_a_start(each)]
+        settable = [n for n, each in self._variables.items() if has_a_start(each)]
+        place = f"simulation.parameters.{name}"
         if name not in settable:
-            problem = f"is nothing that {Path(self.source).name} lets one set"
+            self._require_no_array(name, place)
             close = suggestion(name, settable)
             remedy = close if settable and len(close) < 400 else "Check its name."
-            raise self._mistake(f"parameters.{name}", problem, remedy)
+            raise self._mistake(place, f"is nothing that {self._name} lets one set", remedy)
         variable = self._variables[name]
         kind = {"Boolean": bool, "String": str}.get(variable.type, int)
         if type(value) is not kind and not (type(value) is float and _is_real(variable)):
             problem = f"{value!r:.40} does not fit its type, {variable.type}"
-            raise self._mistake(f"parameters.{name}", problem, "Give a value of that type.")
+            raise self._mistake(place, problem, "Give a value of that type.")
         return variable, value
 
     def _usual(self, signal: Signal | None, variable: Any) -> float:
         if signal is not None and "nominal" in signal.model_fields_set:
             return signal.nominal
-        return float(self._loop.simulation.parameters.get(variable.name, variable.start or 0.0))
+        given: dict[object, Any] = {_slot(each): value for each, value in self.parameters}
+        return float(given.get(_slot(variable), variable.start or 0.0))
 
-    def _mistake(self, key: str, problem: str, remedy: str) -> InputError:
-        return InputError(self._loop.source, f"simulation.{key}", problem, remedy)
+    def _require_once(self, variables: Sequence[Any], place: str, verb: str) -> None:
+        first: dict[object, str] = {}
+        for each in variables:
+            if (name := first.get(_slot(each))) is not None:
+                alias = f", since {each.name!r} is another name for it" * (name != each.name)
+                raise self._mistake(place, f"{name!r} is {verb} twice{alias}", "Keep one.")
+            first[_slot(each)] = each.name
 
+    def _require_a_real_number(self, name: str, place: str) -> None:
+        self._require_no_array(name, place)
+        if (variable := self._variables.get(name)) is not None and not _is_real(variable):
+            problem = f"{name!r} has the type {variable.type} in {self._name}"
+            raise self._mistake(place, problem, "Use a real variable, or export this one as real.")
 
-class Instance:
-    """One run of the FMU. Its time is in seconds. A call that it refuses is a `BreakdownError`."""
+    def _require_no_array(self, name: str, place: str) -> None:
+        """FMI 3 has arrays, and FMI 2 has a variable for each element."""
+        whole = self._variables.get(name) or self._variables.get(name.rpartition("[")[0])
+        problem = f"is an array in {self._name}"
+        if whole is not None and whole.dimensions:
+            problem = f"{whole.name!r} {problem}, and only scalar variables can be used"
+            remedy = "Export it with a variable for each element, as FMI 2 always has."
+            raise self._mistake(place, problem, remedy)
+        element = next((n for n in self._variables if n.startswith(f"{name}[")), None)
+        if whole is None and element is not None:
+            raise self._mistake(place, f"{name!r} {problem}", f"Name one element, as {element!r}.")
 
-    def __init__(self, file: FmuFile, inputs: Array, state: Array | None) -> None:
-        self._file, self._fmi2 = file, file.description.fmiVersion.startswith("2")
-        self._fmu, free = file.instantiate()
-        weakref.finalize(self, free)
-        self._start(inputs, state)
-
-    def restart(self, inputs: Array, state: Array | None) -> None:
-        """Far quicker than a new instance."""
-        with self._calling():
-            self._fmu.reset()
-        self._start(inputs, state)
-
-    def hold(self, inputs: Array, seconds: float, step: float) -> None:
-        """Run with these inputs, in communication steps of at most that length."""
-        self._due += seconds
-        if self._file.fixed_step is None:
-            steps = max(math.ceil(seconds / step - 1e-9), 1)
-            step = seconds / steps
-        else:  # it is never more than half a step early or late
-            steps = math.floor((self._due - self._time) / step + 0.5 + 1e-9)
-        with self._calling():
-            self._write(self._file.inputs, inputs.tolist())
-            for _ in range(steps):
-                outcome = self._fmu.doStep(self._time, step)
-                self._file.progress()
-                self._time += step
-                if not self._fmi2 and outcome[1]:
-                    raise BreakdownError(f"the FMU ended its run at {self._time:g} s")
-
-    def read(self, variables: Sequence[Any]) -> Array:
-        """Their values now."""
-        with self._calling():
-            getters = (getattr(self._fmu, f"get{each.type}") for each in variables)
-            pairs = zip(getters, variables, strict=True)
-            return np.array([get([each.valueReference])[0] for get, each in pairs], dtype=float)
-
-    def _start(self, inputs: Array, state: Array | None) -> None:
-        file, fmu = self._file, self._fmu
-        self._time = self._due = float(
-            getattr(file.description.defaultExperiment, "startTime", 0) or 0
-        )
-        states = [] if state is None else list(zip(file.states, state.tolist(), strict=True))
-        with self._calling():
-            given = file.parameters + [pair for pair in states if _has_a_start(pair[0])]
-            self._write([each for each, _ in given], [value for _, value in given])
-            self._write(file.inputs, inputs.tolist())
-            if self._fmi2:
-                fmu.setupExperiment(startTime=self._time)
-                fmu.enterInitializationMode()
-            else:
-                fmu.enterInitializationMode(startTime=self._time)
-            fmu.exitInitializationMode()
-            # One that works out its own start may take a state now, though FMI does not ask that.
-            if state is not None and not np.array_equal(self.read(file.states), state):
-                self._write(file.states, state.tolist())
-
-    def _write(self, variables: Sequence[Any], values: Sequence[object]) -> None:
-        whole = "Integer" if self._fmi2 else "Int64"
-        for each, value in zip(variables, values, strict=True):
-            kind = whole if each.type == "Enumeration" else each.type
-            getattr(self._fmu, f"set{kind}")([each.valueReference], [value])
-
-    @contextmanager
-    def _calling(self) -> Iterator[None]:
-        try:
-            yield
-        except FMICallException as error:
-            when = f"at {self._time:g} s of the FMU's time"
-            raise BreakdownError(f"{str(error).rstrip('.')} {when}") from None
-        self._file.progress()
+    def _mistake(self, place: str, problem: str, remedy: str) -> InputError:
+        return InputError(self._loop.source, place, problem, remedy)
 
 
-def _unpacked(path: Path, folder: Path) -> Any:
-    """Its description, once it is found to be an FMU that can run here."""
-    source = str(path)
-    try:
-        with zipfile.ZipFile(path) as archive:
-            if sum(entry.file_size for entry in archive.infolist()) > MAX_UNPACKED_BYTES:
-                problem = f"unpacks to more than the limit of {MAX_UNPACKED_BYTES // 10**9} GB"
-                raise InputError(source, "", problem, "Check that this is the right file.")
-            archive.extractall(folder)
-        description = fmpy.read_model_description(folder, validate=False)
-    except InputError:
-        raise
-    except Exception as error:
-        if not is_file(path) or isinstance(error, PermissionError):
-            problem = f"cannot be read ({getattr(error, 'strerror', error)})"
-            raise InputError(source, "", problem, "Check the path.") from None
-        problem = f"is no FMU, or a damaged one ({type(error).__name__})"
-        raise InputError(source, "", problem, _EXPORT) from None
-    if description.fmiVersion[0] not in "23":
-        raise InputError(source, "", f"is for FMI {description.fmiVersion}", _EXPORT)
-    if description.coSimulation is None:
-        raise InputError(source, "", "is for model exchange alone", _EXPORT)
-    if not (library := _library(description, folder)).exists():
-        others = ", ".join(sorted({each.parent.name for each in folder.glob("binaries/*/*")}))
-        problem = f"is for another platform: it has {f'code for {others}' if others else 'no code'}"
-        remedy = f"Export it for this one, {library.parent.name}."
-        raise InputError(source, "", problem, remedy)
-    for each in folder.rglob("*"):  # a zip does not keep the right to execute
-        with suppress(OSError):
-            each.chmod(0o700)
-    return description
+def has_a_start(variable: Any) -> bool:
+    """Whether it can be set before the FMU starts."""
+    given = variable.start is not None or variable.causality in ("parameter", "input")
+    return given and variable.variability != "constant" and not variable.dimensions
 
 
-def _library(description: Any, folder: Path) -> Path:
-    platform = fmpy.platform if description.fmiVersion.startswith("2") else fmpy.platform_tuple
-    name: str = description.coSimulation.modelIdentifier + fmpy.sharedLibraryExtension
-    return folder / "binaries" / str(platform) / name
+def _slot(variable: Any) -> tuple[str, int]:
+    """Where its value is kept. All the aliases of a variable have the same one."""
+    return variable.type, variable.valueReference
 
 
 def _is_real(variable: Any) -> bool:
@@ -285,11 +171,6 @@ def _is_real(variable: Any) -> bool:
 
 def _is_tunable(variable: Any) -> bool:
     return (variable.causality, variable.variability) == ("parameter", "tunable")
-
-
-def _has_a_start(variable: Any) -> bool:
-    given = variable.start is not None or variable.causality in ("parameter", "input")
-    return given and variable.variability != "constant" and not variable.dimensions
 
 
 def _plain(unit: str) -> str:

@@ -133,7 +133,7 @@ def _local_model(loop: Loop, model: Model, rest: Rest, fit: Fit | None) -> Local
     inputs, signals = [*actuators, *loads], (signal.name for signal in loop.signals)
     delays = by_signal(loop.simulation.input_delay, loop.actuators)
     return LocalModel(
-        plant=found.rearranged(inputs, actuators).delayed(delays),
+        plant=(found.rearranged(inputs, actuators) if loads else found).delayed(delays),
         loads=found.rearranged(inputs, loads) if loads else None,
         load_names=loads,
         rest=dict(
