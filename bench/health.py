@@ -3,7 +3,7 @@
 import subprocess
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
 
@@ -12,7 +12,7 @@ import numpy as np
 from mimoloop import load_loop
 from mimoloop.cli.examples import example_path
 from mimoloop.tuner import tune
-from mimoloop.tuner.health import assess, assess_recording
+from mimoloop.tuner.health import Finding, assess, assess_recording
 from support import health_runs as runs
 from support.commands import PROGRAM
 from support.recordings import ordinary_day, record_run
@@ -24,21 +24,34 @@ TUNNEL += "[simulation]\nnoise = { pressure = 0.01, temperature = 0.5 }\n"
 STEPS, LOADS = {"pressure": 0.5, "temperature": 15}, {"air": 1, "fuel": 1}
 
 
-def false_alarms(folder: Path) -> None:
-    """On four plants under single loops, and on the tunnel's own recordings."""
-    found = [assess(*runs.healthy(seed)).findings for seed in SEEDS]
+def false_alarms(name: str, each: Iterable[Sequence[Finding]]) -> None:
+    """`each` has the findings of a healthy run."""
+    each = list(each)
+    kinds = [finding.kind for findings in each for finding in findings]
+    print(
+        f"{name}: {sum(map(bool, each))} of {len(each)} have a finding {kinds} (target: 5%)",
+        flush=True,
+    )
+
+
+def tunnel_days(folder: Path) -> Iterator[Sequence[Finding]]:
+    """From its own recordings."""
     loop = load_loop(folder / "loop.toml")
-    controller, own = tune(loop).controller, []
+    controller = tune(loop).controller
     for seed in SEEDS[:40]:
         day = ordinary_day(loop, seed, 6000, STEPS, LOADS)
-        own.append(
-            assess_recording(
-                loop, record_run(loop, controller, folder / str(seed), 6000, day)
-            ).findings
-        )
-    for name, each in (("healthy runs", found), ("healthy recordings of the tunnel", own)):
-        kinds = [finding.kind for findings in each for finding in findings]
-        print(f"{name}: {sum(map(bool, each))} of {len(each)} have a finding {kinds} (target: 5%)")
+        state = record_run(loop, controller, folder / str(seed), 6000, day)
+        yield assess_recording(loop, state).findings
+
+
+def kiln_shifts(folder: Path) -> Iterator[Sequence[Finding]]:
+    """From its own recordings. That a burner is in manual is no false finding."""
+    loop = runs.kiln_loop(6)
+    controller = tune(loop, "lmi").controller
+    for seed in SEEDS[:20]:
+        state = record_run(loop, controller, folder / f"kiln {seed}", *runs.kiln_shift(loop, seed))
+        findings = assess_recording(loop, state).findings
+        yield [each for each in findings if "share_in_manual" not in each.evidence]
 
 
 def found(name: str, kind: str, signal: str, run: Callable[[int], tuple], truth=None) -> None:
@@ -78,13 +91,19 @@ def main() -> None:
             f"and {day / tenth:.1f} times a tenth of it (target: 12)",
             flush=True,
         )
-        false_alarms(Path(name))
+        false_alarms("healthy recordings of the tunnel", tunnel_days(Path(name)))
+        false_alarms("healthy recordings of a kiln", kiln_shifts(Path(name)))
+    for run, count in ((runs.healthy, 100), (runs.short, 100), (runs.slave, 48), (runs.large, 27)):
+        each = (assess(*run(seed)[:2]).findings for seed in SEEDS[:count])
+        false_alarms(f"{run.__name__} runs", each)
     found("a load beyond the valve", "saturation", "u1", runs.saturated)
     found("a swinging load", "oscillation", "y1", runs.swinging, "period")
     found("too much gain", "oscillation", "y1", runs.too_tight)
     found("sticky, with a read-back", "stiction", "u1", partial(runs.sticky, readback=True), "band")
     found("sticky, with set-point steps", "stiction", "u1", runs.sticky, "band")
     found("sticky, without", "stiction", "u1", partial(runs.sticky, steps=False), "band")
+    found("a sticky slave", "stiction", "u1", partial(runs.slave, band=1.0), "band")
+    found("one zone's gain times 1.5", "model", "", runs.one_zone_changed)
     for key, factor in (("gain", 1.5), ("gain", 0.6), ("delay", 2), ("lag", 2)):
         found(f"{key} times {factor}", "model", "", partial(runs.changed, key=key, factor=factor))
 

@@ -50,6 +50,14 @@ LEVEL = Rig([[-0.01]], [[np.inf]], [[5]], [-4.0], [120], 2, 300)
 RIGS = {"column": WOOD_BERRY, "flow": FLOW, "heater": HEATER, "level": LEVEL}
 
 
+def kiln(zones):
+    """Each burner warms its own zone, and the two to either side less and later."""
+    apart = np.abs(np.subtract.outer(range(zones), range(zones)))
+    near = apart <= 2
+    plant = 3 * 0.3**apart * near, 8 + 2 * apart, (1 + apart) * near
+    return Rig(*(each.tolist() for each in plant), [0.6] * zones, [8] * zones, 0.5, 40, 0.01)
+
+
 def step_pattern(rig, size=1.0, repeats=1):
     """Each set point in turn goes up, down and back."""
     hold, each = round(rig.hold / rig.period), np.eye(len(rig.kp))
@@ -79,8 +87,11 @@ def through_the_feed(random, count, size):
     return np.transpose([lfilter([0] * n + [k * (1 - a)], [1, -a], feed) for k, a, n in keeps])
 
 
-def run(rig, setpoints, random, upsets=0.0, loads=0.0, stiction=(0, 0), limit=np.inf):
-    """`upsets` add to the outputs, `loads` to the inputs. The first valve has (band, slip)."""
+def run(rig, setpoints, random, upsets=0.0, loads=0.0, stiction=(0, 0), limit=np.inf, master=None):
+    """`upsets` add to the outputs, `loads` to the inputs. The first valve has (band, slip).
+
+    `master(sample, outputs)` gives the set points, as in a cascade.
+    """
     gain, lag, kp = np.array(rig.gain), np.array(rig.lag), np.array(rig.kp)
     late = np.round(np.array(rig.delay) / rig.period).astype(int)
     keep = np.exp(-rig.period / lag)
@@ -93,6 +104,8 @@ def run(rig, setpoints, random, upsets=0.0, loads=0.0, stiction=(0, 0), limit=np
     for k in range(count):
         # A sticky loop is chaotic: unrounded, a seed would give another run on another processor.
         seen[k] = (seen[k] + state.sum(axis=1)).round(6)
+        if master is not None:
+            setpoints[k] = master(k, seen[k])
         push = kp * (setpoints[k] - seen[k])
         told[k] = valves[k] = np.clip(push + integral, -limit, limit)
         integral = integral + (told[k] - integral) * rig.period / np.array(rig.reset_time)

@@ -1,11 +1,11 @@
-"""Seeded runs of four plants in auto, healthy or with one fault. Each gives a record and a loop."""
+"""Seeded runs of plants in auto, healthy or with one fault. Each gives a record and a loop."""
 
 from dataclasses import replace
 
 import numpy as np
 from scipy.signal import lfilter
 
-from support.closed_loops import RIGS, random_steps, run, step_pattern, wandering
+from support.closed_loops import RIGS, kiln, random_steps, run, step_pattern, wandering
 
 UNCERTAINTY = {"actuator_gain": 0.2}
 _ULTIMATE = (1.7, 1.25, 10.5, -25.5)  # of each plant's first loop
@@ -39,6 +39,92 @@ def healthy(seed):
         for name, values in record.readbacks.items()
     }
     return replace(record, readbacks=readbacks if seed % 5 == 0 else {}), _loop(rig, size)
+
+
+def short(seed):
+    """A quarter of a step's usual time to twice that, with one move of a set point."""
+    rig, random, _, size = _begin(seed)
+    count = max(int(rig.hold / rig.period * 2 ** random.uniform(-2, 1)), 65)
+    setpoints = random_steps(random, count, len(rig.kp), 1, 1)
+    loads = random_steps(random, count, len(rig.kp), seed // 4 % 2, size)
+    record = run(rig, setpoints, random, wandering(rig, random, count, 0.1), loads)
+    return replace(record, readbacks={}), _loop(rig, size)
+
+
+def large(seed):
+    """A kiln of 4 to 10 zones for 1 to 8 minutes. One set point moves, or some, or each."""
+    rig, random = kiln(zones := (4, 6, 10)[seed % 3]), np.random.default_rng(seed)
+    count = int(120 * 2 ** random.uniform(0, 3))
+    moved = random.permutation(zones)[: (1, zones // 2, zones)[seed // 3 % 3]]
+    setpoints = np.zeros((count, zones))
+    for zone in moved:
+        setpoints[:, [zone]] = random_steps(random, count, 1, 1, 1)
+    upsets = wandering(rig, random, count, 0.03 * (seed // 9 % 2))
+    return replace(run(rig, setpoints, random, upsets), readbacks={}), _loop(rig, 1)
+
+
+def kiln_loop(zones):
+    """For mimoloop's own controller."""
+    rig, limits = kiln(zones), {"min": -50, "max": 50, "safe": 0, "scale": 10}
+    return rig.loop(
+        actuators=[limits] * zones,
+        measurements=[{"scale": 20}] * zones,
+        simulation={"noise": {f"y{n + 1}": 0.1 for n in range(zones)}},
+    )
+
+
+def kiln_shift(loop, seed):
+    """For `record_run`: up to three set points move. In most runs a burner is set by hand."""
+    random, by_hand = np.random.default_rng(seed), seed % 4 > 0
+    samples = int(random.integers(400, 1000) if by_hand else random.integers(120, 400))
+    burner, *zones = random.integers(1, len(loop.actuators) + 1, 4 if by_hand else 2)
+    steps = {int(random.integers(10, samples * 9 // 10)): f"y{zone}" for zone in zones}
+    alone = random.integers(20, samples // 2)
+
+    def each(sample, supervisor, _):
+        if sample in steps:
+            supervisor.set_setpoint(steps[sample], random.uniform(-10, 10))
+        if by_hand and sample == alone:
+            supervisor.switch_to_manual(f"u{burner}")
+        if by_hand and sample == alone + 30:
+            supervisor.set_output(f"u{burner}", random.uniform(-10, 10))
+
+    return samples, each
+
+
+def one_zone_changed(seed, factor=1.5):
+    """Of six, the last zone's own gain has changed, and only its set point moves."""
+    rig, random, setpoints = kiln(6), np.random.default_rng(seed), np.zeros((600, 6))
+    setpoints[:, -1:] = random_steps(random, 600, 1, 2, 1)
+    upsets = wandering(rig, random, 600, 0.03)
+    record = run(rig.changed("gain", -1, -1, factor), setpoints, random, upsets)
+    return replace(record, readbacks={}), _loop(rig, 1)
+
+
+def slave(seed, band=0.0):
+    """A master moves the set point against loads, and passes its own noise on to it.
+
+    Every other slave is tuned too gently to follow. The historian may log the set point a row
+    before the valve answers it. A sticky valve slips by none to all of its band.
+    """
+    rig, random = list(RIGS.values())[1 + seed % 3], np.random.default_rng(seed)
+    count, gentle = int(random.integers(1000, 4000)), 0.2 if seed // 3 % 2 else 1
+    lag = rig.hold / rig.period * random.uniform(0.3, 1)  # of the master's process, in samples
+    gain, noise = random.uniform(0.7, 2.5), 10 ** random.uniform(-2.3, -0.7)
+    loads = wandering(rig, random, count, 0.5)[:, 0] + random_steps(random, count, 1, 4, 1)[:, 0]
+    noises, outer, integral = random.normal(0, noise, count), 0.0, 0.0
+
+    def master(sample, outputs):
+        nonlocal outer, integral
+        outer += (outputs[0] + loads[sample] - outer) / lag
+        integral -= gain * (outer + noises[sample]) / lag
+        return round(integral - gain * (outer + noises[sample]), 6)
+
+    tuned = rig._replace(kp=[gentle * rig.kp[0]], noise=rig.noise * random.uniform(0.1, 1))
+    valve, upsets = (band, band * random.uniform()), wandering(rig, random, count, 0.1)
+    record = run(tuned, np.zeros((count, 1)), random, upsets, stiction=valve, master=master)
+    logged = np.append(record.setpoints["y1"], record.setpoints["y1"][-1])[seed // 6 % 2 :]
+    return replace(record, setpoints={"y1": logged[:count]}, readbacks={}), _loop(rig, 1), band
 
 
 def sticky(seed, readback=False, steps=True):

@@ -3,6 +3,10 @@
 The model's own step response s(t) gives the shape, and a s((t − δ) / κ) is fitted to the data.
 As in ../identification/closed_loop.py, the set points are the instruments, so feedback does not
 bias it. A weak prior at the model keeps finite what the data do not show.
+
+One set point moves all inputs together, so it takes as many independent moves as inputs to tell the
+elements apart. With fewer, only an element that does nearly all of its output's moving is fitted,
+and only if that output was made to move: one that is held shows no more than its loads.
 """
 
 from collections.abc import Sequence
@@ -11,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import expm
-from scipy.signal import fftconvolve
+from scipy.signal import fftconvolve, lfilter
 from scipy.special import stdtrit
 
 from mimoloop.arrays import Array, Mask
@@ -22,6 +26,9 @@ from mimoloop.tuner.identification.noise import estimate_noise
 
 _ROUNDS, _NEW_INSTRUMENTS, _SEARCHES = 9, (0, 2, 4, 6), (0, 2)
 _FLOOR = 0.01  # of the output's spread: less noise than that is never believed
+_APART = 0.3  # the least singular value of moves that are independent, each of length one
+_MOSTLY = 0.5  # the others' effects over an element's own, for it to be fitted alone
+_UNFITTED = 0.3  # the standard error of an element that is not fitted, as a share of itself
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,7 +82,9 @@ class Deviation(NamedTuple):
 class Data(NamedTuple):
     """Evenly sampled, with a row for each signal. An input is felt `late`, beyond its dead time.
 
-    `known` has for each output the effects of the measured disturbances.
+    `causes` are the set points that move, and `moves` has every clear move, by hand as well.
+    `held` are the outputs that none of those is meant to move. `known` has for each output the
+    effects of the measured disturbances.
     """
 
     interval: float
@@ -83,6 +92,8 @@ class Data(NamedTuple):
     inputs: Array
     outputs: Array
     causes: Sequence[Array]
+    moves: Sequence[Array]
+    held: Sequence[bool]
     disturbances: Sequence[Array]
     known: Sequence[Sequence[Array]]
     open_loop: Mask
@@ -101,37 +112,60 @@ def effect(response: Response, place: Sequence[float] | Array, signal: Array, ti
 
 def deviations(
     data: Data, responses: Sequence[Sequence[Response]], factors: Array
-) -> list[list[Deviation]]:
-    """By output and input. `factors` are those of the model: 1, or 0 where it has no effect."""
-    rows = [
-        _Row(data, *each) for each in zip(data.outputs, data.known, responses, factors, strict=True)
-    ]
+) -> list[dict[int, Deviation]]:
+    """For each output, by input, those that were fitted. `factors` are the model's: 1 or 0."""
+    moving = int(np.count_nonzero(np.ptp(data.inputs, axis=1)))
+    quickest = min(each.lag + each.delay for row in responses for each in row if each.values.any())
+    apart = _independent(data.moves, data.interval / (quickest + data.interval)) >= moving
+    each = zip(data.outputs, data.held, data.known, responses, factors, strict=True)
+    rows = [_Row(data, *one, apart) for one in each]
+    if not any(row.columns for row in rows):
+        return [{} for _ in rows]
     named, instruments = {str(n): each for n, each in enumerate(data.inputs)}, data.inputs
     for number in range(_ROUNDS):
-        upsets = [row.output - row.effects(data.inputs).sum(axis=0) for row in rows]
+        upsets = [row.upset(data.inputs) for row in rows]
         if fresh := number in _NEW_INSTRUMENTS:
             parts = caused_parts(
                 data.time, named, data.causes, [*upsets, *data.disturbances], data.open_loop
             )
             instruments = np.array(list(parts.values()))
         for row, upset in zip(rows, upsets, strict=True):
-            row.improve(instruments, upset, weigh=fresh, search=number in _SEARCHES)
-    return [row.result(instruments) for row in rows]
+            if row.columns:
+                row.improve(instruments[row.columns], upset, fresh, search=number in _SEARCHES)
+    return [row.result(instruments[row.columns]) if row.columns else {} for row in rows]
+
+
+def _independent(moves: Sequence[Array], rate: float) -> int:
+    """How many, to a plant that follows at this rate a sample. Those that come together are one."""
+    felt = lfilter([1], [1, rate - 1], np.diff(moves))
+    felt /= np.linalg.norm(felt, axis=1, keepdims=True)
+    return int(np.sum(np.linalg.svd(felt, compute_uv=False) > _APART))
 
 
 class _Row:
-    """The fit of one output, by steps of Gauss and Newton."""
+    """The fit of one output to the inputs in `columns`, by steps of Gauss and Newton."""
 
     def __init__(
         self,
         data: Data,
         output: Array,
+        held: bool,
         known: Sequence[Array],
         responses: Sequence[Response],
         factors: Array,
+        apart: bool,
     ) -> None:
-        self.output, self._responses, self._interval = output, responses, data.interval
-        self._time, self._felt = data.time, data.time - data.late
+        self._time, self._felt, self._interval = data.time, data.time - data.late, data.interval
+        self.columns, self._rivals = list(range(len(factors))), 0.0
+        if not apart:
+            each = zip(responses, factors, data.inputs, strict=True)
+            effects = np.array([effect(r, (a, 0, 0), u, self._felt) for r, a, u in each])
+            main = int((sizes := effects.std(axis=1)).argmax())
+            self._rivals = float(sizes.sum() - sizes[main])
+            self.columns = [] if held or self._rivals >= _MOSTLY * sizes[main] else [main]
+            output = output - np.delete(effects, self.columns, axis=0).sum(axis=0)
+        responses, factors = [responses[n] for n in self.columns], factors[self.columns]
+        self._output, self._responses = output, responses
         self._model = np.column_stack([factors, np.zeros((len(factors), 2))])
         self._places = self._model.copy()
         self._scales = [r.lag + r.delay + data.interval for r in responses]
@@ -144,10 +178,10 @@ class _Row:
         start += [np.exp(-self._time / scale) for scale in self._scales]
         self._background = np.array([*start, *known])
 
-    def effects(self, inputs: Array) -> Array:
-        """Of each input."""
-        each = zip(self._responses, self._places, inputs, strict=True)
-        return np.array([effect(*one, self._felt) for one in each])
+    def upset(self, inputs: Array) -> Array:
+        """What all of the inputs leave unexplained."""
+        each = zip(self._responses, self._places, inputs[self.columns], strict=True)
+        return self._output - sum(effect(*one, self._felt) for one in each)
 
     def improve(self, instruments: Array, upset: Array, weigh: bool, search: bool) -> None:
         """One step. A search for the dead times first gets it near enough for that."""
@@ -169,7 +203,7 @@ class _Row:
             self._places[:, 2], [-r.delay - self._interval for r in self._responses]
         )
 
-    def result(self, instruments: Array) -> list[Deviation]:
+    def result(self, instruments: Array) -> dict[int, Deviation]:
         """The covariance allows for what the weighting has left of a slow disturbance."""
         noise = estimate_noise(self._time, self._left, self._rows, self._time[-1])
         spread = noise.covariance(self._time, self._inverse @ self._rows)
@@ -179,16 +213,16 @@ class _Row:
             self._memory, noise.time_constant * bool(noise.slow), self._interval
         )
         covariance *= (stdtrit(max(samples - 1, 4), 0.975) / SIGMAS) ** 2
-        return [
-            Deviation(
-                place,
-                covariance[3 * n : 3 * n + 3, 3 * n : 3 * n + 3],
-                float(effect(response, (1, 0, 0), signal, self._felt).std()),
-            )
-            for n, (response, place, signal) in enumerate(
-                zip(self._responses, self._places, instruments, strict=True)
-            )
-        ]
+        found = {}
+        for n, column in enumerate(self.columns):
+            size = float(effect(self._responses[n], (1, 0, 0), instruments[n], self._felt).std())
+            if self._rivals > _MOSTLY * size:  # it was a load that moved it so much
+                continue
+            share = self._rivals and self._rivals / size
+            unfitted = _UNFITTED * share * np.array([1, 1, self._scales[n]])
+            own = covariance[3 * n : 3 * n + 3, 3 * n : 3 * n + 3] + np.diag(unfitted**2)
+            found[column] = Deviation(self._places[n], own, size)
+        return found
 
     def _weigh(self, upset: Array, slopes: Array) -> None:
         rows = np.vstack([self._background, slopes])
@@ -199,7 +233,7 @@ class _Row:
         self._whiten = weighting.whitening(self._time) if weighting else np.asarray
         self._memory = weighting.time_constant if weighting else 0.0
         self._floor = (
-            float(self._whiten(_FLOOR * (self.output - self.output.mean())).var()) + 1e-300
+            float(self._whiten(_FLOOR * (self._output - self._output.mean())).var()) + 1e-300
         )
         known = self._whiten(self._background)
         basis, sizes, _ = np.linalg.svd(

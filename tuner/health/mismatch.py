@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy.stats import median_abs_deviation
 
 from mimoloop.arrays import Array, filled
 from mimoloop.config.loop import Loop
@@ -18,6 +19,9 @@ from mimoloop.tuner.identification.diagnostics import ARROW
 from mimoloop.tuner.identification.instruments import setpoint_moves, without_feedback
 
 _MOST_SAMPLES, _PER_RESPONSE = 8000, 25
+_PER_SIGNAL = 60  # samples for an output, and for each input. A fit to fewer follows the noise
+_CLEAR_MOVE = 5.0  # times the usual spread of its error
+_MOST_NAMED = 4
 _GAIN, _LAG = 0.15, 0.3  # the least changes that are worth a finding
 _SURE = 3.5  # standard errors, by which a change must exceed half of that
 _WEAK, _VAGUE = 0.25, 0.35
@@ -69,9 +73,12 @@ def _compared(record: Record, loop: Loop, plant: Plant) -> Results:
     for row, (output, found) in enumerate(
         zip(record.outputs, deviations(data, shapes, factors), strict=True)
     ):
-        main = max(each.effect * factor for each, factor in zip(found, factors[row], strict=True))
-        for column, (cause, deviation) in enumerate(zip(record.inputs, found, strict=True)):
+        main = max((each.effect * factors[row, n] for n, each in found.items()), default=0.0)
+        for column, cause in enumerate(record.inputs):
             shape, factor = shapes[row][column], factors[row, column]
+            if (deviation := found.get(column)) is None:
+                vague += [f"{cause}{ARROW}{output}"] * bool(factor)
+                continue
             models = [each[row][column] for each in (own, *others)]
             weakness = max((_WEAK if factor else 2.0) * main / (deviation.effect + 1e-300), factor)
             figures = list(_changed(loop, deviation, shape, models, weakness, data.interval))
@@ -79,7 +86,10 @@ def _compared(record: Record, loop: Loop, plant: Plant) -> Results:
                 yield _finding(record, (cause, output), figures, shape, deviation.place, factor)
             elif factor and SIGMAS * np.sqrt(deviation.covariance[0, 0]) > _VAGUE:
                 vague.append(f"{cause}{ARROW}{output}")
-    if vague:
+    if len(vague) > _MOST_NAMED:
+        which = f"{len(vague)} of its {factors.sum():.0f} elements"
+        yield Undecided("model", LOOP, f"these data say too little about {which}: {_MOVE}")
+    elif vague:
         yield Undecided("model", ", ".join(vague), f"these data say too little about it: {_MOVE}")
 
 
@@ -122,10 +132,10 @@ def _with_stand_ins(row: list[Response], data: Data) -> list[Response]:
 
 def _data(record: Record, loop: Loop, model: list[list[Response]], span: float) -> Data | None:
     """The part of the record in which most set points move; of equal ones, the latest."""
-    manual, moves = without_feedback(record), list(setpoint_moves(record).values())
+    manual, moves = without_feedback(record), setpoint_moves(record)
     commands = map(filled, record.inputs.values())
-    by_hand = [np.cumsum(np.diff(u, prepend=u[0]) * manual) for u in commands]
-    groups = [list(record.inputs.values()), moves, by_hand, list(record.disturbances.values())]
+    operated = [np.cumsum(np.diff(u, prepend=u[0]) * manual) for u in commands]
+    groups = [record.inputs.values(), moves.values(), operated, record.disturbances.values()]
     held = [signal for group in groups for signal in group] + [1.0 * manual]
     parts = stretches(record.time, in_auto(record) | manual, list(record.outputs.values()), held)
     times = [each.lag + each.delay for row in model for each in row if each.values.any()]
@@ -140,7 +150,8 @@ def _data(record: Record, loop: Loop, model: list[list[Response]], span: float) 
         )
         return int(np.count_nonzero(moved)), int(np.minimum(moved, 6).sum()), part.start
 
-    scaled = [part.averaged(block) for part in parts if len(part) * interval > 2 * max(times)]
+    least = max(2 * max(times) / interval, _PER_SIGNAL * (1 + len(record.inputs)))
+    scaled = [part.averaged(block) for part in parts if len(part) > least]
     windows = [
         part.part(max(last - _MOST_SAMPLES, 0), _MOST_SAMPLES)
         for part in scaled
@@ -148,9 +159,19 @@ def _data(record: Record, loop: Loop, model: list[list[Response]], span: float) 
             len(part), min(_MOST_SAMPLES * 7 // 8, len(part) - 1), -_MOST_SAMPLES // 8
         )
     ]
-    if not windows or not worth(best := max(windows, key=worth))[0]:
+    if not windows:
         return None
-    outputs, inputs, setpoints, _, measured, (by_operator,) = np.split(best.values, ends)
+    best = max(windows, key=worth)
+    outputs, inputs, setpoints, by_hand, measured, (by_operator,) = np.split(best.values, ends)
+    readings = dict(zip(record.outputs, outputs, strict=True))
+    stepped = {
+        name: setpoint
+        for name, setpoint in zip(moves, setpoints, strict=True)
+        if _size(setpoint) > _CLEAR_MOVE * _spread(setpoint - readings[name])
+    }
+    handled = [each for each in by_hand if _size(each)]
+    if not (stepped or handled):
+        return None
     known: list[list[Array]] = [[] for _ in outputs]
     if isinstance(paths := loop.disturbance_model, Plant) and growth_rate(paths.poles) <= 0:
         names, time = [signal.name for signal in loop.disturbances], best.time - best.start
@@ -159,11 +180,29 @@ def _data(record: Record, loop: Loop, model: list[list[Response]], span: float) 
             effects += [
                 effect(row[names.index(n)], (1, 0, 0), d, time) for n, d in each if n in names
             ]
-    late = record.computing_delay - (block - 1) * interval / 2
-    causes = [each for each in setpoints if np.ptp(each)]
     return Data(
-        best.interval, late, inputs, outputs, causes, list(measured), known, by_operator > 0.5
+        interval=best.interval,
+        late=record.computing_delay - (block - 1) * interval / 2,
+        inputs=inputs,
+        outputs=outputs,
+        causes=[each for each in setpoints if np.ptp(each)],
+        moves=[*stepped.values(), *handled],
+        held=[not (handled or name in stepped) for name in readings],
+        disturbances=list(measured),
+        known=known,
+        open_loop=by_operator > 0.5,
     )
+
+
+def _spread(error: Array) -> float:
+    """Its usual one, which the moves themselves hardly raise."""
+    return float(median_abs_deviation(error, scale="normal"))
+
+
+def _size(moves: Array) -> float:
+    """That of one step which would tell as much. The last have had no time to show."""
+    moves = moves[: -len(moves) // 20]
+    return float(np.sqrt(np.ptp(moves) * np.abs(np.diff(moves)).sum()))
 
 
 def _changed(

@@ -22,11 +22,11 @@ from mimoloop.tuner.health.findings import (
 )
 from mimoloop.tuner.health.stretches import (
     LEAST_SAMPLES,
-    TOO_SHORT,
     Stretch,
     in_auto,
     setpoint_of,
     stretches,
+    too_short,
 )
 from mimoloop.tuner.identification import Record
 
@@ -42,6 +42,7 @@ class _Swing(NamedTuple):
     window: Stretch
     period: float
     amplitude: float
+    with_setpoint: bool
 
 
 def oscillation(record: Record, scales: Mapping[str, float], sticky: list[str]) -> Results:
@@ -50,22 +51,40 @@ def oscillation(record: Record, scales: Mapping[str, float], sticky: list[str]) 
     for name, readings in record.outputs.items():
         parts = stretches(record.time, auto, [readings], [setpoint_of(record, name)])
         if not parts:
-            yield Undecided("oscillation", name, TOO_SHORT)
+            yield Undecided("oscillation", name, too_short())
             continue
         total, least = sum(len(p) * p.interval for p in parts), _least(parts, scales.get(name, 0.0))
-        lasting = []
+        by_scale = []
         while parts:
-            lasting.append(_lasting([s for part in parts for s in _swings(part, least)], total))
+            by_scale.append([swing for part in parts for swing in _swings(part, least)])
             parts = [p.averaged(_COARSER) for p in parts if len(p) >= _COARSER * LEAST_SAMPLES]
-        swings = max(lasting, key=lambda each: sum(s.amplitude * _length(s) for s in each))
-        if swings:
+        if swings := _largest([[s for s in at if not s.with_setpoint] for at in by_scale], total):
             yield _finding(record, name, swings, total, sticky)
+        elif swings := _largest(by_scale, total):
+            period, amplitude = _usual(swings)
+            reason = (
+                f"its error swings by ±{amount_text(record, name, amplitude)} with a period of "
+                f"{duration_text(record, period)}, but so does its set point. Put its master in "
+                "manual: if the swing goes on, this loop causes it"
+            )
+            yield Undecided("oscillation", name, reason)
+
+
+def _largest(by_scale: list[list[_Swing]], total: float) -> list[_Swing]:
+    """Of those that last."""
+    lasting = (_lasting(swings, total) for swings in by_scale)
+    return max(lasting, key=lambda each: sum(s.amplitude * _length(s) for s in each))
+
+
+def _usual(swings: list[_Swing]) -> list[float]:
+    """The period and the amplitude."""
+    return list(map(float, np.median([(s.period, s.amplitude) for s in swings], axis=0)))
 
 
 def _finding(
     record: Record, name: str, swings: list[_Swing], total: float, sticky: list[str]
 ) -> Finding:
-    period, amplitude = np.median([swing[1:] for swing in swings], axis=0).tolist()
+    period, amplitude = _usual(swings)
     share, last = min(sum(map(_length, swings)) / total, 1.0), swings[-1].window
     summary = (
         f"{name} swings by ±{amount_text(record, name, amplitude)} with a period of "
@@ -118,21 +137,19 @@ def _swings(part: Stretch, least: float) -> Iterator[_Swing]:
         amplitude = float(np.sqrt(2 * covariance[row, lag]))
         regular = alike[row, lag] >= _ALIKE + _BY_CHANCE / np.sqrt(size / lag)
         if regular and late >= _DECAYED * early and amplitude > least:
-            period = _own_period(errors[row], setpoints[row], lag)
-            first = len(part) - (count - row) * size
-            if period:
-                yield _Swing(part.part(first, size), period * part.interval, amplitude)
+            period, with_setpoint = _period(errors[row], setpoints[row], lag)
+            window = part.part(len(part) - (count - row) * size, size)
+            yield _Swing(window, period * part.interval, amplitude, with_setpoint)
 
 
-def _own_period(errors: Array, setpoints: Array, lag: int) -> float:
-    """To a fraction of a sample; or zero if the swing is that of the set point."""
+def _period(errors: Array, setpoints: Array, lag: int) -> tuple[float, bool]:
+    """To a fraction of a sample; and whether the set point swings with it."""
     periods = np.linspace(max(0.85 * lag - 0.5, 2), 1.15 * lag + 0.5, 60)
     waves = np.exp(-2j * np.pi * np.arange(len(errors)) / periods[:, None])
     strength = np.abs(waves @ errors)
     best, moves = strength.argmax(), np.count_nonzero(np.diff(setpoints))
-    if moves > len(errors) / lag / 2 and abs(waves[best] @ detrend(setpoints)) > strength[best] / 4:
-        return 0.0
-    return float(periods[best])
+    swings = abs(waves[best] @ detrend(setpoints)) > strength[best] / 4
+    return float(periods[best]), bool(swings and moves > len(errors) / lag / 2)
 
 
 def _lasting(swings: list[_Swing], total: float) -> list[_Swing]:

@@ -16,11 +16,11 @@ from mimoloop.tuner.health.findings import (
 )
 from mimoloop.tuner.health.stretches import (
     LEAST_SAMPLES,
-    TOO_SHORT,
     durations,
     in_auto,
     setpoint_of,
     spells,
+    too_short,
 )
 from mimoloop.tuner.identification import Record
 
@@ -36,7 +36,7 @@ def saturation(record: Record, actuators: Mapping[str, Actuator]) -> Results:
     for name, given in record.inputs.items():
         values, signal = filled(given), actuators.get(name)
         if auto.sum() < LEAST_SAMPLES:
-            yield Undecided("saturation", name, TOO_SHORT)
+            yield Undecided("saturation", name, too_short())
             continue
         for side, at, limit, certain in _limits(values, auto, signal, record.units.get(name, "")):
             if (share := float(lengths[at].sum() / lengths[auto].sum())) < LIVES:

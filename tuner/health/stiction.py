@@ -4,8 +4,8 @@ Without a read-back, loads can look like stiction, so one of three things must h
 were set on simulated loops and on 20 records from a refinery.
 
 1. A valve that sticks predicts better than a free one, time and again, and in both directions.
-2. The command ramps through most of its range, up and down, while the measurement stands still
-   beside its set point; and a valve that sticks for as long is not ruled out.
+2. Integral action winds the command through most of its range, up and down, while the measurement
+   stands still beside its set point; and a valve that sticks for as long is not ruled out.
 3. It ramps like that in one direction, and such a valve explains the set point's moves better.
 """
 
@@ -18,22 +18,24 @@ from mimoloop.tuner.health.findings import Curves, Finding, Results, Undecided, 
 from mimoloop.tuner.health.stick_slip import Sticking, sticking
 from mimoloop.tuner.health.storage_marks import freshened, resolution
 from mimoloop.tuner.health.stretches import (
-    TOO_SHORT,
     Stretch,
     in_auto,
     setpoint_of,
     spells,
     stretches,
+    too_short,
 )
 from mimoloop.tuner.identification import Record
 
 _WINDOW, _LEAST_WINDOW, _FINER, _MOST_SCALES = 1500, 100, 6, 4
+_SURE, _LIKELY = 40.0, 10.0  # evidence
 _ANY_BETTER = 0.99  # of a free valve's error
-_CLEAR = (20.0, _ANY_BETTER), (10.0, 0.87)  # 1: the evidence, repeated, and that error
-_BOTH_RAMPS, _NOT_RULED_OUT, _LIKELY = 0.56, -60.0, 10.0  # 2: of the range; and evidence
+# 1: the evidence, repeated, and that error. A plant's ringing can be nearly all of both errors.
+_CLEAR = (_SURE, 1.0), (20.0, _ANY_BETTER), (_LIKELY, 0.87)
+_BOTH_RAMPS, _NOT_RULED_OUT = 0.56, -60.0  # 2: of the range; and evidence
 _ONE_RAMP = 0.75  # 3
 _OF_RAMPS = 0.7  # the narrowest band that explains a ramp
-_READ_BACK = 40.0  # the evidence, repeated
+_WOUND = 0.5  # of a ramp, which integral action must account for
 _NEGLIGIBLE = 1e-3  # of the valve's range
 _RESOLVED = 3.0  # times a stored signal's resolution
 _LASTING = 0.15  # the correlation of an error with itself, a few samples on
@@ -55,7 +57,8 @@ def stiction(record: Record, pairs: Mapping[str, str], spans: Mapping[str, float
             parts = stretches(record.time, auto, [record.outputs[source]], held)
             parts = list(map(freshened, parts))
         if not (windows := [w for w in _windows(parts) if np.ptp(w.values[1])]):
-            reason = "it never moves" if any(len(p) >= _LEAST_WINDOW for p in parts) else TOO_SHORT
+            enough = any(len(part) >= _LEAST_WINDOW for part in parts)
+            reason = "it never moves" if enough else too_short(_LEAST_WINDOW)
             yield Undecided("stiction", name, reason)
             continue
         longest = max(parts, key=len)
@@ -66,7 +69,10 @@ def stiction(record: Record, pairs: Mapping[str, str], spans: Mapping[str, float
             doubt *= not any(np.ptp(window.values[0]) for window in windows)
         else:
             telling, doubt = _telling(source, longest, windows, steps)
-            valves = [(_from_response(window, steps), window) for window in telling]
+            judged = [(*_from_response(window, steps), window) for window in telling]
+            valves = [(valve, window) for valve, sure, window in judged if sure]
+            if any(valve and valve.repeated > _LIKELY for valve, _, _ in judged):
+                doubt = doubt or f"{source} shows signs of it; small steps in manual will tell"
         least = _NEGLIGIBLE * spans.get(name, 100.0 * (record.units.get(name) == "%"))
         least = max(least, _RESOLVED * steps[1])
         if found := [(valve, w) for valve, w in valves if valve and valve.band > least]:
@@ -134,7 +140,7 @@ def _from_readback(window: Stretch) -> Sticking | None:
     """It may show a command within the same row. The steps of a coarse one are no stiction."""
     readback, command = window.values
     valve = sticking(command, np.append(readback[0], readback[:-1]), [], 1.0)
-    if valve is None or not (valve.repeated > _READ_BACK and valve.error < _ANY_BETTER):
+    if valve is None or not (valve.repeated > _SURE and valve.error < _ANY_BETTER):
         return None
     gaps = np.diff(np.unique(readback))
     steps = gaps / gaps.min()
@@ -142,27 +148,30 @@ def _from_readback(window: Stretch) -> Sticking | None:
     return None if coarse and valve.band < 1.3 * gaps.min() and valve.error > 0.5 else valve
 
 
-def _from_response(window: Stretch, steps: tuple[float, float]) -> Sticking | None:
-    """`steps` are the resolutions of the measurement and of the command."""
+def _from_response(window: Stretch, steps: tuple[float, float]) -> tuple[Sticking | None, bool]:
+    """The best sticky valve, and whether it is surely so. `steps` are the stored resolutions."""
     response, command, setpoint, *others = window.values
     blur = max(steps[0] / (response.std() or 1), steps[1] / command.std())
     moving = [each for each in others if np.ptp(each)]
-    sign = 0.0 if moving else _sign(command, setpoint - response)
+    direction, wound = _law(command, setpoint - response)
+    sign = 0.0 if moving else direction
     signals = command, response, moving, sign, blur
     if (valve := sticking(*signals)) is None:
-        return None
+        return None, False
     both_ways = min(np.max(u - np.minimum.accumulate(u)) for u in (command, -command))
     clear = any(valve.repeated > least and valve.error < most for least, most in _CLEAR)
     if clear and both_ways > _OF_RAMPS * valve.band:
-        return valve
-    shorter, longer = sorted(_ramps(command, response, setpoint))
-    if shorter > _BOTH_RAMPS and (valve := sticking(*signals, least=_OF_RAMPS * shorter)):
-        possible = valve.evidence > _NOT_RULED_OUT and valve.error < _ANY_BETTER
-        return valve if possible or valve.evidence > _LIKELY else None
-    if longer > _ONE_RAMP and np.ptp(setpoint):
-        valve = sticking(*signals, least=_OF_RAMPS * longer)
-        return valve if valve and valve.evidence > 0 else None
-    return None
+        return valve, True
+    shorter, longer = sorted(_ramps(command, response, setpoint, wound))
+    if shorter > _BOTH_RAMPS and (wide := sticking(*signals, least=_OF_RAMPS * shorter)):
+        possible = wide.evidence > _NOT_RULED_OUT and wide.error < _ANY_BETTER
+        if possible or wide.evidence > _LIKELY:
+            return wide, True
+    elif longer > _ONE_RAMP and np.ptp(setpoint):
+        wide = sticking(*signals, least=_OF_RAMPS * longer)
+        if wide and wide.evidence > 0:
+            return wide, True
+    return valve, False
 
 
 def _error_lasts(window: Stretch) -> bool:
@@ -182,24 +191,35 @@ def _runs_into_limits(window: Stretch) -> bool:
     )
 
 
-def _sign(command: Array, error: Array) -> float:
-    """Of the plant's gain, which is that of the controller's."""
-    terms = np.column_stack([np.diff(error), error[1:] - error.mean()])
-    proportional, integral = np.linalg.lstsq(terms, np.diff(command))[0]
-    return float(np.sign(proportional + 3 * integral))
+def _law(command: Array, error: Array) -> tuple[float, Array]:
+    """The sign of the controller's gain, which is the plant's; and the command's integral part.
+
+    A historian may log the command a row before or after the error that it answers.
+    """
+    changes = np.diff(error, prepend=[error[0]] * 2, append=error[-1])
+    terms = np.column_stack([changes[:-2], changes[1:-1], changes[2:], error - error.mean()])
+    moves = np.diff(command, prepend=command[0])
+    *proportional, integral = np.linalg.lstsq(terms, moves - moves.mean())[0]
+    wound = np.cumsum(integral * terms[:, -1] + moves.mean())
+    return float(np.sign(sum(proportional) + 3 * integral)), wound
 
 
-def _ramps(command: Array, response: Array, setpoint: Array) -> tuple[float, float]:
-    """The longest up and the longest down, over its range, that are straight and have no effect."""
-    sums = np.cumsum(np.pad([command, response, setpoint], ((0, 0), (1, 0))), axis=1)
+def _ramps(command: Array, response: Array, setpoint: Array, wound: Array) -> tuple[float, float]:
+    """The longest up and the longest down, over its range, that are straight and have no effect.
+
+    Only integral action shows that the loop waits for its valve. A command that follows a master,
+    or one beside an offset that the law has given up, ramps beside an error too.
+    """
+    sums = np.cumsum(np.pad([command, response, setpoint, wound], ((0, 0), (1, 0))), axis=1)
     count, travels = len(command), [np.zeros(1)]
     for size in np.unique(np.geomspace(3, count // 5, 24).astype(int)).tolist():
         means = (sums[:, size:] - sums[:, :-size]) / size
         quarters = [means[:, n * size : count + 1 - (4 - n) * size] for n in range(4)]
-        u, y, r = np.stack(quarters, axis=1)
-        travel = (u[3] - u[0]) * 4 / 3
-        moves = np.diff(u, axis=0) * np.sign(travel)
-        straight = moves.min(axis=0) > 0.6 * moves.max(axis=0)
-        travels.append(travel[straight & (np.ptp(y, axis=0) < 0.35 * np.abs((r - y).mean(axis=0)))])
+        u, y, r, i = np.stack(quarters, axis=1)
+        way, moves = np.sign(u[3] - u[0]), np.diff(u, axis=0)
+        straight = (way * moves).min(axis=0) > 0.6 * (way * moves).max(axis=0)
+        still = np.ptp(y, axis=0) < 0.35 * np.abs((r - y).mean(axis=0))
+        winds = way * (i[3] - i[0]) > _WOUND * way * (u[3] - u[0])
+        travels.append((u[3] - u[0])[straight & still & winds] * 4 / 3)
     found = np.concatenate(travels) / np.ptp(np.quantile(command, [0.005, 0.995]))
     return float(found.max()), float(-found.min())

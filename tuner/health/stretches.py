@@ -12,7 +12,6 @@ from mimoloop.tuner.identification import Record
 from mimoloop.tuner.identification.instruments import in_modes
 
 LEAST_SAMPLES = 60
-TOO_SHORT = f"there are no {LEAST_SAMPLES} readings in a row in auto"
 
 _GAP = 10  # times the usual interval
 
@@ -43,6 +42,11 @@ class Stretch:
         whole = self.values[:, : len(self) // block * block]
         means = whole.reshape(len(whole), -1, block).mean(axis=2)
         return type(self)(self.start, block * self.interval, means)
+
+
+def too_short(needed: int = LEAST_SAMPLES) -> str:
+    """Why a check cannot tell."""
+    return f"there are no {needed} readings in a row in auto"
 
 
 def in_auto(record: Record) -> Mask:

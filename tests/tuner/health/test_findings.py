@@ -1,6 +1,7 @@
 """Each kind of finding, on loops whose simulation shares no code with the product."""
 
 import os
+import re
 from dataclasses import replace
 from pathlib import Path
 
@@ -8,13 +9,15 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.signal import lfilter
 
 from mimoloop.tuner.health import assess
 from mimoloop.tuner.identification import Record, read_record
 from support import health_runs as runs
-from support.closed_loops import FLOW, HEATER, Rig, random_steps, run, step_pattern
+from support.closed_loops import FLOW, HEATER, Rig, kiln, random_steps, run, step_pattern, wandering
 
-REFINERY = Path(os.environ.get("LOOP_DATA", "loop-data"), "refinery")
+DATA = Path(os.environ.get("LOOP_DATA", "loop-data"))
+REFINERY = DATA / "refinery"
 
 
 def evidence(health, kind):
@@ -25,9 +28,21 @@ def undecided(health):
     return {each.kind for each in health.undecided}
 
 
+def rows_of(record, rows):
+    signals = {key: getattr(record, key) for key in ("inputs", "outputs", "setpoints")}
+    signals = {key: {n: x[rows] for n, x in each.items()} for key, each in signals.items()}
+    return Record(time=record.time[rows], **signals)
+
+
 @pytest.mark.long
 def test_at_most_one_in_twenty_healthy_runs_has_a_finding():
     assert sum(bool(assess(*runs.healthy(seed)).findings) for seed in range(200, 240)) <= 2
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(("kind", "count"), [(runs.short, 40), (runs.slave, 20), (runs.large, 6)])
+def test_so_it_is_with_short_records_and_slaves_and_large_loops(kind, count):
+    assert sum(bool(assess(*kind(seed)[:2]).findings) for seed in range(count)) <= count / 20
 
 
 @pytest.mark.parametrize("with_limits", [True, False])
@@ -60,6 +75,40 @@ def test_a_loop_with_too_much_gain_swings_at_its_ultimate_period_and_does_not_st
 def test_a_set_point_that_swings_is_no_oscillation():
     setpoints = np.sin(np.arange(1000) / 5)[:, None]
     assert not assess(run(FLOW, setpoints, np.random.default_rng(0))).findings
+
+
+def test_a_swing_that_the_set_point_shares_is_named_as_one_that_it_cannot_tell():
+    setpoints = np.sin(2 * np.pi * np.arange(1000) / 30)[:, None]
+    health = assess(run(FLOW, setpoints, np.random.default_rng(0)))
+    (reason,) = (each.reason for each in health.undecided if each.kind == "oscillation")
+    period = re.search(r"period of (\S+) s, but so does its set point", reason)[1]
+    assert float(period) == pytest.approx(30, rel=0.03)
+
+
+def test_a_slave_whose_set_point_is_logged_a_row_early_sticks_only_if_it_does():
+    assert not assess(*runs.slave(35)[:2]).findings
+    found = evidence(assess(*runs.slave(35, band=1.0)[:2]), "stiction")
+    assert found["u1"]["band"] == pytest.approx(1, rel=0.3)
+
+
+@pytest.mark.parametrize("seed", [0, 2, 4])
+def test_a_command_that_wanders_beside_a_standing_offset_is_no_stiction(seed):
+    """So it does under proportional control, or while another actuator is in manual."""
+    rig, random = FLOW._replace(reset_time=[np.inf], noise=0.005), np.random.default_rng(seed)
+    setpoints = 10 + random_steps(random, 600, 1, 1, 0.3)
+    upsets = lfilter([0.1], [1, -0.9], wandering(rig, random, 600, 0.3), axis=0)
+    assert not assess(rows_of(run(rig, setpoints, random, upsets), slice(50, None))).findings
+
+
+def test_a_sticky_valve_is_found_where_the_plant_is_most_of_what_no_valve_explains():
+    record, _, band = runs.sticky(28, steps=False)
+    assert evidence(assess(record), "stiction")["u1"]["band"] == pytest.approx(band, rel=0.3)
+
+
+def test_faint_signs_of_stiction_are_neither_a_finding_nor_left_unsaid():
+    health = assess(runs.sticky(22, steps=False)[0])
+    (reason,) = (each.reason for each in health.undecided if each.kind == "stiction")
+    assert (evidence(health, "stiction"), "signs of it" in reason) == ({}, True)
 
 
 @pytest.mark.parametrize(
@@ -100,10 +149,7 @@ def test_data_without_any_noise_tell_a_sticky_valve_from_a_free_one(band, slip):
 def test_loads_are_no_stiction_in_data_that_are_slower_than_the_loop():
     random = np.random.default_rng(0)
     setpoints, loads = (random_steps(random, 30_000, 1, 6, size) for size in (2, 0.5))
-    record = run(FLOW, setpoints, random, loads=loads)
-    signals = {key: getattr(record, key) for key in ("inputs", "outputs", "setpoints")}
-    signals = {key: {n: x[::60] for n, x in each.items()} for key, each in signals.items()}
-    health = assess(Record(time=record.time[::60], **signals))
+    health = assess(rows_of(run(FLOW, setpoints, random, loads=loads), slice(None, None, 60)))
     assert (health.findings, "stiction" in undecided(health)) == ((), True)
 
 
@@ -169,6 +215,42 @@ def test_without_a_move_of_the_set_point_it_cannot_tell_a_changed_plant():
     assert health.verdict == "No finding in 16.6 min of data, as far as they can tell."
 
 
+def test_one_move_of_a_large_loop_blames_no_element():
+    health = assess(*runs.large(1))
+    assert (health.findings, "model" in undecided(health)) == ((), True)
+
+
+def test_one_move_shows_a_change_of_the_element_that_does_nearly_all_of_it():
+    health = assess(*runs.one_zone_changed(0))
+    ((name, found),) = evidence(health, "model").items()
+    assert (name, found["gain"]["low"] < 4.5 < found["gain"]["high"]) == ("u6 → y6", True)
+    (reason,) = (each.reason for each in health.undecided if each.kind == "model")
+    assert "23 of its 24 elements" in reason
+
+
+@pytest.mark.parametrize("together", [True, False])
+def test_set_points_that_always_move_together_do_not_tell_the_elements_apart(together):
+    rig = kiln(2)
+    setpoints = step_pattern(rig) @ (np.ones((2, 2)) if together else np.eye(2))
+    record = run(rig.changed("gain", 0, 1, 2), setpoints, np.random.default_rng(0))
+    health = assess(record, rig.loop())
+    assert list(evidence(health, "model")) == ["u2 → y1"] * (not together)
+    assert ("model" in undecided(health)) == together
+
+
+def test_a_move_that_is_lost_among_the_loads_tests_no_model():
+    random, setpoints = np.random.default_rng(0), 0.05 * step_pattern(FLOW)
+    record = run(FLOW, setpoints, random, wandering(FLOW, random, len(setpoints), 0.3))
+    (reason,) = (e.reason for e in assess(record, FLOW.loop()).undecided if e.kind == "model")
+    assert "too little in these data tests the plant" in reason
+
+
+@pytest.mark.parametrize("seed", [29, 43])
+def test_some_seventy_samples_blame_no_model(seed):
+    health = assess(*runs.short(seed))
+    assert (health.findings, "model" in undecided(health)) == ((), True)
+
+
 def test_an_export_shows_manual_by_its_mode_or_by_a_valve_that_stands_still():
     record = run(FLOW, step_pattern(FLOW), np.random.default_rng(0))
     manual = replace(record, modes=["manual"] * 70 + ["auto"] * 280)
@@ -189,3 +271,11 @@ def test_the_refinerys_sticky_valves_are_told_from_the_others():
 
     assert np.mean(list(map(sticks, (REFINERY / "stiction_data").iterdir()))) >= 0.7
     assert np.mean(list(map(sticks, (REFINERY / "non-stiction_data").iterdir()))) <= 0.12
+
+
+@pytest.mark.parametrize(("valve", "kinds"), [("free", []), ("sticky", ["stiction"])])
+def test_the_tennessee_eastman_cooling_valve_is_judged_rightly_as_a_slave(valve, kinds):
+    if not (path := DATA / f"te_cooling_{valve}.csv").is_file():
+        pytest.skip(f"LOOP_DATA names no folder with {path.name}")
+    health = assess(read_record(path, ["valve"], ["cwT"], setpoints=["sp"]))
+    assert [each.kind for each in health.findings] == kinds
