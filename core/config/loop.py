@@ -149,6 +149,14 @@ class Loop:
         """Every tag that is given, by the name of its reading."""
         return {point.name: point for point in points_of(channels(self), self.devices)}
 
+    def require_setpoints(self) -> None:
+        """Control needs them. A step test in open loop, before any `nominal` is known, does not."""
+        for signal in self.measurements:
+            if problem := signal.refuses_setpoint(signal.initial_setpoint):
+                place = f"measurements[{signal.name}].setpoint"
+                problem = f"is missing, and so is `nominal`: {problem}"
+                raise InputError(self.source, place, problem, "Give one of them.")
+
     def require_tags(self) -> dict[str, list[Point[Tag]]]:
         """The tags of each device that has any, for the commands that need one on every signal."""
         if not self.devices:

@@ -66,6 +66,9 @@ def _check_writable(point: Point[Tag], tag: ModbusTag, settings: DeviceSettings 
     if tag.table not in WRITABLE_TABLES:
         remedy = 'This tag is written, so it needs table = "holding" or "coil".'
         raise SchemaError(f"the table {tag.table!r} cannot be written", remedy, "table")
+    if point.role is Role.MV and tag.type == "bool" and tag.raw is not None:
+        remedy = "Give the actuator a holding register. For on-off control, make pulses in the PLC."
+        raise SchemaError("cannot scale a coil, which is only on or off", remedy, "raw")
     if isinstance(settings, ModbusSettings) and settings.single_writes and tag.kind.size > 1:
         remedy = "With single_writes the device would act on half a number: use a 16-bit type."
         raise SchemaError(f"a {tag.type} needs several registers at once", remedy, "type")

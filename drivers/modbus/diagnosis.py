@@ -2,7 +2,9 @@
 
 import math
 from collections.abc import Awaitable, Callable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import TypeAlias, get_args
 
 from mimoloop.config.points import Access, Point
@@ -10,21 +12,22 @@ from mimoloop.config.tables.tags import ADDRESSES, ModbusTag
 from mimoloop.device import NOT_READ, Quality, Reading
 from mimoloop.drivers.finding import Finding, keys_for, plausible
 from mimoloop.drivers.link import LinkError
+from mimoloop.drivers.modbus.device import ModbusDevice
 from mimoloop.drivers.modbus.spans import ONE_TAG_EACH, Span, merge
 from mimoloop.errors import DeviceError
 from mimoloop.registers import ByteOrder, decode, encode
 
 Fetch: TypeAlias = Callable[[Span], Awaitable[Sequence[int]]]
 
-_MOST_HINTS = 3
+_MOST_HINTS, _MOST_IN_A_READ = 3, 125
 _OTHER_TABLE = {"input": "holding", "holding": "input", "coil": "discrete", "discrete": "coil"}
 _FIRST_REFERENCE = {"discrete": 10001, "input": 30001, "holding": 40001}
 
 
-async def diagnose(points: Sequence[Point[ModbusTag]], fetch: Fetch) -> list[Finding]:
-    """Read each tag by itself, and its neighbours where it looks wrong."""
-    findings = []
-    for point in points:
+async def diagnose(device: ModbusDevice) -> list[Finding]:
+    """Read each tag, and its neighbours where it looks wrong."""
+    findings, fetch = [], partial(_fetch, device)
+    for point in device.points:
         raw, reading = (math.nan, NOT_READ) if point.write_only else await _read(point, fetch)
         refused = reading.quality is Quality.BAD and math.isnan(raw)
         suspect = refused or (
@@ -35,6 +38,28 @@ async def diagnose(points: Sequence[Point[ModbusTag]], fetch: Fetch) -> list[Fin
         hints = keys_for(point, raw, reading) + hints
         findings.append(Finding(point.name, point.device, str(point.tag), raw, reading, hints))
     return findings
+
+
+async def _fetch(device: ModbusDevice, span: Span) -> Sequence[int]:
+    """As a run would, or else by itself. Some devices are read only from the start of a block.
+
+    So what a run does not read is last tried as a longer form of the run's request before it.
+    """
+    before = [r for r in device.reads if r.table == span.table and r.address <= span.address]
+    run = max(before, key=lambda read: read.address, default=span)
+    longer = replace(run, end=max(run.end, span.end))
+    if longer.end == run.end and run.count > span.count:
+        with suppress(DeviceError):
+            return (await device.fetch(run))[span.address - run.address :]
+    try:
+        return await device.fetch(span)
+    except LinkError:
+        raise
+    except DeviceError:
+        if longer.end > run.end and longer.registers <= _MOST_IN_A_READ:
+            with suppress(DeviceError):
+                return (await device.fetch(longer))[span.address - run.address :]
+        raise
 
 
 def _nearer_in_another_order(point: Point[ModbusTag], raw: float) -> bool:

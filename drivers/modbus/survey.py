@@ -51,7 +51,7 @@ class _Unit:
     async def survey(self) -> list[Finding]:
         async with self._device({}) as device:
             if (failure := await self._first_failure(device, 2 * device.reads)) is None:
-                return await diagnose(device.points, device.fetch)
+                return await diagnose(device)
         needed: _Keys = {}
         if not isinstance(failure, UnreachableError):
             with suppress(UnreachableError):
@@ -59,7 +59,7 @@ class _Unit:
         if isinstance(failure, LinkError) and not needed:
             return lost(device.points, str(failure))
         async with self._device(needed) as device:
-            first, *others = findings = await diagnose(device.points, device.fetch)
+            first, *others = findings = await diagnose(device)
         if not needed and any(finding.problem for finding in findings):
             return findings
         hints = tuple(self._hint(key, value) for key, value in needed.items())

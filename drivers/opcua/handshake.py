@@ -123,7 +123,7 @@ class Handshake:
         client = self.client = self._new_client()
         try:
             await self._connect(client)
-            await client.create_session()
+            await _create_session(client)
         except ua.UaError as error:
             code = getattr(error, "code", 0)
             unsafe = "No matching endpoints" in str(error) or "BadSecurity" in name_of(code)
@@ -228,6 +228,24 @@ class Handshake:
             if self._settings.security == "none":
                 raise
             raise LinkError(f"refused a secure channel ({UNTRUSTED})") from None
+
+
+async def _create_session(client: Client) -> None:
+    """Small servers leave their endpoints out of the reply, where asyncua looks for its own."""
+    create = client.uaclient.create_session
+
+    async def with_endpoints(parameters: ua.CreateSessionParameters) -> ua.CreateSessionResult:
+        reply = await create(parameters)
+        if not any(each.EndpointUrl for each in reply.ServerEndpoints or ()):
+            policy = client.security_policy
+            in_use = ua.EndpointDescription(
+                parameters.EndpointUrl, SecurityMode=policy.Mode, SecurityPolicyUri=policy.URI
+            )
+            reply.ServerEndpoints = await client.get_endpoints() or [in_use]
+        return reply
+
+    client.uaclient.create_session = with_endpoints
+    await client.create_session()
 
 
 async def _ask_to_close(client: Client) -> None:

@@ -30,6 +30,8 @@ def obstacle(node: Node, nodes: Iterable[Node], settings: OpcUaSettings) -> str:
     index = node.point.tag.index
     if node.kind is None:
         return "is missing, or holds no number"
+    if node.kind.name == "bool" and node.point.tag.raw is not None:
+        return "is a Boolean, which cannot be scaled: give the actuator a number"
     if not node.writable:
         return "is not writable by this user"
     if (index is None) != (node.length is None) or (index or 0) >= (node.length or 1):

@@ -51,6 +51,7 @@ class GainSets:
         self.tables: LawTables | None = None
         self._for_a_loss: set[str] = set()
         if controller is not None:
+            loop.require_setpoints()
             main = controller.matched_to(loop)
             own = {
                 s.name: gains for s in loop.signals if (gains := verified_set(loop, main, s.name))

@@ -5,7 +5,8 @@ bad cycle. The loop can do without
 
 - a PV or an MV, if there are gains without it and all else that is out (coverage.py);
 - a DV, a read-back or a status tag, always;
-- a set point's tag, once that has given a value, unless its PV is controlled and its link is down.
+- a set point's tag, once that has given a value, unless its PV is controlled and its link is down;
+  and always if there is no controller, as in a step test.
 
 In a cycle that is bad anyway, a link that is down says nothing about a signal, and loses none.
 """
@@ -251,7 +252,8 @@ class Signals:
         _, role, signal, *_ = self.watches[name].channel
         if role is Role.SETPOINT and signal is not None:
             controlled = gains is None or signal.name in gains.measurements
-            return not (math.isnan(self.value(name)) or (controlled and self._is_silent(name)))
+            lacking = math.isnan(self.value(name)) or (controlled and self._is_silent(name))
+            return not (lacking and self._gains_without(()))
         return name in lost if role in _WITH_GAINS else role in _LOSSES
 
     def _recover(self, watch: Watch, time: float) -> None:

@@ -57,3 +57,36 @@ async def test_an_unreadable_gap_is_found(look):
     first, *_ = await look(tag("input", 10), max_gap=8)
     assert "exception 2" in first.defect
     assert "put max_gap = 0 under [devices.plc]" in first.hints[0]
+
+
+@pytest.mark.parametrize("answer", [b"\x83\x02", None], ids=["refused", "ignored"])
+async def test_a_device_that_is_read_only_from_its_start_is_judged_by_a_runs_requests(answer):
+    async def only_from_zero(request, reply):
+        return reply if request[1:3] == bytes(2) else answer
+
+    server = await ScriptedServer().start()
+    server.put(3, 0, 41.0, 0.0, 42.0, 0.0, 10.0, 20.0)
+    server.tamper, tags = only_from_zero, [tag("holding", n) for n in (0, 4, 8, 10)]
+    device = {"url": f"modbus://127.0.0.1:{server.port}", "timeout": 5, "max_gap": 10}
+    findings = await survey(heaters(tags, devices={"plc": device}))
+    await server.stop()
+    assert [each.reading.value for each in findings] == [41, 42, 10, 20]
+    assert not any(each.problem or each.hints for each in findings)
+
+
+async def test_such_a_devices_other_tags_are_read_by_a_longer_request():
+    async def only_from_zero(request, reply):
+        return reply if request[1:3] == bytes(2) else b"\x83\x02"
+
+    server = await ScriptedServer().start()
+    server.put(3, 0, 41.0, 42.0, 10.0, 20.0)
+    server.tamper, server.missing = only_from_zero, {11}
+    words = [{"table": "holding", "address": n, "type": "uint16"} for n in (8, 9, 11)]
+    loop = heaters(
+        [tag("holding", n) for n in (0, 2, 4, 6)],
+        devices={"plc": {"url": f"modbus://127.0.0.1:{server.port}", "timeout": 5}},
+        handover=dict(zip(("permit", "heartbeat", "status"), words, strict=True)),
+    )
+    findings = await survey(loop)
+    await server.stop()
+    assert [each.name for each in findings if each.problem] == ["handover.status"]

@@ -284,3 +284,29 @@ async def test_a_disturbance_in_a_namespace_that_is_missing_spoils_no_other_tag(
     async with connected(loop) as device:
         readings = (await answered(device)).readings
     assert (readings["feed"].quality, readings["u1"].quality) == (Quality.BAD, Quality.GOOD)
+
+
+@pytest.mark.parametrize("listed", [[], None, [ua.EndpointDescription()]])
+@pytest.mark.parametrize("when_asked", [True, False])
+async def test_a_server_need_not_list_its_endpoints(server, monkeypatch, listed, when_asked):
+    create = InternalSession.create_session
+
+    async def without_endpoints(*given, **keys):
+        reply = await create(*given, **keys)
+        reply.ServerEndpoints = listed
+        return reply
+
+    monkeypatch.setattr(InternalSession, "create_session", without_endpoints)
+    if not when_asked:
+        monkeypatch.setattr(server.iserver, "endpoints", [])
+    async with connected(loop_on(server)) as device:
+        assert (await good_values(device))["y1"] == 40
+
+
+async def test_a_boolean_cannot_be_scaled_into_an_actuator(server):
+    await server.nodes.objects.add_variable(ua.NodeId("switch", 2), "switch", False)
+    await server.get_node("ns=2;s=switch").set_writable()
+    findings = await survey(
+        loop_on(server, [*PLAIN[:3], node("switch", raw=[0, 1], range=[0, 100])])
+    )
+    assert "is a Boolean, which cannot be scaled" in findings[-1].problem

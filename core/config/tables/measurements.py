@@ -49,7 +49,8 @@ class Measurement(Sensor):
         if self.setpoint_limits and not all(map(self.admits, self.setpoint_limits)):
             remedy = "Narrow them, or widen `valid`."
             raise SchemaError("go outside the valid range", remedy, "setpoint_limits")
-        if problem := self.refuses_setpoint(self.initial_setpoint):
+        stated = self.setpoint is not None or "nominal" in self.model_fields_set
+        if stated and (problem := self.refuses_setpoint(self.initial_setpoint)):
             raise SchemaError(problem, "Move the set point, or widen that range.", "setpoint")
         for key in ("high", "low"):
             if (limit := getattr(self.alarms, key, None)) is not None and not self.admits(limit):

@@ -197,3 +197,9 @@ def test_two_names_for_one_unit_cannot_hide_an_overlap():
     with pytest.raises(InputError, match="overlaps u1"):
         heaters(tags, devices=devices)
     assert len(heaters(tags, devices=devices | {"b": devices["b"] | {"unit": 2}}).points) == 4
+
+
+def test_a_coil_cannot_be_scaled_into_an_actuator():
+    coil = {"table": "coil", "address": 0, "raw": [0, 1], "range": [0, 100]}
+    with pytest.raises(InputError, match=r"u2\].tag.raw: cannot scale a coil"):
+        heaters([*PLAIN[:3], coil])

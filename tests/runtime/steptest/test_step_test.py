@@ -8,9 +8,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from mimoloop import InputError, Reading
+from mimoloop.runtime import Supervisor
 from mimoloop.runtime.steptest.plan import plan_step_test
 from support.bench import DOWN, HANDOVER, PERMIT
-from support.loops import lags, make_loop
+from support.loops import lags, make_controller, make_loop, node
 from support.step_rig import Rig
 
 
@@ -148,3 +149,18 @@ def test_a_model_keeps_the_default_steps_within_half_the_room():
     )
     assert (plan_step_test(loop).sizes, plan_step_test(loop).hold) == ({"u1": 1, "u2": 5}, 50)
     assert plan_step_test(replace(loop, plant=None)).sizes == {"u1": 5, "u2": 5}
+
+
+@pytest.mark.parametrize("given", [Reading(0.0), DOWN])
+def test_it_needs_no_set_point_from_the_plc(given):
+    rig, y1 = Rig(), {"setpoint": 2, "setpoint_limits": [1, 3], "setpoint_tag": node("sp")}
+    rig.faults["y1.setpoint"] = given
+    test = rig.run(loop_with(y1))
+    assert (test.ended_early, len(test.time)) == ("", 65)
+
+
+def test_it_needs_none_in_the_loop_file_although_control_does():
+    loop = loop_with({"setpoint_limits": [1, 3]})
+    assert Rig().run(loop).ended_early == ""
+    with pytest.raises(InputError, match=r"y1\].setpoint: is missing, and so is `nominal`"):
+        Supervisor(loop, make_controller(loop))
