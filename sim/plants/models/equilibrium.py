@@ -17,6 +17,8 @@ _Function: TypeAlias = Callable[[Array, Array, Array], ArrayLike]
 
 _STAGES = 8  # on the way to a rest that is too far for Newton's method
 _ROUNDS = 4  # of finding which states are seen, and where those rest
+_NEARLY_SINGULAR, _ROUNDING = 1e-8, 1e-12  # of an equation's largest term
+_LONGER_MOVE = 1e-3  # of a state's size
 
 
 @dataclass(frozen=True)
@@ -58,7 +60,14 @@ class StateEquations:
 
         (a, b), (c, d) = derivatives(self.slopes), derivatives(self.outputs)
         seen = self._seen(x, rest.actuators, rest.loads)
-        return seen.projected(a[:, seen.kept]), seen.projected(b), c[:, seen.kept], d
+
+        def slopes(move: Array) -> Array:
+            moved = x.copy()
+            moved[seen.kept] += move
+            return seen.projected(np.asarray(self.slopes(moved, rest.actuators, rest.loads)))
+
+        a = _exact_integrators(seen.projected(a[:, seen.kept]), sizes_of(x[seen.kept]), slopes)
+        return a, seen.projected(b), c[:, seen.kept], d
 
     def linearised(self, rest: Rest, columns: list[int], delays: Array) -> Plant:
         """With these of the inputs, each behind its dead time."""
@@ -114,3 +123,28 @@ class StateEquations:
                 return np.full(len(x) + count, np.nan)
 
         return seen_states(equations, state, np.append(inputs, loads))
+
+
+@np.errstate(all="ignore")
+def _exact_integrators(a: Array, sizes: Array, slopes: Callable[[Array], Array]) -> Array:
+    """A, with a pole at zero where only rounding has moved one from there, as on a free shaft.
+
+    The tuner would take that for a lag of days, or a runaway. A longer move has far less rounding,
+    so it shows whether the pole is real.
+    """
+    if not np.isfinite(a).all():
+        return a
+    largest = np.abs(a * sizes).max(axis=1)
+    largest[largest == 0] = 1.0
+    left, values, right = np.linalg.svd(a * sizes / largest[:, None])
+    integrators = 0
+    for each in np.flatnonzero(values < _NEARLY_SINGULAR):
+        move = _LONGER_MOVE * sizes * right[each]
+        value = left[:, each] @ ((slopes(move) - slopes(-move)) / largest) / (2 * _LONGER_MOVE)
+        integrators += int(abs(value) < 0.3 * values[each] or values[each] < _ROUNDING)
+    for done in range(integrators):  # Wielandt's deflation, which moves no other pole
+        poles, vectors = np.linalg.eig(a)
+        pole = poles[each := np.argsort(np.abs(poles))[done]]
+        if pole.imag == 0 and abs(pole) > _ROUNDING * np.abs(poles).max():
+            a = a - pole.real * np.outer(vectors[:, each].real, vectors[:, each].real)
+    return a

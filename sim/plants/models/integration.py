@@ -13,6 +13,7 @@ from mimoloop.sim.plants.models.model import Rest
 from mimoloop.sim.plants.models.nonlinear import NonlinearPlant
 
 _TOLERANCE = 1e-7
+_ZERO = 1e-13  # the search for a rest leaves this much of a state that is zero there
 
 
 class NonlinearDynamics:
@@ -29,9 +30,8 @@ class NonlinearDynamics:
         self._state = np.concatenate(
             [state, rest.actuators[self._valves], rest.measurements[self._sensors]]
         )
-        self._precision: Any = (
-            _TOLERANCE / 100 * np.where(self._state == 0, 1.0, np.abs(self._state))
-        )
+        sizes = np.abs(self._state)
+        self._precision: Any = _TOLERANCE / 100 * np.where(sizes < _ZERO, 1.0, sizes)
 
         delays = late.delays + [model.input_delay.get(name, 0.0) for name in model.actuators]
         self._delays = DelayLine(delays, rest.actuators, step)

@@ -6,7 +6,7 @@ import pytest
 from mimoloop import InputError, build_loop
 from mimoloop.sim import NonlinearPlant, simulate
 from mimoloop.tuner import tune
-from support.loops import scenario
+from support.loops import make_controller, make_loop, scenario
 
 S = 1j * np.geomspace(1e-2, 1e2, 9)
 
@@ -77,6 +77,36 @@ def test_two_angles_of_which_only_the_difference_acts(gear, friction):
     assert len(linear(model).poles) == 3
     assert linear(model).unstable_poles == (0 if friction else 1)
     assert linear(model).poles.real.max() <= 0
+
+
+@pytest.mark.parametrize("friction", [0, 0.01])
+def test_rounding_neither_moves_a_free_shafts_pole_nor_hides_a_slow_one(friction):
+    sizes = 10 ** np.random.default_rng(1).uniform([1, -1, -2, 0, -1], [5, 2, 2, 2, 2], (25, 5))
+    for stiffness, damping, inertia, speed, torque in sizes:
+
+        def drive(load, motor, a, b, u, k=stiffness, d=damping, j=inertia, drag=torque):
+            spring = k * (b / 3 - a) + d * (motor / 3 - load)
+            return [(spring - drag - friction * load) / j, u - spring / 3, load, motor]
+
+        plant = linear(plant_of(drive, [speed, 3 * speed, 0, 0], (torque + friction * speed) / 3))
+        if friction:
+            assert plant.steady_gain.item() == pytest.approx(3 / friction, rel=1e-3)
+        else:
+            assert np.sum(plant.poles == 0) == 1
+
+
+def test_a_free_shaft_that_stands_still_can_be_simulated():
+    """Its twist's speed is found to rest at 1e-19, and that is no measure of its size."""
+
+    def drive(speed, twist, twisting, _, torque):
+        spring = 1e4 * twist + 100 * twisting
+        return [torque + spring, twisting, (10 - spring) / 2 - (torque + spring), speed]
+
+    loop = make_loop(
+        shape=(1, 1), sample_time=0.01, scenarios=scenario(2, {"at": 0, "load": {"u1": 3}})
+    )
+    trace = simulate(loop, make_controller(loop), model=plant_of(drive, [0.0] * 4, -10))
+    assert trace.measurements[-1, 0] == pytest.approx(2, abs=0.01)
 
 
 @pytest.mark.parametrize(
