@@ -125,6 +125,7 @@ class TagMonitor:
         within = least - self.tolerance <= self.value <= most + self.tolerance
         if ours := within and time <= self.allowed_lag:
             self.lag = self._least_lag if lag is Lag.NONE else lag
+            self.state = self.state if self.shows(command) else Following.BEHIND
             self._told_at = self._behind_at = time
             self._due.append(command)
         return ours

@@ -53,7 +53,7 @@ def test_the_rules_hold(first):
         pytest.param(ODD + 4960, marks=pytest.mark.long),
         *(SPARE + n for n in (21, 47, 160, 202, 466, 815, 891, 1136, 2074, 2211, 3984)),
         *(SPARE + n for n in (71, 220)),
-        *(pytest.param(FED + n, marks=pytest.mark.long) for n in (131, 258, 421, 783)),
+        *(pytest.param(FED + n, marks=pytest.mark.long) for n in (131, 258, 421, 783, 800_692)),
         *(pytest.param(7_000_000 + n, marks=pytest.mark.long) for n in (38, 118, 257, 262)),
         *(
             pytest.param(COMPOSED + n, marks=pytest.mark.long)

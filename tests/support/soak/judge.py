@@ -102,7 +102,10 @@ class Judge:
     @property
     def was_tripped(self):
         """A restart is no new start: a run that had the valves trips as it would have before."""
-        enough = self.requests >= self.setup["max_bad_cycles"]
+        unheard = (
+            (self.now - self.started_at) / self.period * self.had({"unplugged"}, self.started_at)
+        )
+        enough = max(self.requests, unheard) >= self.setup["max_bad_cycles"]
         return self.starts_tripped or (
             self.resumed and enough and self.had(REASONS_TO_TRIP, self.started_at)
         )

@@ -169,7 +169,9 @@ class _Outcomes(Judge):
 
     def judge_start_of_auto(self, cycle):
         for name, valve in self.valves.items():
-            left_out = name == self.alone or not good(self.readings[f"y{name[1]}"])
+            # One is put in manual only in auto, which has then begun since the last status.
+            alone = name == self.alone and self.commanded_at < self.status_at
+            left_out = alone or not good(self.readings[f"y{name[1]}"])
             if left_out and valve.safe != "hold" and name in cycle:
                 self.check(
                     13, "auto starts with no valve left at `safe`", cycle[name] != valve.safe, name
