@@ -130,7 +130,8 @@ class Plant:
                 )
                 blocks.append(Block(block.a, b, c, d, block.delay[across], *places))
         shape, in_state_space = (len(rows), len(columns)), any(b.d.size > 1 for b in self.blocks)
-        unstable = self.unstable_poles if in_state_space else _count_unstable_poles(blocks, shape)
+        same = in_state_space or len(blocks) == len(self.blocks)
+        unstable = self.unstable_poles if same else _count_unstable_poles(blocks, shape)
         return replace(self, shape=shape, blocks=tuple(blocks), unstable_poles=unstable)
 
     def rearranged(self, names: Sequence[str], wanted: Sequence[str]) -> Self:

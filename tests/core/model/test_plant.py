@@ -5,6 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from mimoloop import InputError
+from mimoloop.model.plant import Plant
 from mimoloop.model.sampling import sample
 from support.loops import element, keys_of, lags, make_loop, stored
 
@@ -115,3 +116,9 @@ def test_too_many_corners_are_sampled_the_same_way_each_time():
     names = [case.name for case in loop.cases()]
     assert len(set(names)) == 257
     assert names == [case.name for case in loop.cases()]
+
+
+def test_a_part_of_a_single_loop_in_state_space_keeps_its_integrator():
+    a, b, c = np.array([[0.0, 1], [0, -1]]), np.array([[0.0], [1]]), np.array([[1.0, 0]])
+    part = Plant.from_state_space(a, b, c, np.zeros((1, 1)), np.zeros(1)).part([0], [0])
+    assert (part.unstable_poles, part.steady_gain) == (1, None)
