@@ -11,6 +11,7 @@ import json
 import os
 import sys
 import time
+import traceback
 from collections import Counter
 from itertools import count
 from multiprocessing import Pool
@@ -28,11 +29,14 @@ BATCH, MOST_SEEDS_TO_NOTICE, SHOWN_ENTRIES = 200, 5000, 40
 
 
 def played(seed: int) -> Outcome:
-    """Without its log, which is large."""
+    """Without its log, which is large. A crash fails this history, and the others go on."""
     gc.disable()  # it would sweep that log again and again
-    outcome = play(history(seed))._replace(log=[])
-    gc.enable()
-    return outcome
+    try:
+        return play(history(seed))._replace(log=[])
+    except Exception:
+        return Outcome([Violation(0, 0.0, traceback.format_exc())], 0, 0, [], {})
+    finally:
+        gc.enable()
 
 
 def soak(cycles: int, first: int) -> str:

@@ -179,9 +179,8 @@ class _Outcomes(Judge):
 
     def judge_what_is_said(self, status, cycle):
         for name, valve in self.valves.items():
-            pinned = (
-                valve.pinned and self.now > valve.off_since + valve.allowed_lag + 4 * self.period
-            )
+            pinned = valve.pinned and valve.off_since is not None  # no write has failed since
+            pinned = pinned and self.now > valve.off_since + valve.allowed_lag + 4 * self.period
             pinned = pinned and max(self.full_auto_since, self.stalled_at) < valve.off_since
             pinned = pinned and not valve.lag
             if name == self.alone or valve.skipped_at == self.now or pinned:
