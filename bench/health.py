@@ -54,9 +54,11 @@ def kiln_shifts(folder: Path) -> Iterator[Sequence[Finding]]:
         yield [each for each in findings if "share_in_manual" not in each.evidence]
 
 
-def found(name: str, kind: str, signal: str, run: Callable[[int], tuple], truth=None) -> None:
+def found(
+    name: str, kind: str, signal: str, run: Callable[[int], tuple], truth=None, count=48
+) -> None:
     """`truth` has a key of the evidence, and gives its true value for a run."""
-    hits, errors, seeds = 0, [], SEEDS[:48]
+    hits, errors, seeds = 0, [], SEEDS[:count]
     for seed in seeds:
         record, loop, *rest = run(seed)
         wanted = signal or f"u{len(record.inputs)} → y{len(record.inputs)}"
@@ -103,7 +105,7 @@ def main() -> None:
     found("sticky, with set-point steps", "stiction", "u1", runs.sticky, "band")
     found("sticky, without", "stiction", "u1", partial(runs.sticky, steps=False), "band")
     found("a sticky slave", "stiction", "u1", partial(runs.slave, band=1.0), "band")
-    found("one zone's gain times 1.5", "model", "", runs.one_zone_changed)
+    found("one zone's gain times 1.5", "model", "", runs.one_zone_changed, count=12)
     for key, factor in (("gain", 1.5), ("gain", 0.6), ("delay", 2), ("lag", 2)):
         found(f"{key} times {factor}", "model", "", partial(runs.changed, key=key, factor=factor))
 

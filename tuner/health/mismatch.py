@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy.signal import lfilter
 from scipy.stats import median_abs_deviation
 
 from mimoloop.arrays import Array, filled
@@ -167,7 +168,7 @@ def _data(record: Record, loop: Loop, model: list[list[Response]], span: float) 
     stepped = {
         name: setpoint
         for name, setpoint in zip(moves, setpoints, strict=True)
-        if _size(setpoint) > _CLEAR_MOVE * _spread(setpoint - readings[name])
+        if _size(setpoint) > _CLEAR_MOVE * _spread(setpoint - readings[name], setpoints)
     }
     handled = [each for each in by_hand if _size(each)]
     if not (stepped or handled):
@@ -194,9 +195,13 @@ def _data(record: Record, loop: Loop, model: list[list[Response]], span: float) 
     )
 
 
-def _spread(error: Array) -> float:
-    """Its usual one, which the moves themselves hardly raise."""
-    return float(median_abs_deviation(error, scale="normal"))
+def _spread(error: Array, setpoints: Array) -> float:
+    """Of what is not the wake of a move, which in a slow loop may fill the whole record."""
+    poles = np.exp(-1 / np.geomspace(2, len(error) / 4, 5))
+    wakes = [lfilter([1, -1], [1, -pole], setpoints - setpoints[:, :1]) for pole in poles]
+    terms = np.vstack([np.ones(len(error)), *wakes]).T
+    left = error - terms @ np.linalg.lstsq(terms, error)[0]
+    return float(median_abs_deviation(left, scale="normal"))
 
 
 def _size(moves: Array) -> float:

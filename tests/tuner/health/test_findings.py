@@ -186,6 +186,7 @@ def test_a_frozen_transmitter_is_named_and_its_valve_is_not_blamed():
     ("seed", "key", "factor", "element", "truth"),
     [
         (0, "gain", 1.5, "u2 → y2", -29.1),
+        (1004, "gain", 0.6, "u2 → y2", -11.64),
         (1, "delay", 3, "u1 → y1", 6),
         (2, "lag", 2, "u1 → y1", 240),
     ],
