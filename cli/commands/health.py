@@ -11,6 +11,7 @@ from mimoloop.cli.data_options import (
     Inputs,
     Last,
     Outputs,
+    Period,
     Setpoints,
     Sheet,
     TimeColumn,
@@ -49,6 +50,9 @@ def health(
     mode: Annotated[
         str | None, typer.Option(metavar="NAME", help="The column that says auto or manual.")
     ] = None,
+    auto: Annotated[
+        str | None, typer.Option(metavar="K,L", help="The values of that column that mean auto.")
+    ] = None,
     loop_path: Annotated[
         Path | None,
         typer.Option("--loop", metavar="LOOP", help="For DATA: the limits, and the model."),
@@ -56,6 +60,7 @@ def health(
     time_column: TimeColumn = None,
     time_unit: TimeUnitOption = None,
     date_order: DateOrderOption = None,
+    period: Period = None,
     sheet: Sheet = None,
     report: Report = None,
     json: Json = False,
@@ -70,6 +75,7 @@ def health(
     of_data = {"--inputs": inputs, "--outputs": outputs, "--setpoints": setpoints}
     of_data |= {"--readbacks": readbacks, "--mode": mode, "--time-column": time_column}
     of_data |= {"--time-unit": time_unit, "--date-order": date_order, "--sheet": sheet}
+    of_data |= {"--auto": auto, "--period": None if period is None else str(period)}
     of_data |= {"--loop": None if loop_path is None else str(loop_path)}
     suffix = source.suffix.lower()
     is_data = suffix != ".toml" and (suffix in _DATA_FILES or any(of_data.values()))
@@ -87,10 +93,12 @@ def health(
             setpoints=setpoints and column_names("--setpoints", setpoints, None),
             readbacks=readbacks and column_names("--readbacks", readbacks, None),
             mode=mode,
+            auto=None if auto is None else [code for code in auto.split(",") if code.strip()],
             loop=loop,
             time_column=time_column,
             time_unit=time_unit,
             date_order=date_order,
+            period=period,
             sheet=sheet,
         )
         result = assess(record, loop)

@@ -1,6 +1,6 @@
 """From recorded signals to a model with confidence intervals, and on to a loop file.
 
-record.py         `read_record`: signals from a file
+record.py         `read_record`: signals from a file, with mode_column.py
 outliers.py       spikes, and numbers that stand for no reading
 experiment.py     a record as the fit needs it
 responses.py      each form of element, and its exact response

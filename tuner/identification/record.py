@@ -1,7 +1,6 @@
 """Recorded signals, and reading them from a file."""
 
 import os
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -18,9 +17,7 @@ from mimoloop.tabular.signals import Column, SignalFile
 from mimoloop.tabular.time_stamps import DateOrder
 from mimoloop.tabular.timing import Timing
 from mimoloop.time_units import SECONDS, TimeUnit
-
-_AUTO = re.compile(r"a|(r|remote.?)?(aut|cas)[a-z]*|[1-9]\d?([.,]0*)?|true|on", re.IGNORECASE)
-_MANUAL = re.compile(r"m|[ir]?man[a-z]*|hand|rout|lo|oos|0([.,]0*)?|false|off", re.IGNORECASE)
+from mimoloop.tuner.identification.mode_column import read_modes
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -74,6 +71,7 @@ def read_record(
     setpoints: Sequence[str] | None = None,
     readbacks: Sequence[str] | None = None,
     mode: str | None = None,
+    auto: Sequence[str] | None = None,
 ) -> Record:
     """Read these signals from a CSV, TSV or xlsx file.
 
@@ -83,7 +81,8 @@ def read_record(
     By default the `disturbances` are those of the loop that the file shows moving.
 
     `setpoints` go with the outputs in order, and `readbacks` with the inputs. Those and the `mode`
-    are found by themselves in mimoloop's own recordings.
+    are found by themselves in mimoloop's own recordings. `auto` has the values of the mode that
+    mean auto, which a column of a maker's own codes needs.
     """
     inputs, outputs = _listed(inputs), _listed(outputs)
     file = SignalFile(Path(path), [*outputs, *inputs], sheet)
@@ -97,6 +96,8 @@ def read_record(
         "readbacks": _partners(file, "readback", readbacks, inputs),
     }
     mode = "mode" if mode is None and file.is_own else mode
+    if auto is not None and not mode:
+        raise InputError("--auto", "", "names values of the mode", "Name its column with --mode.")
     own = [name for names in asked.values() for name in names]
     headings = own + [name for names in partners.values() for name in names.values()]
     timing = Timing(time_column, time_unit, date_order, period)
@@ -118,7 +119,8 @@ def read_record(
             return {names[heading]: values[heading] for heading in asked[key]}
         return {names[signal]: values[heading] for signal, heading in partners[key].items()}
 
-    time, modes = read.seconds / SECONDS[read.unit], _modes(columns[mode]) if mode else ()
+    time, codes = read.seconds / SECONDS[read.unit], None if auto is None else _listed(auto)
+    modes = read_modes(columns[mode], codes, file.warnings) if mode else ()
     if Mode.AUTO in modes and not partners["setpoints"]:
         file.warnings.append("part of it was recorded in auto, so the loop was closed then")
     record = Record(
@@ -155,18 +157,6 @@ def _partners(
         problem = f"{len(given)} are named, for {', '.join(signals)}"
         raise InputError(file.source, f"{kind}s", problem, "Name one for each, in the same order.")
     return dict(zip(signals, given, strict=False))
-
-
-def _modes(column: Column) -> list[str]:
-    """In mimoloop's own words. A cascade is in auto."""
-    cells, meanings = column.texts(), {mode.value: mode.value for mode in Mode}
-    for cell in sorted(set(cells) - set(meanings)):
-        if not (_AUTO.fullmatch(cell) or _MANUAL.fullmatch(cell)):
-            place = column.table.place(column.table.cells(column.index).index(cell), column.index)
-            remedy = "Write AUTO, CAS or MAN in it; or 0 for manual, and 1 for auto."
-            raise InputError(column.table.source, place, f"{cell!r:.40} is not a mode", remedy)
-        meanings[cell] = (Mode.AUTO if _AUTO.fullmatch(cell) else Mode.MANUAL).value
-    return [meanings[cell] for cell in cells]
 
 
 def _moving(file: SignalFile, loop: Loop | None) -> list[str]:

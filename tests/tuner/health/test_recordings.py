@@ -117,6 +117,15 @@ def test_a_finding_is_in_the_json_and_the_report_and_the_same_in_the_export():
     assert json.loads(again.stdout)["findings"] == [found]
 
 
+def test_an_export_with_a_makers_codes_and_no_times_is_read_as_the_user_says():
+    Path("dcs.csv").write_text("op,pv,code\n" + "40,5,16\n" * 75 + "40,5,8\n" * 25)
+    words = ["health", "dcs.csv", "--inputs=op", "--outputs=pv", "--mode=code", "--period=2"]
+    assert "--auto" in mimoloop(*words).stderr
+    result = json.loads(mimoloop(*words, "--auto=16,32", "--json").stdout)
+    assert result["duration"] == 198
+    assert result["findings"][0]["evidence"]["share_out_of_auto"] == pytest.approx(0.25, abs=0.01)
+
+
 @pytest.mark.parametrize(
     ("words", "message"),
     [

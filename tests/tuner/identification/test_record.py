@@ -162,6 +162,40 @@ def test_set_points_and_modes_are_read_beside_their_signals(tmp_path):
         read(tmp_path, text, setpoints=["sp", "mode"])
 
 
+def modes_of(tmp_path, heading, cells, **options):
+    rows = [f"{cells[row % len(cells)]},{time}" for row, time in enumerate(TIME)]
+    return read(tmp_path, table(f"{heading},t,Valve,Level", rows), mode=heading, **options)
+
+
+@pytest.mark.parametrize(
+    ("heading", "cells", "auto", "message"),
+    [
+        ("Mode", ["16", "8", "32.0"], ["16", " 32"], "It has '16', '8', '32.0'"),  # Fieldbus
+        ("Mode", ["3", "4", "3"], "3", "'3' is not a mode"),  # Siemens PID_Compact
+        ("Mode", ["2", "1", "2"], ["2"], "'2' is not a mode"),
+        ("MAN_ON", ["0", "1", "0"], ["0"], "'0' may mean auto or manual"),
+        ("Mode", ["Prog", "AUTO", "PROG"], ["prog"], "'Prog' is not a mode"),
+    ],
+)
+def test_a_makers_codes_are_named_by_the_user_and_never_guessed(
+    tmp_path, heading, cells, auto, message
+):
+    with pytest.raises(InputError, match=message) as refusal:
+        modes_of(tmp_path, heading, cells)
+    assert "--auto" in str(refusal.value)
+    record = modes_of(tmp_path, heading, cells, auto=auto)
+    assert record.modes[:3] == ["auto", "manual", "auto"]
+    assert f"{heading}: took {cells[1]!r} for manual" in record.warnings
+
+
+def test_a_bit_is_taken_for_auto_and_the_user_is_told(tmp_path):
+    record = modes_of(tmp_path, "Mode", ["1.0", "0"])
+    assert record.modes[:2] == ["auto", "manual"]
+    assert "took 1.0 for auto and 0 for manual" in " ".join(record.warnings)
+    with pytest.raises(InputError, match="Name its column with --mode"):
+        read(tmp_path, table(), auto=["1"])
+
+
 def test_an_ambiguous_date_names_the_option_that_settles_it(tmp_path):
     with pytest.raises(InputError, match=r"'04/03/2026 23:50:00' may be .* --date-order"):
         read(tmp_path, stamped("%d/%m/%Y %H:%M:%S"))
