@@ -95,7 +95,8 @@ def main() -> None:
         )
         false_alarms("healthy recordings of the tunnel", tunnel_days(Path(name)))
         false_alarms("healthy recordings of a kiln", kiln_shifts(Path(name)))
-    for run, count in ((runs.healthy, 100), (runs.short, 100), (runs.slave, 48), (runs.large, 27)):
+    counts = {runs.healthy: 100, runs.short: 100, runs.slave: 48, runs.seldom_logged: 24}
+    for run, count in (counts | {runs.large: 27}).items():
         each = (assess(*run(seed)[:2]).findings for seed in SEEDS[:count])
         false_alarms(f"{run.__name__} runs", each)
     found("a load beyond the valve", "saturation", "u1", runs.saturated)

@@ -127,6 +127,16 @@ def slave(seed, band=0.0):
     return replace(record, setpoints={"y1": logged[:count]}, readbacks={}), _loop(rig, 1), band
 
 
+def seldom_logged(seed):
+    """A slave whose set point swings, and is logged once in 5 to 50 rows."""
+    rig, random = list(RIGS.values())[1 + seed % 3], np.random.default_rng(seed)
+    rows, every = np.arange(3000), int(random.integers(5, 50))
+    setpoints = np.sin(2 * np.pi * rows / (every * random.uniform(3, 12)))
+    record = run(rig, setpoints[:, None], random, wandering(rig, random, len(rows), 0.05))
+    logged = {"y1": setpoints[rows // every * every]}
+    return replace(record, setpoints=logged, readbacks={}), _loop(rig, 1)
+
+
 def sticky(seed, readback=False, steps=True):
     """The first valve has a band of one move, and slips by none to all of it. Also gives that."""
     rig, random, count, size = _begin(seed)

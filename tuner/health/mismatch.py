@@ -13,6 +13,7 @@ from mimoloop.config.loop import Loop
 from mimoloop.model.plant import Plant, growth_rate
 from mimoloop.tuner.health.deviations import Data, Deviation, Response, deviations, effect
 from mimoloop.tuner.health.findings import LOOP, Curves, Finding, Results, Undecided
+from mimoloop.tuner.health.storage_marks import is_logged_seldom
 from mimoloop.tuner.health.stretches import Stretch, in_auto, stretches
 from mimoloop.tuner.identification import Estimate, Record
 from mimoloop.tuner.identification.confidence import SIGMAS
@@ -55,7 +56,7 @@ def mismatch(record: Record, loop: Loop | None, sticky: Sequence[str]) -> Result
         yield Undecided("model", LOOP, "there is no model to compare with; --loop names one")
     elif not isinstance(loop.plant, Plant):
         yield Undecided("model", LOOP, "the loop file has no [plant] with equations")
-    elif reason := _obstacle(loop, loop.plant, sticky):
+    elif reason := _obstacle(record, loop, loop.plant, sticky):
         yield Undecided("model", LOOP, reason)
     else:
         yield from _compared(record, loop, loop.plant)
@@ -94,13 +95,17 @@ def _compared(record: Record, loop: Loop, plant: Plant) -> Results:
         yield Undecided("model", ", ".join(vague), f"these data say too little about it: {_MOVE}")
 
 
-def _obstacle(loop: Loop, plant: Plant, sticky: Sequence[str]) -> str:
+def _obstacle(record: Record, loop: Loop, plant: Plant, sticky: Sequence[str]) -> str:
     if loop.schedule is not None:
         return "the plant changes along its schedule, and [plant] holds at one point"
     if growth_rate(plant.poles) > 0:
         return "the plant is unstable, so its model cannot be run beside it"
     if sticky:
         return f"{' and '.join(sticky)} sticks, which would pass for a change of the plant"
+    signals = [list(map(filled, each.values())) for each in (record.outputs, record.inputs)]
+    for name, setpoint in setpoint_moves(record).items():
+        if is_logged_seldom(setpoint, *signals):
+            return f"the set point of {name} moves more often than it is logged"
     return ""
 
 

@@ -36,6 +36,7 @@ _BOTH_RAMPS, _NOT_RULED_OUT = 0.56, -60.0  # 2: of the range; and evidence
 _ONE_RAMP = 0.75  # 3
 _OF_RAMPS = 0.7  # the narrowest band that explains a ramp
 _WOUND = 0.5  # of a ramp, which integral action must account for
+_LAWFUL = 0.5  # of the command's moves, which the logged error must explain
 _NEGLIGIBLE = 1e-3  # of the valve's range
 _RESOLVED = 3.0  # times a stored signal's resolution
 _LASTING = 0.15  # the correlation of an error with itself, a few samples on
@@ -194,14 +195,16 @@ def _runs_into_limits(window: Stretch) -> bool:
 def _law(command: Array, error: Array) -> tuple[float, Array]:
     """The sign of the controller's gain, which is the plant's; and the command's integral part.
 
-    A historian may log the command a row before or after the error that it answers.
+    A historian may log the command a row before or after the error that it answers. A set
+    point that is logged seldom gives an error that the controller never saw, and so no sign.
     """
     changes = np.diff(error, prepend=[error[0]] * 2, append=error[-1])
     terms = np.column_stack([changes[:-2], changes[1:-1], changes[2:], error - error.mean()])
     moves = np.diff(command, prepend=command[0])
-    *proportional, integral = np.linalg.lstsq(terms, moves - moves.mean())[0]
+    *proportional, integral = gains = np.linalg.lstsq(terms, moves - moves.mean())[0]
     wound = np.cumsum(integral * terms[:, -1] + moves.mean())
-    return float(np.sign(sum(proportional) + 3 * integral)), wound
+    explains = np.var(terms @ gains) > _LAWFUL * np.var(moves)
+    return float(np.sign(sum(proportional) + 3 * integral) * explains), wound
 
 
 def _ramps(command: Array, response: Array, setpoint: Array, wound: Array) -> tuple[float, float]:

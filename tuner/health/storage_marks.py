@@ -1,5 +1,6 @@
 """What a historian has done to the signals: repeated rows, rounding and compression."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -9,6 +10,7 @@ from mimoloop.tuner.health.stretches import Stretch, spells
 
 _STALE, _LONGEST_STALE = 0.1, 30  # of the rows; and in a row
 _MOST_ROWS = 50_000
+_LEAST_STEPS, _SMOOTHER = 10, 0.5  # of a set point; and of what its steps leave unexplained
 _DIGITS = [10.0**-n for n in range(7)]
 
 
@@ -23,6 +25,25 @@ def freshened(part: Stretch) -> Stretch:
     rows, values = np.arange(len(part)), part.values.copy()
     values[:2] = [np.interp(rows, rows[~stale], each[~stale]) for each in values[:2]]
     return replace(part, values=values)
+
+
+def is_logged_seldom(setpoint: Array, readings: Sequence[Array], commands: Sequence[Array]) -> bool:
+    """Whether the controller answered a smooth set point, of which these steps are only samples."""
+    steps = np.flatnonzero(np.diff(setpoint)) + 1
+    steps = steps[steps > steps.max(initial=0) - _MOST_ROWS]
+    if len(steps) < _LEAST_STEPS:
+        return False
+    rows = np.arange(steps[0], steps[-1])
+    moves = np.nan_to_num(np.diff([each[rows] for each in commands]).T)
+
+    def unexplained(values: Array) -> Array:
+        signals = np.nan_to_num([values, *(each[rows] for each in readings)])
+        signals -= signals.mean(axis=1, keepdims=True)
+        terms = np.vstack([np.ones(len(moves)), signals[:, 1:], np.diff(signals)]).T
+        return np.asarray(np.var(moves - terms @ np.linalg.lstsq(terms, moves)[0], axis=0))
+
+    smooth = np.interp(rows, steps, setpoint[steps])
+    return bool(np.any(unexplained(smooth) < _SMOOTHER * unexplained(setpoint[rows])))
 
 
 def resolution(values: Array) -> float:

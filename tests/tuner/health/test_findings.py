@@ -91,6 +91,23 @@ def test_a_slave_whose_set_point_is_logged_a_row_early_sticks_only_if_it_does():
     assert found["u1"]["band"] == pytest.approx(1, rel=0.3)
 
 
+def test_a_set_point_that_is_logged_seldom_tests_no_model():
+    health = assess(*runs.seldom_logged(9))
+    assert not health.findings
+    assert any("more often than it is logged" in each.reason for each in health.undecided)
+
+
+def test_nor_does_it_make_a_free_valve_seem_sticky():
+    """Against such a set point, the controller's gain seems to have the wrong sign."""
+    rig, rows = FLOW._replace(lag=[[8]], kp=[0.45], reset_time=[9], noise=0), np.arange(3000)
+    random = np.random.default_rng(84)
+    drift, noise = random.normal(size=(len(rows), 2)).T
+    setpoints, upsets = 3 * np.sin(rows / 20), lfilter([0.02], [1, -0.99], drift) + 0.03 * noise
+    record = run(rig, setpoints[:, None], random, upsets[:, None])
+    logged = {"y1": setpoints[rows // 30 * 30]}
+    assert not assess(replace(record, setpoints=logged, readbacks={})).findings
+
+
 @pytest.mark.parametrize("seed", [0, 2, 4])
 def test_a_command_that_wanders_beside_a_standing_offset_is_no_stiction(seed):
     """So it does under proportional control, or while another actuator is in manual."""
