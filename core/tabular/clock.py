@@ -106,14 +106,15 @@ def _unit_of(
             return unit
     if least >= _UNIX[1] or (stated and given is None):
         problem = f"has an unknown unit {stated!r:.40}" if stated else "has no unit"
-        raise InputError(table.source, place, problem, remedy)
+        raise InputError(table.source, place, problem, f"{remedy} Convert any other unit.")
     if first_day < least < last_day and np.ptp(numbers) < len(numbers) / 200:
         problem = f"{least:g} may be a spreadsheet's count of days"
         raise InputError(table.source, place, problem, remedy)
     if given is None and _look_like_clocks(numbers):
         raise InputError(table.source, place, f"{numbers.max():.0f} may be hhmmss", _AS_CLOCK)
     if given is None:
-        warnings.append(f"{heading!r} states no unit, so it is read as seconds: see --time-unit")
+        how = "see --time-unit, or end its heading with a unit such as [ms]"
+        warnings.append(f"{heading!r} states no unit, so it is read as seconds: {how}")
     return ""
 
 
@@ -197,7 +198,7 @@ def in_order(table: DataTable, clock: Clock, warnings: list[str]) -> Indices:
         raise InputError(table.source, place, "many rows share their time with the next", remedy)
     if steps.min() < -5 * np.median(np.abs(steps)):
         place = table.place(int(rows[1 + np.argmin(steps)]), index)
-        remedy = "Keep one run to a file, in order. "
+        remedy = "Keep one run to a file, in order, and one series to each name. "
         remedy += "Across a change of the clocks, export in UTC or with each stamp's zone."
         raise InputError(table.source, place, f"time goes back by {-steps.min():g} s", remedy)
     rows = rows[np.argsort(seconds[rows], kind="stable")]

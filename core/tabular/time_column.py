@@ -23,6 +23,7 @@ _TIME = re.compile(
     r"|(uhr)?zeit(stempel)?"
 )
 _DATE_AND_CLOCK = re.compile(r"\d\.?(T|,? +|_)\d\d?:\d\d")
+_PREFIX = re.compile(r"(milli|micro|nano)[ _-](?=sec)")
 _TIME_ENDS = ("time", "stamp", "zeit", "stempel")
 
 
@@ -82,7 +83,7 @@ def time_of_each(table: DataTable, first: int, signals: Sequence[int]) -> list[i
 
 def other_times(table: DataTable, index: int | None, signals: Sequence[int]) -> list[int]:
     """Further columns that seem to tell the time of the same rows, and not of another signal."""
-    every, own = range(len(table.headings)), None if index is None else _heading(table, index)
+    every = range(len(table.headings))
 
     def tells(n: int) -> bool:
         if _TIME.fullmatch(name_and_unit(table.headings[n])[0]):
@@ -90,9 +91,14 @@ def other_times(table: DataTable, index: int | None, signals: Sequence[int]) -> 
         return any(map(_DATE_AND_CLOCK.search, table.first_cells(n, 2)))  # and so no duration
 
     def is_anothers(n: int) -> bool:
-        return _heading(table, n) == own or any(_is_for(table, n, signal) for signal in every)
+        repeats = index is not None and abs(n - index) > 1 and _are_alike(table, n, index)
+        return repeats or any(_is_for(table, n, signal) for signal in every)
 
     return [n for n in every if n not in (index, *signals) and tells(n) and not is_anothers(n)]
+
+
+def _are_alike(table: DataTable, one: int, other: int) -> bool:
+    return len({(_heading(table, n), table.units[n]) for n in (one, other)}) == 1
 
 
 def _has_clock(table: DataTable, index: int) -> bool:
@@ -127,8 +133,9 @@ def counts_millis(table: DataTable, index: int) -> bool:
 
 
 def name_and_unit(heading: str) -> tuple[str, str]:
-    """As in time_s, "Time in min" or "seconds"."""
-    *words, last = re.findall(r"[a-zμ]+|\d+", heading.casefold()) or [""]
+    """As in time_s, TimeMs, "Time in min" or "seconds"."""
+    spaced = re.sub("(?<=[a-z]{2})(?=[A-Z])", " ", heading).casefold()
+    *words, last = re.findall(r"[a-zμ]+|\d+", re.sub(_PREFIX, r"\1", spaced)) or [""]
     if last in UNITS:
         return "".join(word for word in words if word != "in"), UNITS[last]
     return heading_key(heading), ""

@@ -36,7 +36,9 @@ class Timing:
         clock = read_clock(table, index, self.unit, self.date_order, own)
         rows = _spread(table)
         for other in () if is_own_recording(table) else self._others(table, index, signals):
-            guessed = clock.assumed and self.column is None
+            if other.assumed and not (clock.assumed and np.all(np.diff(other.seconds) >= 0)):
+                continue  # without a unit, it can speak only against another such count
+            guessed = clock.assumed and not other.assumed and self.column is None
             if not guessed and (how := _disagreement(clock.seconds[rows], other.seconds)):
                 names = " and ".join(repr(table.headings[n]) for n in (clock.index, other.index))
                 problem = f"the time columns {names} disagree: {how}"
@@ -61,7 +63,7 @@ class Timing:
             raise InputError(table.source, f"line {table.lines[row + 1] - 1}", problem, remedy)
         seconds = self.period * SECONDS[self.unit or "s"] * np.arange(len(table.lines), dtype=float)
         for other in self._others(table, None, signals):
-            if how := _disagreement(seconds[_spread(table)], other.seconds):
+            if not other.assumed and (how := _disagreement(seconds[_spread(table)], other.seconds)):
                 problem = f"--period and the column {table.headings[other.index]!r} disagree: {how}"
                 raise InputError(table.source, "", problem, "Drop --period, or that column.")
         return Clock(signals[0], seconds, self.unit or "s")
@@ -69,12 +71,12 @@ class Timing:
     def _others(
         self, table: DataTable, index: int | None, signals: Sequence[int]
     ) -> Iterator[Clock]:
-        """For the rows that are compared. One that is constant, or has no unit, tells nothing."""
+        """For the rows that are compared. One that is constant tells nothing."""
         some = table.only(_spread(table))
         for other in other_times(some, index, signals):
             with suppress(InputError):
                 clock = read_clock(some.unread(), other, self.unit, self.date_order, [])
-                if not clock.assumed and _step(clock.seconds) < math.inf:
+                if _step(clock.seconds) < math.inf:
                     yield clock
 
 

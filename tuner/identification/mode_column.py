@@ -7,9 +7,9 @@ from mimoloop.errors import InputError
 from mimoloop.runtime.supervisor.modes import Mode
 from mimoloop.tabular.signals import Column
 
-_AUTO = re.compile(r"a|(r|remote.?)?(aut|cas)[a-z]*|1|true|on")
-_MANUAL = re.compile(r"m|[ir]?man[a-z]*|hand|rout|lo|oos|0|false|off")
-_BIT_SET, _BIT_CLEAR = {"1", "true", "on"}, {"0", "false", "off"}
+_AUTO = re.compile(r"a|(r|remote.?)?(aut|cas)[a-z]*|1")
+_MANUAL = re.compile(r"m|[ir]?man[a-z]*|hand|rout|lo|oos|0")
+_BITS = {"true": "1", "on": "1", "false": "0", "off": "0"}
 _MOST_LISTED = 8
 
 
@@ -19,7 +19,7 @@ def read_modes(column: Column, auto: Sequence[str] | None, warnings: list[str]) 
     found = list(dict.fromkeys(cells))
     if auto is None:
         meanings = {cell: _plain_meaning(column, cell, found) for cell in found}
-        if bits := [cell for cell in found if _code(cell) in _BIT_SET | _BIT_CLEAR]:
+        if bits := [cell for cell in found if _code(cell) in _BITS.values()]:
             taken = " and ".join(f"{cell} for {meanings[cell]}" for cell in bits)
             warnings.append(f"{column.heading}: took {taken}; --auto names other codes")
     else:
@@ -27,6 +27,8 @@ def read_modes(column: Column, auto: Sequence[str] | None, warnings: list[str]) 
         meanings = {c: (Mode.AUTO if _code(c) in codes else Mode.MANUAL).value for c in found}
         if others := [cell for cell in found if _code(cell) not in codes]:
             warnings.append(f"{column.heading}: took {_listed(others)} for manual")
+        if others == found:
+            warnings.append(f"{column.heading} is never {_listed(auto)}: check --auto")
     return [meanings[cell] for cell in cells]
 
 
@@ -35,7 +37,7 @@ def _plain_meaning(column: Column, cell: str, found: Sequence[str]) -> str:
     code = _code(cell)
     if cell in {mode.value for mode in Mode}:
         return cell
-    if code in _BIT_SET | _BIT_CLEAR and re.search("man|hand", column.heading, re.IGNORECASE):
+    if code in _BITS.values() and re.search("man|hand", column.heading, re.IGNORECASE):
         problem = f"{cell!r:.40} may mean auto or manual under this heading"
     elif _AUTO.fullmatch(code):
         return Mode.AUTO.value
@@ -49,8 +51,9 @@ def _plain_meaning(column: Column, cell: str, found: Sequence[str]) -> str:
 
 
 def _code(cell: str) -> str:
-    """16, 16.0 and 16,0 are one code, and so are Auto and AUTO."""
-    return re.sub(r"(?<=\d)[.,]0*$", "", cell.strip().lower())
+    """16, 16.0 and 16,0 are one code, and so are 1, True and ON."""
+    code = re.sub(r"(?<=\d)[.,]0*$", "", cell.strip().lower())
+    return _BITS.get(code, code)
 
 
 def _listed(cells: Sequence[str]) -> str:

@@ -198,7 +198,7 @@ def _refuse_empty(signals: Sequence[tuple[Column, Array]]) -> None:
     texts = (cell for column in empty for cell in column.table.cells(column.index)[1:] if cell)
     what = f"hold no numbers, but text such as {text!r:.30}" if (text := next(texts, "")) else ""
     problem = f"the column(s) {names} {what or 'are blank'}, in all rows or all but one"
-    remedy = "Nothing can come from this. Record it again, or name other columns."
+    remedy = "Record it again, or name other columns." + " Write a switch as 1 and 0." * bool(what)
     raise InputError(empty[0].table.source, "", problem, remedy)
 
 

@@ -161,9 +161,21 @@ def test_zones_that_are_not_summer_and_winter_are_refused(read):
 DISAGREEING = {
     "a wrong unit": {"time_s": ROWS, "stamp": moments()},
     "two counts": {"time_min": ROWS, "elapsed [s]": 50 * ROWS},
+    "one name in two units": {"Time [s]": ROWS, "Time [ms]": 5000 * ROWS},
     "backwards": {"time_min": ROWS, "utc": moments()[::-1]},
     "a pause in one": {"time_min": ROWS + 60 * (ROWS > 99), "utc": moments()},
 }
+
+
+@pytest.mark.parametrize("heading", ["TimeMs", "Time_mS", "TimeMilliSeconds", "time_milli_seconds"])
+def test_a_unit_is_read_however_the_heading_joins_its_words(read, heading):
+    assert_is_the_test(read(wide(**{heading: 60_000 * ROWS})))
+
+
+def test_two_counts_without_a_unit_must_agree(read):
+    with pytest.raises(InputError, match="'time' and 'elapsed' disagree"):
+        read(wide(time=ROWS, elapsed=60 * ROWS))
+    assert_is_the_test(read(wide(time=60 * ROWS + 600, elapsed=60 * ROWS, T=np.sin(ROWS))))
 
 
 @pytest.mark.parametrize("case", DISAGREEING)

@@ -174,6 +174,7 @@ def modes_of(tmp_path, heading, cells, **options):
         ("Mode", ["3", "4", "3"], "3", "'3' is not a mode"),  # Siemens PID_Compact
         ("Mode", ["2", "1", "2"], ["2"], "'2' is not a mode"),
         ("MAN_ON", ["0", "1", "0"], ["0"], "'0' may mean auto or manual"),
+        ("IsManual", ["False", "True", "False"], ["0"], "'False' may mean auto or manual"),
         ("Mode", ["Prog", "AUTO", "PROG"], ["prog"], "'Prog' is not a mode"),
     ],
 )
@@ -192,6 +193,9 @@ def test_a_bit_is_taken_for_auto_and_the_user_is_told(tmp_path):
     record = modes_of(tmp_path, "Mode", ["1.0", "0"])
     assert record.modes[:2] == ["auto", "manual"]
     assert "took 1.0 for auto and 0 for manual" in " ".join(record.warnings)
+    assert (
+        "Mode is never '61': check --auto" in modes_of(tmp_path, "Mode", [16], auto="61").warnings
+    )
     with pytest.raises(InputError, match="Name its column with --mode"):
         read(tmp_path, table(), auto=["1"])
 
