@@ -236,7 +236,9 @@ class Actuator:
         elif tag.state is not Following.FOLLOWING and tag.lag is Lag.NONE:
             lead = max(lead, self.step)
             low, high = max(low, tag.value - lead), min(high, tag.value + lead)
-        if low > high:  # those places are far apart, so it waits until the tag decides
+        unmoved = bool(self.in_doubt) and tag.shows(command) and not tag.may_be_stale(tag.read_at)
+        # It waits if those places are far apart, and is not drawn to one that the tag denies.
+        if low > high or (unmoved and not low <= command <= high):
             beyond = self._limited(command) != command and tag.lag is Lag.NONE
             low = high = tag.value if beyond and not math.isnan(tag.value) else command
         if low > self.highest and self.step < math.inf:

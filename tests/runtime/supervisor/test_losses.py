@@ -83,6 +83,22 @@ def test_an_actuator_that_refuses_is_seldom_tried_since_that_may_cost_a_time_out
     assert (site.state, site.tries) == (("auto", "u1", 5), 2 + 3)  # two to see who is to blame
 
 
+@pytest.mark.parametrize("rate", [100, 200, 300, 400])
+def test_a_safe_value_that_was_refused_does_not_draw_the_valve_once_it_takes_writes(rate):
+    site = Site(u1={"rate": rate})
+    site.refused, start = {"u1"}, site.tags["u1"]
+    site.cycles(5)
+    site.faults = {"y2": BAD}
+    site.cycles(20)
+    assert site.supervisor.mode == "tripped"
+    site.faults = {}
+    site.supervisor.reset()
+    site.cycles(2 * BACK)
+    site.refused = set()
+    assert [move for move, _ in site.cycles(3 * BACK)] == [0] * 3 * BACK
+    assert (site.tags["u1"], site.state[:2]) == (start, ("manual", None))
+
+
 def test_the_ramp_of_a_measurement_that_comes_back_starts_there_and_not_at_its_bad_value():
     site = Site(auto=False, y1={"valid": [-50, 50], "setpoint_rate": 0.1})
     site.tags["y1"] = 3276.7

@@ -59,6 +59,7 @@ class _Valve:
         self.moved_by = 0.0  # in its last write, from the farthest place that it may have been
         self.seen = set()  # each new value of the tag, as answered since the last write
         self.off_since, self.pinned = None, False  # of a tag that neither moves nor follows
+        self.was_pinned = False  # at the last status in auto
         self.prompt_moves, self.may_lag = 2, False
         self.given, self.given_at = None, NEVER  # the operator's last value
         self.skipped_at = NEVER  # by a good cycle, as it could not be reached

@@ -182,7 +182,8 @@ class _Outcomes(Judge):
             pinned = valve.pinned and valve.off_since is not None  # no write has failed since
             pinned = pinned and self.now > valve.off_since + valve.allowed_lag + 4 * self.period
             pinned = pinned and max(self.full_auto_since, self.stalled_at) < valve.off_since
-            pinned = pinned and not valve.lag
+            # The status tells it a cycle later, and cycles may be far longer than their period.
+            pinned, valve.was_pinned = pinned and not valve.lag and valve.was_pinned, valve.pinned
             if name == self.alone or valve.skipped_at == self.now or pinned:
                 self.check(
                     14, "a valve that auto lacks shows in the status", status == REDUCED, name
