@@ -8,6 +8,7 @@ losses.py          gains for the loss of a signal
 comparison.py      `compare`: every method, side by side
 recommendation.py  which of those to use
 method.py          what a method is given, and what it hands back
+progress.py        how far long work has come
 methods/           one module or package for each, named as in `--method`
 feedforward/       moves in answer to disturbances and set points, for any gains
 search/            what the methods share

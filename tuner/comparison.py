@@ -2,10 +2,12 @@
 
 import math
 from dataclasses import dataclass, replace
-from itertools import product
+
+from threadpoolctl import threadpool_limits
 
 from mimoloop.config.loop import MAX_SAMPLES, Loop
 from mimoloop.config.loop_part import loop_at
+from mimoloop.config.tables.scenarios import Scenario
 from mimoloop.errors import DesignError, InputError
 from mimoloop.sim.acceptance import evaluate
 from mimoloop.sim.acceptance.evaluate import EvaluateFunction
@@ -18,9 +20,10 @@ from mimoloop.tuner.analysis.steady_gain import badly_scaled, conditioning
 from mimoloop.tuner.analysis.step_response import StepResponseSolver
 from mimoloop.tuner.design import METHODS, STARTS_FOR_SPEC, design_by, with_feedforward
 from mimoloop.tuner.linear_plants import with_plants
-from mimoloop.tuner.method import Method, Progress
+from mimoloop.tuner.method import Method
 from mimoloop.tuner.methods import blt, spec
 from mimoloop.tuner.methods.iae.errors import worst_errors
+from mimoloop.tuner.progress import Progress, silent
 from mimoloop.tuner.recommendation import Candidate, recommend
 from mimoloop.tuner.result import Design
 
@@ -67,15 +70,16 @@ def compare(
     `spec` is among them if the loop has scenarios. `rehearse` is as for `tune`. A loop with a
     schedule is compared at its main point, without the scenarios.
     """
-    loop = loop_at(with_plants(loop))
+    loop, progress = loop_at(with_plants(loop)), progress or silent
     conditioning(loop)  # no method can help a singular plant
-    entries = [_entry(loop, method, progress) for method in METHODS.values()]
-    if loop.scenarios:
-        designs = {entry.method: entry.design for entry in entries}
-        starts = [(name, d.controller) for name in STARTS_FOR_SPEC if (d := designs[name])]
-        entries.append(_entry(loop, spec.method(rehearse, lambda _: starts), progress))
-    entries = _with_recommendation(loop, entries, rehearse or evaluate.rehearse)
-    return [*entries, _entry(loop, blt.METHOD, progress)]
+    with threadpool_limits(1):
+        entries = [_entry(loop, method, progress) for method in METHODS.values()]
+        if loop.scenarios:
+            designs = {entry.method: entry.design for entry in entries}
+            starts = [(name, d.controller) for name in STARTS_FOR_SPEC if (d := designs[name])]
+            entries.append(_entry(loop, spec.method(rehearse, lambda _: starts), progress))
+        entries = _with_recommendation(loop, entries, rehearse or evaluate.rehearse)
+        return [*entries, _entry(loop, blt.METHOD, progress)]
 
 
 def _with_recommendation(
@@ -90,9 +94,8 @@ def _with_recommendation(
     judged = _scenarios_to_pass(loop)
 
     def passes(method: str) -> bool:
-        runs = product(judged, range(len(loop.cases())))
-        controller = with_feedforward(loop, designs[method], rehearse, lambda _: None).controller
-        return not any(rehearse(loop, controller, *run).misses for run in runs)
+        controller = with_feedforward(loop, designs[method], rehearse, silent).controller
+        return not any(evaluate.misses(loop, controller, judged, rehearse))
 
     if not candidates:
         return entries
@@ -100,7 +103,7 @@ def _with_recommendation(
     return [replace(e, recommended=reason) if e.method == method else e for e in entries]
 
 
-def _scenarios_to_pass(loop: Loop) -> list[str]:
+def _scenarios_to_pass(loop: Loop) -> list[Scenario]:
     """None, unless all can be played in a modest time."""
     try:
         loop.require_equations(loop.require_plant())
@@ -108,10 +111,10 @@ def _scenarios_to_pass(loop: Loop) -> list[str]:
     except InputError:  # which spec gives as its refusal
         return []
     samples = len(loop.cases()) * sum(last_sample(loop, each) for each in kept)
-    return [each.name for each in kept if samples <= MAX_SAMPLES]
+    return kept if samples <= MAX_SAMPLES else []
 
 
-def _entry(loop: Loop, method: Method, progress: Progress | None) -> Entry:
+def _entry(loop: Loop, method: Method, progress: Progress) -> Entry:
     if (obstacle := method.obstacle(loop)) is not None:
         return Entry(method.name, refusal=f"it {obstacle}.")
     try:

@@ -9,16 +9,18 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from mimoloop.config.loop import Loop, has_a_local_plant
-from mimoloop.config.loop_part import loop_at
+from mimoloop.config.loop_part import gains_while_held, loop_at
 from mimoloop.control.controller import Controller
 from mimoloop.errors import DesignError, InputError, suggestion
+from mimoloop.parallel import spread
 from mimoloop.sim.acceptance import evaluate
 from mimoloop.sim.acceptance.evaluate import EvaluateFunction
 from mimoloop.sim.plants.models.loading import model_of
 from mimoloop.stability.closed_loop import ClosedLoop
 from mimoloop.stability.open_loop import open_loops
+from mimoloop.tuner.analysis.checks import verify_gains
 from mimoloop.tuner.analysis.steady_gain import Conditioning, conditioning
-from mimoloop.tuner.analysis.verification import Verification, verify_gains, with_losses
+from mimoloop.tuner.analysis.verification import HeldActuator, Verification
 from mimoloop.tuner.feedforward.design import (
     design_paths,
     left_out,
@@ -27,10 +29,11 @@ from mimoloop.tuner.feedforward.design import (
 )
 from mimoloop.tuner.feedforward.study import Study
 from mimoloop.tuner.linear_plants import model_warnings, with_plants
-from mimoloop.tuner.losses import priorities_not_kept, sets_for_losses
-from mimoloop.tuner.method import Method, Progress, Proposal
+from mimoloop.tuner.losses import verify_losses, with_sets_for_losses
+from mimoloop.tuner.method import Method, Proposal
 from mimoloop.tuner.methods import iae, lmi, lq_pid, lqr_pi, ltr_pi, pi_p, spec
 from mimoloop.tuner.methods.lmi.problem import pose
+from mimoloop.tuner.progress import Progress, counted, is_large, silent
 from mimoloop.tuner.result import Design, amended
 from mimoloop.tuner.schedule import design_schedule, first_that_passes, with_scheduled_feedforward
 
@@ -58,15 +61,25 @@ def check(loop: Loop) -> Conditioning | None:
     return steady
 
 
-def verify(loop: Loop, controller: Controller) -> Verification:
+def verify(loop: Loop, controller: Controller, progress: Progress | None = None) -> Verification:
     """Check the sampled loop, with its exact dead times, on every plant and in each corner.
 
     A stable loop is also checked with each actuator in turn held, or at a limit. That gives a
     warning and no failure, since a loop may never go there. The gains for the loss of each signal
     with `critical = false` are checked in the same way; and all of it along a schedule.
     """
-    loop = with_plants(loop)
-    return with_losses(verify_gains(loop, controller), loop, controller)
+    loop, progress = with_plants(loop), progress or silent
+
+    def as_run(held: HeldActuator) -> HeldActuator:
+        if held.unstable_in or gains_while_held(loop, controller, held.actuator):
+            return held
+        reason = controller.unverified_for(loop) or "`tune` did not find that to be stable"
+        return replace(held, refused=reason)
+
+    with threadpool_limits(1):
+        main = verify_gains(loop, controller, progress)
+        losses = tuple(verify_losses(loop, controller, progress))
+    return replace(main, held=tuple(map(as_run, main.held)), losses=losses)
 
 
 def tune(
@@ -81,33 +94,34 @@ def tune(
     Raises `InputError` if the method does not apply, and `DesignError` if its result fails.
     `spec` and the feedforward play scenarios with `rehearse`, by default `mimoloop.sim.rehearse`.
     """
-    loop = with_plants(loop)
-    tell, play = progress or (lambda _: None), rehearse or evaluate.rehearse
+    loop, progress, rehearse = with_plants(loop), progress or silent, rehearse or evaluate.rehearse
+    feedback = partial(_feedback, loop, method, progress, rehearse)
+    with threadpool_limits(1):  # the matrices are small, and threads double the time
+        if loop.schedule is not None and (method or loop.tune.method) == spec.NAME:
+            tries = map(feedback, (STARTS_FOR_SPEC, _LIVELY_STARTS))
+            design = first_that_passes(loop, tries, spec.on_the_main_gains(loop), rehearse)
+        else:
+            design = feedback()
+        if warnings := model_warnings(loop):
+            design = amended(design, warnings)
+        design = with_sets_for_losses(loop, design, _feedback, progress)
+        return with_feedforward(loop, design, rehearse, progress)
 
-    def feedback(loop: Loop, name: str | None, starts: Sequence[str] = STARTS_FOR_SPEC) -> Design:
-        if loop.schedule is not None:
-            at_a_point = partial(feedback, name=name, starts=starts)
-            return design_schedule(loop, loop.schedule, at_a_point, tell)
-        own = spec.method(rehearse, partial(_starts_for_spec, loop, starts))
-        return design_by(_applicable(loop, name, METHODS | {spec.NAME: own}), loop, progress)
 
-    if loop.schedule is not None and (method or loop.tune.method) == spec.NAME:
-        tries = (feedback(loop, spec.NAME, starts) for starts in (STARTS_FOR_SPEC, _LIVELY_STARTS))
-        design = first_that_passes(loop, tries, spec.on_the_main_gains(loop), play)
-    else:
-        design = feedback(loop, method)
-    if warnings := model_warnings(loop):
-        design = amended(design, warnings)
-
-    def tune_part(part: Loop, name: str) -> Controller:
-        return feedback(part, name).controller
-
-    if sets := sets_for_losses(loop, design.controller, design.verification, tune_part, tell):
-        controller = replace(design.controller, sets=(*design.controller.sets, *sets))
-        verification = with_losses(design.verification, loop, controller)
-        design = replace(design, controller=controller, verification=verification)
-        design = amended(design, priorities_not_kept(loop, sets))
-    return with_feedforward(loop, design, play, tell)
+def _feedback(
+    loop: Loop,
+    method: str | None,
+    progress: Progress = silent,
+    rehearse: EvaluateFunction = evaluate.rehearse,
+    starts: Sequence[str] = STARTS_FOR_SPEC,
+) -> Design:
+    if loop.schedule is not None:
+        at_a_point = partial(
+            _feedback, method=method, progress=progress, rehearse=rehearse, starts=starts
+        )
+        return design_schedule(loop, loop.schedule, at_a_point, progress)
+    own = spec.method(rehearse, partial(_starts_for_spec, loop, starts))
+    return design_by(_applicable(loop, method, METHODS | {spec.NAME: own}), loop, progress)
 
 
 def with_feedforward(
@@ -122,13 +136,15 @@ def with_feedforward(
         at_a_point = partial(with_feedforward, rehearse=rehearse, progress=progress)
         return with_scheduled_feedforward(loop, loop.schedule, design, at_a_point, rehearse)
     main, study = design.controller, Study(loop, design.controller, rehearse)
-    if main.method == spec.NAME:
-        paths, warnings = main.feedforward, list(left_out(study, main.feedforward))
-    else:
-        paths, warnings = design_paths(study, progress)
-    sets = (set_with_feedforward(study.loop, each, progress) for each in main.sets)
+    for_a_loss, large = partial(set_with_feedforward, study.loop), is_large(loop)
+    with spread(for_a_loss, main.sets, large) as done:
+        if main.method == spec.NAME:
+            paths, warnings = main.feedforward, list(left_out(study, main.feedforward))
+        else:
+            paths, warnings = design_paths(study, progress)
+        sets = tuple(counted(progress, "feedforward for a lost signal", done, len(main.sets)))
     units = {**main.units, **{signal.name: signal.unit for signal in loop.disturbances}}
-    main = replace(main, feedforward=paths, sets=tuple(sets), units=units)
+    main = replace(main, feedforward=paths, sets=sets, units=units)
     design = replace(design, controller=main)
     if not paths:
         return amended(design, warnings)
@@ -145,15 +161,14 @@ def _starts_for_spec(
                 yield name, METHODS[name].propose(loop, progress).controller
 
 
-def design_by(chosen: Method, loop: Loop, progress: Progress | None) -> Design:
+def design_by(chosen: Method, loop: Loop, progress: Progress) -> Design:
     """The verified design of a method that applies."""
-    with threadpool_limits(1):  # the matrices are small, and threads double the time
-        proposal = chosen.propose(loop, progress or (lambda _: None))
+    proposal = chosen.propose(loop, progress)
     continuous = loop.tune.continuous and not chosen.always_sampled
 
     steady = loop.require_plant().steady_gain if has_a_local_plant(loop) else None
     controller = replace(proposal.controller, method=chosen.name, steady_gain=steady)
-    verification = verify_gains(loop, controller)
+    verification = verify_gains(loop, controller, progress)
     if not verification.passed:
         remedy = chosen.caution
         if continuous:

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TypeAlias
 
 import numpy as np
 
@@ -11,8 +10,7 @@ from mimoloop.control.controller import Controller
 from mimoloop.model.measured_plant import MeasuredPlant
 from mimoloop.stability.limit import Limit
 from mimoloop.stability.open_loop import OpenLoop
-
-Progress: TypeAlias = Callable[[str], None]
+from mimoloop.tuner.progress import Progress
 
 
 @dataclass(frozen=True)

@@ -1,10 +1,9 @@
 """Gain scheduling: a design at each point, put together and verified between the points too."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from itertools import product
 
 import numpy as np
 
@@ -15,11 +14,11 @@ from mimoloop.config.tables.scenarios import Scenario, ScenarioEvent
 from mimoloop.config.tables.tune import Start
 from mimoloop.control.controller import Controller
 from mimoloop.errors import DesignError, InputError
-from mimoloop.sim.acceptance.evaluate import EvaluateFunction
+from mimoloop.sim.acceptance.evaluate import EvaluateFunction, misses
 from mimoloop.sim.scenarios.episodes import episodes, moves_a_disturbance
+from mimoloop.tuner.analysis.checks import verify_gains
 from mimoloop.tuner.analysis.steady_gain import low_frequency_gain
-from mimoloop.tuner.analysis.verification import verify_gains
-from mimoloop.tuner.method import Progress
+from mimoloop.tuner.progress import Progress
 from mimoloop.tuner.result import Design, amended
 
 _SEARCHES = ("lmi", "iae")
@@ -50,11 +49,10 @@ def design_schedule(
             problem = f"at {schedule.where(point)}, {error.problem}"
             raise InputError(error.source, error.key, problem, error.remedy) from None
 
-    progress("verifying between the points")
     designs = dict(sorted(designs.items()))
     controller = _joined(schedule, {point: each.controller for point, each in designs.items()})
     known = {point: each.verification for point, each in designs.items()}
-    if not (verification := verify_gains(loop, controller, known)).passed:
+    if not (verification := verify_gains(loop, controller, progress, known)).passed:
         remedy = (
             "Add points there; or end the schedule before a gain of the plant changes its sign."
         )
@@ -90,8 +88,8 @@ def with_scheduled_feedforward(
     }
     controller = _joined(schedule, {point: each.controller for point, each in fed.items()})
     moved = [each for each in loop.scenarios if moves_a_disturbance(loop, each)]
-    missed = len([*_misses(loop, controller, moved, rehearse)])
-    if missed and missed > len([*_misses(loop, design.controller, moved, rehearse)]):
+    missed = len([*misses(loop, controller, moved, rehearse)])
+    if missed and missed > len([*misses(loop, design.controller, moved, rehearse)]):
         harm = "the feedforward is dropped, since it makes the loop miss more expectations"
         return amended(design, [harm])
     design = replace(design, controller=controller, feedforward=fed[schedule.main].feedforward)
@@ -104,7 +102,7 @@ def first_that_passes(
     """Of those by `spec`, which has played only the linear plant at each point."""
     missed = []
     for design in designs:
-        missed.append(list(_misses(loop, design.controller, scenarios, rehearse)))
+        missed.append(list(misses(loop, design.controller, scenarios, rehearse)))
         if not missed[-1]:
             return design
     problem = "spec meets the expectations at each point, but not on the way between them:"
@@ -144,15 +142,6 @@ def _by_place(schedule: Schedule, warnings: Mapping[float, tuple[str, ...]]) -> 
         text if len(at) == len(warnings) else f"at {schedule.where(*at)}, {text}"
         for text, at in points.items()
     )
-
-
-def _misses(
-    loop: Loop, controller: Controller, scenarios: Sequence[Scenario], rehearse: EvaluateFunction
-) -> Iterator[str]:
-    """What the whole schedule fails to do in these scenarios, which no single point can tell."""
-    for name, (corner, case) in product((each.name for each in scenarios), enumerate(loop.cases())):
-        for miss in rehearse(loop, controller, name, corner).misses.values():
-            yield f"'{name}' in the case '{case.name}': {miss.text}"
 
 
 def _needs_a_start(gains: Controller, loop: Loop) -> bool:

@@ -110,12 +110,16 @@ def _show_checks(
     ):
         say(f"The rest of the loop stays stable with one of these held: {', '.join(stable)}.")
     warn([*warnings, *verification.warnings])
-    if verification.fragility:
-        say("Stable but fragile: do not rely on it with a real plant.", "bold red")
-    elif verification.passed:
-        say("Verified: stable in every case above.", "green")
     if verification.passed and loop.schedule is not None:
         say(tables.FROZEN_ONLY)
+    if verification.fragility:
+        say("Stable but fragile: do not rely on it with a real plant.", "bold red")
+    elif verification.passed and verification.reservations:
+        say(
+            f"Stable in every case above, but {'; and '.join(verification.reservations)}.", "yellow"
+        )
+    elif verification.passed:
+        say("Verified: stable in every case above.", "green")
 
 
 def show_comparison(loop: Loop, entries: Sequence[Entry]) -> None:

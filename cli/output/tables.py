@@ -195,13 +195,14 @@ def losses(loop: Loop, verification: Verification) -> TextTable:
     """For each signal that may be lost: what is still controlled, and how well at worst."""
     rows = []
     for loss in verification.losses:
-        cells = [", ".join(loss.controlled) or "nothing: it trips", loss.method or "-", *"---"]
+        cells = [", ".join(loss.controlled), loss.method or "-", *"---"]
         if (rest := loss.rest) is not None and (loss.runs_away or not rest.passed):
             cells[2] = "UNSTABLE"
         elif rest is not None:
             slowness = rest.low_frequency_sensitivity
             cells[2:] = figure(rest.worst.peaks["S"].value), figure(rest.disk_margin), "-"
             cells[4] = "-" if slowness is None else figure(slowness)
+        cells[0] = "nothing: it trips" if loss.trips else cells[0]
         rows.append([loss.signal, *cells])
     figures = ["S", "Disk\nmargin", f"Integrated\nerror [{loop.time_unit}]"]
     return TextTable(["Without", "Still controlled", "Gains", *figures], rows)

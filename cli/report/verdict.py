@@ -44,6 +44,8 @@ def verdict(loop: Loop, verification: Verification, steps: Sequence[StepResponse
         f"The loop is stable on {where}, and it is {grade}: its sensitivity peaks at {peak:.2f}, "
         f"and its disk margin is {disk:.2g}."
     ]
+    if verification.reservations:
+        lines[0] += f" But {'; and '.join(verification.reservations)}."
     if not others:
         lines.append("The loop file gives no uncertainty, so no corner was checked.")
     if not verification.fragility:  # or the headline has said it, in enough digits

@@ -1,10 +1,11 @@
 """A linear plant with exact dead time."""
 
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -77,11 +78,14 @@ class Plant:
     def response(self, s: ComplexArray) -> ComplexArray:
         """P(s) at each complex frequency, with shape (frequencies, measurements, actuators)."""
         total = np.zeros((len(s), *self.shape), dtype=complex)
-        for block in self.blocks:
-            rational = block.c @ resolvent(block.a, block.b, s) + block.d
-            delay = np.exp(-s[:, None, None] * block.delay)
-            total[:, block.rows[:, None], block.columns] += rational * delay
+        for a, b, c, d, delay, rows, columns in self._stacks:
+            late = np.exp(-s[:, None, None, None] * delay[:, None])
+            total[:, rows[:, :, None], columns[:, None]] += (transfer(a, b, c, s) + d) * late
         return total
+
+    @cached_property
+    def _stacks(self) -> list[tuple[Any, ...]]:
+        return stacked((b.a, b.b, b.c, b.d, b.delay, b.rows, b.columns) for b in self.blocks)
 
     @cached_property
     def poles(self) -> ComplexArray:
@@ -93,7 +97,7 @@ class Plant:
         """P(0), or None for a plant that does not settle by itself."""
         return None if self.unstable_poles else self.response(np.zeros(1, complex))[0].real
 
-    @property
+    @cached_property
     def delays(self) -> Array:
         """The dead time of each element."""
         delays = np.zeros(self.shape)
@@ -101,7 +105,7 @@ class Plant:
             delays[block.rows[:, None], block.columns] = block.delay
         return delays
 
-    @property
+    @cached_property
     def slowest_time(self) -> float:
         """The longest time constant of a decaying mode, plus the longest dead time."""
         decay = -self.poles.real[self.poles.real < 0]
@@ -153,12 +157,21 @@ def just_above_zero(sample_time: float, *plants: Plant) -> ComplexArray:
     return np.array([1e-9 / max(sample_time, *(plant.slowest_time for plant in plants)) + 0j])
 
 
-def resolvent(a: Array, b: Array, s: ComplexArray) -> ComplexArray:
-    """(sI − A)⁻¹ B for each s."""
-    if len(a) <= 1:  # most blocks are a single lag, where a division is far quicker
-        return np.asarray(b / (s[:, None, None] - a.sum()))
-    parts = np.array_split(s, 1 + len(s) * a.size // 2_000_000)  # bounds the memory
-    solved = [np.linalg.solve(part[:, None, None] * np.eye(len(a)) - a, b) for part in parts]
+def stacked(blocks: Iterable[Sequence[Array | Indices]]) -> list[tuple[Any, ...]]:
+    """The arrays of all blocks that have the same sizes, along a new first axis."""
+    alike = defaultdict(list)
+    for arrays in blocks:
+        alike[tuple(each.shape for each in arrays)].append(arrays)
+    return [tuple(map(np.array, zip(*each, strict=True))) for each in alike.values()]
+
+
+def transfer(a: Array, b: Array, c: Array, s: ComplexArray) -> ComplexArray:
+    """C (sI − A)⁻¹ B of stacked blocks, with shape (frequencies, blocks, outputs, inputs)."""
+    at = s[:, None, None, None]
+    if a.shape[1] == 1:  # most blocks are a single lag, where a division is far quicker
+        return np.asarray(c @ b * (1 / (at - a)))
+    parts = np.array_split(at, 1 + len(s) * a.size // 2_000_000)  # bounds the memory
+    solved = [c @ np.linalg.solve(part * np.eye(a.shape[1]) - a, b) for part in parts]
     return np.concatenate(solved, dtype=complex)
 
 

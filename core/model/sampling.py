@@ -10,12 +10,14 @@ This is the only module of core that needs scipy, and the runtime never imports 
 """
 
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy.linalg import expm
 
 from mimoloop.arrays import Array, ComplexArray, Indices
-from mimoloop.model.plant import Block, Plant, resolvent
+from mimoloop.model.plant import Block, Plant, stacked, transfer
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,16 +42,27 @@ class SampledPlant:
     def response(self, s: ComplexArray) -> ComplexArray:
         """The discrete transfer matrix at z = exp(s · period)."""
         total = np.zeros((len(s), *self.shape), dtype=complex)
-        exponent = s[:, None, None] * self.period
-        z_minus_one, z_inverse = np.expm1(s * self.period), np.exp(-exponent)
-        for sampled in self.blocks:
-            block = sampled.continuous
-            inputs = np.hstack([sampled.newer, sampled.older])
-            newer, older = np.split(block.c @ resolvent(sampled.change, inputs, z_minus_one), 2, 2)
-            undelayed = newer + (older + block.d) * z_inverse
-            delay = np.exp(-exponent * sampled.lag)
-            total[:, block.rows[:, None], block.columns] += undelayed * delay
+        exponent = s * self.period
+        z_minus_one, z_inverse = np.expm1(exponent), np.exp(-exponent)[:, None, None, None]
+        delays = np.exp(-exponent[:, None] * self._lags)
+        for change, inputs, c, d, lag, rows, columns in self._stacks:
+            both, width = transfer(change, inputs, c, z_minus_one), d.shape[2]
+            undelayed = both[..., :width] + (both[..., width:] + d) * z_inverse
+            late = delays[:, self._lags.searchsorted(lag[:, None])]
+            total[:, rows[:, :, None], columns[:, None]] += undelayed * late
         return total
+
+    @cached_property
+    def _lags(self) -> Indices:
+        return np.unique([lag for block in self.blocks for lag in block.lag])
+
+    @cached_property
+    def _stacks(self) -> list[tuple[Any, ...]]:
+        return stacked(
+            (own.change, np.hstack([own.newer, own.older]), b.c, b.d, own.lag, b.rows, b.columns)
+            for own in self.blocks
+            for b in [own.continuous]
+        )
 
 
 def sample(plant: Plant, period: float) -> SampledPlant:

@@ -17,6 +17,7 @@ from mimoloop.stability.response import Response
 
 _DELAY_STEP = 0.5  # radians that the longest dead time may turn between two frequencies
 _NEGLIGIBLE_GAIN = 0.01  # below this loop gain, the ripple from dead time is not followed
+_SLOW = 3000  # shifts: up to here little but the integrators acts, and the grid starts out thinner
 _MAX_NUMBERS = 40_000_000  # frequencies times elements, to bound the memory
 
 
@@ -47,7 +48,7 @@ class ClosedLoop:
     @property
     def unstable_poles(self) -> int:
         """By the argument principle: the open loop's count, less the turns of det(I + P F)."""
-        open_loop = self._open.plant.unstable_poles + rank(self._gains.ki)
+        open_loop = self._open.dynamics.unstable_poles + rank(self._gains.ki)
         return open_loop - round(self._turn / np.pi)
 
     @cached_property
@@ -71,23 +72,25 @@ class ClosedLoop:
 
     def maxima(self, measure: Callable[[Response], Array]) -> list[Peak]:
         """The highest local maxima of a measure, found between the grid points. Highest first."""
-        frequencies, values = self._frequencies, measure(self.swept)
-        tops = local_maxima(values)
-        # By how high they may be between the points, or rounding on a plateau would crowd them out.
-        sides = np.pad(values, 1, mode="edge")
-        tops = tops[np.argsort(sides[tops] + sides[tops + 2] - 6 * values[tops])[:12]]
-        tops = tops[values[tops] >= 0.7 * values.max()]
+        return self.maxima_of_each(lambda response: measure(response)[:, None])[0]
+
+    def maxima_of_each(self, measures: Callable[[Response], Array]) -> list[list[Peak]]:
+        """The same for several measures at once, which are the columns."""
+        frequencies, own = self._frequencies, list(map(_high_maxima, measures(self.swept).T))
+        tops, columns = np.concatenate(own), np.repeat(range(len(own)), list(map(len, own)))
         left = frequencies[np.maximum(tops - 1, 0)]
         right = frequencies[np.minimum(tops + 1, len(frequencies) - 1)]
         each = np.arange(len(tops))
         for _ in range(3):  # each pass narrows every bracket to a quarter
             trial = np.linspace(left, right, 9)
-            found = measure(self.at(trial.ravel())).reshape(9, -1)
+            found = measures(self.at(trial.ravel())).reshape(9, len(tops), -1)[:, each, columns]
             best = found.argmax(axis=0)
             left = trial[np.maximum(best - 1, 0), each]
             right = trial[np.minimum(best + 1, 8), each]
-        peaks = map(Peak, found[best, each].tolist(), trial[best, each].tolist())
-        return sorted(peaks, key=lambda peak: -peak.value)
+        values, places, peaks = found[best, each], trial[best, each], [list[Peak]() for _ in own]
+        for n in np.argsort(-values, kind="stable"):
+            peaks[columns[n]].append(Peak(float(values[n]), float(places[n])))
+        return peaks
 
     def _responses(self, frequencies: Array) -> tuple[ComplexArray, ComplexArray]:
         s = self.laplace(frequencies)
@@ -101,7 +104,9 @@ class ClosedLoop:
 
     def _grid(self) -> Array:
         """Frequencies from zero up, close enough to follow the dead time wherever it matters."""
-        grid = np.append(0.0, self._open.frequencies(self._shift / 10, self._gains.filter_time))
+        grid = self._open.frequencies(self._shift / 10, self._gains.filter_time)
+        slow = grid[: grid.searchsorted(_SLOW * self._shift)]
+        grid = np.concatenate([[0.0], slow[::5], grid[len(slow) :]])
         plant, feedback = self._responses(grid)
         # The loop gain if all delays lined up in the worst way. It is smooth in frequency.
         envelope = np.linalg.norm(np.abs(plant) @ np.abs(feedback), axis=(1, 2))
@@ -132,8 +137,10 @@ class ClosedLoop:
         for _ in range(50):
             ratio = np.linalg.solve(at_left, at_right)
             angles = np.angle(np.linalg.det(ratio))
-            change = np.linalg.norm(ratio - np.eye(ratio.shape[1]), axis=(1, 2))
-            rough = change * np.sqrt(ratio.shape[1]) > 0.3  # the rest needs no closer look
+            mean = np.trace(ratio, axis1=1, axis2=2) / (size := ratio.shape[1])
+            scatter = np.linalg.norm(ratio - mean[:, None, None] * np.eye(size), axis=(1, 2))
+            # No eigenvalue is further from their mean than that, and then no angle has wrapped.
+            rough = (np.abs(mean - 1) + scatter > 0.3) | (size * np.abs(mean - 1) > 2)
             eigenvalues = np.linalg.eigvals(ratio[rough])
             angles[rough] = np.angle(eigenvalues).sum(axis=1)
             rough[rough] = np.abs(eigenvalues - 1).max(axis=1, initial=0.0) > 0.3
@@ -189,7 +196,14 @@ def stable_loop(open_loop: OpenLoop, controller: Controller) -> ClosedLoop | Non
     return None if closed.unstable_poles else closed
 
 
+def _high_maxima(values: Array) -> Indices:
+    """By how high they may be between the points, or rounding on a plateau would crowd them out."""
+    tops, sides = local_maxima(values), np.concatenate([values[:1], values, values[-1:]])
+    tops = tops[np.argsort(sides[tops] + sides[tops + 2] - 6 * values[tops])[:12]]
+    return np.asarray(tops[values[tops] >= 0.7 * values.max()])
+
+
 def local_maxima(values: Array) -> Indices:
     """The indices at which a sequence peaks, its ends included."""
-    padded = np.pad(values, 1, constant_values=-np.inf)
+    padded = np.concatenate([[-np.inf], values, [-np.inf]])
     return np.flatnonzero((values > padded[:-2]) & (values >= padded[2:]))

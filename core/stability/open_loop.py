@@ -1,7 +1,9 @@
 """The plant as a controller sees it."""
 
 from collections.abc import Callable
-from functools import partial
+from copy import copy
+from functools import cache, lru_cache, partial
+from typing import Self
 
 import numpy as np
 
@@ -11,33 +13,46 @@ from mimoloop.model.measured_plant import MeasuredPlant
 from mimoloop.model.sampling import sample
 
 _POINTS_PER_DECADE = 50
+_REMEMBERED, _A_GRID = 4, range(150, 2000)  # frequencies: fewer are a close look, more fill memory
 
 
 class OpenLoop:
-    """One case between the scaled signals: sampled and late, or in continuous time."""
+    """One case between the scaled signals: sampled and late, or in continuous time.
+
+    `dynamics` has its poles and dead times. Its gains are those of `response` and `steady_gain`.
+    """
 
     def __init__(
         self, loop: Loop, case: Case, continuous: bool = False, extra_delays: Array | None = None
     ) -> None:
         self.loop, self.name, self.continuous = loop, case.name, continuous
         late = 0.0 if continuous else loop.computing_delay
-        self.plant = loop.scaled(loop.plant_of(case)).delayed(late)
+        plant = loop.scaled(loop.plant_of(case)).delayed(late)
         if extra_delays is not None:
-            self.plant = loop.require_equations(self.plant).delayed(extra_delays)
-        self.longest_delay = float(self.plant.delays.max())
-        self.slowest_time = max(self.plant.slowest_time, 100 * loop.sample_time)
-        self.response: Callable[[ComplexArray], ComplexArray] = self.plant.response
+            plant = loop.require_equations(plant).delayed(extra_delays)
+        self.dynamics, self.steady_gain = plant, plant.steady_gain
+        self.longest_delay = float(plant.delays.max())
+        self.slowest_time = max(plant.slowest_time, 100 * loop.sample_time)
+        self.response: Callable[[ComplexArray], ComplexArray] = plant.response
         self.measured_at: Array = np.zeros(0)  # for a measured response, its frequencies
-        if isinstance(self.plant, MeasuredPlant):
-            self.measured_at = self.plant.frequencies
+        if isinstance(plant, MeasuredPlant):
+            self.measured_at = plant.frequencies
             if not continuous:
-                self.response = partial(self.plant.sampled_response, period=loop.sample_time)
+                self.response = partial(plant.sampled_response, period=loop.sample_time)
         elif not continuous:
-            self.response = sample(self.plant, loop.sample_time).response
+            self.response = sample(plant, loop.sample_time).response
+        self.response = _remembering(self.response)
+
+    def behind(self, matrix: Array, name: str) -> Self:
+        """Another case, in which the commands first pass through this matrix."""
+        case = copy(self)
+        case.name, case.response = name, lambda s: self.response(s) @ matrix
+        case.steady_gain = None if self.steady_gain is None else self.steady_gain @ matrix
+        return case
 
     def frequencies(self, lowest: float, filter_time: float) -> Array:
         """A logarithmic grid up to where the response ends, closer around each resonance."""
-        poles, nyquist = self.plant.poles, np.pi / self.loop.sample_time
+        poles, nyquist = self.dynamics.poles, np.pi / self.loop.sample_time
         highest = nyquist
         if self.continuous:
             highest = 10 * np.abs(poles).max(initial=max(nyquist, 10 / (filter_time or np.inf)))
@@ -53,6 +68,25 @@ class OpenLoop:
         return np.union1d(np.geomspace(lowest, highest, count), near)
 
 
-def open_loops(loop: Loop, continuous: bool = False) -> list[OpenLoop]:
-    """Every case, with the nominal plant first."""
-    return [OpenLoop(loop, case, continuous) for case in loop.cases()]
+def open_loops(
+    loop: Loop, continuous: bool = False, extra_delays: Array | None = None
+) -> list[OpenLoop]:
+    """Every case, with the nominal plant first. The corners of a plant share its response."""
+
+    @cache
+    def plant(base: str, delay: float) -> OpenLoop:
+        case = Case(base, base, (0.0,) * len(loop.actuators), delay)
+        return OpenLoop(loop, case, continuous, extra_delays)
+
+    return [
+        plant(case.base, case.extra_delay).behind(np.diag(np.add(1, case.gain_errors)), case.name)
+        for case in loop.cases()
+    ]
+
+
+def _remembering(
+    response: Callable[[ComplexArray], ComplexArray],
+) -> Callable[[ComplexArray], ComplexArray]:
+    """One corner after another asks for the same few grids. Nobody may change what it returns."""
+    remembered = lru_cache(_REMEMBERED)(lambda s: response(np.frombuffer(s, complex)))
+    return lambda s: remembered(s.astype(complex).tobytes()) if len(s) in _A_GRID else response(s)

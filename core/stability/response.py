@@ -13,7 +13,7 @@ from functools import cached_property
 
 import numpy as np
 
-from mimoloop.arrays import Array, ComplexArray
+from mimoloop.arrays import Array, ComplexArray, Indices
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +58,22 @@ def _sensitivity(last: ComplexArray, first: ComplexArray) -> ComplexArray:
     return np.asarray(np.linalg.inv(identity + last @ first), dtype=complex)
 
 
-def largest_gain(matrices: ComplexArray) -> Array:
-    """The largest singular value of each matrix."""
-    return np.asarray(np.sqrt(np.linalg.eigvalsh(matrices.conj().mT @ matrices)[:, -1]))
+def largest_gain(matrices: ComplexArray, above: float = 0.0) -> Array:
+    """The largest singular value of each matrix. To save time, one not `above` may come as 0."""
+    grams, gains = matrices.conj().mT @ matrices, np.zeros(len(matrices))
+    wanted = may_exceed(grams, above**2) if above else slice(None)
+    gains[wanted] = np.sqrt(np.linalg.eigvalsh(grams[wanted])[:, -1])
+    return gains
+
+
+def may_exceed(grams: ComplexArray, level: float) -> Indices:
+    """Which of these matrices MᴴM may have an eigenvalue over the level; far quicker than those.
+
+    Gershgorin's bound is taken of the first, second and fourth power, each closer than the last.
+    """
+    left, powers = np.arange(len(grams)), grams / level
+    for squared in (False, True, True):
+        powers = powers @ powers if squared else powers
+        over = ~(np.abs(powers).sum(axis=2).max(axis=1, initial=0.0) <= 1)  # or not a number
+        left, powers = left[over], powers[over]
+    return left

@@ -1,7 +1,6 @@
 """Running every scenario in every case."""
 
 import asyncio
-import logging
 import os
 import time
 from collections.abc import Callable, Sequence
@@ -16,6 +15,7 @@ from mimoloop.control.controller import Controller
 from mimoloop.device import Device
 from mimoloop.drivers import connect
 from mimoloop.errors import InputError
+from mimoloop.parallel import spread
 from mimoloop.sim.acceptance.expectations import judge
 from mimoloop.sim.acceptance.results import Acceptance, Run, ThinnedTrace
 from mimoloop.sim.acceptance.stability_checks import with_linear_stability
@@ -86,22 +86,17 @@ def accept(
         for corner, draw in cases
     ]
 
-    pool = executor or _local_processes()
-    futures, runs, notes = [pool.submit(_run, job) for job in jobs], [], []
+    runs, notes = [], []
     try:
-        for future in futures:
-            run, warnings = future.result()
-            runs.append(run)
-            notes += warnings
-            if progress is not None:
-                progress(len(runs), len(jobs))
+        with spread(_run, jobs, executor=executor) as results:
+            for run, warnings in results:
+                runs.append(run)
+                notes += warnings
+                if progress is not None:
+                    progress(len(runs), len(jobs))
     except BaseException:
-        if executor is None:  # runs in real time would otherwise be played to their end
-            pool.shutdown(kill_workers=True)  # type: ignore[call-arg]
-            if loop.model_file is not None:
-                tidy_after_others(loop.model_file)
-        for future in futures:
-            future.cancel()
+        if executor is None and loop.model_file is not None:
+            tidy_after_others(loop.model_file)
         raise
 
     if linear.plant is not None and (linear.schedule is None or linear.schedule.models):
@@ -165,15 +160,6 @@ def _scenarios(loop: Loop, name: str | None) -> Sequence[Scenario]:
         )
     names = [each.name for each in loop.scenarios] if name is None else [name]
     return [find_scenario(loop, each) for each in names]
-
-
-def _local_processes() -> Executor:
-    """loky's workers need no `__main__` guard, and take a model that was defined in a notebook."""
-    import loky
-
-    one_thread = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"), "1")
-    executor: Executor = loky.get_reusable_executor(initializer=logging.disable, env=one_thread)
-    return executor
 
 
 def _run(job: _Job) -> tuple[Run, list[str]]:

@@ -1,13 +1,15 @@
 """One run of `accept`, in the form that a tuner needs."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
+from itertools import product
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from mimoloop.arrays import Array
 from mimoloop.config.loop import Loop
+from mimoloop.config.tables.scenarios import Scenario
 from mimoloop.control.controller import Controller
 from mimoloop.sim.acceptance.expectations import judge
 from mimoloop.sim.plants.models.nonlinear import NonlinearPlant
@@ -56,3 +58,12 @@ def rehearse(
         first_commands=trace.first_commands,
         misses={check.what: Miss(check.excess, str(check)) for check in verdict.failures},
     )
+
+
+def misses(
+    loop: Loop, controller: Controller, scenarios: Iterable[Scenario], play: EvaluateFunction
+) -> Iterator[str]:
+    """What fails in these scenarios, in any case. They are played only as far as this is read."""
+    for scenario, (corner, case) in product(scenarios, enumerate(loop.cases())):
+        for miss in play(loop, controller, scenario.name, corner).misses.values():
+            yield f"'{scenario.name}' in the case '{case.name}': {miss.text}"

@@ -12,7 +12,7 @@ from mimoloop.config.controller_file import controller_document
 from mimoloop.config.loop_part import part_of
 from mimoloop.sim import accept, simulate
 from mimoloop.tuner import compare, tune, verify
-from mimoloop.tuner.analysis.verification import runs_away_in
+from mimoloop.tuner.losses import runs_away_in
 from support.commands import mimoloop
 from support.loops import element, example, lags, make_controller, make_loop, scenario, scheduled
 

@@ -1,7 +1,7 @@
 """How far a stable loop is from instability, in gain, in phase and in dead time."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import TypeAlias
 
@@ -56,38 +56,36 @@ def disk_range(disk: float) -> tuple[float, float]:
 def margins(loop: Loop, closed: ClosedLoop) -> Margins:
     """The margins of a stable loop."""
     return Margins(
-        breaks=tuple(_break(closed, signal.name, n) for n, signal in enumerate(loop.signals)),
+        breaks=tuple(_breaks(closed, [signal.name for signal in loop.signals])),
         measurement_disk=_disk(closed, lambda r: _structured_gain(r.sensitivity)),
         actuator_disk=_disk(closed, lambda r: _structured_gain(r.input_sensitivity)),
         delay=_common_delay(closed),
     )
 
 
-def _break(closed: ClosedLoop, name: str, index: int) -> BreakMargins:
+def _breaks(closed: ClosedLoop, names: Sequence[str]) -> Iterator[BreakMargins]:
     """The loop gain at a break is L = T/S, with S a diagonal entry of that side's sensitivity."""
 
     def s(response: Response) -> ComplexArray:
-        actuator = index - response.plant.shape[1]
-        if actuator < 0:
-            return response.sensitivity[:, index, index]
-        return response.input_sensitivity[:, actuator, actuator]
+        sides = response.sensitivity, response.input_sensitivity
+        return np.hstack([np.diagonal(each, axis1=1, axis2=2) for each in sides])
 
     # A factor k puts a pole on the axis where 1 + (k − 1) T = 0, so where T is real.
-    real, _ = _zero_crossings(closed, lambda response: s(response).imag[:, None])
-    t = 1 - s(closed.at(np.append(real, closed.swept.frequencies[[0, -1]]))).real
-    lowest = 1 - 1 / t.max() if t.max() > 1.0001 else 0.0
-    highest = 1 - 1 / t.min() if t.min() < 0 else math.inf
-
-    crossovers, _ = _zero_crossings(closed, lambda response: s(response).real[:, None] - 0.5)
-    phases = np.angle(1 - 1 / s(closed.at(crossovers)))  # of −L, where |L| = 1
-    return BreakMargins(
-        signal=name,
-        lowest_gain=float(lowest),
-        highest_gain=float(min(highest, GAIN_CEILING)),
-        phase_degrees=float(np.degrees(np.abs(phases).min(initial=np.inf))),
-        delay=_least_delay(phases, crossovers),
-        disk=_disk(closed, lambda response: np.abs(s(response) - 0.5)),
-    )
+    real, real_at = _zero_crossings(closed, lambda response: s(response).imag)
+    crossovers, crossing_at = _zero_crossings(closed, lambda response: s(response).real - 0.5)
+    when_real, when_crossing, ends = s(closed.at(real)), s(closed.at(crossovers)), s(closed.swept)
+    peaks = closed.maxima_of_each(lambda response: np.abs(s(response) - 0.5))
+    for n, name in enumerate(names):
+        t = 1 - np.append(when_real[real_at == n, n], ends[[0, -1], n]).real
+        phases = np.angle(1 - 1 / when_crossing[crossing_at == n, n])  # of −L, where |L| = 1
+        yield BreakMargins(
+            signal=name,
+            lowest_gain=float(1 - 1 / t.max() if t.max() > 1.0001 else 0.0),
+            highest_gain=float(min(1 - 1 / t.min() if t.min() < 0 else math.inf, GAIN_CEILING)),
+            phase_degrees=float(np.degrees(np.abs(phases).min(initial=np.inf))),
+            delay=_least_delay(phases, crossovers[crossing_at == n]),
+            disk=1 / peaks[n][0].value,
+        )
 
 
 def _disk(closed: ClosedLoop, measure: _Measure) -> float:
@@ -107,11 +105,12 @@ def balancing(matrix: ComplexArray, least: float = 1e-15) -> Array:
     """The factors dᵢ / dⱼ that make each matrix smallest. No entry counts as less than `least`."""
     count = matrix.shape[1]
     coupling = np.abs(matrix) ** 2 * (1 - np.eye(count)) + least**2
-    weights = np.ones(matrix.shape[:2])
+    coupling = np.moveaxis(coupling, 0, 2).copy()  # which sums far more quickly
+    weights = np.ones(coupling.shape[1:])
     for index in [*range(count)] * (1 if count <= 2 else 6):
-        inward, outward = coupling[:, :, index] * weights, coupling[:, index] / weights
-        weights[:, index] = np.sqrt(inward.sum(axis=1) / outward.sum(axis=1))
-    scales = np.sqrt(weights)
+        inward, outward = coupling[:, index] * weights, coupling[index] / weights
+        weights[index] = np.sqrt(inward.sum(axis=0) / outward.sum(axis=0))
+    scales = np.sqrt(weights.T)
     return np.asarray(scales[:, :, None] / scales[:, None])
 
 
@@ -122,7 +121,12 @@ def _common_delay(closed: ClosedLoop) -> float:
         values = np.linalg.eigvals(response.plant @ response.feedback)
         return np.take_along_axis(values, np.abs(values).argsort(axis=1), axis=1)
 
-    crossovers, which = _zero_crossings(closed, lambda response: np.abs(loci(response)) - 1)
+    # Where S is under ½, every eigenvalue is outside the unit circle; where P F is under 1, none.
+    swept = closed.swept
+    first = (np.linalg.norm(swept.sensitivity, axis=(1, 2)) > 0.5).argmax()
+    last = (np.linalg.norm(swept.plant @ swept.feedback, axis=(1, 2))[::-1] > 1).argmax()
+    between = closed.at(swept.frequencies[max(first - 1, 0) : len(swept.frequencies) - last + 1])
+    crossovers, which = _zero_crossings(closed, lambda at: np.abs(loci(at)) - 1, between)
     phases = np.angle(-loci(closed.at(crossovers))[np.arange(len(which)), which])
     return _least_delay(phases, crossovers)
 
@@ -132,11 +136,13 @@ def _least_delay(phases: Array, crossovers: Array) -> float:
         return float(np.min(phases % (2 * np.pi) / crossovers, initial=np.inf))
 
 
-def _zero_crossings(closed: ClosedLoop, measure: _Measure) -> tuple[Array, Indices]:
+def _zero_crossings(
+    closed: ClosedLoop, measure: _Measure, among: Response | None = None
+) -> tuple[Array, Indices]:
     """Where each column of a measure changes sign, by false position, and in which column."""
-    values = measure(closed.swept)
+    values = measure(among := among or closed.swept)
     rows, columns = np.nonzero((values[:-1] < 0) != (values[1:] < 0))
-    ends = closed.swept.frequencies[[rows, rows + 1]]
+    ends = among.frequencies[[rows, rows + 1]]
     heights, each = values[[rows, rows + 1], columns], np.arange(len(rows))
 
     def between() -> Array:

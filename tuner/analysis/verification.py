@@ -1,28 +1,17 @@
-"""The check that every design passes before it is written. It knows nothing of any method."""
+"""What verification has found, and what that means to an engineer. checks.py finds it."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import asdict, dataclass, replace
 from itertools import pairwise
 
-import numpy as np
-
-from mimoloop.arrays import Array, rank
-from mimoloop.config.loop import Loop
-from mimoloop.config.loop_part import loop_at, non_critical_signals, part_for
-from mimoloop.control.controller import GAINS, Controller, fragility
-from mimoloop.errors import DesignError
-from mimoloop.stability.closed_loop import ClosedLoop, LoopAtLimit, Peak
-from mimoloop.stability.open_loop import OpenLoop, open_loops
-from mimoloop.stability.response import largest_gain
-from mimoloop.tuner.analysis.margins import BreakMargins, Margins, disk_range, margins
-from mimoloop.tuner.analysis.scales import as_tuned
-from mimoloop.tuner.analysis.steady_gain import badly_scaled, low_frequency_sensitivity
+from mimoloop.control.controller import fragility
+from mimoloop.stability.closed_loop import Peak
+from mimoloop.tuner.analysis.margins import BreakMargins, Margins, disk_range
 
 HIGH_PEAK = 3.0  # of S; above it a small error in the model is felt strongly
 SMALL_DISK = 0.2  # a disk margin that allows a gain factor of 1.22, or 11° of phase
 WORSE_BETWEEN = 1.25  # times the peak of S at both neighbouring points of a schedule
-UNMEASURED_GAIN = 0.5  # the most loop gain that is trusted beyond a measured response
 
 
 @dataclass(frozen=True)
@@ -46,6 +35,7 @@ class HeldActuator:
 
     actuator: str
     unstable_in: str | None  # the first such case; None if the rest is stable in all of them
+    refused: str = ""  # why a run will not allow it, though it is stable
 
 
 @dataclass(frozen=True)
@@ -58,6 +48,12 @@ class Loss:
     method: str | None = None
     runs_away: bool = False  # in a part of the plant that those signals do not reach
     rest: "Verification | None" = None
+    refused: str = ""  # why a run will not use these gains, and trips
+
+    @property
+    def trips(self) -> bool:
+        """Whether a run does, when it loses this signal."""
+        return self.rest is None or bool(self.refused)
 
 
 @dataclass(frozen=True)
@@ -126,7 +122,7 @@ class Verification:
     @property
     def held_on_main_gains(self) -> list[HeldActuator]:
         """Without those that have gains of their own for that."""
-        provided_for = [loss.signal for loss in self.losses if loss.rest]
+        provided_for = [loss.signal for loss in self.losses if not loss.trips]
         return [held for held in self.held if held.actuator not in provided_for]
 
     @property
@@ -158,10 +154,20 @@ class Verification:
             for held in self.held_on_main_gains
             if held.unstable_in is not None
         ]
+        if refused := [held for held in self.held_on_main_gains if held.refused]:
+            lines.append(
+                f"a run will refuse {' or '.join(held.actuator for held in refused)} alone in "
+                f"manual, since {refused[0].refused}: tune again"
+            )
         lines += [
             f"there are no gains for the loss of {loss.signal}, so that trips the loop: tune again"
             for loss in self.losses
             if loss.rest is None
+        ]
+        lines += [
+            f"a run will trip on the loss of {loss.signal}, since {loss.refused}: tune again"
+            for loss in self.losses
+            if loss.refused
         ]
         lines += [
             f"without {loss.signal}, S peaks at {peak:.3g}: expect ringing then"
@@ -199,6 +205,18 @@ class Verification:
     def fragility(self) -> str:
         """The verdict on a design that passes with a disk margin under 0.1; else empty."""
         return fragility(self.disk_margin) if self.passed else ""
+
+    @property
+    def reservations(self) -> list[str]:
+        """What keeps a design that passes from being plainly verified. `warnings` says more."""
+        held = [each.actuator for each in self.held_on_main_gains if each.unstable_in]
+        lost = [loss.signal for loss in self.losses if loss.trips]
+        kinds = (
+            ("it is not stable while {} stays at a limit", self.unstable_at_limit),
+            ("it is not stable with {} held", held),
+            ("a run will trip on the loss of {}", lost),
+        )
+        return [text.format(" or ".join(names)) for text, names in kinds if names]
 
     @property
     def worst(self) -> CaseResult:
@@ -245,7 +263,7 @@ class Verification:
         return (
             {"passed": self.passed, "fragile": bool(self.fragility)}
             | record
-            | {"warnings": self.warnings}
+            | {"reservations": self.reservations, "warnings": self.warnings}
         )
 
 
@@ -258,129 +276,3 @@ def _worse_between(stops: tuple[Stop, ...]) -> Iterator[str]:
                 f"at {worst.where}, S peaks at {worst.peak:.3g} against {usual:.3g} at the points "
                 "beside it: add a point there"
             )
-
-
-def with_losses(main: Verification, loop: Loop, controller: Controller) -> Verification:
-    """Add each loss to the verification of the main gains."""
-    losses = []
-    for lost in non_critical_signals(loop):
-        if (gains := controller.set_without(lost)) is None:
-            losses.append(Loss(lost))
-            continue
-        part = part_for(loop, gains)
-        rest = verify_gains(part, replace(gains, method=controller.method))  # in the same scales
-        signals = gains.measurements, gains.actuators
-        losses.append(Loss(lost, *signals, gains.method, runs_away_in(loop, part), rest))
-    return replace(main, losses=tuple(losses))
-
-
-def runs_away_in(loop: Loop, part: Loop) -> bool:
-    """Whether the plant integrates, or is unstable, where this part of the loop does not reach."""
-    pairs = [(loop.require_plant(), part.require_plant())]
-    pairs += [(plant, part.other_plants[name]) for name, plant in loop.other_plants.items()]
-    if loop.schedule is not None and part.schedule is not None:
-        along = loop.schedule.models.items()
-        pairs += [(each.plant, part.schedule.models[value].plant) for value, each in along]
-    return any(whole.unstable_poles > rest.unstable_poles for whole, rest in pairs)
-
-
-def verify_gains(
-    loop: Loop, controller: Controller, known: Mapping[float, Verification] | None = None
-) -> Verification:
-    """Without those for a loss. Along a schedule, the stops that are `known` are not done again."""
-    controller, schedule = controller.matched_to(loop), loop.schedule
-    if schedule is None:
-        return _verify_fixed(loop, controller)
-    loop_at(loop)  # which refuses a schedule without plants
-    gains = {value: controller.gains_at(value) for value in schedule.models}
-    fixed = {
-        value: (known or {}).get(value) or _verify_fixed(loop_at(loop, value), own)
-        for value, own in gains.items()
-    }
-    steps = pairwise(own.ki / loop.gain_scales for own in gains.values())
-    reversals = [*(_reverses(*pair) for pair in steps), False]
-    stops = tuple(
-        Stop(value, schedule.where(value), value in schedule.at, fixed[value], reverses)
-        for value, reverses in zip(fixed, reversals, strict=True)
-    )
-    unstable_in = {
-        held.actuator: f"{stop.where}, {held.unstable_in}"
-        for stop in reversed(stops)
-        for held in stop.fixed.held
-        if held.unstable_in is not None
-    }
-    main, everywhere = fixed[schedule.main], fixed.values()
-    return replace(
-        main,
-        schedule=stops,
-        held=tuple(HeldActuator(h.actuator, unstable_in.get(h.actuator)) for h in main.held),
-        unstable_at_limit=tuple(dict.fromkeys(n for v in everywhere for n in v.unstable_at_limit)),
-        leaves_offset=any(each.leaves_offset for each in everywhere),
-    )
-
-
-def _reverses(first: Array, second: Array) -> bool:
-    """Whether the straight way from the one to the other passes a matrix of lower rank."""
-    ratios = np.linalg.eigvals(np.linalg.pinv(first, 1e-10) @ second)
-    return bool(np.any((ratios.real < -1e-6) & (np.abs(ratios.imag) < -ratios.real)))
-
-
-def _verify_fixed(given: Loop, controller: Controller) -> Verification:
-    loop = as_tuned(given, controller)
-    cases = open_loops(loop)
-    steady = loop.scaled(loop.require_plant()).steady_gain
-    ki = controller.ki / loop.gain_scales
-    results = tuple(_check(case, controller) for case in cases)
-    several = results[0].stable and len(loop.actuators) > 1
-    return Verification(
-        cases=results,
-        corners_left_out=loop.case_count - len(cases),
-        held=_held(cases, controller) if several else (),
-        unstable_at_limit=_unstable_at_limit(given, controller) if several else (),
-        low_frequency_sensitivity=None if steady is None else low_frequency_sensitivity(steady, ki),
-        leaves_offset=rank(ki) < len(loop.measurements),
-        badly_scaled=steady is not None and badly_scaled(steady),
-    )
-
-
-def _check(case: OpenLoop, controller: Controller) -> CaseResult:
-    closed = ClosedLoop(case, controller)
-    if closed.unstable_poles:
-        return CaseResult(case.name, closed.unstable_poles, {}, None)
-    if len(case.measured_at):
-        _require_data(case, closed)
-    peaks = {name: closed.peaks(name)[0] for name in "STQ"}
-    return CaseResult(case.name, 0, peaks, margins(case.loop, closed))
-
-
-def _require_data(case: OpenLoop, closed: ClosedLoop) -> None:
-    """Stability follows from a measured response only if the loop gain is small beyond it."""
-    swept, last = closed.swept, case.measured_at[-1]
-    gain = largest_gain(swept.plant @ swept.feedback)[swept.frequencies >= last].max(initial=0.0)
-    if gain > UNMEASURED_GAIN:
-        raise DesignError(
-            f"the loop cannot be verified: the measured response ends at {last:g} "
-            f"rad/{case.loop.time_unit}, and beyond it the loop gain may reach {gain:.2g}. "
-            "Measure higher frequencies, or lower the gains."
-        )
-
-
-def _held(cases: list[OpenLoop], controller: Controller) -> tuple[HeldActuator, ...]:
-    results = []
-    for index, name in enumerate(controller.actuators):
-        others = (np.arange(len(controller.actuators)) != index)[:, None]
-        rest = replace(controller, **{key: getattr(controller, key) * others for key in GAINS})
-        unstable = (case.name for case in cases if ClosedLoop(case, rest).unstable_poles)
-        results.append(HeldActuator(name, next(unstable, None)))
-    return tuple(results)
-
-
-def _unstable_at_limit(loop: Loop, controller: Controller) -> tuple[str, ...]:
-    """The anti-windup goes by the loop file's own scales."""
-    nominal = OpenLoop(loop, loop.cases()[0])
-    return tuple(
-        actuator.name
-        for index, actuator in enumerate(loop.actuators)
-        if (actuator.has_range or actuator.rate is not None)
-        and LoopAtLimit(nominal, controller, index).unstable_poles
-    )

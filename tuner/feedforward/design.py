@@ -4,7 +4,6 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from mimoloop.config.loop import Loop
 from mimoloop.config.loop_part import part_of
@@ -14,7 +13,7 @@ from mimoloop.model.plant import growth_rate
 from mimoloop.roles import Suffix
 from mimoloop.tuner.feedforward.program import Program
 from mimoloop.tuner.feedforward.study import Study
-from mimoloop.tuner.method import Progress
+from mimoloop.tuner.progress import Progress, silent
 
 _NEGLIGIBLE = 1e-6  # of a measurement's scale
 
@@ -29,9 +28,7 @@ def design_paths(study: Study, progress: Progress) -> tuple[tuple[Feedforward, .
     loop, paths, warnings = study.loop, [], []
     for name in _asked_for(loop):
         progress(f"feedforward from {name}")
-        with threadpool_limits(1):
-            found = _best_path(study, name)
-        if isinstance(found, str):
+        if isinstance(found := _best_path(study, name), str):
             warnings.append(f"there is no feedforward from {name}, since {found}")
         else:
             paths.append(found)
@@ -58,7 +55,7 @@ def left_out(study: Study, paths: Sequence[Feedforward]) -> Iterator[str]:
             yield f"there is no feedforward from {name}, since none was found that helps"
 
 
-def set_with_feedforward(loop: Loop, gains: Controller, progress: Progress) -> Controller:
+def set_with_feedforward(loop: Loop, gains: Controller) -> Controller:
     """The gains for a lost signal, with paths from the disturbances. Set points get none.
 
     A measurement that is lost still counts: the feedforward is all that holds it.
@@ -72,7 +69,7 @@ def set_with_feedforward(loop: Loop, gains: Controller, progress: Progress) -> C
     names = tuple(signal.name for signal in part.measurements)
     padded = {key: getattr(gains, key) @ np.equal.outer(gains.measurements, names) for key in GAINS}
     blind = replace(gains, measurements=names, steady_gain=None, **padded)
-    return replace(gains, feedforward=design_paths(Study(part, blind), progress)[0])
+    return replace(gains, feedforward=design_paths(Study(part, blind), silent)[0])
 
 
 def _asked_for(loop: Loop) -> list[str]:
@@ -94,9 +91,8 @@ def _best_path(study: Study, name: str) -> Feedforward | str:
     if size * np.abs(study.responses(source, None)[0]).max() < _NEGLIGIBLE:
         return "it has no effect on the measurements"
     program = Program(source, list(study.cases.values()))
-    if (path := program.solve()) is None:
-        return "the solver has found none"
-    if not (study.benefit(path).is_worthwhile or program.mends(path)):
+    path = program.solve()
+    if path is None or not (study.benefit(path).is_worthwhile or program.mends(path)):
         return "it would gain next to nothing"
     return path
 

@@ -9,19 +9,20 @@ Few cases and samples decide the result. So it is solved for some, and again wit
 do worse.
 """
 
-import warnings
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
 from mimoloop.arrays import Array, Indices, significant
 from mimoloop.control.feedforward import MAX_SAMPLES, MAX_TAPS, Feedforward
+from mimoloop.tuner.feedforward.convex import Costs, minimum
 from mimoloop.tuner.feedforward.responses import LoopResponses, time_to_rest
 from mimoloop.tuner.feedforward.sources import Source
 
 _KNOTS, _POINTS = 13, 40  # spread evenly over the dead times, and as many again over the rest
 _EXCESS_PRICE = 10.0  # for an excess as large as that signal's move under feedback alone
+_FIRM = 100.0  # the price of too much gain at high frequency, as a share of its limit
+_GIVEN = np.zeros(0)  # no unknowns
 _ROUNDS, _NEW_CASES, _SETTLED = 6, 3, 0.02
 
 
@@ -42,7 +43,7 @@ class Program:
         self._sizes = np.repeat([errors.max(), self._move], [self._count, commands.shape[1]])
 
     def solve(self) -> Feedforward | None:
-        """None if the solver finds nothing."""
+        """None if there is nothing to gain."""
         path, held, points = None, [0], self._points
         costs = self._costs(None)[0]
         foreseen = np.zeros(costs.shape[1])
@@ -53,9 +54,7 @@ class Program:
                 break
             news = [n for n in dict.fromkeys(costs.argmax(axis=0)[worse].tolist()) if n not in held]
             held += news[:_NEW_CASES]
-            if (found := self._solve_for(held, points)) is None:
-                break
-            path, excesses = found
+            path, excesses = self._solve_for(held, points)
             costs, peaks = self._costs(path)
             foreseen, points = np.append(costs[held, 0].max(), excesses), np.union1d(points, peaks)
         return path
@@ -72,65 +71,67 @@ class Program:
         for case in self._cases:
             signals = case.to_step(self._source.number, taps)
             iae = np.abs(signals[:, : self._count] - self._source.target).sum() / self._iae
-            excesses = self._excesses(case, signals, self._each, np)
-            costs.append([iae, *(_EXCESS_PRICE * max(np.max(each), 0.0) for each in excesses)])
+            excesses = [c.at(_GIVEN) for c in self._excesses(case, signals[..., None], self._each)]
+            costs.append([iae, *(_EXCESS_PRICE * np.max(each, initial=0) for each in excesses)])
             peaks.append([len(signals) - np.size(each) + np.argmax(each) for each in excesses])
         worst = np.array(costs)[:, 1:].argmax(axis=0).tolist()
         return np.array(costs), np.array([peaks[case][n] for n, case in enumerate(worst)], int)
 
-    def _excesses(self, case: LoopResponses, signals: Any, at: Indices, maths: Any) -> list[Any]:
-        """Of signals at these samples: numbers with numpy as `maths`, or unknowns with cvxpy."""
+    def _excesses(self, case: LoopResponses, signals: Array, at: Indices) -> list[Costs]:
+        """Of signals at these samples, which are affine in any unknowns."""
         source, at_rest, found = self._source, case.to_step(self._source.number)[-1], []
         for column, side, limit, since in self._bounds:
-            first = min(int(at.searchsorted(since)), len(at) - 1)
-            reachable = max(limit, side * at_rest[column])  # where the integral goes in any case
-            found.append((side * signals[first:, column] - reachable) / self._sizes[column])
+            rows = side * signals[min(int(at.searchsorted(since)), len(at) - 1) :, column]
+            rows[:, 0] -= max(limit, side * at_rest[column])  # where the integral goes in any case
+            found.append(Costs.affine(rows / self._sizes[column]))
         limits = zip(source.fastest_moves, source.longest_travels, strict=True)
         for column, (fastest, longest) in enumerate(limits, self._count):
             if min(fastest, longest) < np.inf:
-                moves = _moves(signals[:, column] / self._move, maths)
+                moves = np.diff(signals[:, column, None], axis=0, prepend=0) / self._move
             if fastest < np.inf:
-                found.append(moves / np.diff(at, prepend=-1) - fastest / self._move)
+                rates = moves / np.diff(at, prepend=-1)[:, None, None]
+                found.append(Costs.lengths(rates[:, None], less=fastest / self._move))
             if longest < np.inf:
-                found.append((maths.sum(moves) * self._move - longest) / self._travel)
+                travel = self._travel
+                found.append(Costs.lengths(moves[None], self._move / travel, longest / travel))
         return found
 
-    def _solve_for(self, held: list[int], at: Indices) -> tuple[Feedforward, Array] | None:
+    def _solve_for(self, held: list[int], at: Indices) -> tuple[Feedforward, Array]:
         """The path, and the price of each excess that it has in these cases at these samples."""
-        import cvxpy as cp  # slow to import, which a loop without feedforward is spared
+        source, count, knots, size = self._source, self._count, self._knots, self._sizes[0]
+        cases = [self._cases[number] for number in held]
+        signals = [self._affine(case, at) for case in cases]
+        width, actuators = signals[0].shape[2], len(self._sizes) - count
 
-        source, count, knots, sizes = self._source, self._count, self._knots, self._sizes
-        moves = cp.Variable((len(sizes) - count, len(knots)))  # in units of `_move`
-        weights = np.convolve(np.diff(at), [0.5, 0.5]) * sizes[0] / self._iae  # of trapezoids
-        signals, iaes, excesses, constraints = [], [], [], []
-        for case in (self._cases[number] for number in held):
-            effect = case.to_moves(knots, at) * (self._move / sizes[:, None, None])
-            effect[np.abs(effect) < 1e-7 * np.abs(effect).max()] = 0.0  # within a dead time
-            alone, own = case.to_step(source.number)[at] / sizes, cp.Variable((len(at), len(sizes)))
-            added = effect.reshape(alone.size, -1) @ cp.vec(moves, "C")
-            constraints.append(cp.vec(own, "C") == alone.ravel() + added)
-            signals.append(own @ np.diag(sizes))
-            iaes.append(cp.sum(weights @ cp.abs(own[:, :count] - source.target[None] / sizes[0])))
-            excesses.append(self._excesses(case, signals[-1], at, cp))
+        errors = np.array([each[:, :count] for each in signals]) / size
+        errors[..., 0] -= source.target / size
+        weights = np.convolve(np.diff(at), [0.5, 0.5]) * size / self._iae  # of trapezoids
+        iaes = Costs.lengths(errors.reshape(len(held), -1, 1, width), np.repeat(weights, count))
+        moves = np.diff(signals[0][:, count:], axis=0, prepend=0) / self._move
+        taps = np.eye(width)[1:].reshape(actuators, len(knots), width)
+        taps /= np.sqrt(np.diff(knots, prepend=knots[0] - 1))[:, None]  # their length is the noise
+        most, price = self._settings.noise_gain, self._settings.travel * self._move / self._travel
+        by_case = (self._excesses(*each, at) for each in zip(cases, signals, strict=True))
+        excesses = [Costs.joined(each, with_zero=True) for each in zip(*by_case, strict=True)]
+        x = minimum(
+            [
+                (1.0, Costs(*(each[:1] for each in iaes))),
+                (1.0, iaes),
+                (price, Costs.lengths(moves.reshape(1, -1, 1, width))),
+                (price * source.noise * (knots[-1] - knots[0]), Costs.lengths(taps[None])),
+                (_FIRM, Costs.joined([Costs.lengths(taps[:, None] / most, less=1.0)], True)),
+                *((_EXCESS_PRICE, each) for each in excesses),
+            ]
+        )
+        over = np.maximum(Costs.lengths(taps[:, None] / most).at(x), 1.0)
+        prices = _EXCESS_PRICE * np.array([each.at(x).max() for each in excesses])
+        return self._path(x.reshape(actuators, -1) / over[:, None]), prices
 
-        slack = cp.Variable(1 + len(excesses[0]), nonneg=True)  # cvxpy takes no empty one
-        constraints += [each <= slack[n] for case in excesses for n, each in enumerate(case, 1)]
-        noise = cp.norm(moves @ np.diag(np.diff(knots, prepend=knots[0] - 1) ** -0.5), axis=1)
-        constraints.append(noise <= self._settings.noise_gain)
-        commands = signals[0][:, count:] / self._move
-        travel = sum(cp.sum(_moves(commands[:, n], cp)) for n in range(commands.shape[1]))
-        travel += source.noise * (knots[-1] - knots[0]) * cp.sum(noise)
-        price = self._settings.travel * self._move / self._travel
-        cost = iaes[0] + cp.max(cp.hstack(iaes)) + price * travel
-        problem = cp.Problem(cp.Minimize(cost + _EXCESS_PRICE * cp.sum(slack)), constraints)
-        with warnings.catch_warnings(action="ignore"):  # of a result that is nearly optimal
-            try:
-                problem.solve(cp.CLARABEL, tol_gap_abs=1e-4, tol_gap_rel=1e-4, tol_feas=1e-6)
-            except cp.SolverError:
-                return None
-        if moves.value is None or slack.value is None:
-            return None
-        return self._path(np.asarray(moves.value)), _EXCESS_PRICE * slack.value[1:]
+    def _affine(self, case: LoopResponses, at: Indices) -> Array:
+        """The signals at these samples. The unknowns are in units of `_move`."""
+        alone = case.to_step(self._source.number)[at]
+        effect = self._move * case.to_moves(self._knots, at).reshape(*alone.shape, -1)
+        return np.concatenate([alone[..., None], effect], axis=2)
 
     def _path(self, moves: Array) -> Feedforward:
         """In engineering units, with no more digits than mean something."""
@@ -139,11 +140,6 @@ class Program:
         totals = np.round(totals, 4) * self._move * self._source.gain_scales[:, None]
         rounded = np.vectorize(significant)(totals, 6) + 0.0
         return Feedforward(self._source.name, np.append(before, self._knots), rounded)
-
-
-def _moves(command: Any, maths: Any) -> Any:
-    """The size of each, from rest."""
-    return maths.abs(maths.hstack([command[:1], command[1:] - command[:-1]]))
 
 
 def _knots_and_points(source: Source, alone: Array, dead: int) -> tuple[Indices, Indices]:

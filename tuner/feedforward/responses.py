@@ -4,9 +4,6 @@ With P and D the plant and the disturbance model, F and K the gains from y and f
 feedforward,
 
     u = (I + F P)⁻¹ (f − F D d + K r),    y = P u + D d.
-
-The transforms are FFTs on a circle just outside the unit one, so that the end of a response does
-not wrap into its start. A measured response is known only on the unit circle, and is padded.
 """
 
 import math
@@ -14,7 +11,6 @@ from functools import lru_cache
 from typing import Self
 
 import numpy as np
-from numpy import fft
 
 from mimoloop.arrays import Array, ComplexArray, Indices
 from mimoloop.config.loop import Loop
@@ -23,9 +19,9 @@ from mimoloop.control.response import feedback_response, setpoint_response
 from mimoloop.model.measured_plant import MeasuredPlant
 from mimoloop.model.sampling import sample
 from mimoloop.stability.open_loop import OpenLoop
+from mimoloop.tuner.analysis.circle import Circle
 
 MAX_SAMPLES = 40_000
-_WRAP = 1e-7  # how much of the end does reach the start
 _AT_REST = 0.01  # the share of a response's area that may be still to come
 
 
@@ -37,12 +33,11 @@ class LoopResponses:
 
     def __init__(self, case: OpenLoop, gains: Controller, samples: int) -> None:
         loop = case.loop
-        measured = any(isinstance(p, MeasuredPlant) for p in (case.plant, loop.disturbance_model))
-        size = 2 ** math.ceil(math.log2(samples * (3 if measured else 1.2)))
-        decay = 1e-6 / size if measured else -math.log(_WRAP) / size
-        s = _circle(loop, size, decay)
-
-        plant, upset = case.response(s), _disturbance_response(loop, size, decay)
+        measured = any(
+            isinstance(p, MeasuredPlant) for p in (case.dynamics, loop.disturbance_model)
+        )
+        circle = self._circle = Circle.around(samples, loop.sample_time, measured)
+        plant, upset = case.response(s := circle.s), _disturbance_response(loop, circle)
         feedback, forward = (
             each(gains, s) / loop.gain_scales for each in (feedback_response, setpoint_response)
         )
@@ -52,21 +47,24 @@ class LoopResponses:
         outputs = plant @ commands
         outputs[:, :, plant.shape[2] :][:, :, : upset.shape[2]] += upset
 
-        pulses = fft.irfft(np.concatenate([outputs, commands], axis=1), size, axis=0)[:samples]
-        steps = np.cumsum(pulses * np.exp(decay * np.arange(samples))[:, None, None], axis=0)
+        spectra = np.concatenate([outputs, commands], axis=1)
+        steps = np.cumsum(circle.in_time(spectra), axis=0)
         self._loads, self._sources = np.split(steps, [plant.shape[2]], axis=2)
-        self.samples, self.size = samples, steps.size
+        self._through = spectra[:, :, : plant.shape[2]].copy()
+        self.samples, self.size = samples, steps.size + 2 * self._through.size
         self.dead_samples = math.ceil(case.longest_delay / loop.sample_time)
 
     @classmethod
     def until_at_rest(cls, case: OpenLoop, gains: Controller) -> Self:
         """For twice as long as the slowest response takes."""
         model, h = case.loop.disturbance_model, case.loop.sample_time
-        slowest = max(case.plant.slowest_time, 0.0 if model is None else model.slowest_time)
+        slowest = max(case.dynamics.slowest_time, 0.0 if model is None else model.slowest_time)
         samples = int(np.clip(8 * slowest / h, 200, MAX_SAMPLES))
         while True:
             found = cls(case, gains, samples)
-            steps = np.concatenate([found._loads, found._sources], axis=2)[:, : case.plant.shape[0]]
+            steps = np.concatenate([found._loads, found._sources], axis=2)[
+                :, : case.dynamics.shape[0]
+            ]
             needed = 2 * max(map(time_to_rest, np.moveaxis(steps, 2, 0)))
             if needed <= samples or samples == MAX_SAMPLES:
                 return cls(case, gains, int(np.clip(needed, 100, samples)))
@@ -76,10 +74,9 @@ class LoopResponses:
         """To a unit step in this source, with a feedforward that has these taps."""
         if taps is None:
             return np.asarray(self._sources[:, :, source])
-        size = 2 ** math.ceil(math.log2(2 * self.samples))
-        moves = fft.rfft(taps[:, : self.samples], size)
-        added = np.einsum("fsa,af->fs", fft.rfft(self._loads, size, axis=0), moves)
-        return np.asarray(self.to_step(source) + fft.irfft(added, size, axis=0)[: self.samples])
+        moves = self._circle.spectrum(taps.T[: self.samples])[..., None]
+        added = self._circle.in_time((self._through @ moves)[..., 0])
+        return np.asarray(self.to_step(source) + np.cumsum(added, axis=0))
 
     def to_moves(self, knots: Indices, at: Indices) -> Array:
         """At these samples, to a move of 1 by the feedforward, from each knot's sample to the next.
@@ -98,14 +95,10 @@ def time_to_rest(response: Array) -> int:
     return int(area.searchsorted((1 - _AT_REST) * area[-1]))
 
 
-def _circle(loop: Loop, size: int, decay: float) -> ComplexArray:
-    return np.asarray((decay + 2j * np.pi * fft.rfftfreq(size)) / loop.sample_time)
-
-
 @lru_cache(1)  # since it is the same in every case
-def _disturbance_response(loop: Loop, size: int, decay: float) -> ComplexArray:
+def _disturbance_response(loop: Loop, circle: Circle) -> ComplexArray:
     """A disturbance is taken to change at a sample, and is seen at once."""
-    s = _circle(loop, size, decay)
+    s = circle.s
     if (model := loop.disturbance_model) is None:
         return np.zeros((len(s), len(loop.measurements), len(loop.disturbances)), complex)
     scales = np.array([signal.scale for signal in loop.disturbances])

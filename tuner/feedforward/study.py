@@ -25,7 +25,7 @@ from mimoloop.tuner.analysis.step_response import StepResponses
 from mimoloop.tuner.feedforward.responses import LoopResponses
 from mimoloop.tuner.feedforward.sources import Source, plain_scenarios, sources_of
 
-_MAX_NUMBERS = 30_000_000  # of all cases' responses, which stay in memory
+_MAX_NUMBERS = 50_000_000  # of all cases' responses, which stay in memory
 _MAX_PLAYED_SAMPLES = 20_000  # of a scenario, in all the cases that it is played in
 _LEAST_GAIN = 0.02  # of the error
 
@@ -102,12 +102,11 @@ class Study:
     @cached_property
     def cases(self) -> dict[int, LoopResponses]:
         """By their numbers. Past a limit of memory, they are an even sample."""
-        cases = self.loop.cases()
-        nominal = LoopResponses.until_at_rest(as_simulated(self.loop, cases[0]), self._gains)
+        cases = as_simulated(self.loop)
+        nominal = LoopResponses.until_at_rest(cases[0], self._gains)
         most = min(max(_MAX_NUMBERS // nominal.size, 2), len(cases))
         numbers = np.linspace(0, len(cases) - 1, most).round().astype(int).tolist()
-        others = {n: as_simulated(self.loop, cases[n]) for n in numbers[1:]}
-        found = {n: LoopResponses(case, self._gains, nominal.samples) for n, case in others.items()}
+        found = {n: LoopResponses(cases[n], self._gains, nominal.samples) for n in numbers[1:]}
         return {0: nominal} | found
 
     def responses(self, source: Source, path: Feedforward | None) -> list[Array]:

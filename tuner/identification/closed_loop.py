@@ -32,7 +32,7 @@ from mimoloop.tuner.identification.record import Record
 from mimoloop.tuner.identification.regression import Fit, background
 from mimoloop.tuner.identification.responses import HeldInput
 from mimoloop.tuner.identification.selection import best_fit, refitted
-from mimoloop.tuner.method import Progress
+from mimoloop.tuner.progress import Progress
 
 _CHOOSING, _MOST_ROUNDS, _SETTLED = (0, 2), 12, 3e-3  # the rounds that choose the forms
 _LEVELS = 2000  # in an instrument's range. Being free of noise, it then changes in few rows

@@ -20,7 +20,7 @@ from mimoloop.tuner.identification.record import Record
 from mimoloop.tuner.identification.regression import Fit, InitialState, background, input_of
 from mimoloop.tuner.identification.responses import HeldInput
 from mimoloop.tuner.identification.selection import MAX_READINGS, best_fit
-from mimoloop.tuner.method import Progress
+from mimoloop.tuner.progress import Progress
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -16,7 +16,8 @@ from mimoloop.errors import DesignError
 from mimoloop.stability.closed_loop import stable_loop
 from mimoloop.stability.open_loop import OpenLoop, open_loops
 from mimoloop.tuner.analysis.steady_gain import low_frequency_gain, pairing
-from mimoloop.tuner.method import Figure, Method, Progress, Proposal
+from mimoloop.tuner.method import Figure, Method, Proposal
+from mimoloop.tuner.progress import Progress
 from mimoloop.tuner.search.gain_form import TunedTerms
 
 _MOST_DETUNING = 1000.0

@@ -23,7 +23,8 @@ from mimoloop.stability.closed_loop import ClosedLoop
 from mimoloop.stability.open_loop import OpenLoop
 from mimoloop.stability.response import Response, largest_gain
 from mimoloop.tuner.analysis.steady_gain import low_frequency_gain, low_frequency_sensitivity
-from mimoloop.tuner.method import Figure, Method, Progress, Proposal
+from mimoloop.tuner.method import Figure, Method, Proposal
+from mimoloop.tuner.progress import Progress
 from mimoloop.tuner.search.bandwidth import PeakLimits, quickest
 from mimoloop.tuner.search.gain_form import TunedTerms
 from mimoloop.tuner.search.plant_scales import main_paths

@@ -20,7 +20,8 @@ from mimoloop.errors import DesignError
 from mimoloop.model.plant import Plant
 from mimoloop.stability.open_loop import OpenLoop
 from mimoloop.stability.response import Response, largest_gain
-from mimoloop.tuner.method import Figure, Method, Progress, Proposal
+from mimoloop.tuner.method import Figure, Method, Proposal
+from mimoloop.tuner.progress import Progress
 from mimoloop.tuner.search.bandwidth import PeakLimits, quickest
 from mimoloop.tuner.search.gain_form import TunedTerms
 from mimoloop.tuner.search.rational import StateSpace, rational_model, squared_down, without_delay

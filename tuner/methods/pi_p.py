@@ -17,7 +17,8 @@ import numpy as np
 
 from mimoloop.config.loop import Loop
 from mimoloop.stability.open_loop import open_loops
-from mimoloop.tuner.method import Figure, Method, Progress, Proposal
+from mimoloop.tuner.method import Figure, Method, Proposal
+from mimoloop.tuner.progress import Progress
 from mimoloop.tuner.search.bandwidth import CORNER_PEAK
 from mimoloop.tuner.search.descent.linearised import (
     Linearised,

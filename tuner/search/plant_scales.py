@@ -62,7 +62,7 @@ def weakest_gain(loop: Loop) -> float:
 
 def least_effort(cases: Sequence[OpenLoop]) -> float:
     """Q(0), which inverts the plant, in the weakest case."""
-    gains = [gain for case in cases if (gain := case.plant.steady_gain) is not None]
+    gains = [gain for case in cases if (gain := case.steady_gain) is not None]
     weakest = min((np.linalg.svd(gain, compute_uv=False)[-1] for gain in gains), default=np.inf)
     return float(1 / max(weakest, 1e-300))
 

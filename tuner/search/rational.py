@@ -8,7 +8,7 @@ from scipy import linalg
 
 from mimoloop.arrays import Array, ComplexArray
 from mimoloop.config.loop import Loop
-from mimoloop.model.plant import Block, Plant, resolvent
+from mimoloop.model.plant import Block, Plant, transfer
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +31,7 @@ class StateSpace:
 
     def response(self, frequencies: Array) -> ComplexArray:
         """P(jω), with shape (frequencies, outputs, inputs)."""
-        return np.asarray(self.c @ resolvent(self.a, self.b, 1j * frequencies))
+        return transfer(self.a[None], self.b[None], self.c[None], 1j * frequencies)[:, 0]
 
     def balanced(self) -> tuple[Self, Array]:
         """The minimal balanced realisation, and its Hankel singular values, largest first."""

@@ -42,7 +42,7 @@ def stabilising_start(
         return gains
 
     best, least = form.stack(), math.inf
-    settles = not any(case.plant.unstable_poles for case in peak_limits.cases)
+    settles = not any(case.dynamics.unstable_poles for case in peak_limits.cases)
     for step, families in _attempts(form, settles, admit(form.stack() + 1)[1] != 0):
         for family in families:
 

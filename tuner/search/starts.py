@@ -42,11 +42,24 @@ def other_starts(
     """
     random, aims = np.random.default_rng(seed), _inverting_pis(form)
     while True:
-        rays = [_FARTHEST * np.tensordot(random.normal(size=len(steps)), steps, 1)]
-        rays += [] if (aim := next(aims, None)) is None else [aim - centre]
-        for ray in rays:
-            judged = (judge(centre + share * ray) for share in _SHARES)
-            yield next((start for start in judged if start is not None), None)
+        yield drawn_start(centre, _FARTHEST * steps, judge, random)
+        if (aim := next(aims, None)) is not None:
+            yield _farthest(centre, aim - centre, judge)
+
+
+def drawn_start(
+    centre: Array,
+    steps: Array,
+    judge: Callable[[Array], StartT | None],
+    random: np.random.Generator,
+) -> StartT | None:
+    """One of those, on a ray that goes about once along each of the steps."""
+    return _farthest(centre, np.tensordot(random.normal(size=len(steps)), steps, 1), judge)
+
+
+def _farthest(centre: Array, ray: Array, judge: Callable[[Array], StartT | None]) -> StartT | None:
+    judged = (judge(centre + share * ray) for share in _SHARES)
+    return next((start for start in judged if start is not None), None)
 
 
 def _inverting_pis(form: TunedTerms) -> Iterator[Array]:

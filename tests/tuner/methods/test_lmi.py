@@ -25,7 +25,8 @@ def test_wood_berry_gives_the_papers_objective_and_gains():
     assert result.verification.low_frequency_sensitivity == pytest.approx(2.246, abs=0.002)
     for key, printed in PAPER_GAINS.items():
         np.testing.assert_allclose(getattr(result.controller, key), printed, atol=0.001)
-    assert len(messages) == result.figures["iterations"].value == 7
+    iterations = [each for each in messages if each.startswith("lmi iteration")]
+    assert len(iterations) == result.figures["iterations"].value == 7
 
     # The barrier goes on to the optimum itself, along a valley in which the paper stops.
     polished = tune(stored("wood-berry"))

@@ -32,7 +32,7 @@ class ErrorIntegrals:
 
     def __init__(self, cases: Sequence[OpenLoop]) -> None:
         loop, h = cases[0].loop, cases[0].loop.sample_time
-        slowest = max(*(case.plant.slowest_time for case in cases), *main_paths(loop).lags, h)
+        slowest = max(*(case.dynamics.slowest_time for case in cases), *main_paths(loop).lags, h)
         weights = np.array(loop.tune.iae.error_weights) / response_times(loop)
         self.weights, self.frequencies = weights[:, None], _frequencies(cases, slowest)
 
@@ -79,7 +79,7 @@ def _frequencies(cases: Sequence[OpenLoop], slowest: float) -> Array:
     """From next to zero up: logarithmic, and closer at a resonance or where a dead time turns."""
     lowest = 0.02 / slowest
     grid = np.unique(np.concatenate([case.frequencies(lowest, 0.0) for case in cases]))[::-3][::-1]
-    delays = np.unique([case.plant.delays for case in cases])
+    delays = np.unique([case.dynamics.delays for case in cases])
     followed = np.where(np.outer(grid[:-1], delays) < _DELAY_TURN, delays, 0.0).max(axis=1)
     parts = np.maximum(np.ceil(np.diff(grid) * followed / _DELAY_STEP), 1).astype(int)
     grid = np.interp(np.arange(parts.sum() + 1), np.append(0, parts.cumsum()), grid)

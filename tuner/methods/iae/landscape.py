@@ -27,6 +27,8 @@ from mimoloop.tuner.search.starts import even_steps
 _UNIT = 0.1  # of the unknowns, in steps of even effect. L-BFGS begins with a step of one unit.
 _FEWEST_ITERATIONS, _MOST_ITERATIONS = 12, 60  # in a round
 _WATCHED = 0.85  # of a limit: from here on, the case that uses most of it is looked at
+_THINNED = slice(None, None, 3)  # the frequencies by which steps are measured
+_CLOSE = 0.97  # to the highest on the grid, so that it may be the highest between its points
 _MOST_REFINED = 4  # cases for each limit, and peaks in each
 
 
@@ -64,7 +66,9 @@ class LeastError(Landscape[Trial]):
 
     def steps(self, gains: Array) -> Array:
         """Changes of these gains with an even effect on the errors and on the limited peaks."""
-        point, widths = self.on_grid(gains), np.gradient(np.log(self._grid[1:]))
+        grid = self._grid[_THINNED]
+        point = Point(grid, self._plants[0][_THINNED], self._terms[_THINNED], gains)
+        widths = np.gradient(np.log(grid[1:]))
         widths, metrics = np.append(widths[0], widths), []
         for upset in UPSETS:
             errors = upset(point).times(self._integrals.weights)
@@ -72,7 +76,7 @@ class LeastError(Landscape[Trial]):
         for limit in self._limits.peaks.values():
             if 0 in limit.cases:
                 shape = limit.shape(point)
-                size = np.maximum(limit.limit.at(self._grid), largest_gain(shape.value))
+                size = np.maximum(limit.limit.at(grid), largest_gain(shape.value))
                 metrics.append(shape.metric(2 * widths / widths.sum() / size**2))
         return even_steps(np.sum(metrics, axis=0)).T.reshape(-1, *gains.shape)
 
@@ -136,12 +140,15 @@ class LeastError(Landscape[Trial]):
         self, limit: PeakLimit, loops: list[ClosedLoop], swept: list[Point]
     ) -> float:
         """Where that is near the limit or over it, from between the points of the exact sweep."""
-        shares = {n: limit.shares(swept[n]).max() for n in limit.cases}
+        shares, largest = {}, 0.0
+        for n in sorted(limit.cases, key=lambda n: n not in self._watched):
+            shares[n] = limit.shares(swept[n], _CLOSE * largest).max()
+            largest = max(largest, shares[n])
         ranked = sorted(shares, key=lambda n: -shares[n])
-        if (largest := max(shares.values(), default=0.0)) > _WATCHED:
+        if largest > _WATCHED:
             self._watched.add(ranked[0])
         for n in ranked[:_MOST_REFINED]:
-            if shares[n] > 0.97 * max(largest, 1.0):
+            if shares[n] > _CLOSE * max(largest, 1.0):
                 peaks = loops[n].maxima(partial(self._shares, limit, loops[n], swept[n].gains))
                 largest = max(largest, peaks[0].value)
                 for peak in peaks[:_MOST_REFINED]:

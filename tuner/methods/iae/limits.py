@@ -4,7 +4,7 @@ A `price` is how many per cent of IAE are worth one per cent over the limit.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +12,7 @@ import numpy as np
 from mimoloop.arrays import Array, Indices
 from mimoloop.stability.limit import Limit
 from mimoloop.stability.open_loop import OpenLoop
-from mimoloop.stability.response import largest_gain
+from mimoloop.stability.response import largest_gain, may_exceed
 from mimoloop.tuner.analysis.margins import balancing
 from mimoloop.tuner.methods.iae.errors import ErrorIntegrals
 from mimoloop.tuner.search.descent.linearised import (
@@ -47,11 +47,10 @@ class PeakLimit:
         """The places at which it applies, among these numbers of cases."""
         return np.flatnonzero((self.cases.start <= cases) & (cases < self.cases.stop))
 
-    def shares(self, point: Point) -> Array:
-        """How much of the limit is used at each frequency."""
-        value = self._matrix(point).value
-        gain = largest_gain(balancing(value) * value if self.disk else value)
-        return gain / self.limit.at(point.frequencies)
+    def shares(self, point: Point, above: float = 0.0) -> Array:
+        """How much of the limit is used at each frequency, where that is `above` some share."""
+        value = self._matrix(point).value / self.limit.at(point.frequencies)[:, None, None]
+        return largest_gain(balancing(value) * value if self.disk else value, above)
 
     def around(self, start: Point, at: Indices, lowest: float) -> Callable[[Point], Excess]:
         """The excess at these places, for gains near the start's; none under `lowest`."""
@@ -63,7 +62,7 @@ class PeakLimit:
             matrix = self._matrix(point)
             value = factors * matrix.value[at]
             gram = value.conj().mT @ value
-            near = np.abs(gram).sum(axis=2).max(axis=1) > np.exp(2 * lowest)  # by Gershgorin
+            near = may_exceed(gram, np.exp(2 * lowest))
             squares, vectors = np.linalg.eigh(gram[near])
             squares = np.maximum(squares, 1e-30)
 
@@ -79,7 +78,7 @@ class PeakLimit:
         shape = self.shape(point)
         if not self.disk:
             return shape
-        return Linearised(shape.value - np.eye(shape.value.shape[1]) / 2, shape.left, shape.right)
+        return replace(shape, value=shape.value - np.eye(shape.value.shape[1]) / 2)
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,9 +14,10 @@ from mimoloop.arrays import Array, Indices
 from mimoloop.tuner.methods.iae.errors import UPSETS, ErrorIntegrals
 from mimoloop.tuner.methods.iae.limits import Excess, Limits
 from mimoloop.tuner.search.descent.linearised import Linearised, Point
+from mimoloop.tuner.search.soft_maximum import soft_maximum
 
 _CASE_SLACK = 0.05  # a case whose IAE is this much under the worst counts a third as much
-_NEGLIGIBLE = 14  # slacks under a limit
+_NEGLIGIBLE = 10  # slacks under a limit
 
 
 class Merit:
@@ -63,7 +64,7 @@ class Merit:
         parts = self._parts(errors)
         sizes = np.sqrt(parts**2 + rounding**2)
         totals = (sizes - rounding).sum(axis=(1, 2, 3))
-        worst, shares = _soft_maximum(np.log(totals), _CASE_SLACK)
+        worst, shares = soft_maximum(np.log(totals), _CASE_SLACK)
         slope = (shares / totals)[:, None, None, None] * self._integrals.weights * parts / sizes
         return worst / 2, self._integrals.gradient(errors, slope / 2)
 
@@ -71,12 +72,5 @@ class Merit:
 def _penalty(excess: Excess, price: float, slack: float) -> tuple[float, Array | float]:
     if not excess.values.size:
         return 0.0, 0.0
-    highest, shares = _soft_maximum(np.append(excess.values, 0.0), slack)
+    highest, shares = soft_maximum(np.append(excess.values, 0.0), slack)
     return price * highest, excess.gradient(price * shares[:-1].reshape(excess.values.shape))
-
-
-def _soft_maximum(values: Array, slack: float) -> tuple[float, Array]:
-    """And its derivative with respect to each value."""
-    top = values.max()
-    terms = np.exp((values - top) / slack)
-    return float(top + slack * np.log(terms.sum())), terms / terms.sum()

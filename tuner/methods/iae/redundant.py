@@ -4,12 +4,8 @@ The anti-windup then has the others make up for it, by their steady gains. But t
 own speed, so gains that suit a quick valve can set a slow one swinging.
 """
 
-from copy import copy
-from functools import partial
-
 import numpy as np
 
-from mimoloop.arrays import Array, ComplexArray
 from mimoloop.control.saturation import projection_at_limit, without_ties
 from mimoloop.stability.open_loop import OpenLoop
 
@@ -18,7 +14,7 @@ _MOST_HELP = 10.0  # scales for each one that is lacking; such helpers soon reac
 
 def at_limits(nominal: OpenLoop) -> list[OpenLoop]:
     """One for each actuator that has limits, and that the others can stand in for."""
-    gain, actuators = nominal.plant.steady_gain, nominal.loop.actuators
+    gain, actuators = nominal.steady_gain, nominal.loop.actuators
     if gain is None or len(gain) >= len(actuators):
         return []
     metric, cases = without_ties(gain.T @ gain), []
@@ -30,11 +26,5 @@ def at_limits(nominal: OpenLoop) -> list[OpenLoop]:
             and makes_up
             and np.abs(sharing).max() < _MOST_HELP
         ):
-            cases.append(case := copy(nominal))
-            case.name = f"{actuator.name} at a limit"
-            case.response = partial(_shared, nominal, sharing)
+            cases.append(nominal.behind(sharing, f"{actuator.name} at a limit"))
     return cases
-
-
-def _shared(nominal: OpenLoop, sharing: Array, s: ComplexArray) -> ComplexArray:
-    return nominal.response(s) @ sharing

@@ -15,12 +15,13 @@ from mimoloop.stability.limit import Limit, out_of_reach
 from mimoloop.stability.open_loop import open_loops
 from mimoloop.tuner.analysis.obstacles import why_hard
 from mimoloop.tuner.analysis.scales import with_scales
-from mimoloop.tuner.method import Figure, Progress, Proposal
+from mimoloop.tuner.method import Figure, Proposal
 from mimoloop.tuner.methods.iae.errors import ErrorIntegrals
 from mimoloop.tuner.methods.iae.landscape import LeastError, Trial
 from mimoloop.tuner.methods.iae.limits import Limits, TravelLimit
 from mimoloop.tuner.methods.iae.settings import DISK_MARGIN, SIDES, limits_of
 from mimoloop.tuner.methods.iae.unit_free import unit_free
+from mimoloop.tuner.progress import Progress
 from mimoloop.tuner.search import plant_scales
 from mimoloop.tuner.search.bandwidth import CORNER_PEAK, PeakLimits
 from mimoloop.tuner.search.descent.linearised import Point
@@ -70,7 +71,8 @@ def propose(given: Loop, progress: Progress) -> Proposal:
 def _search(form: TunedTerms, landscape: LeastError, first: Array, progress: Progress) -> Trial:
     loop, slack = form.loop, _ROUGH[0][0]
     elements, cases = loop.gain_scales.size, len(loop.cases())
-    usual = min(2 if elements <= 6 else 4, max(200 // (elements * cases), 1))
+    most = 2 if elements <= 6 else 4 if elements <= 64 else 1  # above that, the first always won
+    usual = min(most, max(200 // (elements * cases), 1))
     count = loop.tune.iae.starts or usual
 
     def report(what: str, number: int, trial: Trial) -> None:

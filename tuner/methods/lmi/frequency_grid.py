@@ -36,7 +36,7 @@ class FrequencyGrid:
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
         self.case, self.frequency = np.zeros(0, np.intp), np.zeros(0)
-        self.plant = np.zeros((0, *problem.cases[0].plant.shape), complex)
+        self.plant = np.zeros((0, *problem.cases[0].dynamics.shape), complex)
 
     def add(self, case: int, frequencies: Array) -> Indices:
         """Append these, and give their indices."""

@@ -93,6 +93,6 @@ def pose(loop: Loop) -> Problem:
     # It heeds only the top of each limit, since slowness alone cannot meet the rest.
     tops = {name: max(limits[name].values) for name in "STQ"}
     start = stabilising_start(form, PeakLimits(cases, tops, tops), structure.admit)
-    times = [cases[0].plant.slowest_time, *plant_scales.main_paths(loop).lags, loop.sample_time]
+    times = [cases[0].dynamics.slowest_time, *plant_scales.main_paths(loop).lags, loop.sample_time]
     lowest = 0.01 / max(*times, 0.0 if of_disturbance else action.error(start))
     return Problem(form, cases, structure, action, of_disturbance, limits, defaults, start, lowest)

@@ -10,11 +10,12 @@ from mimoloop.arrays import Array
 from mimoloop.config.loop import Loop
 from mimoloop.errors import DesignError
 from mimoloop.stability.limit import Limit, out_of_reach
-from mimoloop.tuner.method import Figure, Progress, Proposal
+from mimoloop.tuner.method import Figure, Proposal
 from mimoloop.tuner.methods.lmi.frequency_grid import true_peaks
 from mimoloop.tuner.methods.lmi.interior_point import FROM_AFAR, NEARBY, POLISH, InteriorPoint
 from mimoloop.tuner.methods.lmi.problem import Objective, Problem, pose
 from mimoloop.tuner.methods.lmi.steps import RestrictionSolver
+from mimoloop.tuner.progress import Progress
 
 _Goal: TypeAlias = Callable[
     [], tuple[Mapping[str, Limit], Objective]

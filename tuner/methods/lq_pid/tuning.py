@@ -12,8 +12,9 @@ from mimoloop.config.loop import Loop
 from mimoloop.errors import DesignError
 from mimoloop.model.plant import Plant
 from mimoloop.stability.open_loop import open_loops
-from mimoloop.tuner.method import Figure, Progress, Proposal
+from mimoloop.tuner.method import Figure, Proposal
 from mimoloop.tuner.methods.lq_pid.velocity import covariance, regulator, velocity_form
+from mimoloop.tuner.progress import Progress
 from mimoloop.tuner.search import plant_scales
 from mimoloop.tuner.search.bandwidth import CORNER_PEAK
 from mimoloop.tuner.search.descent.linearised import Linearised, Point
@@ -116,12 +117,12 @@ def _energy(weights: Weights, h: float, point: Point) -> Linearised:
     """√Q e over √R Δu, after each load step and then after each pulse of noise."""
     response, difference = point.response, h / point.terms[:, 1, None, None]  # 1 − z⁻¹
     noise = np.diag(weights.noise)[:, weights.noise > 0]
-    loads = response.matrix("R") / difference
+    loads = point.load / difference
     measured = np.concatenate([loads, response.sensitivity @ noise], axis=2)
     error = np.concatenate([loads, -response.matrix("T") @ noise], axis=2)
     q, r = np.sqrt(weights.error)[:, None], np.sqrt(weights.effort)[:, None] * difference
     return Linearised(
         np.concatenate([q * error, r * (response.feedback @ measured)], axis=1),
-        np.concatenate([-q * response.matrix("R"), r * response.input_sensitivity], axis=1),
-        point.through_terms(measured),
+        np.concatenate([-q * point.load, r * point.at_input], axis=1),
+        point.fed(measured),
     )

@@ -16,8 +16,9 @@ from mimoloop.config.tables.scenarios import Scenario
 from mimoloop.errors import InputError
 from mimoloop.sim.acceptance import evaluate
 from mimoloop.sim.acceptance.evaluate import EvaluateFunction
-from mimoloop.tuner.method import Method, Progress, Proposal
+from mimoloop.tuner.method import Method, Proposal
 from mimoloop.tuner.methods.spec.search import Designs, propose
+from mimoloop.tuner.progress import Progress
 
 NAME = "spec"
 

@@ -5,23 +5,20 @@ again just so. Then, with σ the signals that it fed to each gain matrix,
 
     Δu = (I + F P)⁻¹ Σ term · ΔK σ,    Δy = P Δu,
 
-where F has the new gains. For a linear loop that is exact however large ΔK is. The transforms are
-FFTs on a circle just outside the unit one, so that the end of a run does not wrap into its start.
+where F has the new gains. For a linear loop that is exact however large ΔK is.
 """
 
-import math
 from collections.abc import Callable, Sequence
 from typing import Protocol
 
 import numpy as np
-from numpy import fft
 
 from mimoloop.arrays import Array, ComplexArray
 from mimoloop.sim.acceptance.evaluate import Evaluation
 from mimoloop.stability.open_loop import OpenLoop
+from mimoloop.tuner.analysis.circle import Circle
 from mimoloop.tuner.search.gain_form import TunedTerms
 
-_WRAP = 1e-7  # how much of the end does reach the start
 _NUDGE = 0.003  # along each direction, for a slope from the simulator
 
 
@@ -41,18 +38,16 @@ class LinearPrediction:
     def __init__(self, form: TunedTerms, case: OpenLoop, gains: Array, run: Evaluation) -> None:
         loop, (samples, count) = form.loop, run.readings.shape
         self._gains, self._base, self._count = gains, np.nan_to_num(run.signals.T), count
-        self._size = min(odd * 2 ** math.ceil(math.log2(samples / odd + 1)) for odd in (1, 3, 5, 9))
-        decay = -np.log(_WRAP) / self._size
-        self._window = np.exp(-decay * np.arange(samples))
-        s = (decay + 2j * np.pi * fft.rfftfreq(self._size)) / loop.sample_time
+        self._circle = Circle.around(samples, loop.sample_time)
+        s = self._circle.s
         self._plant, self._terms = case.response(s), form.terms_at(s, continuous=False)
         self._scales = np.array([signal.scale for signal in loop.signals])[:, None]
 
         # The law takes over at rest, so only changes since then reach the gains.
         seen = np.where(np.isfinite(run.readings), run.readings, self._base[:count].T)
         before = [signal.initial_setpoint for signal in loop.measurements]
-        changes = np.array([seen - self._base[:count, 0], run.setpoints - before])
-        moved, asked = fft.rfft(changes.mT / self._scales[:count] * self._window, self._size).mT
+        changes = seen - self._base[:count, 0], run.setpoints - before
+        moved, asked = (self._circle.spectrum(each / loop.measurement_scales) for each in changes)
         fed = [asked - moved if name in ("kp", "ki") else -moved for name in form.names]
         self._fed = self._terms[:, :, None] * np.stack(fed, axis=1)
         self._solved: tuple[bytes, ComplexArray, ComplexArray] | None = None
@@ -78,8 +73,7 @@ class LinearPrediction:
         return self._solved[1:]
 
     def _in_time(self, spectra: ComplexArray) -> Array:
-        signals = fft.irfft(np.ascontiguousarray(spectra.T), self._size)[..., : len(self._window)]
-        return np.asarray(signals * (self._scales / self._window))
+        return np.asarray(self._circle.in_time(spectra).T * self._scales)
 
 
 class TangentPrediction:

@@ -52,7 +52,7 @@ class SpecProblem(Problem):
             open_loops(loop),
         )
         if has_linear_flaws(loop):
-            cases[:0] = (as_simulated(loop, case) for case in loop.cases())
+            cases[:0] = as_simulated(loop)
         action = integral_action(low_frequency_gain(loop), of_disturbance=integrates(loop))
         return cls(
             form,
@@ -69,7 +69,7 @@ class SpecProblem(Problem):
             min(s.duration / 3, 2 * (s.expect.settling_time or math.inf)) for s in loop.scenarios
         )
         limit = _WEAKER_THAN_THE_START * error if integrates(loop) else max(1.1 * error, *times)
-        unstable = any(case.plant.unstable_poles for case in self.cases)
+        unstable = any(case.dynamics.unstable_poles for case in self.cases)
         if unstable and loop.tune.spec.s_max is None and start.s_peak > 1.05 * CORNER_PEAK:
             s_limit = SensitivityConstraint(1.1 * start.s_peak, firm=True)
         return replace(self, s_limit=s_limit, error_limit=limit)

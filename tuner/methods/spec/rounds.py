@@ -9,7 +9,7 @@ earn nothing, so the gains change no more than they must.
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 
@@ -19,7 +19,9 @@ from mimoloop.tuner.methods.spec.prediction import Prediction
 from mimoloop.tuner.methods.spec.problem import SpecProblem
 from mimoloop.tuner.search.descent.linearised import Linearised, sensitivity
 from mimoloop.tuner.search.descent.problem import Trial
-from mimoloop.tuner.search.descent.trust_region import guard_points, metric_basis
+from mimoloop.tuner.search.descent.rounds import Landscape, in_rounds
+from mimoloop.tuner.search.descent.trust_region import Step, guard_points
+from mimoloop.tuner.search.starts import even_steps
 
 Run: TypeAlias = tuple[str, int]  # a scenario, and the number of a case
 Expectation: TypeAlias = tuple[str, str]  # a scenario, and a label
@@ -29,7 +31,7 @@ MARGIN = 0.1
 _OWN_SHARE, _OWN_MARGIN = 0.2, 0.01
 _S_PRICE, _S_AIM = 30.0, 0.99  # a peak moves between the points at which it is held
 _FLOOR_AIM = 0.97
-_MAX_ROUNDS, _MAX_ROWS, _MAX_RUNS = 25, 250, 20
+_MAX_ROWS, _MAX_RUNS = 250, 20
 _LEAST_GAIN = 0.003
 
 
@@ -75,7 +77,7 @@ class ConstraintValues:
 
 
 @dataclass(frozen=True, eq=False)
-class Surrogate:
+class Surrogate(Landscape[ConstraintValues]):
     """The constraints on each run, and how it is predicted."""
 
     problem: SpecProblem
@@ -93,40 +95,39 @@ class Surrogate:
 
     def descend(self, start: Trial, report: Callable[[ConstraintValues], None]) -> ConstraintValues:
         """A local minimum of the merit."""
-        best, seen, radius = self.score(start), [start], 0.5
-        for _ in range(_MAX_ROUNDS):
-            report(best)
-            if best.merit < -0.95 * MARGIN or radius < 2e-3:
-                break
-            trial, promised = self.step(best, radius, seen[-4:])
-            if abs(promised - best.merit) < _LEAST_GAIN:
-                break
-            seen += [trial] if trial else []
-            if trial is None or (found := self.score(trial)).merit >= best.merit:
-                radius /= 2 if trial else 4
-            else:
-                best, radius = found, min(2 * radius, 2.0)
-        return best
+        stages = [(0.0, _LEAST_GAIN)]
+        return in_rounds(self, self.score(start), stages, lambda _, best: report(best))
 
-    def step(
-        self, start: ConstraintValues, radius: float, seen: Sequence[Trial]
-    ) -> tuple[Trial | None, float]:
-        """The gains that SLSQP reaches if they are stable, and the merit that it expects."""
-        gains, promised = _Round(self, start, seen).solve(radius)
-        return self.problem.trial(gains) if np.isfinite(gains).all() else None, promised
+    def propose(
+        self, best: ConstraintValues, seen: Sequence[ConstraintValues], radius: float, _: float, /
+    ) -> tuple[Array, float]:
+        """No step, once everything is met with its margin."""
+        if best.merit < -0.95 * MARGIN:
+            return best.trial.gains, best.merit
+        return _Round(self, best, [each.trial for each in seen[-4:]]).solve(radius / 2)
+
+    def trial(self, gains: Array) -> ConstraintValues | None:
+        """As predicted."""
+        return None if (trial := self.problem.trial(gains)) is None else self.score(trial)
+
+    def merit(self, trial: ConstraintValues, slack: float) -> float:
+        """It knows no slack."""
+        return trial.merit
+
+    def step(self, start: ConstraintValues, radius: float) -> Trial | None:
+        """The gains that one round reaches, if they are stable."""
+        gains = _Round(self, start, []).solve(radius)[0]
+        return self.problem.trial(gains) if np.isfinite(gains).all() else None
 
 
 def directions(problem: SpecProblem, trial: Trial) -> Array:
     """Changes of the gains that each alter S, or the response to the set points, about alike."""
     point = guard_points(problem, trial, [])
-    s, names = sensitivity(point), problem.form.names
-    from_error = np.array([name in ("kp", "ki") for name in names])[:, None, None, None]
-    fed = np.where(
-        from_error, s.right, s.right - point.through_terms(np.eye(s.value.shape[1]) + 0j)
-    )
+    s = sensitivity(point)
+    from_setpoints = replace(s, fed=point.fed_by_setpoints(s.value))
     weights = np.full(len(point.frequencies), 1 / len(point.frequencies))
-    metric = s.metric(weights / trial.s_peak**2) + Linearised(s.value, s.left, fed).metric(weights)
-    return np.asarray(metric_basis(metric).T.reshape(-1, *trial.gains.shape))
+    metric = s.metric(weights / trial.s_peak**2) + from_setpoints.metric(weights)
+    return np.asarray(even_steps(metric).T.reshape(-1, *trial.gains.shape))
 
 
 class _Round:
@@ -154,34 +155,19 @@ class _Round:
         self._owners = np.eye(len(self._expectations))[list(map(self._expectations.index, of))]
 
     def solve(self, radius: float) -> tuple[Array, float]:
-        from scipy.optimize import minimize  # slow to import, which other methods are spared
-
         start, size, count = self._start, len(self._directions), len(self._expectations)
         own = [max(start.excesses[each], -_OWN_MARGIN) for each in self._expectations]
         over = max(self._guarded(start.trial.gains)[0].max(), 0.0)
         prices = np.concatenate([np.zeros(size), np.full(count, _OWN_SHARE), [1.0, _S_PRICE]])
         values = lru_cache(1)(lambda x: self._values(np.frombuffer(x)))
-        rooms: Any = {
-            "type": "ineq",
-            "fun": lambda x: self._ceilings @ x[size:] - values(x[:size].tobytes()),
-            "jac": lambda x: np.hstack([-self._slopes(x[:size]), self._ceilings]),
-        }
-        objective: Any = lambda x: (prices @ x, prices)  # noqa: E731
-        floors = [*[-_OWN_MARGIN] * count, -MARGIN, 0.0]
-        with np.errstate(all="ignore"):
-            try:
-                result = minimize(
-                    objective,
-                    np.concatenate([np.zeros(size), own, [start.worst, over]]),
-                    jac=True,
-                    method="SLSQP",
-                    bounds=[(-radius, radius)] * size + [(floor, 1e3) for floor in floors],
-                    constraints=rooms,
-                    options={"maxiter": 15, "ftol": 1e-4},
-                )
-            except np.linalg.LinAlgError:
-                return np.full(start.trial.gains.shape, np.nan), np.nan
-        return self._gains(result.x[:size]), float(result.fun) + _OWN_SHARE * _OWN_MARGIN * count
+        step, merit = Step(
+            size,
+            [*((each, -_OWN_MARGIN) for each in own), (start.worst, -MARGIN), (over, 0.0)],
+            lambda x: (float(prices @ x), prices),
+            lambda x: self._ceilings @ x[size:] - values(x[:size].tobytes()),
+            lambda x: np.hstack([-self._slopes(x[:size]), self._ceilings]),
+        ).within(radius, iterations=15, tolerance=1e-4)
+        return self._gains(step), merit + _OWN_SHARE * _OWN_MARGIN * count
 
     @cached_property
     def _ceilings(self) -> Array:
@@ -214,17 +200,7 @@ class _Round:
         """The excess of S at each point, then that of the floor; and their gradients."""
         problem, top = self._surrogate.problem, _S_AIM * self._start.s_max
         values, slopes = sensitivity(replace(self._guards, gains=gains)).singular_values(1)
-        action, only_ki = problem.action, np.eye(len(gains))[1, :, None, None, None]
-        integral = Linearised(
-            *(
-                each + 0j
-                for each in (
-                    action.matrix(gains[1])[None],
-                    action.left[None],
-                    only_ki * action.right,
-                )
-            )
-        )
+        integral = Linearised.of_one_matrix(gains, 1, problem.action.left, problem.action.right)
         sizes, growth = integral.singular_values(gains.shape[2])
         limit = _FLOOR_AIM * problem.error_limit
         return np.append(values / top - 1, 1 - limit * sizes), np.vstack(

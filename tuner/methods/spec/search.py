@@ -16,7 +16,7 @@ from mimoloop.sim.acceptance.evaluate import EvaluateFunction
 from mimoloop.sim.scenarios.episodes import moves_a_disturbance
 from mimoloop.stability.limit import Limit, out_of_reach
 from mimoloop.tuner.feedforward.design import wants_feedforward
-from mimoloop.tuner.method import Figure, Progress, Proposal
+from mimoloop.tuner.method import Figure, Proposal
 from mimoloop.tuner.methods.spec.infeasibility import explain_infeasibility, soonest_settled
 from mimoloop.tuner.methods.spec.problem import SpecProblem
 from mimoloop.tuner.methods.spec.rounds import MARGIN, ConstraintValues, Surrogate, directions
@@ -25,9 +25,11 @@ from mimoloop.tuner.methods.spec.scenario_runner import (
     ScenarioRunner,
     SimulatedCandidate,
 )
+from mimoloop.tuner.progress import Progress
 from mimoloop.tuner.search.bandwidth import CORNER_PEAK
 from mimoloop.tuner.search.descent.problem import Trial
 from mimoloop.tuner.search.descent.slsqp import cautious_start
+from mimoloop.tuner.search.starts import drawn_start
 
 Designs: TypeAlias = Callable[[Progress], Iterable[tuple[str, Controller]]]
 
@@ -108,9 +110,8 @@ class _Search:
         for number in range(1, _RANDOM_STARTS + 1):
             assert self.best is not None, "a first start is always played"
             around = directions(problem, centre := self.best.score.trial)
-            ray = np.tensordot(random.normal(size=len(around)), around, 1) / math.sqrt(len(around))
-            trials = (problem.trial(centre.gains + length * ray) for length in (1, 0.5, 0.2))
-            if (trial := next(filter(None, trials), None)) is not None:
+            steps = around / math.sqrt(len(around))
+            if (trial := drawn_start(centre.gains, steps, problem.trial, random)) is not None:
                 yield f"random start {number}", trial
 
     def follow(self, name: str, start: Trial) -> None:
@@ -173,7 +174,7 @@ class _Search:
         for _ in range(_MAX_CORRECTIONS):
             surrogate, before = self._runner.surrogate(now, tangents), now
             for _ in range(3):
-                trial = surrogate.step(now.score, radius, [])[0]
+                trial = surrogate.step(now.score, radius)
                 if trial is not None and (evaluated := self._judge(trial)).rank < now.rank:
                     now, radius = evaluated, min(2 * radius, 1.0)
                     break

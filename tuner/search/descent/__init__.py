@@ -4,6 +4,6 @@ Such costs are blind to stability. So each step stays within a trust region, and
 exact loops before it is accepted (`rounds`). Its gradients are analytic (`linearised`). A limit on
 ‖S‖∞ in every case keeps it away from the edge.
 
-For a cost made of norms (`problem`), `slsqp` takes the steps, on the few frequencies that
-`trust_region` picks. The method `iae` takes its own.
+`trust_region` takes a step by SLSQP, on the few frequencies that matter: for a cost made of norms
+(`problem` and `slsqp`), and for the method `spec`. The method `iae` takes its own.
 """

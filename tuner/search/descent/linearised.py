@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TypeAlias
+from typing import NamedTuple, Self, TypeAlias
 
 import numpy as np
 
@@ -11,6 +11,18 @@ from mimoloop.arrays import Array, ComplexArray, Indices
 from mimoloop.stability.response import Response
 
 _ALL = slice(None)
+
+
+class Fed(NamedTuple):
+    """A signal that is fed back. What reaches the gain matrix t is `terms[:, t]` times it."""
+
+    terms: ComplexArray
+    signal: ComplexArray
+
+    @property
+    def reaching(self) -> ComplexArray:
+        """That, along the first axis."""
+        return np.asarray(self.terms.T[:, :, None, None] * self.signal)
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,33 +42,31 @@ class Point:
         """The closed loop."""
         return Response(self.frequencies, self.plant, np.tensordot(self.terms, self.gains, 1))
 
-    def through_terms(self, signal: ComplexArray) -> ComplexArray:
-        """What reaches each gain matrix when this signal is fed back."""
-        return np.asarray(self.terms.T[:, :, None, None] * signal)
-
     @cached_property
     def load(self) -> ComplexArray:
         """R, which also carries any change of the gains to the measurements."""
         return self.response.matrix("R")
 
     @cached_property
-    def from_noise(self) -> ComplexArray:
-        """What reaches each gain matrix from a disturbance of the measurements."""
-        return self.through_terms(self.response.sensitivity)
+    def at_input(self) -> ComplexArray:
+        """S for the loop broken at the actuators, without another inverse."""
+        return np.asarray(np.eye(self.plant.shape[2]) - self.response.feedback @ self.load)
 
     @cached_property
-    def from_loads(self) -> ComplexArray:
-        """The same from a disturbance of the actuators."""
-        return self.through_terms(self.load)
-
-    @cached_property
-    def from_setpoints(self) -> tuple[ComplexArray, ComplexArray]:
-        """The error, and what reaches each gain matrix."""
+    def setpoint_error(self) -> ComplexArray:
+        """From the set points to the error. It is S if every term acts on the error."""
         inner = np.tensordot(self.terms[:, 2:], self.gains[2:], 1)
-        error = self.response.sensitivity + self.load @ inner
-        reaching = self.through_terms(error)
-        reaching[2:] -= self.terms.T[2:, :, None, None] * np.eye(error.shape[1])  # −y is e − r
-        return error, reaching
+        return self.response.sensitivity + self.load @ inner
+
+    def fed(self, signal: ComplexArray) -> list[Fed]:
+        """For a disturbance that does this to the measurements."""
+        return [Fed(self.terms, signal)]
+
+    def fed_by_setpoints(self, error: ComplexArray) -> list[Fed]:
+        """For set points that leave this error. The further matrices see −y, which is e − r."""
+        further = self.terms * (np.arange(len(self.gains)) >= 2)
+        identity = np.eye(error.shape[1], dtype=complex)
+        return [*self.fed(error), Fed(-further, np.broadcast_to(identity, error.shape))]
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +75,18 @@ class Linearised:
 
     value: ComplexArray
     left: ComplexArray
-    right: ComplexArray
+    fed: list[Fed]
+
+    @classmethod
+    def of_one_matrix(cls, gains: Array, index: int, left: Array, right: Array) -> Self:
+        """The product left · gains[index] · right, which has no frequency."""
+        fed = Fed(np.eye(len(gains), dtype=complex)[None, index], right[None] + 0j)
+        return cls((left @ gains[index] @ right)[None] + 0j, left[None] + 0j, [fed])
+
+    @property
+    def right(self) -> ComplexArray:
+        """What reaches each gain matrix."""
+        return np.asarray(sum(each.reaching for each in self.fed))
 
     def singular_values(self, count: int) -> tuple[Array, Array]:
         """The largest few at every frequency in one list, and the gradient of each."""
@@ -78,8 +99,8 @@ class Linearised:
     def gradient(self, slope: ComplexArray | Array, at: Indices | slice = _ALL) -> Array:
         """That of Re Σ conj(slope) · value, over every entry at these frequencies."""
         inward = self.left[at].mT @ slope.conj()
-        gradient = np.tensordot(inward, self.right[:, at], ((0, 2), (1, 3))).real
-        return np.asarray(gradient.transpose(1, 0, 2).ravel())
+        parts = [np.tensordot(terms[at].T, inward @ fed[at].mT, 1) for terms, fed in self.fed]
+        return np.asarray(np.sum(parts, axis=0).real.ravel())
 
     def squares(self, weights: Array) -> tuple[float, Array]:
         """The weighted sum of every entry's squared magnitude, and its gradient."""
@@ -88,12 +109,14 @@ class Linearised:
 
     def times(self, factor: ComplexArray | Array) -> "Linearised":
         """With a factor for each frequency, or for each row at each."""
-        return Linearised(factor * self.value, factor * self.left, self.right)
+        return Linearised(factor * self.value, factor * self.left, self.fed)
 
     def metric(self, weights: Array) -> Array:
         """M such that dKᵀ M dK is the weighted sum of the change's squared magnitudes."""
         rows = weights[:, None, None] * (self.left.conj().mT @ self.left)
-        columns = np.einsum("tnjb,unlb->ntjul", self.right.conj(), self.right)
+        right = self.right.swapaxes(0, 1)
+        stacked = right.reshape(len(right), -1, right.shape[3])
+        columns = (stacked.conj() @ stacked.mT).reshape(*right.shape[:3], *right.shape[1:3])
         metric = np.tensordot(rows, columns, (0, 0)).real.transpose(2, 0, 3, 4, 1, 5)
         return np.asarray(metric.reshape(np.prod(metric.shape[:3]), -1))
 
@@ -103,37 +126,37 @@ Shape: TypeAlias = Callable[[Point], Linearised]
 
 def sensitivity(point: Point) -> Linearised:
     """S, for which dS = −S P dF S."""
-    return Linearised(point.response.sensitivity, -point.load, point.from_noise)
+    s = point.response.sensitivity
+    return Linearised(s, -point.load, point.fed(s))
 
 
 def complementary_sensitivity(point: Point) -> Linearised:
     """T."""
-    return Linearised(point.response.matrix("T"), point.load, point.from_noise)
+    response = point.response
+    return Linearised(response.matrix("T"), point.load, point.fed(response.sensitivity))
 
 
 def input_sensitivity(point: Point) -> Linearised:
     """S for the loop broken at the actuators."""
-    at_input = point.response.input_sensitivity
-    return Linearised(at_input, -at_input, point.from_loads)
+    return Linearised(point.at_input, -point.at_input, point.fed(point.load))
 
 
 def effort(point: Point) -> Linearised:
     """Q."""
     response = point.response
-    return Linearised(response.matrix("Q"), response.input_sensitivity, point.from_noise)
+    return Linearised(response.matrix("Q"), point.at_input, point.fed(response.sensitivity))
 
 
 def setpoint_effort(point: Point) -> Linearised:
     """From the set points to the actuators."""
-    at_input = point.response.input_sensitivity
-    forward = np.tensordot(point.terms[:, :2], point.gains[:2], 1)
-    return Linearised(at_input @ forward, at_input, point.from_setpoints[1])
+    forward = point.at_input @ np.tensordot(point.terms[:, :2], point.gains[:2], 1)
+    return Linearised(forward, point.at_input, point.fed_by_setpoints(point.setpoint_error))
 
 
 def setpoint_error(point: Point) -> Linearised:
-    """From the set points to the error. It is S if every term acts on the error."""
-    error, reaching = point.from_setpoints
-    return Linearised(error, -point.load, reaching)
+    """From the set points to the error."""
+    error = point.setpoint_error
+    return Linearised(error, -point.load, point.fed_by_setpoints(error))
 
 
 def step_error(point: Point) -> Linearised:
@@ -143,13 +166,10 @@ def step_error(point: Point) -> Linearised:
 
 def load_error(point: Point) -> Linearised:
     """The measurements after a step of the load on each actuator."""
-    return Linearised(point.load, -point.load, point.from_loads).times(
-        point.terms[:, 1, None, None]
-    )
+    load = Linearised(point.load, -point.load, point.fed(point.load))
+    return load.times(point.terms[:, 1, None, None])
 
 
 def gain_matrix(gains: Array, index: int) -> Linearised:
     """One of the gain matrices itself."""
-    terms, actuators, measurements = gains.shape
-    right = np.multiply.outer(np.arange(terms) == index, np.eye(measurements, dtype=complex)[None])
-    return Linearised(gains[None, index] + 0j, np.eye(actuators, dtype=complex)[None], right)
+    return Linearised.of_one_matrix(gains, index, *map(np.eye, gains.shape[1:]))

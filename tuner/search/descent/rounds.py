@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from itertools import count
 from typing import Generic, TypeVar
 
 import numpy as np
@@ -42,10 +43,11 @@ def in_rounds(
     report: Callable[[int, TrialT], None],
 ) -> TrialT:
     """A local minimum. A stage is a slack, and the least gain that is worth another round."""
-    best, seen, radius = start, [start], 1.0
+    best, seen, radius, rounds = start, [start], 1.0, count(1)
     for slack, least_gain in stages:
         radius = max(radius, 0.25)
         for _ in range(_MAX_ROUNDS):
+            report(next(rounds), best)
             gains, promised = landscape.propose(best, seen, radius, slack)
             if abs(landscape.merit(best, slack) - promised) < least_gain or radius < 1e-3:
                 break
@@ -55,7 +57,6 @@ def in_rounds(
                 radius /= 4
             elif landscape.merit(trial, slack) < landscape.merit(best, slack):
                 best, radius = trial, min(2 * radius, 4.0)
-                report(len(seen) - 1, best)
             elif landscape.only_gives_back(best, trial):
                 break
             else:

@@ -3,19 +3,19 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 
 from mimoloop.arrays import Array
-from mimoloop.tuner.method import Progress
+from mimoloop.tuner.progress import Progress
 from mimoloop.tuner.search.bandwidth import PeakLimits
 from mimoloop.tuner.search.descent.linearised import Point, gain_matrix, sensitivity
 from mimoloop.tuner.search.descent.problem import Problem, Trial
 from mimoloop.tuner.search.descent.rounds import Landscape, in_rounds
-from mimoloop.tuner.search.descent.trust_region import guard_points, key_frequencies, metric_basis
+from mimoloop.tuner.search.descent.trust_region import Step, guard_points, key_frequencies
 from mimoloop.tuner.search.plant_scales import usual_limits
 from mimoloop.tuner.search.stable_start import stabilising_start
+from mimoloop.tuner.search.starts import even_steps
 
 # A peak of S moves between the frequencies at which it was held, and so overshoots its limit a
 # little. Each stage forgives a share of that, and ends when a round gains less than its figure.
@@ -87,35 +87,21 @@ class _Round:
         count = len(self._guards.frequencies)
         metrics.append(sensitivity(self._guards).metric(np.full(count, start.s_peak**-2 / count)))
 
-        self._steps = metric_basis(np.sum(metrics, axis=0))
+        self._steps = even_steps(np.sum(metrics, axis=0))
         self._levels = np.array([peaks[0].value for peaks in start.cost_peaks])
 
     def solve(self, radius: float) -> tuple[Array, float]:
         """The gains that SLSQP reaches, and the merit that it believes them to have."""
-        from scipy.optimize import minimize  # slow to import, which other methods are spared
-
-        size, levels = len(self._steps), len(self._levels)
         excess = max(self._start.s_peak / self._problem.s_limit.s_max - 1, 0.0)
         constraints = lru_cache(1)(lambda x: self._constraints(np.frombuffer(x)))
-        rooms: Any = {
-            "type": "ineq",
-            "fun": lambda x: constraints(x.tobytes())[0],
-            "jac": lambda x: constraints(x.tobytes())[1],
-        }
-        with np.errstate(all="ignore"):
-            try:
-                result = minimize(
-                    self._merit,
-                    np.concatenate([np.zeros(size), np.ones(levels), [excess]]),
-                    jac=True,
-                    method="SLSQP",
-                    bounds=[(-radius, radius)] * size + [(1e-3, 1e3)] * levels + [(0, 1e3)],
-                    constraints=rooms,
-                    options={"maxiter": 60, "ftol": 1e-7},
-                )
-            except np.linalg.LinAlgError:
-                return np.full(self._start.gains.shape, np.nan), np.nan
-        return self._gains(result.x), float(result.fun)
+        step, merit = Step(
+            len(self._steps),
+            [*[(1.0, 1e-3)] * len(self._levels), (excess, 0.0)],
+            self._merit,
+            lambda x: constraints(x.tobytes())[0],
+            lambda x: constraints(x.tobytes())[1],
+        ).within(radius, iterations=60, tolerance=1e-7)
+        return self._gains(step), merit
 
     def _gains(self, x: Array) -> Array:
         step = self._steps @ x[: len(self._steps)]

@@ -1,6 +1,7 @@
-"""What a round of SLSQP looks at: the frequencies that matter, and steps of even effect."""
+"""A round of SLSQP: the frequencies that it looks at, and its step within a trust region."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,11 +13,33 @@ from mimoloop.tuner.search.descent.problem import Problem, Trial
 _MAX_GUARDS = 200  # points at which S is limited in one round
 
 
-def metric_basis(metric: Array) -> Array:
-    """Columns that have length one in this metric, and are at right angles in it."""
-    sizes = np.sqrt(np.diag(metric)) + 1e-300
-    values, vectors = np.linalg.eigh(metric / np.outer(sizes, sizes))
-    return np.asarray(vectors / np.sqrt(np.maximum(values, 1e-9)) / sizes[:, None])
+class Step(NamedTuple):
+    """SLSQP's unknowns: `size` of them for a step of the gains, and then some `levels`."""
+
+    size: int
+    levels: Sequence[tuple[float, float]]  # each one's start, and its floor
+    merit: Callable[[Array], tuple[float, Array]]  # with its gradient
+    rooms: Callable[[Array], Array]  # which must not be negative
+    slopes: Callable[[Array], Array]  # of those
+
+    def within(self, radius: float, iterations: int, tolerance: float) -> tuple[Array, float]:
+        """The step that SLSQP reaches, and the merit there. They are no numbers if it fails."""
+        from scipy.optimize import minimize  # slow to import, which other methods are spared
+
+        starts, floors = zip(*self.levels, strict=True)
+        how: dict[str, Any] = {
+            "jac": True,
+            "method": "SLSQP",
+            "bounds": [(-radius, radius)] * self.size + [(floor, 1e3) for floor in floors],
+            "constraints": {"type": "ineq", "fun": self.rooms, "jac": self.slopes},
+            "options": {"maxiter": iterations, "ftol": tolerance},
+        }
+        try:
+            with np.errstate(all="ignore"):
+                found = minimize(self.merit, np.append(np.zeros(self.size), starts), **how)
+        except np.linalg.LinAlgError:
+            return np.full(self.size, np.nan), np.nan
+        return found.x[: self.size], float(found.fun)
 
 
 def guard_points(problem: Problem, start: Trial, seen: Sequence[Trial]) -> Point:
