@@ -128,7 +128,7 @@ class Actuator:
             return math.isnan(self.tag.sent) and self.tag.may_be_stale(time)
         untouched = self.state in (State.SAFE, State.AWAITING, State.UNREACHABLE)
         sent = untouched and self.command == self.signal.safe
-        return sent and not self.in_doubt and self.tag.is_undecided(time)
+        return sent and self.tag.is_undecided(time, bool(self.in_doubt))
 
     def is_at_safe(self) -> bool | None:
         """None if nothing tells where it is."""

@@ -209,9 +209,13 @@ class TagMonitor:
         """Whether it has been seen to lag, and may still show what came before the last change."""
         return self.lag is not Lag.NONE and time - self._told_at <= self.allowed_lag
 
-    def is_undecided(self, time: float) -> bool:
-        """Whether it has just been read, is off the last value, and may either lag or be pinned."""
+    def is_undecided(self, time: float, in_doubt: bool) -> bool:
+        """Whether it has just been read, is off the last value, and may either lag or be pinned.
+
+        A value `in_doubt` has not arrived, if the tag has had the time to show it.
+        """
         off = abs(self.value - self.sent) > self.lead
+        off = off and not (in_doubt and time - self._told_at > self.allowed_lag)
         return off and self.read_at == time and self.state is _B and self.lag is Lag.NONE
 
     def shows(self, command: float) -> bool:
