@@ -36,7 +36,7 @@ from mimoloop.roles import Suffix
 from mimoloop.time_units import TimeUnit
 
 # A file has the lowest format that holds it. An older release refuses one that it would half read.
-_FORMATS = {"sets": 2, "feedforward": 3, "scheduled_on": 4, "steady_gain": 4}
+_FORMATS = {"sets": 2, "feedforward": 3, "scheduled_on": 4, "steady_gain": 4, "ranked": 5}
 LATEST_FORMAT = max(_FORMATS.values())
 MAX_SETS = 200
 
@@ -67,6 +67,7 @@ class _Gains(Table):
     feedforward: tuple[_Path, ...] | None = None
     at: Number | None = None
     steady_gain: Rows | None = None
+    ranked: Flag | None = None
     model_fingerprint: Text | None = None
     gains_fingerprint: Text | None = None
     verification: dict[str, object] | None = None
@@ -170,7 +171,7 @@ def _check_points(points: Sequence[_Gains], main: Sequence[_Gains], without: str
     if len(points) != len(values) or len(values) < 2 or values != {each.at for each in main}:
         remedy = "Give one set for each point of the schedule, and at least two points."
         raise SchemaError(f"{which} lack a point, or have one twice", remedy, "sets")
-    for key in ("measurements", "actuators", "roll_off", "derivative_on"):
+    for key in ("measurements", "actuators", "roll_off", "derivative_on", "ranked"):
         if len({getattr(each, key) for each in points}) > 1:
             problem = f"{which} differ in `{key}` from point to point"
             raise SchemaError(problem, "Make them alike.", "sets")
@@ -187,7 +188,9 @@ def _check_length(points: Sequence[_Gains]) -> None:
 def _format_for(sets: Sequence[_Gains | Controller]) -> tuple[int, str]:
     """The lowest that holds them, and the key that needs it."""
     values = ((key, getattr(each, key, None)) for key in _FORMATS for each in sets)
-    used = (key for key, value in values if value is not None and len(value))
+    used = (
+        key for key, value in values if (value.size if isinstance(value, np.ndarray) else value)
+    )
     return max(((_FORMATS[key], key) for key in used), default=(FORMAT, ""))
 
 
@@ -195,7 +198,7 @@ def _format_for(sets: Sequence[_Gains | Controller]) -> tuple[int, str]:
 _KEYS = (
     *("format", "without", "scheduled_on", "at", "method", "time_unit", "sample_time"),
     *("measurements", "actuators", *GAINS, "filter_time", "roll_off", "derivative_on"),
-    *("feedforward", "steady_gain", "units", "model_fingerprint", "gains_fingerprint"),
+    *("feedforward", "steady_gain", "ranked", "units", "model_fingerprint", "gains_fingerprint"),
     *("verification", "sets"),
 )
 
@@ -242,6 +245,7 @@ def _controller(file: _ControllerFile, gains: _Gains, source: str) -> Controller
         model_fingerprint=gains.model_fingerprint,
         source=source,
         at=gains.at,
+        ranked=bool(gains.ranked),
         steady_gain=None if gains.steady_gain is None else np.array(gains.steady_gain),
         feedforward=tuple(
             Feedforward(path.source, np.array(path.samples), np.array(path.moves))
@@ -277,7 +281,7 @@ def controller_document(controller: Controller) -> dict[str, object]:
         keys = kind.model_fields.keys() - {"format", "gains_fingerprint", "sets"}
         signed = None if gains.verification is None else gains_fingerprint(gains)
         own = {"gains_fingerprint": signed, "feedforward": _paths(gains) or None}
-        return {key: getattr(gains, key) for key in keys} | own
+        return {key: getattr(gains, key) for key in keys} | own | {"ranked": gains.ranked or None}
 
     def in_order(keys: dict[str, Any]) -> dict[str, object]:
         keys["sets"] = list(map(in_order, keys["sets"])) if "sets" in keys else None
@@ -312,6 +316,7 @@ def gains_fingerprint(controller: Controller) -> str:
     parts += _paths(controller)
     if controller.steady_gain is not None:
         parts.append(controller.steady_gain.tolist())
+    parts += ["ranked"] * controller.ranked
     if controller.at is not None:
         others = sorted(map(gains_fingerprint, controller.other_points))
         parts += [controller.scheduled_on, float(controller.at), others]

@@ -191,8 +191,8 @@ class Loop:
 
     @property
     def _corner_count(self) -> int:
-        if self.uncertainty.actuator_gain:
-            return 1 << len(self.actuators)
+        if uncertain := int(np.count_nonzero(gain_spreads(self))):
+            return 1 << uncertain
         return 1 if self.uncertainty.extra_delay else 0
 
     def cases(self) -> list[Case]:
@@ -211,7 +211,7 @@ class Loop:
         """A repeatable random case: any plant, with errors spread evenly up to the corners'."""
         random = np.random.default_rng([self.simulation.seed, draw])
         base = [NOMINAL, *self.other_plants][random.integers(1 + len(self.other_plants))]
-        errors = self.uncertainty.actuator_gain * random.uniform(-1, 1, len(self.actuators))
+        errors = gain_spreads(self) * random.uniform(-1, 1, len(self.actuators))
         delay = significant(self.uncertainty.extra_delay * random.random(), 3)
         case = self._case(base, np.round(errors, 4), delay)
         return replace(case, name=f"draw {draw}: {case.name or base}", draw=draw)
@@ -234,14 +234,16 @@ class Loop:
 
     def _corners(self, most: int) -> list[Array]:
         """The actuators' relative errors in each corner."""
-        spread, count = self.uncertainty.actuator_gain, len(self.actuators)
+        spreads = gain_spreads(self)
+        uncertain = np.diag(spreads)[spreads > 0]
+        count = len(uncertain)
         if self._corner_count <= most:
-            corners = set(product((-1, 1), repeat=count) if spread else [(0,) * count])
+            corners = set(product((-1, 1), repeat=count))
         else:
             corners, random = {(-1,) * count, (1,) * count}, np.random.default_rng(0)
             while len(corners) < most:
                 corners.add(tuple(random.choice((-1, 1), count).tolist()))
-        return [spread * np.array(signs) for signs in sorted(corners)[: self._corner_count]]
+        return [np.array(signs) @ uncertain for signs in sorted(corners)[: self._corner_count]]
 
     @property
     def model_fingerprint(self) -> str | None:
@@ -286,6 +288,16 @@ def digest(text: str) -> str:
 def channels(loop: Loop) -> list[Channel]:
     """Every number that a cycle reads or writes."""
     return list(channels_of(loop.measurements, loop.actuators, loop.disturbances, loop.handover))
+
+
+def gain_spreads(loop: Loop) -> Array:
+    """By what share each actuator's gain may be off."""
+    return np.full(len(loop.actuators), loop.uncertainty.actuator_gain)
+
+
+def has_priorities(loop: Loop) -> bool:
+    """Whether some measurements count for more than others."""
+    return len({signal.priority for signal in loop.measurements}) > 1
 
 
 def has_a_local_plant(loop: Loop) -> bool:

@@ -14,7 +14,17 @@ from mimoloop.config.controller_file import MAX_SETS
 from mimoloop.config.loop import NOMINAL, AnyPlant, Loop
 from mimoloop.config.points import channels_of, points_of
 from mimoloop.config.schedule import Schedule
-from mimoloop.config.schema import Format, Name, Period, Table, Text, Time, check_unique, validate
+from mimoloop.config.schema import (
+    Format,
+    Name,
+    Period,
+    Table,
+    Text,
+    Time,
+    check_one_or_each,
+    check_unique,
+    validate,
+)
 from mimoloop.config.tables.actuators import Actuator
 from mimoloop.config.tables.devices import DeviceSettings
 from mimoloop.config.tables.disturbances import Disturbance
@@ -121,6 +131,8 @@ class _LoopFile(Table):
     @model_validator(mode="after")
     def _settings(self) -> Self:
         self.tune.check_sizes(len(self.measurements), len(self.actuators))
+        each = len(self.actuators), "actuator"
+        check_one_or_each(self.uncertainty.actuator_gain, each, "uncertainty", "actuator_gain")
         return self
 
     @model_validator(mode="after")

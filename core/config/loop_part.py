@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from mimoloop.config.loop import AnyPlant, Loop, has_a_local_plant
+from mimoloop.config.loop import AnyPlant, Loop, gain_spreads, has_a_local_plant
 from mimoloop.config.tables.signals import Signal
 from mimoloop.control.controller import GAINS, Controller
 from mimoloop.errors import InputError
@@ -23,8 +23,10 @@ def part_of(loop: Loop, names: Collection[str]) -> Loop:
     if schedule is not None:
         models = {value: each.part(rows, columns) for value, each in schedule.models.items()}
         schedule = replace(schedule, models=models)
+    spreads = {"actuator_gain": tuple(gain_spreads(loop)[columns].tolist())}
     return replace(
         loop,
+        uncertainty=loop.uncertainty.model_copy(update=spreads),
         schedule=schedule,
         local_model=local,
         disturbance_model=None if model is None else model.part(rows, disturbances),

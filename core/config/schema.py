@@ -122,6 +122,14 @@ class Table(BaseModel):
         return data
 
 
+def check_one_or_each(values: object, each: tuple[int, str], *at: str) -> None:
+    """Require a list, if that is what is given, to have so many values: one for each such thing."""
+    count, kind = each
+    if isinstance(values, tuple) and len(values) != count:
+        remedy = f"Give one per {kind}. Decimals take a point."
+        raise SchemaError(f"has {len(values)} value(s), not {count}", remedy, *at)
+
+
 def check_shape(
     rows: Sequence[Sequence[object]], down: tuple[int, str], across: tuple[int, str], *at: str | int
 ) -> None:

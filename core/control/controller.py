@@ -42,6 +42,7 @@ class Controller:
     `at`, and have those for the other values among their own `sets`.
 
     `steady_gain` is the plant's, for the anti-windup, where the loop file has no such [plant].
+    With `ranked`, the anti-windup keeps measurements of unequal priority apart.
 
     Get one from `tune`, `load_controller` or `parse_controller`.
     """
@@ -68,6 +69,7 @@ class Controller:
     scheduled_on: str | None = None
     at: float | None = None
     steady_gain: Array | None = None
+    ranked: bool = False
 
     @property
     def other_points(self) -> list["Controller"]:

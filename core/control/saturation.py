@@ -11,6 +11,10 @@ A is the loop's immediate gain from its set points, G (Kp + h Ki), made symmetri
 definite. Where it is so already, this is Hanus's conditioning; but no Kp is ever inverted, and
 the tracking gain is bounded. At rest G (v − u) = A e, so A cancels: with a set point out of
 reach, the loop settles at the least Σ (priority · e / scale)² that the limits allow.
+
+Priorities far apart make that matrix lopsided, and making it symmetric then ties a lesser
+output's error to the others, which swing. With `ranked` gains it is made symmetric without the
+priorities, and each tie is then weakened by the ratio of the two. It stays positive definite.
 """
 
 from collections.abc import Sequence
@@ -91,7 +95,9 @@ class AntiWindup(NamedTuple):
         if steady is None and plant is not None:
             steady = plant.steady_gain
         effect = None if steady is None else weights[:, None] * steady
-        if effect is None or (gain := _loop_gain(effect @ (kp + step), effect @ step)) is None:
+        ranks = np.array([signal.priority if gains.ranked else 1.0 for signal in measurements])
+        gain = None if effect is None else _loop_gain(effect @ (kp + step), effect @ step, ranks)
+        if effect is None or gain is None:
             # A working Ki is close to an inverse of the plant, so its inverse can stand in for G.
             # G h Ki is then a projection, and with A ≥ I the tracking cannot diverge.
             scales = np.array([signal.scale for signal in actuators])
@@ -116,14 +122,17 @@ def without_ties(metric: Array) -> Array:
     return np.asarray(metric + np.diag(trace))
 
 
-def _loop_gain(immediate: Array, integral: Array) -> Array | None:
+def _loop_gain(immediate: Array, integral: Array, ranks: Array) -> Array | None:
     """A, large enough for the tracking to converge without overshoot; None if none is found."""
     if rank(integral) < len(integral):
         return None
     # The polar factor, with the integral's step as a floor; failing that, each loop on its own.
-    directions, sizes, _ = np.linalg.svd(np.hstack([immediate, integral]), full_matrices=False)
+    ratios = ranks[:, None] / ranks
+    unranked = np.hstack([immediate / ratios, integral / ratios])
+    directions, sizes, _ = np.linalg.svd(unranked, full_matrices=False)
+    polar = directions * sizes @ directions.T * np.minimum(ratios, ratios.T)
     own = np.maximum(np.abs(np.diag(immediate)), np.abs(np.diag(integral)))
-    for candidate in (directions * sizes @ directions.T, np.diag(own)):
+    for candidate in (polar, np.diag(own)):
         if rank(candidate) == len(candidate):
             # With every actuator at a limit, the integral's modes are 1 − λ for these λ.
             rates = np.linalg.eigvals(np.linalg.solve(candidate, integral))

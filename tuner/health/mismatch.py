@@ -9,7 +9,7 @@ from scipy.signal import lfilter
 from scipy.stats import median_abs_deviation
 
 from mimoloop.arrays import Array, filled
-from mimoloop.config.loop import Loop
+from mimoloop.config.loop import Loop, gain_spreads
 from mimoloop.model.plant import Plant, growth_rate
 from mimoloop.tuner.health.deviations import Data, Deviation, Response, deviations, effect
 from mimoloop.tuner.health.findings import LOOP, Curves, Finding, Results, Undecided
@@ -83,7 +83,10 @@ def _compared(record: Record, loop: Loop, plant: Plant) -> Results:
                 continue
             models = [each[row][column] for each in (own, *others)]
             weakness = max((_WEAK if factor else 2.0) * main / (deviation.effect + 1e-300), factor)
-            figures = list(_changed(loop, deviation, shape, models, weakness, data.interval))
+            spread = float(gain_spreads(loop)[column])
+            figures = list(
+                _changed(loop, spread, deviation, shape, models, weakness, data.interval)
+            )
             if figures:
                 yield _finding(record, (cause, output), figures, shape, deviation.place, factor)
             elif factor and SIGMAS * np.sqrt(deviation.covariance[0, 0]) > _VAGUE:
@@ -217,6 +220,7 @@ def _size(moves: Array) -> float:
 
 def _changed(
     loop: Loop,
+    spread: float,
     deviation: Deviation,
     shape: Response,
     models: Sequence[Response],
@@ -224,7 +228,7 @@ def _changed(
     interval: float,
 ) -> Iterator[_Figure]:
     """Each figure that has changed, surely and by enough. A weak element must change by more."""
-    (factor, stretch, late), spread = deviation.place, loop.uncertainty.actuator_gain
+    factor, stretch, late = deviation.place
     gain_sd, stretch_sd, late_sd = np.sqrt(np.diag(deviation.covariance))
     model, ends = models[0], np.array([1 - spread, 1 + spread])
 

@@ -150,7 +150,7 @@ def _with_model(text: str, loop: Loop, model: Identification) -> str:
             f"{text}\n[uncertainty]  # from the intervals; raise it for other loads\n{suggested}\n"
         )
     for key in ("actuator_gain", "extra_delay"):
-        if getattr(loop.uncertainty, key) < (needed := significant(getattr(model, key), 2)):
+        if np.min(getattr(loop.uncertainty, key)) < (needed := significant(getattr(model, key), 2)):
             _log.warning("[uncertainty] is kept, though the data suggest %s = %g", key, needed)
     return text
 

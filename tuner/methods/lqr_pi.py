@@ -16,7 +16,7 @@ import numpy as np
 from scipy import linalg
 
 from mimoloop.arrays import Array
-from mimoloop.config.loop import Loop
+from mimoloop.config.loop import Loop, gain_spreads
 from mimoloop.errors import DesignError, InputError
 from mimoloop.model.plant import Plant
 from mimoloop.stability.closed_loop import ClosedLoop
@@ -135,7 +135,7 @@ def _proposal(form: TunedTerms, plant: Plant, inputs: Array, solution: _Solution
 
     def condition_4_13(response: Response) -> Array:
         late = np.exp(-1j * response.frequencies * loop.uncertainty.extra_delay)
-        input_error = np.abs((1 + loop.uncertainty.actuator_gain) * late - 1)
+        input_error = np.abs((1 + float(gain_spreads(loop).max())) * late - 1)
         return largest_gain(np.eye(len(inputs)) - response.input_sensitivity) * input_error
 
     figures = {
@@ -150,7 +150,7 @@ def _proposal(form: TunedTerms, plant: Plant, inputs: Array, solution: _Solution
         figures["model_error"] = Figure("Peak error of the design model", error)
         figures["feedback_error"] = Figure("Share of K1 that Kp misses", solution.feedback_error)
         conditions["3.12"] = ("the model's error", condition_3_12)
-    if loop.uncertainty.actuator_gain or loop.uncertainty.extra_delay:
+    if gain_spreads(loop).any() or loop.uncertainty.extra_delay:
         conditions["4.13"] = ("the actuators' uncertainty", condition_4_13)
     for number, (against, measure) in conditions.items():
         label = f"Condition ({number}), against {against}; under 1 suffices"

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mimoloop.arrays import Array, ComplexArray
-from mimoloop.config.loop import Loop
+from mimoloop.config.loop import Loop, has_priorities
 from mimoloop.control.controller import GAINS, Controller
 from mimoloop.control.response import term_responses
 
@@ -40,6 +40,7 @@ class TunedTerms:
             kp_feedback=kp_feedback,
             filter_time=self.filter_time,
             roll_off=self.roll_off,
+            ranked=has_priorities(loop),
             units={signal.name: signal.unit for signal in loop.signals},
         )
 

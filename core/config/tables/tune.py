@@ -17,6 +17,7 @@ from mimoloop.config.schema import (
     Positive,
     Rows,
     Table,
+    check_one_or_each,
     check_shape,
     either,
 )
@@ -233,7 +234,7 @@ class TuneSettings(Table):
         for at, value in self._matrices():
             if isinstance(value, tuple):
                 check_shape(value, rows, columns, "tune", *at)
-        for at, values, (count, kind) in (
+        for at, values, each in (
             (("iae", "error_weights"), self.iae.error_weights, columns),
             (("iae", "travel"), self.iae.travel, rows),
             (("lqr-pi", "error_weights"), self.lqr_pi.error_weights, columns),
@@ -243,10 +244,7 @@ class TuneSettings(Table):
             (("lq-pid", "effort_weights"), self.lq_pid.effort_weights, rows),
             (("lq-pid", "noise_weights"), self.lq_pid.noise_weights, columns),
         ):
-            if isinstance(values, tuple) and len(values) != count:
-                problem = f"has {len(values)} value(s), not {count}"
-                remedy = f"Give one per {kind}. Decimals take a point."
-                raise SchemaError(problem, remedy, "tune", *at)
+            check_one_or_each(values, each, "tune", *at)
         if self.lmi.by_restrictions and measurements * actuators > _MAX_RESTRICTED:
             problem = f"a penalty or this formulation takes at most {_MAX_RESTRICTED} elements"
             raise SchemaError(problem, "Leave that out.", "tune", "lmi")

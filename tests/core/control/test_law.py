@@ -190,11 +190,14 @@ def test_a_step_is_pure_and_needs_no_linear_algebra(monkeypatch):
     assert any(state.sides)
 
 
+@pytest.mark.parametrize("ranked", [False, True])
 @given(seeds, st.sampled_from([(1, 1), (2, 2), (3, 3), (2, 3)]), st.sampled_from([0, 1e-3, 1]))
-def test_tracking_never_diverges_whatever_the_gains(seed, shape, proportional):
+def test_tracking_never_diverges_whatever_the_gains(ranked, seed, shape, proportional):
     random = np.random.default_rng(seed)
-    loop = make_loop(lags(random.normal(size=shape)))
-    kp, ki = random.normal(size=(2, *shape[::-1]))
-    metric, tracking = anti_windup(loop, make_controller(loop, kp=kp * proportional, ki=80 * ki))
+    plant, (kp, ki) = lags(random.normal(size=shape)), random.normal(size=(2, *shape[::-1]))
+    priorities = 10 ** random.uniform(-3 * ranked, 0, shape[0])
+    loop = make_loop(plant, measurements=[{"priority": each} for each in priorities])
+    gains = make_controller(loop, format=5, ranked=ranked, kp=kp * proportional, ki=80 * ki)
+    metric, tracking = anti_windup(loop, gains)
     assert np.abs(1 - np.linalg.eigvals(tracking)).max() <= 1 + 1e-9
     assert np.linalg.eigvalsh(metric).min() > 0

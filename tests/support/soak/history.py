@@ -184,6 +184,7 @@ def _composed(chance, setup, events):
     setup["plc setpoints"] = [n for n in range(size) if chance.random() < 0.3]
     setup["ramps"] = [n for n in range(size) if chance.random() < 0.3]
     setup["kd"] *= not setup["ramps"]
+    setup["lesser"] = setup["plc setpoints"][:1] or setup["ramps"][1:]  # of a low priority
     for valve in setup["valves"]:
         valve["stiction"] = chance.choice((0, 4, 8)) * valve["readback"]
     if size > 1 and chance.random() < 0.4:  # a valve on a device of its own, before any DV's

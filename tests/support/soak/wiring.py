@@ -43,6 +43,8 @@ def loop_and_controller(setup, edits=()):
         keys |= dict(edits) if n == 0 else {}
         if n in setup.get("plc setpoints", ()):
             keys |= {"setpoint_tag": tag(device, 90 + 2 * n), "setpoint_limits": [30, 70]}
+        if n in setup.get("lesser", ()):
+            keys["priority"] = 0.01
         if n in setup.get("ramps", ()):
             keys["setpoint_rate"] = RAMP / period
         if "counts" in quirks:  # without `valid`, so that only its code shows a broken wire
@@ -90,6 +92,9 @@ def loop_and_controller(setup, edits=()):
         gains = scheduled(loop, *points, **common)
     else:
         gains = make_controller(loop, filter_time=period, **matrices)
+    if setup.get("lesser"):
+        points = tuple(replace(each, ranked=True) for each in gains.sets)
+        gains = replace(gains, ranked=True, sets=points)
     sets = []
     for lost in setup["spare"]:  # each valve has its own measurement, and goes with it
         kept = [signal.name for signal in loop.signals if signal.name[1] != lost[1]]

@@ -5,9 +5,10 @@ from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 from mimoloop import InputError
+from mimoloop.config.loop_part import part_of
 from mimoloop.sim import simulate
 from mimoloop.stability.closed_loop import ClosedLoop
-from mimoloop.stability.open_loop import open_loops
+from mimoloop.stability.open_loop import OpenLoop, open_loops
 from mimoloop.tuner import conditioning, verify
 from support import oracle
 from support.loops import (
@@ -215,3 +216,37 @@ def test_a_peak_between_the_points_is_found_beside_a_rough_plateau_of_nearly_its
         return plateau + 1.001 / (1 + (10 * (w / centre - 1)) ** 2) * (w >= 0.01)
 
     assert closed.maxima(measure)[0].value == pytest.approx(1.001, abs=1e-4)
+
+
+def test_each_actuator_may_have_its_own_gain_error():
+    uncertainty = {"actuator_gain": [0.5, 0, 0.1], "extra_delay": 0.2}
+    loop = make_loop(lags(np.eye(3), delay=0.5), uncertainty=uncertainty)
+    corners = [(a, 0, b) for a in (-0.5, 0.5) for b in (-0.1, 0.1)]
+    assert [case.gain_errors for case in loop.cases()] == [(0, 0, 0), *corners]
+    assert (loop.case_count, loop.cases()[1].name) == (5, "u1 -50%, u3 -10%, delay +0.2 s")
+    drawn = np.abs([loop.drawn_case(n).gain_errors for n in range(1, 200)])
+    assert drawn.max(axis=0) == pytest.approx([0.5, 0, 0.1], rel=0.05)
+    rest = part_of(loop, ["y2", "y3", "u2", "u3"])
+    assert [case.gain_errors for case in rest.cases()] == [(0, 0), (0, -0.1), (0, 0.1)]
+
+    for kp, stable in (([1.5, 2, 2], True), ([2, 1.5, 2], False)):
+        gains = make_controller(loop, kp=np.diag(kp), ki=0.1 * np.eye(3))
+        assert verify(loop, gains).passed == stable == (max(oracle.largest_poles(loop, gains)) < 1)
+
+
+@pytest.mark.parametrize(
+    ("given", "words"),
+    [([0.1], "1 value.*not 2.*one per actuator"), ([0.1, 20], "0.2 is ±20 %"), ([], "0 value")],
+)
+def test_a_list_of_gain_errors_must_fit(given, words):
+    with pytest.raises(InputError, match=f"uncertainty.actuator_gain: .*{words}"):
+        make_loop(lags(np.eye(2)), uncertainty={"actuator_gain": given})
+
+
+def test_a_corner_that_shares_its_plants_response_is_that_corners_own_plant():
+    other = lags([[2, 1], [-1, 3]], 0.4, 0.13) | {"name": "other"}
+    uncertainty = {"actuator_gain": [0.2, 0.3], "extra_delay": 0.27, "plants": [other]}
+    loop = make_loop(lags([[1, 0.5], [0.2, 1]], 2, 0.31), uncertainty=uncertainty)
+    s = 1j * np.geomspace(0.01, 30, 200)
+    for shared, case in zip(open_loops(loop), loop.cases(), strict=True):
+        np.testing.assert_allclose(shared.response(s), OpenLoop(loop, case).response(s))

@@ -3,7 +3,7 @@
 tuning.py     from the loop's settings to a proposal
 settings.py   the limits that are given, and the defaults of the others
 unit_free.py  the scaled loop, in numbers that no unit changes
-redundant.py  the plants that redundant actuators make, while one is at a limit
+at_limits.py  the plants that the gains see while an actuator is at a limit
 landscape.py  the rounds of the descent, and the frequencies and cases that they look at
 merit.py      the cost and the limits as one smooth function of the gains
 limits.py     the kinds of limit

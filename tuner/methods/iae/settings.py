@@ -10,9 +10,9 @@ from mimoloop.config.tables.signals import by_signal
 from mimoloop.errors import InputError
 from mimoloop.stability.limit import Limit
 from mimoloop.stability.open_loop import OpenLoop
+from mimoloop.tuner.methods.iae.at_limits import at_limits
 from mimoloop.tuner.methods.iae.errors import ErrorIntegrals
 from mimoloop.tuner.methods.iae.limits import Limits, OvershootLimit, PeakLimit, TravelLimit
-from mimoloop.tuner.methods.iae.redundant import at_limits
 from mimoloop.tuner.methods.iae.unit_free import rounded
 from mimoloop.tuner.search.bandwidth import CORNER_PEAK
 from mimoloop.tuner.search.descent.linearised import (
