@@ -94,7 +94,8 @@ class Actuator:
         before, tag = self.state, self.tag
         if TRANSITIONS[before, change] is before:
             return
-        unknown = self.is_unknown(time)  # which auto cannot wait for, and the tag is seldom late
+        # Auto cannot wait for that, and a tag that has not been seen to lag is seldom late.
+        unknown = self.is_unknown(time) and tag.lag is Lag.NONE
         self.change(change)
         if before is State.PLC:
             if tag.may_be_stale(time) and not math.isnan(tag.sent):  # a first takeover has failed
@@ -113,12 +114,12 @@ class Actuator:
         if self.state is State.LAW:
             self.since = min(self.since, time)
             if math.isnan(self.command):  # write-only, and not yet written
-                safe, usual = self.signal.safe, self._limited(self.signal.nominal)
+                safe, usual = self.signal.safe, self.limited(self.signal.nominal)
                 self.command = safe if isinstance(safe, float) else usual
                 self._warn(f"{self.name} is write-only, so auto starts it from {self.command:g}")
         if not self.is_going_back(time):
-            self.target, self._back_until = self._limited(self.command), -math.inf
-        if abs((inside := self._limited(self.command)) - self.command) > tag.exact:
+            self.target, self._back_until = self.limited(self.command), -math.inf
+        if abs((inside := self.limited(self.command)) - self.command) > tag.exact:
             beyond = f"{self.name} was found at {self.command:g}, beyond its limits"
             self._warn(f"{beyond}; it goes to {inside:g}")
 
@@ -176,13 +177,13 @@ class Actuator:
 
     def stop(self) -> None:
         """For the operator: end a move where it has got to, and take none back later."""
-        self.target, self._back_until, self.since = self._limited(self.command), -math.inf, math.inf
+        self.target, self._back_until, self.since = self.limited(self.command), -math.inf, math.inf
 
     def by_hand(self, time: float) -> float:
         """One sample's move towards the operator's value; NaN if there is none."""
         value = self.within_reach(self.target)
         if self.tag.state is _STUCK and time > self._ordered_at + self.tag.allowed_lag:
-            ordered, self.target = self.target, self._limited(value)  # lest it set off much later
+            ordered, self.target = self.target, self.limited(value)  # lest it set off much later
             if abs(ordered - self.target) > self.tag.lead and math.isfinite(self._ordered_at):
                 self._warn(f"{self.name} does not follow, so its move to {ordered:g} has ended")
             self._ordered_at = -math.inf
@@ -190,7 +191,7 @@ class Actuator:
 
     def go_back(self, position: float, samples: int, until: float) -> None:
         """Rule 11. It is given up if it has not got there by that time."""
-        self.target, self._back_until = self._limited(position), until
+        self.target, self._back_until = self.limited(position), until
         self._pace = abs(self.target - self.command) / samples
 
     def is_going_back(self, time: float) -> bool:
@@ -214,7 +215,7 @@ class Actuator:
         self._probed_at = min(self._probed_at, time) if self.tag.state is _STUCK else math.inf
         if time >= self._probed_at + self._probe_time:
             self._probed_at, move = time, 2 * (self.tag.value - self.command)
-            move *= not self.tag.shows(self._limited(self.command + move))  # at a limit
+            move *= not self.tag.shows(self.limited(self.command + move))  # at a limit
         elif stem is not None and stem.stuck and self.tag.state is not _STUCK:
             eases = integral * stem.gap > 0
             move = integral if eases or abs(stem.shortfall) < abs(proportional) else 0.0
@@ -239,13 +240,13 @@ class Actuator:
         unmoved = bool(self.in_doubt) and tag.shows(command) and not tag.may_be_stale(tag.read_at)
         # It waits if those places are far apart, and is not drawn to one that the tag denies.
         if low > high or (unmoved and not low <= command <= high):
-            beyond = self._limited(command) != command and tag.lag is Lag.NONE
+            beyond = self.limited(command) != command and tag.lag is Lag.NONE
             low = high = tag.value if beyond and not math.isnan(tag.value) else command
         if low > self.highest and self.step < math.inf:
             return low, low
         if high < self.lowest and self.step < math.inf:
             return high, high
-        return self._limited(low), self._limited(high)
+        return self.limited(low), self.limited(high)
 
     def within_reach(self, value: float) -> float:
         """The nearest command that `reach` allows."""
@@ -286,8 +287,10 @@ class Actuator:
         moves_on = taken and reading.value != tag.value
         observation, told = tag.observe(reading, self.command, time, self.in_doubt), self.command
         if observation is Observation.FOREIGN or moves_on:  # even back to the last command
-            self.target, self._back_until = self._limited(tag.value), -math.inf
+            self.target, self._back_until = self.limited(tag.value), -math.inf
             self.since = max(self.since, time)
+        if moves_on and tag.state is Following.BEHIND:  # which it is not, as we have sent nothing
+            self.command = tag.value
         if tag.state is Following.MOVED:
             self.command, self.in_doubt = tag.value, ()
             self.change(Change.INTERRUPTED)
@@ -345,7 +348,8 @@ class Actuator:
             ends = min(self.lowest, self.command), max(self.highest, self.command)
             self.command = min(max(readback.value, ends[0]), ends[1])
 
-    def _limited(self, value: float) -> float:
+    def limited(self, value: float) -> float:
+        """The nearest value within its limits."""
         return min(max(value, self.lowest), self.highest)
 
     def _warn(self, message: str) -> None:

@@ -212,11 +212,12 @@ class TagMonitor:
     def is_undecided(self, time: float, in_doubt: bool) -> bool:
         """Whether it has just been read, is off the last value, and may either lag or be pinned.
 
-        A value `in_doubt` has not arrived, if the tag has had the time to show it.
+        A value `in_doubt` may also have failed, which takes any tag all its allowed lag to tell.
         """
-        off = abs(self.value - self.sent) > self.lead
-        off = off and not (in_doubt and time - self._told_at > self.allowed_lag)
-        return off and self.read_at == time and self.state is _B and self.lag is Lag.NONE
+        off = abs(self.value - self.sent) > self.lead and self.read_at == time
+        if in_doubt:
+            return off and self.state is not _S and time - self._told_at <= self.allowed_lag
+        return off and self.state is _B and self.lag is Lag.NONE
 
     def shows(self, command: float) -> bool:
         """Whether the tag holds this command, as nearly as it can."""

@@ -191,9 +191,9 @@ class Outputs:
             if own:
                 then, u, f, _ = next((e for e in reversed(own) if e[0] <= slide.time), own[0])
                 fed = own[-1][2][n] - f[n] if role is Role.PV and then > self._changed_at else 0.0
-                position = min(max(u[n] + float(fed), actuator.lowest), actuator.highest)
+                position = actuator.limited(u[n] + float(fed))
                 aim = actuator.target if actuator.is_going_back(time) else actuator.command
-                if abs(position - aim) > actuator.tag.exact:
+                if abs(position - actuator.limited(aim)) > actuator.tag.exact:
                     positions[actuator] = position
         # All go together, as slowly as the slide came, and as the slowest can.
         ways = (abs(position - each.command) / each.step for each, position in positions.items())

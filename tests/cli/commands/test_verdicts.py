@@ -1,6 +1,7 @@
 """The last line of `analyze` says what a run will do, and hides no warning above it."""
 
 import json
+from pathlib import Path
 
 import pytest
 import tomlkit
@@ -21,8 +22,7 @@ def write_loop(gain, **first):
     keys["measurements"] = [{"name": "y1"} | first, {"name": "y2"}]
     keys["actuators"] = [{"name": "u1"}, {"name": "u2"}]
     keys["plant"] = {"gain": gain, "time_constant": [[5, 5]] * 2, "delay": [[1, 1]] * 2}
-    with open("loop.toml", "w") as file:
-        tomlkit.dump(keys, file)
+    Path("loop.toml").write_text(tomlkit.dumps(keys))
     return load_loop("loop.toml")
 
 

@@ -127,6 +127,8 @@ def test_a_reset_after_a_safe_value_that_failed_starts_from_the_tag(auto, found)
     bench.supervisor.reset()
     if auto:
         bench.supervisor.switch_to_auto()
+    elif found == 40:  # which may be a gateway's old copy, until 3 s after the first try
+        assert ["u1" in each for each in bench.cycles(29)] == [False] * 29
     assert bench.cycle()["u1"] == found
     assert bench.cycle()["u1"] == pytest.approx(found + 0.1 * auto)
 

@@ -259,6 +259,7 @@ class Judge:
                 if len({value for value, _ in self.foreign}) == 2:  # so it must start anew
                     self.idle, self.has_beaten, self.in_contact = 0, False, False
                     for valve in self.valves.values():
+                        valve.taken_over += bool(valve.sent)  # as after a withdrawal
                         valve.off_since, valve.pinned, valve.sent = None, False, []
             elif name.endswith(".readback"):
                 self.valves[name[:2]].position = value

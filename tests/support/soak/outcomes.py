@@ -24,6 +24,7 @@ class _Outcomes(Judge):
         self.slide = None  # that is being followed to its end
         self.stirred_at = NEVER  # by anything but a load or a set point
         self.auto_by_command = self.restarted_in_auto = False
+        self.good_at_status = set()
 
     def stir(self):
         self.stirred_at, self.slide = self.now, None
@@ -117,6 +118,7 @@ class _Outcomes(Judge):
             self.judge_slide(status)
         self.judge_stems(in_auto and beats)
         self.follow_ramps(status, beats and settled and confirmed, was_reduced)
+        self.good_at_status = {name for name, value in self.readings.items() if good(value)}
         super().judge_status(status, beats, confirmed)
 
     # The rules.
@@ -171,7 +173,10 @@ class _Outcomes(Judge):
         for name, valve in self.valves.items():
             # One is put in manual only in auto, which has then begun since the last status.
             alone = name == self.alone and self.commanded_at < self.status_at
-            left_out = alone or not good(self.readings[f"y{name[1]}"])
+            # A trip resumes at the end of a cycle, on that one's readings.
+            sensor = f"y{name[1]}"
+            just_failed = self.status == TRIPPED and sensor in self.good_at_status
+            left_out = alone or not (good(self.readings[sensor]) or just_failed)
             if left_out and valve.safe != "hold" and name in cycle:
                 self.check(
                     13, "auto starts with no valve left at `safe`", cycle[name] != valve.safe, name
