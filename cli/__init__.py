@@ -8,6 +8,7 @@ report/      HTML reports
 examples/    the loop files of `init` and `demo`
 edge.py      what an edge install lacks
 signals.py   Ctrl-C, SIGTERM, SIGUSR1 and SIGUSR2; early_signals.py keeps those that come too soon
+endings.py   how a command ends, other than by its own result or error
 restarting.py  new code and files in the place of a run
 realtime.py  --priority and --cpu
 systemd.py   sd_notify, and systemd's watchdog

@@ -4,13 +4,15 @@ import logging
 import math
 import os
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from mimoloop.config.tables.devices import FieldProtocol
 from mimoloop.errors import InputError
 from mimoloop.files import is_file, writing
+
+if TYPE_CHECKING:
+    from mimoloop.config.tables.devices import FieldProtocol
 
 _log = logging.getLogger(__name__)
 
@@ -54,10 +56,10 @@ Listen = Annotated[
     typer.Option(metavar="HOST:PORT", help="Serve the operator page, as at 127.0.0.1:8080."),
 ]
 
-PROTOCOL_NAMES: dict[FieldProtocol, str] = {"modbus": "Modbus TCP", "opcua": "OPC UA"}
+PROTOCOL_NAMES: dict["FieldProtocol", str] = {"modbus": "Modbus TCP", "opcua": "OPC UA"}
 
 
-def protocol_of(over: str) -> FieldProtocol:
+def protocol_of(over: str) -> "FieldProtocol":
     """What --over names."""
     for protocol in PROTOCOL_NAMES:
         if over == protocol:

@@ -13,29 +13,24 @@ import threading
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from typing import Any, NoReturn
 
 from filelock import FileLock, Timeout
 
 from mimoloop.cli import early_signals
+from mimoloop.cli.endings import RestartError
 from mimoloop.errors import DeviceError, InputError
 from mimoloop.files import replacing
 from mimoloop.runtime.restart import Handoff, parse_handoff
-from mimoloop.runtime.storage.folder import is_in_use
+from mimoloop.runtime.storage.lock import is_in_use
 
 _HANDOFF = "MIMOLOOP_HANDOFF"
 _NOTICE, _LOCK = "process.json", "process.lock"
 _GOES_ON = "The run carries on as it was."
 _UNWIND_SECONDS = 0.5
 _CHECK_SECONDS, _START_SECONDS, _POLL_SECONDS = 60.0, 30.0, 0.05
-
-
-class RestartError(Exception):
-    """Unwinds a run that has handed over, so that its log and its terminal are left in order."""
-
-    def __init__(self, handoff: Handoff) -> None:
-        self.handoff = handoff
 
 
 def received_handoff() -> Handoff | None:
@@ -88,13 +83,13 @@ async def _check(handoff: Handoff) -> str:
 
 def unwind(handoff: Handoff) -> NoReturn:
     """Nothing controls the plant now, so a stalled terminal gets only a moment to hold this up."""
-    timer = threading.Timer(_UNWIND_SECONDS, become_successor, [handoff])
+    timer = threading.Timer(_UNWIND_SECONDS, _become_successor, [handoff])
     timer.daemon = True
     timer.start()
-    raise RestartError(handoff)
+    raise RestartError(partial(_become_successor, handoff))
 
 
-def become_successor(handoff: Handoff) -> NoReturn:
+def _become_successor(handoff: Handoff) -> NoReturn:
     """The same command line, under the same process id."""
     early_signals.keep_through_exec()
     os.execve(sys.executable, _command_line(), _environment(handoff))

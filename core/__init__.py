@@ -10,8 +10,9 @@
 The other modules here are small, and anything may use them.
 """
 
-from importlib import import_module
 from typing import TYPE_CHECKING
+
+from mimoloop.lazy import lazy_names
 
 if TYPE_CHECKING:
     from mimoloop.config.controller_file import load_controller, parse_controller, save_controller
@@ -63,13 +64,4 @@ _HOMES = {
 }
 
 if not TYPE_CHECKING:
-
-    def __getattr__(name: str) -> object:
-        for module, names in _HOMES.items():
-            if name in names.split():
-                return getattr(import_module(f"mimoloop.{module}"), name)
-        raise AttributeError(f"module 'mimoloop' has no attribute {name!r}")
-
-
-def __dir__() -> list[str]:
-    return sorted({*globals(), *__all__})
+    __getattr__, __dir__ = lazy_names(__name__, _HOMES)

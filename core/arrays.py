@@ -10,8 +10,6 @@ ComplexArray: TypeAlias = NDArray[np.complexfloating[Any, Any]]
 Indices: TypeAlias = NDArray[np.intp]
 Mask: TypeAlias = NDArray[np.bool_]
 
-LARGEST = 1e30  # fits a float32 register, and leaves room to multiply
-
 
 def rank(matrix: Array) -> int:
     """The rank, after each row and column is scaled so that its largest entry is one."""

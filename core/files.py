@@ -13,8 +13,6 @@ from itertools import count
 from pathlib import Path
 from typing import TextIO
 
-from bs4.dammit import UnicodeDammit
-
 from mimoloop.errors import InputError
 
 MAX_FILE_BYTES = 2_000_000
@@ -44,6 +42,16 @@ def read_text(path: Path) -> str:
 
 def decoded(data: bytes, path: Path) -> str:
     """The same, from the file's content."""
+    try:
+        text = data.decode(json.detect_encoding(data))
+    except UnicodeDecodeError:
+        text = _not_unicode(data, path)
+    return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _not_unicode(data: bytes, path: Path) -> str:
+    from bs4.dammit import UnicodeDammit  # slow to import, and seldom needed
+
     # A fixed order, since a guess by statistics can turn °C into other letters.
     read = UnicodeDammit(data, user_encodings=[json.detect_encoding(data), "windows-1252"])
     text, encoding = read.unicode_markup or "", str(read.original_encoding).title()
@@ -52,7 +60,7 @@ def decoded(data: bytes, path: Path) -> str:
     if not encoding.startswith("Utf"):
         remedy = "If a name or a unit looks wrong, save it as UTF-8."
         _log.warning("%s is not UTF-8, so it is read as %s. %s", path, encoding, remedy)
-    return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
+    return text
 
 
 def syntax_error(source: str, text: str, language: str, error: Exception, rules: str) -> InputError:

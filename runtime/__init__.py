@@ -15,16 +15,21 @@ page/         the operator page, its API and metrics
 steptest/     the step test
 """
 
-from mimoloop.runtime.cycle import Cycle
-from mimoloop.runtime.runner import RunSummary, Runtime
-from mimoloop.runtime.steptest.data import StepTest, save_step_test
-from mimoloop.runtime.steptest.on_device import step_test
-from mimoloop.runtime.storage.export import export_recording
-from mimoloop.runtime.storage.folder import reset_saved_trip
-from mimoloop.runtime.supervisor import Supervisor
-from mimoloop.runtime.supervisor.alarms import Alarm
-from mimoloop.runtime.supervisor.events import Event
-from mimoloop.runtime.supervisor.modes import Mode
+from typing import TYPE_CHECKING
+
+from mimoloop.lazy import lazy_names
+
+if TYPE_CHECKING:
+    from mimoloop.runtime.cycle import Cycle
+    from mimoloop.runtime.runner import RunSummary, Runtime
+    from mimoloop.runtime.steptest.data import StepTest, save_step_test
+    from mimoloop.runtime.steptest.on_device import step_test
+    from mimoloop.runtime.storage.export import export_recording
+    from mimoloop.runtime.storage.reset import reset_saved_trip
+    from mimoloop.runtime.supervisor import Supervisor
+    from mimoloop.runtime.supervisor.alarms import Alarm
+    from mimoloop.runtime.supervisor.events import Event
+    from mimoloop.runtime.supervisor.modes import Mode
 
 __all__ = [
     "Alarm",
@@ -40,3 +45,20 @@ __all__ = [
     "save_step_test",
     "step_test",
 ]
+
+# The operator's commands use only the page's client, and should not wait for the rest.
+_HOMES = {
+    "cycle": "Cycle",
+    "runner": "RunSummary Runtime",
+    "steptest.data": "StepTest save_step_test",
+    "steptest.on_device": "step_test",
+    "storage.export": "export_recording",
+    "storage.reset": "reset_saved_trip",
+    "supervisor": "Supervisor",
+    "supervisor.alarms": "Alarm",
+    "supervisor.events": "Event",
+    "supervisor.modes": "Mode",
+}
+
+if not TYPE_CHECKING:
+    __getattr__, __dir__ = lazy_names(__name__, _HOMES)

@@ -13,8 +13,9 @@ from mimoloop.cli.options import PROTOCOL_NAMES, Example, Listen, protocol_of
 from mimoloop.cli.output import printing
 from mimoloop.cli.output.acceptance import conclude, progress_log
 from mimoloop.cli.output.live_view import LiveView
-from mimoloop.cli.output.tables import TextTable, label
+from mimoloop.cli.output.tables import label
 from mimoloop.cli.output.terminal import say, show, stdout
+from mimoloop.cli.output.text_table import TextTable
 from mimoloop.cli.signals import stopping_on_signals, until_signalled
 from mimoloop.config.loop import Loop
 from mimoloop.config.loop_file import load_loop

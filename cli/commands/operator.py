@@ -6,11 +6,11 @@ from typing import Annotated, Any
 import typer
 
 from mimoloop.cli.options import Json, LoopPath, StateDir, state_folder
-from mimoloop.cli.output.tables import TextTable, with_unit
 from mimoloop.cli.output.terminal import print_json, say, show
+from mimoloop.cli.output.text_table import TextTable, with_unit
 from mimoloop.errors import DeviceError, InputError
-from mimoloop.runtime import reset_saved_trip
-from mimoloop.runtime.storage.folder import is_in_use
+from mimoloop.runtime.page import read_status, send_command
+from mimoloop.runtime.storage.lock import is_in_use
 
 _Name = Annotated[str, typer.Argument(metavar="NAME", help="The signal.")]
 _Value = Annotated[str, typer.Argument(metavar="VALUE", help="In the signal's own unit.")]
@@ -18,8 +18,6 @@ _Value = Annotated[str, typer.Argument(metavar="VALUE", help="In the signal's ow
 
 def status(loop_path: LoopPath, state_dir: StateDir = None, json: Json = False) -> None:
     """Show a running loop: its mode, signals, alarms, links and timing."""
-    from mimoloop.runtime.page import read_status
-
     found = read_status(state_folder(loop_path, state_dir))
     if json:
         print_json(found)
@@ -58,9 +56,9 @@ def manual(
 
 def reset(loop_path: LoopPath, state_dir: StateDir = None) -> None:
     """Clear a trip. A running loop goes to manual; a stopped one starts afresh the next time."""
-    from mimoloop.runtime.page import read_status, send_command
-
     if not is_in_use(folder := state_folder(loop_path, state_dir)):
+        from mimoloop.runtime import reset_saved_trip
+
         reason = reset_saved_trip(folder)
     elif (found := read_status(folder))["stale"] or found["trip_reason"]:
         send_command(folder, "reset")
@@ -79,8 +77,6 @@ def _number(text: str) -> float:
 
 
 def _send(folder: Path, command: str, name: str | None = None, value: float | None = None) -> None:
-    from mimoloop.runtime.page import send_command
-
     say(f"Done: {send_command(folder, command, name, value)}.")
 
 

@@ -19,8 +19,9 @@ from mimoloop.cli.options import (
     state_folder,
 )
 from mimoloop.cli.output.live_view import LiveView
-from mimoloop.cli.output.tables import TextTable, label
+from mimoloop.cli.output.tables import label
 from mimoloop.cli.output.terminal import print_json, say, show, stderr, stdout
+from mimoloop.cli.output.text_table import TextTable
 from mimoloop.cli.signals import stopping_on_signals
 from mimoloop.config.controller_file import load_controller
 from mimoloop.config.loop import Loop
@@ -33,7 +34,7 @@ from mimoloop.errors import DesignError, DeviceError, InputError
 from mimoloop.runtime import StepTest, save_step_test, step_test
 from mimoloop.runtime.preflight import warn_without_handover
 from mimoloop.runtime.steptest.plan import StepPlan, plan_step_test
-from mimoloop.runtime.storage.folder import is_in_use
+from mimoloop.runtime.storage.lock import is_in_use
 
 
 def steptest(

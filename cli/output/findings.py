@@ -3,8 +3,8 @@
 import math
 from collections.abc import Sequence
 
-from mimoloop.cli.output.tables import TextTable, with_unit
 from mimoloop.cli.output.terminal import say, show
+from mimoloop.cli.output.text_table import TextTable, with_unit
 from mimoloop.config.loop import Loop
 from mimoloop.device import NOT_READ
 from mimoloop.drivers import Finding

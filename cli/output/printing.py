@@ -6,8 +6,9 @@ from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING
 
 from mimoloop.cli.output import tables
-from mimoloop.cli.output.tables import TextTable, label
+from mimoloop.cli.output.tables import label
 from mimoloop.cli.output.terminal import say, show
+from mimoloop.cli.output.text_table import TextTable
 from mimoloop.config.loop import Loop, has_a_local_plant
 from mimoloop.control.controller import Controller
 

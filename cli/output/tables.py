@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 from itertools import zip_longest
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from mimoloop.arrays import Array, significant
+from mimoloop.cli.output.text_table import TextTable, with_unit
 from mimoloop.config.loop import Loop
 from mimoloop.config.schedule import Schedule
 from mimoloop.config.tables.signals import Signal
@@ -26,22 +26,9 @@ if TYPE_CHECKING:
     from mimoloop.tuner.identification import Identification
 
 
-@dataclass(frozen=True)
-class TextTable:
-    """Names stand in the first column, and numbers in the others."""
-
-    header: Sequence[str]
-    rows: Sequence[Sequence[str]]
-
-
 def label(signal: Signal) -> str:
     """A signal's name with its unit."""
     return with_unit(signal.name, signal.unit)
-
-
-def with_unit(name: str, unit: str) -> str:
-    """The unit in brackets, if there is one."""
-    return f"{name} [{unit}]" if unit else name
 
 
 def figure(number: float) -> str:

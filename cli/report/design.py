@@ -4,6 +4,7 @@ import numpy as np
 
 from mimoloop.arrays import rank
 from mimoloop.cli.output import tables
+from mimoloop.cli.output.text_table import TextTable
 from mimoloop.cli.report import design_plots as plots
 from mimoloop.cli.report import feedforward_plots, schedule_plots
 from mimoloop.cli.report.page import render
@@ -96,7 +97,7 @@ def render_design(
     )
 
 
-def _plant_tables(loop: Loop) -> list[tables.TextTable]:
+def _plant_tables(loop: Loop) -> list[TextTable]:
     signals, found = (loop.measurements, loop.actuators), []
     if (steady := loop.require_plant().steady_gain) is not None:
         found.append(tables.matrix("Steady gain", steady, *signals))

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-from mimoloop.cli.output.tables import with_unit
+from mimoloop.cli.output.text_table import with_unit
 from mimoloop.cli.report.drawing import (
     LIMIT,
     NOMINAL,

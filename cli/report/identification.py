@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 
 from mimoloop.arrays import Array
 from mimoloop.cli.output import tables
+from mimoloop.cli.output.text_table import with_unit
 from mimoloop.cli.report.drawing import (
     LIMIT,
     NOMINAL,
@@ -62,7 +63,7 @@ def _signals(record: Record, fitted: Mapping[str, FittedOutput]) -> str:
 
     def row(name: str, width: int) -> Axes:
         axes: Axes = next(rows)
-        axes.set_ylabel(wrapped(tables.with_unit(name, record.units.get(name, "")), width))
+        axes.set_ylabel(wrapped(with_unit(name, record.units.get(name, "")), width))
         axes.ticklabel_format(axis="y", useOffset=False)
         return axes
 

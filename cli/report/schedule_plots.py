@@ -6,7 +6,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from mimoloop.cli.output.tables import gain_title, with_unit
+from mimoloop.cli.output.tables import gain_title
+from mimoloop.cli.output.text_table import with_unit
 from mimoloop.cli.report.drawing import LIMIT, NOMINAL, WORST, as_data_url, style, wrapped
 from mimoloop.config.loop import Loop
 from mimoloop.config.schedule import Schedule

@@ -5,7 +5,6 @@ import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Annotated, Any, TypeVar
 
-import numpy as np
 from pydantic import (
     AfterValidator,
     BaseModel,
@@ -23,15 +22,16 @@ from pydantic import (
 )
 from pydantic_core import ErrorDetails
 
-from mimoloop.arrays import LARGEST
 from mimoloop.errors import InputError, SchemaError, suggestion
+from mimoloop.magnitudes import LARGEST
 from mimoloop.time_units import SECONDS
 
 FORMAT = 1
 
 
 def _plain(value: object) -> object:
-    return value.tolist() if isinstance(value, np.ndarray | np.generic) else value
+    """numpy's arrays and numbers as Python's own."""
+    return value.tolist() if hasattr(value, "tolist") else value
 
 
 def _number(value: object) -> float:

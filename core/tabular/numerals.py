@@ -8,7 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mimoloop.arrays import LARGEST, Array
+from mimoloop.arrays import Array
+from mimoloop.magnitudes import LARGEST
 
 NUMBER = re.compile(r"[-+]?(?:\d+[.,]?\d*|[.,]\d+)(?:[eE][-+]?\d+)?")
 

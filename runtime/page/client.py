@@ -13,9 +13,11 @@ from urllib.parse import urlsplit
 
 from mimoloop.errors import DeviceError, InputError, suggestion
 from mimoloop.files import read_text
-from mimoloop.runtime.page.commands import COMMANDS
 from mimoloop.runtime.page.settings import TOKEN, read_token
-from mimoloop.runtime.storage.folder import ADDRESS, is_in_use
+from mimoloop.runtime.storage import ADDRESS
+from mimoloop.runtime.storage.lock import is_in_use
+
+COMMANDS = ("setpoint", "output", "auto", "manual", "reset")
 
 _ANSWER_SECONDS = 10.0
 

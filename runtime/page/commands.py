@@ -6,8 +6,6 @@ from mimoloop.config.tables.measurements import Measurement
 from mimoloop.errors import InputError
 from mimoloop.runtime.supervisor import Supervisor
 
-COMMANDS = ("setpoint", "output", "auto", "manual", "reset")
-
 _ABSURD = 100  # times a measurement's own size
 
 
@@ -25,7 +23,7 @@ class _Manual(Table):
 
 
 def apply_command(loop: Loop, supervisor: Supervisor, command: str, body: object) -> None:
-    """Give one of `COMMANDS` to the supervisor; or raise `InputError`, and change nothing."""
+    """Give a command to the supervisor; or raise `InputError`, and change nothing."""
     if command == "setpoint":
         asked = validate(_Setpoint, body, "command")
         for signal in loop.measurements:

@@ -18,7 +18,8 @@ from mimoloop.runtime.cycle import Cycle
 from mimoloop.runtime.page.commands import apply_command
 from mimoloop.runtime.page.settings import PageSettings, with_tokens
 from mimoloop.runtime.page.status import StatusBuilder
-from mimoloop.runtime.storage.folder import ADDRESS, StateFolder
+from mimoloop.runtime.storage import ADDRESS
+from mimoloop.runtime.storage.folder import StateFolder
 from mimoloop.runtime.supervisor.events import Event
 
 _FRAME_SECONDS = 0.2  # at most this often, straight after a cycle, when there is time to spare

@@ -14,7 +14,7 @@ from aiohttp.typedefs import Handler
 from mimoloop.errors import InputError
 from mimoloop.roles import Suffix
 from mimoloop.runtime.page.access import AccessControl, Refusal
-from mimoloop.runtime.page.commands import COMMANDS
+from mimoloop.runtime.page.client import COMMANDS
 from mimoloop.runtime.page.metrics import CONTENT_TYPE, metrics_text
 from mimoloop.runtime.page.runtime_link import RuntimeLink
 from mimoloop.runtime.storage.history import Row, recorded_rows

@@ -22,7 +22,7 @@ from mimoloop.runtime.page.access import AccessControl
 from mimoloop.runtime.page.routes import Routes
 from mimoloop.runtime.page.runtime_link import RuntimeLink, tell_runtime
 from mimoloop.runtime.page.settings import PageSettings
-from mimoloop.runtime.storage.folder import RECORDING
+from mimoloop.runtime.storage import RECORDING
 
 MAX_CONNECTIONS = 128
 

@@ -9,7 +9,8 @@ from mimoloop.arrays import Array, no_columns, side_by_side
 from mimoloop.config.loop import Loop
 from mimoloop.files import as_text, back_up, writing
 from mimoloop.roles import Suffix
-from mimoloop.runtime.storage.recording import number_cell, utc_stamp
+from mimoloop.runtime.storage.recording import number_cell
+from mimoloop.runtime.storage.rows import utc_stamp
 from mimoloop.runtime.supervisor.modes import Mode
 
 

@@ -15,7 +15,7 @@ from mimoloop.runtime.runner import Runtime, refuse_if_tripped
 from mimoloop.runtime.steptest.data import StepTest
 from mimoloop.runtime.steptest.plan import plan_step_test
 from mimoloop.runtime.steptest.sequencer import StepSequencer
-from mimoloop.runtime.storage.folder import is_in_use
+from mimoloop.runtime.storage.lock import is_in_use
 
 
 async def step_test(

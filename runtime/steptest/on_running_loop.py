@@ -19,7 +19,7 @@ from mimoloop.runtime.page.client import read_status, send_command
 from mimoloop.runtime.steptest.data import StepTest
 from mimoloop.runtime.steptest.plan import StepPlan, plan_step_test
 from mimoloop.runtime.steptest.setpoint_steps import SetpointSteps, not_obeying, obstacle
-from mimoloop.runtime.storage.folder import RECORDING
+from mimoloop.runtime.storage import RECORDING
 from mimoloop.runtime.storage.reading import read_cycles
 from mimoloop.runtime.storage.segments import segments_in
 from mimoloop.runtime.supervisor.modes import Mode

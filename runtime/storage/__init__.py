@@ -9,3 +9,5 @@ address.json                    where that page is, while it is served
 recording/000007-cycles.csv     a row for each cycle
 recording/000007-events.csv     a row for each event
 """
+
+STATE, RECORDING, ADDRESS = "state.json", "recording", "address.json"

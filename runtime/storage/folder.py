@@ -6,32 +6,26 @@ import logging
 import os
 import threading
 import time
-from contextlib import ExitStack, nullcontext, suppress
+from contextlib import suppress
 from enum import Enum, auto
 from pathlib import Path
 from typing import Any
 
-from filelock import BaseFileLock, FileLock, Timeout
-
 from mimoloop.config.loop import Loop
 from mimoloop.errors import InputError
-from mimoloop.runtime.storage.recording import EVENT_COLUMNS, Recording, event_row
-from mimoloop.runtime.storage.segments import Segments
+from mimoloop.runtime.storage import ADDRESS, RECORDING, STATE
+from mimoloop.runtime.storage.lock import RESTARTING, acquire, lock_of, unusable
+from mimoloop.runtime.storage.recording import Recording
 from mimoloop.runtime.storage.state_file import as_stored, load_state, move_aside, save_state
 from mimoloop.runtime.storage.writer import Writer
 from mimoloop.runtime.supervisor import Supervisor
-from mimoloop.runtime.supervisor.events import Event
 from mimoloop.runtime.supervisor.snapshot import Snapshot, snapshot_of
 
-STATE, RECORDING, ADDRESS = "state.json", "recording", "address.json"
 STOP_SECONDS = 10.0  # a busy flash card takes seconds to sync, and the valves are safe by then
 
-_RESTARTING = "restarting"  # a file with the id of the process that is between two runs
-_KEPT_SECONDS = 60.0  # for which that counts
 _RETRY_SECONDS = 1.0
 _RESTART_SECONDS = 0.3
 _POLL_SECONDS = 0.002
-_LOCK_SECONDS = 0.1  # for which `is_in_use` may hold the lock
 _DISK_FAULTS = {"ENOSPC", "EDQUOT", "EFBIG", "EROFS", "EIO"}  # and not a wrong path or user
 
 _log = logging.getLogger(__name__)
@@ -63,17 +57,17 @@ class StateFolder:
     ) -> None:
         self._save_setpoints, self._stop_progress = save_setpoints, StopProgress.NONE
         self.path, self._shadow = path, shadow
-        self._lock = _lock_of(path)
+        self._lock = lock_of(path)
         try:
-            _acquire(self._lock, path)
+            acquire(self._lock, path)
         except OSError as error:
             if errno.errorcode.get(error.errno or 0) not in _DISK_FAULTS:
-                raise _unusable(path, error) from None
-        for left_over in (ADDRESS, _RESTARTING):
+                raise unusable(path, error) from None
+        for left_over in (ADDRESS, RESTARTING):
             with suppress(OSError):
                 (path / left_over).unlink()
         try:
-            self.found, self.damage = load_state(path / STATE) if handed is None else (handed, "")
+            self.found, self.damage = _saved_in(path) if handed is None else (handed, "")
         except InputError:
             self._lock.release()
             raise
@@ -136,7 +130,7 @@ class StateFolder:
     def _unlock(self, restarting: bool) -> None:
         if restarting:
             with suppress(OSError):
-                (self.path / _RESTARTING).write_text(str(os.getpid()))
+                (self.path / RESTARTING).write_text(str(os.getpid()))
         self._writer.wait()
         self._recording.writer.wait()
         self._lock.release()
@@ -149,7 +143,7 @@ class StateFolder:
     def _flush(self) -> None:
         if not self._lock.is_locked:
             try:
-                _acquire(self._lock, self.path)
+                acquire(self._lock, self.path)
             except InputError as error:
                 raise OSError(errno.EBUSY, f"the folder {error.problem}") from None
         self._move_aside_damaged()
@@ -158,69 +152,6 @@ class StateFolder:
             self._written = state
 
 
-def reset_saved_trip(state_dir: str | os.PathLike[str]) -> str:
-    """Clear the trip of a loop that is not running, and return its reason; empty if it had none."""
-    path = Path(state_dir)
-    if not (path / STATE).exists():
-        raise InputError(str(path), "", "holds no saved state", "Name the folder that `run` uses.")
-    with ExitStack() as stack:
-        try:
-            _acquire(lock := _lock_of(path), path)
-            stack.callback(lock.release)
-            state, damage = load_state(path / STATE)
-            if damage:
-                damage += f"; {move_aside(path / STATE)}"
-                raise InputError(str(path), "", damage, "The next run starts without a trip.")
-            if chosen := state.trip or state.manual or state.auto or state.manual_actuator:
-                save_state(path / STATE, as_stored(Snapshot(setpoints=state.setpoints)))
-        except OSError as error:
-            raise _unusable(path, error) from None
-        if chosen:
-            with suppress(OSError):
-                segments = Segments(path / RECORDING, {"events": EVENT_COLUMNS}, None)
-                event = Event("operator", logging.INFO, "command: reset, while stopped")
-                segments.append("events", [event_row(event, time.time(), segments.number)])
-                segments.close()
-    return state.trip
-
-
-def is_in_use(path: Path) -> bool:
-    """Whether a runtime has this folder."""
-    try:
-        with FileLock(path / "lock", blocking=False) if path.is_dir() else nullcontext():
-            return _is_kept_for_a_restart(path)
-    except Timeout:
-        return True
-    except OSError as error:
-        problem = f"cannot be opened ({error.strerror})"
-        raise InputError(str(path), "", problem, "Be the user that runs the loop.") from None
-
-
-def _lock_of(path: Path) -> BaseFileLock:
-    """The system releases it however the process ends."""
-    return FileLock(path / "lock", timeout=_LOCK_SECONDS, thread_local=False)
-
-
-def _acquire(lock: BaseFileLock, path: Path) -> None:
-    path.mkdir(parents=True, exist_ok=True)
-    with suppress(Timeout):
-        lock.acquire()
-        if not _is_kept_for_a_restart(path):
-            return
-        lock.release()
-    remedy = "Stop that one first. A run in --shadow can take another --state-dir."
-    raise InputError(str(path), "", "is in use by a running mimoloop", remedy)
-
-
-def _is_kept_for_a_restart(path: Path) -> bool:
-    """Whether another process is between two runs, when it holds no lock."""
-    with suppress(OSError, ValueError):
-        if abs(time.time() - (file := path / _RESTARTING).stat().st_mtime) < _KEPT_SECONDS:
-            os.kill(pid := int(file.read_text()), 0)
-            return pid != os.getpid()
-    return False
-
-
-def _unusable(path: Path, error: OSError) -> InputError:
-    problem = f"cannot be used as the state folder ({error.strerror})"
-    return InputError(str(path), "", problem, "Give a writable folder with --state-dir.")
+def _saved_in(path: Path) -> tuple[Snapshot, str]:
+    state, damage = load_state(path / STATE)
+    return Snapshot(**state.model_dump()), damage

@@ -15,14 +15,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from mimoloop.arrays import LARGEST, Array
+from mimoloop.arrays import Array
 from mimoloop.config.loop import Loop
 from mimoloop.device import Quality
 from mimoloop.errors import InputError
 from mimoloop.files import as_text
+from mimoloop.magnitudes import LARGEST
 from mimoloop.roles import Suffix
-from mimoloop.runtime.storage.folder import RECORDING
-from mimoloop.runtime.storage.recording import utc_stamp
+from mimoloop.runtime.storage import RECORDING
+from mimoloop.runtime.storage.rows import utc_stamp
 from mimoloop.runtime.storage.segments import Part, cells_of, segments_in
 from mimoloop.time_units import SECONDS
 

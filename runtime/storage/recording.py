@@ -1,6 +1,5 @@
 """Cycles and events as rows of the recording."""
 
-import datetime
 import logging
 import math
 import time
@@ -14,28 +13,17 @@ from mimoloop.device import NOT_READ
 from mimoloop.files import as_text
 from mimoloop.roles import Suffix
 from mimoloop.runtime.cycle import Cycle
+from mimoloop.runtime.storage.rows import EVENT_COLUMNS, event_row, utc_stamp
 from mimoloop.runtime.storage.segments import Part, Segments
 from mimoloop.runtime.storage.writer import Writer
 from mimoloop.runtime.supervisor.events import Event
 
-EVENT_COLUMNS = ("utc", "run", "level", "kind", "message")
 MAX_WAITING_VALUES = 40_000  # readings that wait in memory for the disk
 
 _FLUSH_SECONDS = 0.2
 _ROWS_AT_ONCE = 25  # few enough not to keep the interpreter from the next cycle
 
 _T = TypeVar("_T")
-
-
-def event_row(event: Event, utc: float, run: int) -> list[object]:
-    """On one line, so that only a file's last line can be incomplete."""
-    level = logging.getLevelName(max(event.level, logging.INFO)).lower()
-    return [utc_stamp(utc), run, level, event.kind, as_text(" ".join(event.message.split()))]
-
-
-def utc_stamp(utc: float) -> str:
-    """A Unix time in ISO 8601. All are of one width, so their text sorts as they do."""
-    return datetime.datetime.fromtimestamp(utc, datetime.UTC).isoformat(timespec="milliseconds")
 
 
 def number_cell(number: float) -> str:

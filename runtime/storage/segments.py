@@ -6,9 +6,10 @@ import os
 import time
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
 
-from mimoloop.config.tables.recording import RecordingSettings
+if TYPE_CHECKING:
+    from mimoloop.config.tables.recording import RecordingSettings
 
 Part = Literal["cycles", "events"]
 
@@ -39,7 +40,7 @@ class Segments:
     """Each run starts a pair of its own, so all rows of a file fit its header."""
 
     def __init__(
-        self, folder: Path, headers: dict[Part, Sequence[str]], settings: RecordingSettings | None
+        self, folder: Path, headers: dict[Part, Sequence[str]], settings: "RecordingSettings | None"
     ) -> None:
         self._folder, self._headers, self._settings = folder, headers, settings
         self._files: dict[Part, io.FileIO] = {}

@@ -5,14 +5,16 @@ import os
 from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from pydantic import Field, StrictStr
 
 from mimoloop.config.schema import FORMAT, Flag, Format, Name, Number, Table, Text, validate
 from mimoloop.errors import InputError
 from mimoloop.files import free_name, read_text, replacing
-from mimoloop.runtime.supervisor.snapshot import Snapshot
+
+if TYPE_CHECKING:
+    from mimoloop.runtime.supervisor.snapshot import Snapshot
 
 _RESERVE_BYTES = 32_768
 
@@ -23,7 +25,9 @@ class _Setpoint(Table):
     in_loop_file: Number
 
 
-class _StateFile(Table):
+class StateFile(Table):
+    """Its keys are those of a `Snapshot`."""
+
     format: Format
     trip: StrictStr
     trip_may_end: Flag = False
@@ -33,27 +37,36 @@ class _StateFile(Table):
     setpoints: dict[Name, _Setpoint] = Field(default_factory=dict)
 
 
-def as_stored(snapshot: Snapshot) -> dict[str, Any]:
+def as_stored(snapshot: "Snapshot") -> dict[str, Any]:
     """The file's keys. A set point is left out if its tag or the loop file gives it again."""
-    keys = snapshot.model_dump(include=set(_StateFile.model_fields))
+    keys = snapshot.model_dump(include=set(StateFile.model_fields))
     keys["setpoints"] = {
         name: each.model_dump(include=set(_Setpoint.model_fields))
         for name, each in snapshot.setpoints.items()
         if each.source == "operator" or (each.source == "file" and each.value != each.in_loop_file)
     }
+    return _in_format(keys)
+
+
+def with_setpoints_alone(state: StateFile) -> dict[str, Any]:
+    """The file's keys, without a trip or a choice of mode."""
+    return _in_format(StateFile(format=FORMAT, trip="", setpoints=state.setpoints).model_dump())
+
+
+def _in_format(keys: Mapping[str, Any]) -> dict[str, Any]:
     # The first release takes these keys for damage, so they stand only when they say something.
     unused = [key for key in ("auto", "manual_actuator") if not keys[key]]
     return {"format": FORMAT} | {key: value for key, value in keys.items() if key not in unused}
 
 
-def load_state(path: Path) -> tuple[Snapshot, str]:
-    """The snapshot; or one of a loop in manual, and what is wrong with the file."""
+def load_state(path: Path) -> tuple[StateFile, str]:
+    """What it holds; or the state of a loop in manual, and what is wrong with the file."""
     if not os.path.lexists(path):
-        return Snapshot(), ""
+        return StateFile(format=FORMAT, trip=""), ""
     data = None
     try:
         data = json.loads(read_text(path))
-        return Snapshot(**validate(_StateFile, data, str(path)).model_dump()), ""
+        return validate(StateFile, data, str(path)), ""
     except (ValueError, RecursionError) as error:
         damage = f"{path} is not valid JSON ({error})"
     except InputError as error:
@@ -61,7 +74,7 @@ def load_state(path: Path) -> tuple[Snapshot, str]:
     if isinstance(data, dict) and isinstance(later := data.get("format"), int) and later > FORMAT:
         remedy = "It needs a newer mimoloop, or another --state-dir."
         raise InputError(str(path), "format", f"format {later} is not known", remedy)
-    return Snapshot(manual=True), damage
+    return StateFile(format=FORMAT, trip="", manual=True), damage
 
 
 def move_aside(path: Path) -> str:

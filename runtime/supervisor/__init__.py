@@ -51,7 +51,14 @@ The rules of docs/running.md, and what keeps each:
     16. A restart changes nothing else  `take_up`; ../restart.py
 """
 
-from mimoloop.runtime.supervisor.regulator import Writes
-from mimoloop.runtime.supervisor.supervisor import Supervisor
+from typing import TYPE_CHECKING
+
+from mimoloop.lazy import lazy_names
+
+if TYPE_CHECKING:
+    from mimoloop.runtime.supervisor.regulator import Writes
+    from mimoloop.runtime.supervisor.supervisor import Supervisor
+else:
+    __getattr__, __dir__ = lazy_names(__name__, {"regulator": "Writes", "supervisor": "Supervisor"})
 
 __all__ = ["Supervisor", "Writes"]

@@ -6,7 +6,6 @@ from dataclasses import replace
 from itertools import count
 from typing import TypeVar, get_args
 
-from mimoloop.arrays import LARGEST
 from mimoloop.config.loop import Loop
 from mimoloop.config.schema import Table
 from mimoloop.config.tables.devices import (
@@ -18,6 +17,7 @@ from mimoloop.config.tables.devices import (
 from mimoloop.config.tables.scenarios import ScenarioEvent
 from mimoloop.config.tables.tags import ModbusTag, NodeTag, Tag
 from mimoloop.errors import InputError
+from mimoloop.magnitudes import LARGEST
 
 _UNLIMITED = {"min": -LARGEST, "max": LARGEST, "safe": "hold"}
 

@@ -5,7 +5,6 @@ from typing import Annotated, Literal, Self
 
 from pydantic import model_validator
 
-from mimoloop.arrays import LARGEST
 from mimoloop.config.schema import (
     Flag,
     NotNegative,
@@ -18,6 +17,7 @@ from mimoloop.config.schema import (
 from mimoloop.config.tables.signals import Signal
 from mimoloop.config.tables.tags import Tag
 from mimoloop.errors import SchemaError
+from mimoloop.magnitudes import LARGEST
 
 _READBACK_TOLERANCE = 0.02  # of the actuator's range, or else of its scale
 _READBACK_MARGIN = 0.05  # of that range: a transmitter that has failed at 21 mA is 6 % beyond it

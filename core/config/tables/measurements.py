@@ -5,11 +5,11 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from mimoloop.arrays import LARGEST
 from mimoloop.config.schema import NotNegative, Number, Positive, Range, Table
 from mimoloop.config.tables.signals import Sensor
 from mimoloop.config.tables.tags import Tag
 from mimoloop.errors import SchemaError
+from mimoloop.magnitudes import LARGEST
 
 AlarmPriority = Literal["low", "high"]
 

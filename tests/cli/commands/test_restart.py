@@ -14,7 +14,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from mimoloop.runtime.storage.folder import is_in_use
+from mimoloop.runtime.storage.lock import is_in_use
 from support.commands import PROGRAM, mimoloop
 from support.field import exported, write_files
 from support.scripted_server import ScriptedServer

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from mimoloop.runtime.storage.history import recorded_rows
-from mimoloop.runtime.storage.recording import utc_stamp
+from mimoloop.runtime.storage.rows import utc_stamp
 
 START = 1_790_000_000
 

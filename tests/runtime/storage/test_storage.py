@@ -17,6 +17,7 @@ from mimoloop import InputError, Reading, Sample
 from mimoloop.runtime import Runtime, export_recording, reset_saved_trip
 from mimoloop.runtime.storage import folder as state_folder
 from mimoloop.runtime.storage import recording, segments, state_file
+from mimoloop.runtime.storage.lock import is_in_use
 from support.commands import mimoloop
 from support.loops import make_controller, make_loop
 from support.virtual_clock import run_virtually
@@ -262,7 +263,7 @@ def test_a_stop_gives_up_on_a_hung_disk_and_the_folder_is_free_once_that_answers
     monkeypatch.setattr(state_folder, "STOP_SECONDS", 0.01)
     run(runtime := start())
     assert "incomplete: the disk did not answer in time" in caplog.text
-    assert state_folder.is_in_use(tmp_path / "state")
+    assert is_in_use(tmp_path / "state")
     released.set()
     with FileLock(tmp_path / "state" / "lock", timeout=60):
         assert len(export(tmp_path)) == len(runtime.device.writes) - 1
