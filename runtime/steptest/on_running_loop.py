@@ -20,8 +20,9 @@ from mimoloop.runtime.steptest.data import StepTest
 from mimoloop.runtime.steptest.plan import StepPlan, plan_step_test
 from mimoloop.runtime.steptest.setpoint_steps import SetpointSteps, not_obeying, obstacle
 from mimoloop.runtime.storage import RECORDING
-from mimoloop.runtime.storage.reading import read_cycles
+from mimoloop.runtime.storage.reading import Cycles, read_cycles
 from mimoloop.runtime.storage.segments import segments_in
+from mimoloop.runtime.storage.spans import Span
 from mimoloop.runtime.supervisor.modes import Mode
 
 _POLL_SECONDS = 0.1
@@ -46,7 +47,7 @@ async def step_running_loop(
     except Timeout:
         raise InputError(str(folder), "", "has a test under way", "Wait until it ends.") from None
     await asyncio.sleep(_RECORDED_SECONDS)
-    cycles = await asyncio.to_thread(read_cycles, folder, loop, first_file=newest)
+    cycles = await asyncio.to_thread(_recorded, loop, folder, newest)
 
     # By the run's own count, since the PC's clock may have been set meanwhile.
     samples = np.round(cycles.values["time"] / loop.sample_time) - (_cycles(first) - 1)
@@ -176,6 +177,10 @@ def _cannot_record(status: dict[str, Any]) -> bool:
 def _left_out(status: dict[str, Any]) -> str | None:
     manual: list[str] = [each["name"] for each in status["actuators"] if each["in_manual"]]
     return manual[0] if manual else status["lost"]
+
+
+def _recorded(loop: Loop, folder: Path, first_file: int) -> Cycles:
+    return Cycles.joined(list(read_cycles(Span(folder, "cycles", first_file=first_file), loop)))
 
 
 def _cycles(status: dict[str, Any]) -> int:

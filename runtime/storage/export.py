@@ -3,12 +3,12 @@
 import csv
 import datetime
 import os
+from collections.abc import Callable
 from pathlib import Path
 
 from mimoloop.errors import InputError
 from mimoloop.files import writing
-from mimoloop.runtime.storage.reading import rows_in
-from mimoloop.runtime.storage.segments import Part
+from mimoloop.runtime.storage.spans import Span
 
 
 def export_recording(
@@ -18,6 +18,7 @@ def export_recording(
     start: datetime.datetime | None = None,
     end: datetime.datetime | None = None,
     events: bool = False,
+    progress: Callable[[str], None] | None = None,
 ) -> int:
     """Write the cycles, or the events, from `start` to `end`, and return how many rows that is.
 
@@ -25,14 +26,12 @@ def export_recording(
     """
     if Path(output).resolve().is_relative_to(Path(state_dir).resolve()):
         raise InputError(str(output), "", "is inside the state folder", "Name another place.")
-    part: Part = "events" if events else "cycles"
-    span = Path(state_dir), part, start, end
-    columns = {name: None for rows in rows_in(*span, warn=False) for name in rows.header}
-    count = 0
+    span = Span(Path(state_dir), "events" if events else "cycles", start, end)
+    columns, count = span.columns(), 0
     with writing(Path(output)) as file:
-        writer = csv.DictWriter(file, list(columns), extrasaction="ignore", lineterminator="\n")
+        writer = csv.DictWriter(file, columns, extrasaction="ignore", lineterminator="\n")
         writer.writeheader()
-        for header, cells in rows_in(*span):
+        for header, cells in span.rows(progress):
             writer.writerows(dict(zip(header, row, strict=True)) for row in cells)
             count += len(cells)
     return count

@@ -1,44 +1,27 @@
-"""A span of the recording, as rows or as arrays. The loop may be running meanwhile."""
+"""A span of the recording, as arrays and events."""
 
 import datetime
-import logging
 import math
 import sys
-from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from itertools import islice
-from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
-from mimoloop.arrays import Array
+from mimoloop.arrays import Array, Indices
 from mimoloop.config.loop import Loop
 from mimoloop.device import Quality
 from mimoloop.errors import InputError
 from mimoloop.files import as_text
 from mimoloop.magnitudes import LARGEST
 from mimoloop.roles import Suffix
-from mimoloop.runtime.storage import RECORDING
-from mimoloop.runtime.storage.rows import utc_stamp
-from mimoloop.runtime.storage.segments import Part, cells_of, segments_in
+from mimoloop.runtime.storage.spans import Span
 from mimoloop.time_units import SECONDS
 
 MAX_CYCLES = 20_000_000
-
-_ROWS_AT_ONCE = 500
-
-_log = logging.getLogger(__name__)
-
-
-class Rows(NamedTuple):
-    """Some of a file's."""
-
-    header: list[str]
-    cells: list[list[str]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +37,25 @@ class Cycles:
     values: Mapping[str, Array]
     texts: Mapping[str, NDArray[np.object_]]
 
+    def __len__(self) -> int:
+        return len(self.time)
+
+    def at(self, rows: Indices) -> Self:
+        """A copy of these."""
+        values = {name: column[rows] for name, column in self.values.items()}
+        texts = {name: column[rows] for name, column in self.texts.items()}
+        return type(self)(self.time[rows], self.utc[rows], values, texts)
+
+    @classmethod
+    def joined(cls, pieces: Sequence["Cycles"]) -> Self:
+        """One after another."""
+        return cls(
+            np.concatenate([each.time for each in pieces]),
+            np.concatenate([each.utc for each in pieces]),
+            {name: np.concatenate([p.values[name] for p in pieces]) for name in pieces[0].values},
+            {name: np.concatenate([p.texts[name] for p in pieces]) for name in pieces[0].texts},
+        )
+
 
 class RecordedEvent(NamedTuple):
     """With its Unix time."""
@@ -62,88 +64,68 @@ class RecordedEvent(NamedTuple):
     message: str
 
 
-def rows_in(
-    state_dir: Path,
-    part: Part,
-    start: datetime.datetime | None,
-    end: datetime.datetime | None,
-    warn: bool = True,
-    first_file: int = 0,
-    required: bool = True,
-) -> Iterator[Rows]:
-    """In the order in which they happened. A time without a zone is this PC's local time."""
-    folder = state_dir / RECORDING
-    files = [path for n, path in segments_in(folder, part) if n >= first_file]
-    if required and not files:
-        remedy = "Name the folder that `run` uses."
-        raise InputError(str(state_dir), "", "holds no recording", remedy)
-    first = utc_stamp(start.timestamp()) if start else ""
-    last = utc_stamp(end.timestamp()) if end else "~"
-    seen, found = list[str](), False
-    for header, cells in (rows for path in files for rows in _whole_rows(path, warn)):
-        utc = header.index("utc")
-        seen = [min(stamps := [*seen, *(row[utc] for row in cells)]), max(stamps)]
-        if kept := [row for row in cells if first <= row[utc] <= last]:
-            found = True
-            yield Rows(header, kept)
-    if required and not found:
-        remedy = f"It runs from {seen[0]} to {seen[1]}." if seen else "It is still empty."
-        raise InputError(str(folder), "", "has nothing in that span", remedy)
-
-
 def read_cycles(
-    state_dir: Path,
-    loop: Loop,
-    start: datetime.datetime | None = None,
-    end: datetime.datetime | None = None,
-    first_file: int = 0,
-) -> Cycles:
-    """The loop's signals, with their set points, read-backs and qualities."""
+    span: Span, loop: Loop, progress: Callable[[str], None] | None = None
+) -> Iterator[Cycles]:
+    """The loop's signals, with their set points, read-backs and qualities, some rows at a time."""
+    source, headings = str(span.state_dir), span.columns()
+    for name in (signal.name for signal in loop.signals if as_text(signal.name) not in headings):
+        remedy = f"Name the folder in which {loop.source} runs, or a later span."
+        raise InputError(source, "", f"has no recording of {name!r}", remedy)
     read = [signal.name for signal in loop.all_signals]
     read += [signal.name + Suffix.READBACK for signal in loop.actuators if signal.readback]
     numbers = ["time", "run", "cycle.wrote", *read]
     numbers += [signal.name + Suffix.SETPOINT for signal in loop.measurements]
     words = ["mode", *(name + Suffix.QUALITY for name in read)]
-    pieces, count, headings = defaultdict[str, list[Any]](list), 0, set[str]()
-    for header, cells in rows_in(state_dir, "cycles", start, end, first_file=first_file):
+    clock, latest, count = _OneTime(loop), -math.inf, 0
+    for header, cells in span.rows(progress):
         if (count := count + len(cells)) > MAX_CYCLES:
             problem = f"has over {MAX_CYCLES:,} cycles in that span"
-            raise InputError(str(state_dir), "", problem, "Shorten it with --from or --last.")
+            raise InputError(source, "", problem, "Shorten it with --from or --last.")
         columns, blank = dict(zip(header, zip(*cells, strict=True), strict=True)), [""] * len(cells)
-        headings.update(header)
-        pieces["utc"].append(_unix_times(columns["utc"]))
-        for name in numbers:
-            pieces[name].append(_numbers(columns.get(as_text(name), blank)))
-        for name in words:
-            pieces[name].append(_words(columns.get(as_text(name), blank)))
-    for name in (signal.name for signal in loop.signals if as_text(signal.name) not in headings):
-        remedy = f"Name the folder in which {loop.source} runs, or a later span."
-        raise InputError(str(state_dir), "", f"has no recording of {name!r}", remedy)
-
-    joined = {name: np.concatenate(pieces.pop(name)) for name in list(pieces)}
-    time = _one_time(loop, joined["time"], joined["utc"], joined["run"])
-    if not len(rows := np.flatnonzero(time > np.fmax.accumulate(np.append(-np.inf, time[:-1])))):
-        raise InputError(str(state_dir), "", "has no row with a time", "Its files are damaged.")
-    for name in read:
-        joined[name][joined[name + Suffix.QUALITY] != Quality.GOOD.value] = np.nan
-    return Cycles(
-        time=time[rows] - time[rows[0]],
-        utc=joined["utc"][rows],
-        values={name: joined[name][rows] for name in numbers},
-        texts={name: joined[name][rows] for name in words},
-    )
+        utc = _unix_times(columns["utc"])
+        values = {name: _numbers(columns.get(as_text(name), blank)) for name in numbers}
+        texts = {name: _words(columns.get(as_text(name), blank)) for name in words}
+        for name in read:
+            values[name][texts[name + Suffix.QUALITY] != Quality.GOOD.value] = np.nan
+        time = clock.of(values["time"], utc, values["run"])
+        if len(rows := np.flatnonzero(time > np.fmax.accumulate(np.append(latest, time[:-1])))):
+            latest = time[rows[-1]]
+            yield Cycles(time, utc, values, texts).at(rows)
+    if latest == -math.inf:
+        raise InputError(source, "", "has no row with a time", "Its files are damaged.")
 
 
-def read_events(
-    state_dir: Path, start: datetime.datetime | None, end: datetime.datetime | None
-) -> list[RecordedEvent]:
+def read_events(span: Span) -> Iterator[RecordedEvent]:
     """A span may well have none."""
-    events = list[RecordedEvent]()
-    for header, cells in rows_in(state_dir, "events", start, end, required=False):
+    for header, cells in span.rows():
         rows = [dict(zip(header, row, strict=True)) for row in cells]
         times = _unix_times(row["utc"] for row in rows).tolist()
-        events += map(RecordedEvent, times, (row.get("message", "") for row in rows))
-    return events
+        yield from map(RecordedEvent, times, (row.get("message", "") for row in rows))
+
+
+class _OneTime:
+    """Each run counts its own. The PC's clock only says how long the pauses between them are."""
+
+    def __init__(self, loop: Loop) -> None:
+        self._unit, self._sample_time = SECONDS[loop.time_unit], loop.sample_time
+        self._first_utc: float | None = None
+        self._run, self._reached = math.nan, -math.inf
+        self._begin = self._own_begin = 0.0  # of that run: in this time, and in its own
+
+    def of(self, time: Array, utc: Array, runs: Array) -> Array:
+        """For the next rows; NaN for one that is damaged."""
+        joined, rows = np.full(len(time), np.nan), np.flatnonzero(np.isfinite(time + utc + runs))
+        for run in np.split(rows, 1 + np.flatnonzero(np.diff(runs[rows]))) if len(rows) else ():
+            if self._first_utc is None:
+                self._first_utc = utc[run[0]]
+            if runs[run[0]] != self._run:
+                by_the_clock = (utc[run[0]] - self._first_utc) / self._unit
+                self._begin = max(by_the_clock, self._reached + self._sample_time)
+                self._run, self._own_begin = runs[run[0]], time[run[0]]
+            joined[run] = self._begin + time[run] - self._own_begin
+            self._reached = joined[run[-1]]
+        return joined
 
 
 def _unix_times(stamps: Iterable[str]) -> Array:
@@ -155,17 +137,6 @@ def _unix_times(stamps: Iterable[str]) -> Array:
         return math.nan
 
     return np.array(list(map(each, stamps)))
-
-
-def _one_time(loop: Loop, time: Array, utc: Array, runs: Array) -> Array:
-    """Each run counts its own. The PC's clock only says how long the pauses between them are."""
-    joined, reached, unit = np.full(len(time), np.nan), -math.inf, SECONDS[loop.time_unit]
-    rows = np.flatnonzero(np.isfinite(time + utc + runs))
-    for run in np.split(rows, 1 + np.flatnonzero(np.diff(runs[rows]))) if len(rows) else ():
-        begin = max((utc[run[0]] - utc[rows[0]]) / unit, reached + loop.sample_time)
-        joined[run] = begin + time[run] - time[run[0]]
-        reached = joined[run[-1]]
-    return joined
 
 
 def _numbers(cells: Sequence[str]) -> Array:
@@ -183,24 +154,3 @@ def _numbers(cells: Sequence[str]) -> Array:
 
 def _words(cells: Sequence[str]) -> NDArray[np.object_]:
     return np.array(list(map(sys.intern, cells)), object)
-
-
-def _whole_rows(path: Path, warn: bool) -> Iterator[Rows]:
-    """A last line without its end is still being written, or was cut by a crash."""
-    damaged = 0
-    try:
-        with path.open(encoding="utf-8-sig", errors="replace") as file:
-            header = cells_of(next(file, ""))
-            width = len(header) if "utc" in header else -1
-            while lines := list(islice(file, _ROWS_AT_ONCE)):
-                whole = [cells for cells in map(cells_of, lines) if len(cells) == width]
-                damaged += len(lines) - len(whole) - (not lines[-1].endswith("\n"))
-                if whole:
-                    yield Rows(header, whole)
-    except FileNotFoundError:  # a running loop has just deleted its oldest
-        return
-    except OSError as error:
-        problem, remedy = f"cannot be read ({error.strerror})", "Check its permissions."
-        raise InputError(str(path), "", problem, remedy) from None
-    if damaged and warn:
-        _log.warning("%s: %d damaged line(s) are left out", path, damaged)

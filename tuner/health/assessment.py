@@ -12,7 +12,8 @@ from mimoloop.arrays import Array, filled
 from mimoloop.config.loop import Loop
 from mimoloop.model.plant import Plant, just_above_zero
 from mimoloop.roles import Suffix
-from mimoloop.runtime.storage.reading import read_cycles, read_events
+from mimoloop.runtime.storage.reading import Cycles, read_cycles, read_events
+from mimoloop.runtime.storage.spans import Span
 from mimoloop.tuner.health.findings import Finding, Health, Undecided
 from mimoloop.tuner.health.mismatch import mismatch
 from mimoloop.tuner.health.oscillation import oscillation
@@ -64,7 +65,7 @@ def assess_recording(
 ) -> Health:
     """Of a span of the loop's own recording, as `export_recording` takes it."""
     folder = Path(state_dir)
-    cycles = read_cycles(folder, loop, start, end)
+    cycles = Cycles.joined(list(read_cycles(Span(folder, "cycles", start, end), loop)))
     values = cycles.values
     record = Record(
         time=cycles.time,
@@ -81,7 +82,9 @@ def assess_recording(
         computing_delay=loop.computing_delay,
         source=str(state_dir),
     )
-    return _assessed(record, loop, Log(cycles, read_events(folder, start, end)))
+    return _assessed(
+        record, loop, Log(cycles, list(read_events(Span(folder, "events", start, end))))
+    )
 
 
 def _assessed(record: Record, loop: Loop | None, log: Log | None) -> Health:
