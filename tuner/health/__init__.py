@@ -1,9 +1,12 @@
 """Whether a loop that is running is still healthy, from its recording or a historian's export.
 
-assessment.py   `assess` and `assess_recording`, which run each check
+assessment.py   `assess` and `assess_recording`
+checks.py       every check, on one part of a record after another
+parts.py        a long recording in parts, and in block means
 findings.py     what they give
 stretches.py    evenly sampled parts of a record, without gaps
-service.py      time out of auto, trips, bad cycles and lost signals
+service.py      time out of auto, trips, bad cycles and lost signals, with tally.py
+frozen.py       a measurement that is stuck at one reading
 saturation.py   an actuator that lives at a limit
 oscillation.py  a lasting swing
 stiction.py     a sticky valve, with stick_slip.py and storage_marks.py

@@ -1,34 +1,31 @@
-"""Every check of a loop's health, on a record or on the loop's own recording."""
+"""A loop's health, from a record or from the loop's own recording."""
 
 import datetime
 import os
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from mimoloop.arrays import Array, filled
+from mimoloop.arrays import Array
 from mimoloop.config.loop import Loop
-from mimoloop.model.plant import Plant, just_above_zero
 from mimoloop.roles import Suffix
 from mimoloop.runtime.storage.reading import Cycles, read_cycles, read_events
 from mimoloop.runtime.storage.spans import Span
-from mimoloop.tuner.health.findings import Finding, Health, Undecided
-from mimoloop.tuner.health.mismatch import mismatch
-from mimoloop.tuner.health.oscillation import oscillation
-from mimoloop.tuner.health.saturation import saturation
-from mimoloop.tuner.health.service import Log, service
-from mimoloop.tuner.health.stiction import stiction
+from mimoloop.tuner.health.checks import Checks
+from mimoloop.tuner.health.findings import Health
+from mimoloop.tuner.health.parts import Overview, parts
 from mimoloop.tuner.identification import Record
 from mimoloop.tuner.identification.experiment import check_record
-from mimoloop.tuner.identification.outliers import frozen_rows, without_sentinels, without_spikes
+from mimoloop.tuner.identification.outliers import without_sentinels, without_spikes
 from mimoloop.tuner.identification.pairing import paired
 
-_WEAK = 0.2  # of an actuator's largest effect
 
-
-def assess(record: Record, loop: Loop | None = None) -> Health:
+def assess(
+    record: Record, loop: Loop | None = None, *, progress: Callable[[str], None] | None = None
+) -> Health:
     """Of any loop. A loop file adds the actuators' limits, and a model to compare with."""
     check_record(record)
     warnings = list(record.warnings)
@@ -53,7 +50,9 @@ def assess(record: Record, loop: Loop | None = None) -> Health:
         setpoints=cleaned(dict(record.setpoints), list(record.setpoints), spikes=False),
         readbacks=cleaned(dict(record.readbacks), list(record.readbacks), spikes=True),
     )
-    return _assessed(replace(record, warnings=tuple(warnings)), loop, None)
+    with threadpool_limits(1):
+        (checks := Checks(inputs, outputs, loop)).add(record)
+        return checks.health(replace(record, warnings=tuple(warnings)), progress)
 
 
 def assess_recording(
@@ -62,12 +61,28 @@ def assess_recording(
     *,
     start: datetime.datetime | None = None,
     end: datetime.datetime | None = None,
+    progress: Callable[[str], None] | None = None,
 ) -> Health:
-    """Of a span of the loop's own recording, as `export_recording` takes it."""
-    folder = Path(state_dir)
-    cycles = Cycles.joined(list(read_cycles(Span(folder, "cycles", start, end), loop)))
+    """Of a span of the loop's own recording, as `export_recording` takes it.
+
+    A long span is read in parts, and the result's `record` then holds block means of it.
+    """
+    folder, overview = Path(state_dir), Overview()
+    events = read_events(Span(folder, "events", start, end))
+    inputs, outputs = ([s.name for s in each] for each in (loop.actuators, loop.measurements))
+    checks = Checks(inputs, outputs, loop, events)
+    with threadpool_limits(1):
+        for part in parts(read_cycles(Span(folder, "cycles", start, end), loop, progress)):
+            checks.add(_record(part, loop, folder), part)
+            overview.add(part)
+        if overview.block > 1:
+            checks.add_means(_record(overview.means(), loop, folder), overview.block)
+        return checks.health(_record(overview.to_the_end(), loop, folder), progress)
+
+
+def _record(cycles: Cycles, loop: Loop, folder: Path) -> Record:
     values = cycles.values
-    record = Record(
+    return Record(
         time=cycles.time,
         inputs={s.name: values[s.name] for s in loop.actuators},
         outputs={s.name: values[s.name] for s in loop.measurements},
@@ -80,50 +95,5 @@ def assess_recording(
         time_unit=loop.time_unit,
         units={signal.name: signal.unit for signal in loop.all_signals},
         computing_delay=loop.computing_delay,
-        source=str(state_dir),
+        source=str(folder),
     )
-    return _assessed(
-        record, loop, Log(cycles, list(read_events(Span(folder, "events", start, end))))
-    )
-
-
-def _assessed(record: Record, loop: Loop | None, log: Log | None) -> Health:
-    """The record's inputs and outputs are in the loop's order."""
-    actuators = dict(zip(record.inputs, loop.actuators, strict=True)) if loop else {}
-    scales = (
-        dict(zip(record.outputs, loop.measurement_scales.tolist(), strict=True)) if loop else {}
-    )
-    spans = {name: signal.span for name, signal in actuators.items() if signal.span}
-    frozen = {name: frozen_rows(readings) for name, readings in record.outputs.items()}
-    in_service, outputs = list(service(record, frozen, log)), {}
-    for name, readings in record.outputs.items():
-        outputs[name] = np.array(readings)
-        outputs[name][frozen[name]] = np.nan
-    shown, record = record, replace(record, outputs=outputs)
-    with threadpool_limits(1):
-        valves = list(stiction(record, _pairs(record, loop), spans))
-        sticky = [each.signal for each in valves if isinstance(each, Finding)]
-        results = [
-            *in_service,
-            *saturation(record, actuators),
-            *oscillation(record, scales, sticky),
-            *valves,
-            *mismatch(record, loop, sticky),
-        ]
-    findings = tuple(each for each in results if isinstance(each, Finding))
-    return Health(shown, findings, tuple(each for each in results if isinstance(each, Undecided)))
-
-
-def _pairs(record: Record, loop: Loop | None) -> dict[str, str]:
-    """The measurement that each actuator acts on: that in the same place, unless it hardly does."""
-    outputs = list(record.outputs)
-    effects = np.eye(len(outputs), len(record.inputs))
-    if loop is not None and isinstance(plant := loop.plant, Plant):
-        quick = just_above_zero(loop.sample_time, plant) * 1e9j  # where the slowest mode turns
-        spreads = [np.nan_to_num(filled(each).std()) + 1e-300 for each in record.outputs.values()]
-        effects = np.abs(plant.response(quick)[0]) / np.array(spreads)[:, None]
-    pairs = {}
-    for column, (name, own) in enumerate(zip(record.inputs, effects.T, strict=True)):
-        in_place = column < len(outputs) and own[column] >= _WEAK * own.max()
-        pairs[name] = outputs[column if in_place else own.argmax()]
-    return pairs

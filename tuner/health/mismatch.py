@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from scipy.signal import lfilter
@@ -29,6 +29,8 @@ _SURE = 3.5  # standard errors, by which a change must exceed half of that
 _WEAK, _VAGUE = 0.25, 0.35
 _MOVE = "move each set point, as `mimoloop steptest --closed-loop` does"
 
+_Worth: TypeAlias = tuple[int, int, float]  # of a window: the signals moved, the moves, its start
+
 
 class _Figure(NamedTuple):
     """Of an element: as it was found, as the model has it, and the range that was verified."""
@@ -50,25 +52,55 @@ class _Figure(NamedTuple):
         )
 
 
-def mismatch(record: Record, loop: Loop | None, sticky: Sequence[str]) -> Results:
-    """The record's inputs and outputs are in the loop's order."""
-    if loop is None:
-        yield Undecided("model", LOOP, "there is no model to compare with; --loop names one")
-    elif not isinstance(loop.plant, Plant):
-        yield Undecided("model", LOOP, "the loop file has no [plant] with equations")
-    elif reason := _obstacle(record, loop, loop.plant, sticky):
-        yield Undecided("model", LOOP, reason)
-    else:
-        yield from _compared(record, loop, loop.plant)
+class Mismatch:
+    """It keeps the window that tests the plant best. Signals are in the loop's order."""
+
+    def __init__(self, loop: Loop | None) -> None:
+        self._loop, self._obstacle, self._unlogged = loop, _obstacle(loop), ""
+        self._span, self._models = 0.0, list[list[list[Response]]]()  # [plant], then the others
+        self._best: tuple[_Worth, Data] | None = None
+
+    def add(self, part: Record) -> None:
+        """The next."""
+        loop = self._loop
+        if self._obstacle or loop is None or not isinstance(loop.plant, Plant):
+            return
+        if reason := _logged_seldom(part):
+            self._unlogged = reason
+            return
+        if not self._models:
+            self._span = 1e3 * max(loop.plant.slowest_time, float(np.ptp(part.time)))
+            plants = [p for p in (loop.plant, *loop.other_plants.values()) if isinstance(p, Plant)]
+            self._models = [_responses(p, loop.sample_time / 50, self._span) for p in plants]
+        found = _data(part, loop, self._models[0], self._span)
+        if found and (self._best is None or found[0] > self._best[0]):
+            self._best = found
+
+    def add_means(self, means: Record, block: int) -> None:
+        """Of all parts, if the plant is so slow that its data would be averaged as much anyway."""
+        times = _times(self._models[0]) if self._models else []
+        interval = float(np.median(np.diff(means.time)))
+        if times and interval <= min(times) / _PER_RESPONSE and not self._unlogged:
+            late = means.computing_delay - (interval - interval / block) / 2
+            self.add(replace(means, computing_delay=late))
+
+    def results(self, record: Record, sticky: Sequence[str]) -> Results:
+        """`sticky` are the valves that were found to be so."""
+        if self._obstacle or self._loop is None:
+            yield Undecided("model", LOOP, self._obstacle)
+        elif sticky:
+            reason = f"{' and '.join(sticky)} sticks, which would pass for a change of the plant"
+            yield Undecided("model", LOOP, reason)
+        elif self._best is None:
+            reason = self._unlogged or f"too little in these data tests the plant: {_MOVE}"
+            yield Undecided("model", LOOP, reason)
+        else:
+            yield from _compared(record, self._loop, self._best[1], *self._models)
 
 
-def _compared(record: Record, loop: Loop, plant: Plant) -> Results:
-    span = 1e3 * max(plant.slowest_time, float(np.ptp(record.time)))
-    plants = [each for each in (plant, *loop.other_plants.values()) if isinstance(each, Plant)]
-    own, *others = (_responses(each, loop.sample_time / 50, span) for each in plants)
-    if (data := _data(record, loop, own, span)) is None:
-        yield Undecided("model", LOOP, f"too little in these data tests the plant: {_MOVE}")
-        return
+def _compared(
+    record: Record, loop: Loop, data: Data, own: list[list[Response]], *others: list[list[Response]]
+) -> Results:
     factors = np.array([[float(np.abs(each.values).max() > 0) for each in row] for row in own])
     shapes = [_with_stand_ins(row, data) for row in own]
     vague = []
@@ -98,13 +130,19 @@ def _compared(record: Record, loop: Loop, plant: Plant) -> Results:
         yield Undecided("model", ", ".join(vague), f"these data say too little about it: {_MOVE}")
 
 
-def _obstacle(record: Record, loop: Loop, plant: Plant, sticky: Sequence[str]) -> str:
+def _obstacle(loop: Loop | None) -> str:
+    if loop is None:
+        return "there is no model to compare with; --loop names one"
+    if not isinstance(loop.plant, Plant):
+        return "the loop file has no [plant] with equations"
     if loop.schedule is not None:
         return "the plant changes along its schedule, and [plant] holds at one point"
-    if growth_rate(plant.poles) > 0:
+    if growth_rate(loop.plant.poles) > 0:
         return "the plant is unstable, so its model cannot be run beside it"
-    if sticky:
-        return f"{' and '.join(sticky)} sticks, which would pass for a change of the plant"
+    return ""
+
+
+def _logged_seldom(record: Record) -> str:
     signals = [list(map(filled, each.values())) for each in (record.outputs, record.inputs)]
     for name, setpoint in setpoint_moves(record).items():
         if is_logged_seldom(setpoint, *signals):
@@ -139,7 +177,13 @@ def _with_stand_ins(row: list[Response], data: Data) -> list[Response]:
     ]
 
 
-def _data(record: Record, loop: Loop, model: list[list[Response]], span: float) -> Data | None:
+def _times(model: list[list[Response]]) -> list[float]:
+    return [each.lag + each.delay for row in model for each in row if each.values.any()]
+
+
+def _data(
+    record: Record, loop: Loop, model: list[list[Response]], span: float
+) -> tuple[_Worth, Data] | None:
     """The part of the record in which most set points move; of equal ones, the latest."""
     manual, moves = without_feedback(record), setpoint_moves(record)
     commands = map(filled, record.inputs.values())
@@ -147,13 +191,12 @@ def _data(record: Record, loop: Loop, model: list[list[Response]], span: float) 
     groups = [record.inputs.values(), moves.values(), operated, record.disturbances.values()]
     held = [signal for group in groups for signal in group] + [1.0 * manual]
     parts = stretches(record.time, in_auto(record) | manual, list(record.outputs.values()), held)
-    times = [each.lag + each.delay for row in model for each in row if each.values.any()]
-    if not (parts and times):
+    if not (parts and (times := _times(model))):
         return None
     interval, ends = parts[0].interval, np.cumsum([len(record.outputs), *map(len, groups)])
     block = max(int(min(times) / _PER_RESPONSE / interval), 1)
 
-    def worth(part: Stretch) -> tuple[int, int, float]:
+    def worth(part: Stretch) -> _Worth:
         moved = np.count_nonzero(
             np.diff(part.values[ends[1] : ends[3], : -len(part) // 20]), axis=1
         )
@@ -161,16 +204,15 @@ def _data(record: Record, loop: Loop, model: list[list[Response]], span: float) 
 
     least = max(2 * max(times) / interval, _PER_SIGNAL * (1 + len(record.inputs)))
     scaled = [part.averaged(block) for part in parts if len(part) > least]
-    windows = [
+    windows = (
         part.part(max(last - _MOST_SAMPLES, 0), _MOST_SAMPLES)
         for part in scaled
         for last in range(
             len(part), min(_MOST_SAMPLES * 7 // 8, len(part) - 1), -_MOST_SAMPLES // 8
         )
-    ]
-    if not windows:
+    )
+    if (best := max(windows, key=worth, default=None)) is None:
         return None
-    best = max(windows, key=worth)
     outputs, inputs, setpoints, by_hand, measured, (by_operator,) = np.split(best.values, ends)
     readings = dict(zip(record.outputs, outputs, strict=True))
     stepped = {
@@ -189,7 +231,7 @@ def _data(record: Record, loop: Loop, model: list[list[Response]], span: float) 
             effects += [
                 effect(row[names.index(n)], (1, 0, 0), d, time) for n, d in each if n in names
             ]
-    return Data(
+    return worth(best), Data(
         interval=best.interval,
         late=record.computing_delay - (block - 1) * interval / 2,
         inputs=inputs,

@@ -4,7 +4,7 @@ A swing repeats, so one period on it resembles itself. The ringing of a sound lo
 so too, by chance and for a while. So the fewer cycles a window holds, the more alike they must be.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -39,26 +39,46 @@ _SHOWN_CYCLES = 12
 
 
 class _Swing(NamedTuple):
-    window: Stretch
+    start: float
+    length: float
     period: float
     amplitude: float
     with_setpoint: bool
+    window: Stretch | None  # kept only where a report may draw it
 
 
-def oscillation(record: Record, scales: Mapping[str, float], sticky: list[str]) -> Results:
-    """For each measurement its largest. `sticky` are the valves that were found to be so."""
-    auto = in_auto(record)
-    for name, readings in record.outputs.items():
-        parts = stretches(record.time, auto, [readings], [setpoint_of(record, name)])
-        if not parts:
+class Oscillation:
+    """Of one measurement, with its scale if that is known."""
+
+    def __init__(self, name: str, scale: float) -> None:
+        self._name, self._scale = name, scale
+        self._by_scale, self._total = list[list[_Swing]](), 0.0
+        self._longest, self._least = 0.0, 0.0  # a stretch's length, and its least amplitude
+
+    def add(self, part: Record) -> None:
+        """The next."""
+        if not (found := self._stretches(part)):
+            return
+        self._total += sum(len(each) * each.interval for each in found)
+        least, longest = _least(found, self._scale), max(map(len, found)) * found[0].interval
+        self._longest, self._least = max((self._longest, self._least), (longest, least))
+        for scale, coarse in enumerate(_scales(found)):
+            if scale == len(self._by_scale):
+                self._by_scale.append([])
+            self._by_scale[scale] += _swings_of(coarse, least)
+
+    def add_means(self, means: Record) -> None:
+        """Of all parts, at the scales whose windows outlast any stretch of one."""
+        for coarse in _scales(self._stretches(means)):
+            if _WINDOW * coarse[0].interval > self._longest > 0:
+                self._by_scale.append(_swings_of(coarse, self._least))
+
+    def results(self, record: Record, sticky: list[str]) -> Results:
+        """Its largest. `sticky` are the valves that were found to be so."""
+        name, by_scale, total = self._name, self._by_scale, self._total
+        if not by_scale:
             yield Undecided("oscillation", name, too_short())
-            continue
-        total, least = sum(len(p) * p.interval for p in parts), _least(parts, scales.get(name, 0.0))
-        by_scale = []
-        while parts:
-            by_scale.append([swing for part in parts for swing in _swings(part, least)])
-            parts = [p.averaged(_COARSER) for p in parts if len(p) >= _COARSER * LEAST_SAMPLES]
-        if swings := _largest([[s for s in at if not s.with_setpoint] for at in by_scale], total):
+        elif swings := _largest([[s for s in at if not s.with_setpoint] for at in by_scale], total):
             yield _finding(record, name, swings, total, sticky)
         elif swings := _largest(by_scale, total):
             period, amplitude = _usual(swings)
@@ -69,11 +89,27 @@ def oscillation(record: Record, scales: Mapping[str, float], sticky: list[str]) 
             )
             yield Undecided("oscillation", name, reason)
 
+    def _stretches(self, record: Record) -> list[Stretch]:
+        readings, setpoint = record.outputs[self._name], setpoint_of(record, self._name)
+        return stretches(record.time, in_auto(record), [readings], [setpoint])
+
+
+def _scales(parts: list[Stretch]) -> Iterator[list[Stretch]]:
+    while parts:
+        yield parts
+        parts = [p.averaged(_COARSER) for p in parts if len(p) >= _COARSER * LEAST_SAMPLES]
+
+
+def _swings_of(parts: list[Stretch], least: float) -> list[_Swing]:
+    swings = [swing for part in parts for swing in _swings(part, least)]
+    shown = _alike([each for each in swings if not each.with_setpoint])[0][-1:]
+    return [s if any(s is each for each in shown) else s._replace(window=None) for s in swings]
+
 
 def _largest(by_scale: list[list[_Swing]], total: float) -> list[_Swing]:
     """Of those that last."""
     lasting = (_lasting(swings, total) for swings in by_scale)
-    return max(lasting, key=lambda each: sum(s.amplitude * _length(s) for s in each))
+    return max(lasting, key=lambda each: sum(s.amplitude * s.length for s in each))
 
 
 def _usual(swings: list[_Swing]) -> list[float]:
@@ -85,7 +121,7 @@ def _finding(
     record: Record, name: str, swings: list[_Swing], total: float, sticky: list[str]
 ) -> Finding:
     period, amplitude = _usual(swings)
-    share, last = min(sum(map(_length, swings)) / total, 1.0), swings[-1].window
+    share = min(_length(swings) / total, 1.0)
     summary = (
         f"{name} swings by ±{amount_text(record, name, amplitude)} with a period of "
         f"{duration_text(record, period)}, for {share_text(share)} of the time"
@@ -96,12 +132,13 @@ def _finding(
             "Put the loop in manual for a few periods. If the swing goes on, it comes from "
             "elsewhere. If it stops, try the valve with small steps; if that is free, tune again."
         )
-    shown = last.part(0, round(_SHOWN_CYCLES * period / last.interval))
-    lines = dict(
-        zip([name, "set point"], shown.values[: 1 + (name in record.setpoints)], strict=False)
-    )
     evidence = {"period": period, "amplitude": amplitude, "share": share}
-    return Finding("oscillation", name, summary, evidence, step, Curves(shown.time, [lines]))
+    curves = None
+    if last := next((each.window for each in reversed(swings) if each.window), None):
+        shown = last.part(0, round(_SHOWN_CYCLES * period / last.interval))
+        labels = [name, "set point"][: 1 + (name in record.setpoints)]
+        curves = Curves(shown.time, [dict(zip(labels, shown.values, strict=False))])
+    return Finding("oscillation", name, summary, evidence, step, curves)
 
 
 def _least(parts: list[Stretch], scale: float) -> float:
@@ -139,7 +176,8 @@ def _swings(part: Stretch, least: float) -> Iterator[_Swing]:
         if regular and late >= _DECAYED * early and amplitude > least:
             period, with_setpoint = _period(errors[row], setpoints[row], lag)
             window = part.part(len(part) - (count - row) * size, size)
-            yield _Swing(window, period * part.interval, amplitude, with_setpoint)
+            times = window.start, size * part.interval, period * part.interval
+            yield _Swing(*times, amplitude, with_setpoint, window)
 
 
 def _period(errors: Array, setpoints: Array, lag: int) -> tuple[float, bool]:
@@ -152,18 +190,23 @@ def _period(errors: Array, setpoints: Array, lag: int) -> tuple[float, bool]:
     return float(periods[best]), bool(swings and moves > len(errors) / lag / 2)
 
 
+def _alike(swings: list[_Swing]) -> tuple[list[_Swing], float]:
+    """Those of the usual period, and that period."""
+    usual = np.quantile([s.period for s in swings], 0.5, method="nearest") if swings else 0.0
+    return [swing for swing in swings if abs(swing.period / usual - 1) < 0.3], float(usual)
+
+
 def _lasting(swings: list[_Swing], total: float) -> list[_Swing]:
     """Those of the usual period, if they last."""
-    usual = np.quantile([s.period for s in swings], 0.5, method="nearest") if swings else 0.0
-    swings = [swing for swing in swings if abs(swing.period / usual - 1) < 0.3]
+    swings, usual = _alike(swings)
     in_a_row, end = list[_Swing](), -np.inf
     for swing in swings:
-        in_a_row = [*in_a_row[-100:], swing] if swing.window.start < end else [swing]
-        end = swing.window.start + 1.5 * _length(swing)
-        if len(in_a_row) >= _MANY_WINDOWS and sum(map(_length, in_a_row)) >= _MANY_CYCLES * usual:
+        in_a_row = [*in_a_row[-100:], swing] if swing.start < end else [swing]
+        end = swing.start + 1.5 * swing.length
+        if len(in_a_row) >= _MANY_WINDOWS and _length(in_a_row) >= _MANY_CYCLES * usual:
             return swings
-    return swings * (sum(map(_length, swings)) >= _LASTING * total)
+    return swings * (_length(swings) >= _LASTING * total)
 
 
-def _length(swing: _Swing) -> float:
-    return len(swing.window) * swing.window.interval
+def _length(swings: list[_Swing]) -> float:
+    return sum(swing.length for swing in swings)

@@ -1,10 +1,11 @@
 """An actuator that lives at a limit, and so no longer controls."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 
 import numpy as np
 
-from mimoloop.arrays import Array, Mask, filled
+from mimoloop.arrays import Mask, filled
 from mimoloop.config.tables.actuators import Actuator
 from mimoloop.tuner.health.findings import (
     Finding,
@@ -30,16 +31,47 @@ _NEAR = 0.005  # of its range, since noise lifts a command off its limit
 _ONE_SIDED = 0.85  # of the time, for an error to stand
 
 
-def saturation(record: Record, actuators: Mapping[str, Actuator]) -> Results:
+@dataclass
+class _Rest:
+    """The time at a limit: in all, at once, and in a spell that the last part left open."""
+
+    total: float = 0.0
+    longest: float = 0.0
+    open: float = 0.0
+    until: int = 0  # the rows up to the end of that part
+
+
+class Saturation:
     """Where no limit is known, its own extreme is one if a measurement is off target meanwhile."""
-    auto, lengths = in_auto(record), durations(record.time)
-    for name, given in record.inputs.items():
-        values, signal = filled(given), actuators.get(name)
-        if auto.sum() < LEAST_SAMPLES:
+
+    def __init__(self, name: str, signal: Actuator | None) -> None:
+        self._name, self._signal = name, signal
+        self._rows, self._auto_rows, self._auto_time = 0, 0, 0.0
+        self._rests = dict[tuple[str, float], _Rest]()  # by side and limit
+
+    def add(self, part: Record) -> None:
+        """The next."""
+        auto, lengths, before = in_auto(part), durations(part.time), self._rows
+        self._rows += len(auto)
+        self._auto_rows += int(auto.sum())
+        self._auto_time += float(lengths[auto].sum())
+        for side, at, limit, _ in self._limits(part):
+            rest = self._rests.setdefault((side, limit), _Rest())
+            times = [float(lengths[spell].sum()) for spell in spells(at)] or [0.0]
+            times[0] += rest.open * bool(at[0] and rest.until == before)
+            rest.total += float(lengths[at].sum())
+            rest.longest = max(rest.longest, max(times))
+            rest.open, rest.until = times[-1] * bool(at[-1]), self._rows
+
+    def results(self, record: Record) -> Results:
+        """Of all parts, which the record shows."""
+        name = self._name
+        if self._auto_rows < LEAST_SAMPLES:
             yield Undecided("saturation", name, too_short())
-            continue
-        for side, at, limit, certain in _limits(values, auto, signal, record.units.get(name, "")):
-            if (share := float(lengths[at].sum() / lengths[auto].sum())) < LIVES:
+            return
+        for side, at, limit, certain in self._limits(record):
+            rest = self._rests.get((side, limit), _Rest())
+            if (share := rest.total / self._auto_time) < LIVES:
                 continue
             errors = standing_errors(record, at)
             if not (certain or errors):
@@ -49,17 +81,32 @@ def saturation(record: Record, actuators: Mapping[str, Actuator]) -> Results:
                     )
                     yield Undecided("saturation", name, reason)
                 continue
-            longest = max(float(lengths[spell].sum()) for spell in spells(at))
             where = f"its {side} limit" if certain else f"its {side} extreme"
             summary = (
                 f"{name} is at {where}, {amount_text(record, name, limit, 4)}, for "
-                f"{share_text(share)} of the time, and for up to {duration_text(record, longest)} "
-                f"at once{errors_text(record, errors)}"
+                f"{share_text(share)} of the time, and for up to "
+                f"{duration_text(record, rest.longest)} at once{errors_text(record, errors)}"
             )
-            evidence = {"side": side, "limit": limit, "share": share, "longest": longest}
+            evidence = {"side": side, "limit": limit, "share": share, "longest": rest.longest}
             step = "Find what has used up its range: the load, the supply, a bypass or a set point."
             step += "" if certain or len(record.modes) else " If that is no limit, it is in manual."
             yield Finding("saturation", name, summary, evidence | {"errors": errors}, step)
+
+    def _limits(self, record: Record) -> list[tuple[str, Mask, float, bool]]:
+        """Each side, the rows at its limit, that limit, and whether it is known to be one."""
+        values, auto, signal = filled(record.inputs[self._name]), in_auto(record), self._signal
+        found = []
+        for side, sign, shut in (("lower", -1, 0.0), ("upper", 1, 100.0)):
+            if signal is not None and np.isfinite(limit := signal.limits[sign > 0]):
+                near = sign * (values - limit) >= -_NEAR * (signal.span or signal.scale)
+                found.append((side, auto & near, limit, True))
+            elif auto.any():
+                extreme, spread = float(sign * np.max(sign * values[auto])), np.ptp(values[auto])
+                if (at_end := sign * (extreme - shut) >= 0) or spread:
+                    near = np.abs(values - extreme) <= _NEAR / 5 * spread
+                    certain = at_end and record.units.get(self._name) == "%"
+                    found.append((side, auto & near, extreme, certain))
+        return found
 
 
 def standing_errors(record: Record, rows: Mask) -> dict[str, float]:
@@ -87,19 +134,3 @@ def errors_text(record: Record, errors: Mapping[str, float]) -> str:
         for name, error in errors.items()
     )
     return f". Meanwhile {', and '.join(each)}" * bool(errors)
-
-
-def _limits(
-    values: Array, auto: Mask, signal: Actuator | None, unit: str
-) -> list[tuple[str, Mask, float, bool]]:
-    """Each side, the rows at its limit, that limit, and whether it is known to be one."""
-    found = []
-    for side, sign, shut in (("lower", -1, 0.0), ("upper", 1, 100.0)):
-        extreme = float(sign * np.max(sign * values[auto]))
-        if signal is not None and np.isfinite(limit := signal.limits[sign > 0]):
-            near = sign * (values - limit) >= -_NEAR * (signal.span or signal.scale)
-            found.append((side, auto & near, limit, True))
-        elif (at_end := sign * (extreme - shut) >= 0) or np.ptp(values[auto]):
-            near = np.abs(values - extreme) <= _NEAR / 5 * np.ptp(values[auto])
-            found.append((side, auto & near, extreme, at_end and unit == "%"))
-    return found

@@ -1,18 +1,14 @@
 """Time out of auto, trips, bad cycles and lost signals, each by its cause."""
 
-import re
 from collections import Counter
-from collections.abc import Mapping, Sequence
-from typing import NamedTuple, TypeAlias
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 
-from mimoloop.arrays import Indices, Mask, filled
+from mimoloop.arrays import filled
 from mimoloop.device import Quality
 from mimoloop.roles import Suffix
-from mimoloop.runtime.storage.reading import Cycles, RecordedEvent
 from mimoloop.runtime.supervisor.modes import Mode
-from mimoloop.time_units import SECONDS
 from mimoloop.tuner.health.findings import (
     LOOP,
     Finding,
@@ -21,66 +17,41 @@ from mimoloop.tuner.health.findings import (
     duration_text,
     share_text,
 )
+from mimoloop.tuner.health.frozen import CHECK_TRANSMITTER
 from mimoloop.tuner.health.saturation import LIVES, errors_text, standing_errors
 from mimoloop.tuner.health.stretches import durations, longest_interval, spells
+from mimoloop.tuner.health.tally import STOPPED, Tally
 from mimoloop.tuner.identification import Record
-from mimoloop.tuner.identification.instruments import in_modes
 
 _OUT = 0.05  # of the time
 _BAD, _LEAST_BAD = 0.001, 3  # of the cycles, and in number
-_START_SECONDS = 10.0  # which a start or a restart may take
 _MOST_CAUSES = 5
-_TRIP = re.compile(r"tripped after (?:.*; the last: )?(.*)\. Until a reset.*")
-_ALARM = re.compile(r"alarm on (.+?) (lost|not following|overwritten|bad read-back|read-back): .*")
-_ALONE = re.compile(r"(.+) switched to manual\b.*")
-_CHECK = "Check its transmitter, and the way of its value from there."
 _STEPS = {
     Mode.MANUAL: "Ask the operators why they take it out of auto.",
     Mode.TRACKING: "Find why the PLC withholds its permit.",
     Mode.TRIPPED: "Mend the cause of the trip, and consider `resume_after`.",
     Mode.WAITING: "`mimoloop check --connect` shows what it waits for.",
-    "stopped": "Find why it was not running, or leave that time out with --from.",
+    STOPPED: "Find why it was not running, or leave that time out with --from.",
 }
 
-_Flaws: TypeAlias = dict[tuple[str, str], Mask]  # by signal and quality
 
-
-class Log(NamedTuple):
-    """What mimoloop's own recording knows beyond a record."""
-
-    cycles: Cycles
-    events: Sequence[RecordedEvent]
-
-
-def service(record: Record, frozen: Mapping[str, Indices], log: Log | None) -> Results:
+def service(record: Record, tally: Tally, frozen: Iterable[Finding | Undecided]) -> Results:
     """A historian's export shows less of this, and without a mode hardly any."""
     if len(record.modes):
-        yield from _out_of_auto(record, log)
-        yield from _trips(record, log.events if log else ())
+        yield from _out_of_auto(record, tally.times)
+        yield from _trips(tally)
     else:
         yield from _as_in_manual(record)
-    yield from _frozen(record, frozen)
-    if log is None:
-        yield from _without_values(record)
+    yield from frozen
+    if tally.cycles:
+        yield from _bad_cycles(tally)
+        yield from _lost_signals(tally)
+        yield from _alone_in_manual(tally)
     else:
-        flaws = _flaws(log.cycles)
-        yield from _bad_cycles(record, log, flaws)
-        yield from _lost_signals(log, flaws)
-        yield from _alone_in_manual(record, log)
+        yield from _without_values(record)
 
 
-def _out_of_auto(record: Record, log: Log | None) -> Results:
-    lengths, grace = durations(record.time), _START_SECONDS / SECONDS[record.time_unit]
-    times: dict[str, float] = {m: float(lengths[in_modes(record, m)].sum()) for m in Mode}
-    if log is not None:
-        begins = np.diff(log.cycles.values["run"], prepend=np.nan) != 0
-        pauses = np.diff(record.time)[begins[1:]]
-        times["stopped"] = float(pauses[pauses > grace].sum())
-        for spell in spells(in_modes(record, Mode.WAITING, Mode.TRACKING)):
-            ends_well = spell.stop < len(begins) and not begins[spell.stop]
-            if begins[spell.start] and ends_well and lengths[spell].sum() <= grace:
-                for row in range(spell.start, spell.stop):
-                    times[record.modes[row]] -= lengths[row]
+def _out_of_auto(record: Record, times: Mapping[str, float]) -> Results:
     total = sum(times.values())
     out = {mode: time for mode, time in times.items() if mode != Mode.AUTO and time > 1e-9 * total}
     if (share := sum(out.values()) / total) >= _OUT:
@@ -91,9 +62,9 @@ def _out_of_auto(record: Record, log: Log | None) -> Results:
         yield Finding("service", LOOP, summary, evidence, _STEPS[causes[0]])
 
 
-def _trips(record: Record, events: Sequence[RecordedEvent]) -> Results:
-    causes = Counter(_cause(found[1]) for e in events if (found := _TRIP.fullmatch(e.message)))
-    if (unexplained := len(spells(in_modes(record, Mode.TRIPPED))) - causes.total()) > 0:
+def _trips(tally: Tally) -> Results:
+    causes = tally.trip_causes.copy()
+    if (unexplained := tally.trips - causes.total()) > 0:
         causes["its cause is not in these data"] = unexplained
     if count := causes.total():
         summary = f"the loop has tripped {_times(count)}: {_listed(causes)}"
@@ -101,37 +72,27 @@ def _trips(record: Record, events: Sequence[RecordedEvent]) -> Results:
         yield Finding("service", LOOP, summary, evidence, _STEPS[Mode.TRIPPED])
 
 
-def _bad_cycles(record: Record, log: Log, flaws: _Flaws) -> Results:
-    """In manual, nothing may have been due to be written."""
-    unwritten = log.cycles.values["cycle.wrote"] == 0
-    flawed = np.any([np.zeros(len(unwritten), bool), *flaws.values()], axis=0)
-    bad = unwritten & (in_modes(record, Mode.AUTO) | (in_modes(record, Mode.MANUAL) & flawed))
-    cycles, count = int(in_modes(record, Mode.AUTO, Mode.MANUAL).sum()), int(bad.sum())
+def _bad_cycles(tally: Tally) -> Results:
+    cycles, count = tally.in_control, tally.bad
     if count < max(_LEAST_BAD, _BAD * cycles):
         return
     causes = Counter[str]()
-    for (name, quality), rows in flaws.items():
-        if quality == Quality.NO_LINK:
-            causes["no link"] = max(causes["no link"], int(np.sum(rows & bad)))
-        else:
-            causes[f"{name} is {quality}"] = int(np.sum(rows & bad))
-    causes["a write failed, or the cycle was late"] = int(np.sum(bad & ~flawed))
+    for (name, quality), rows in tally.bad_by_flaw.items():
+        cause = "no link" if quality == Quality.NO_LINK else f"{name} is {quality}"
+        causes[cause] = max(causes[cause], rows)
+    causes["a write failed, or the cycle was late"] = tally.bad_without_flaw
     summary = f"{count} cycles were bad, or {share_text(count / cycles)}: {_listed(+causes)}"
     evidence = {"bad_cycles": count, "share": count / cycles, "by_cause": dict(+causes)}
     step = "Mend that sensor or link. `mimoloop export --events` has the details."
     yield Finding("service", LOOP, summary, evidence, step)
 
 
-def _lost_signals(log: Log, flaws: _Flaws) -> Results:
+def _lost_signals(tally: Tally) -> Results:
     """Those without which the loop carried on, and actuators that did not do as they were told."""
-    wrote, causes = log.cycles.values["cycle.wrote"] == 1, dict[str, Counter[str]]()
-    carried_on = wrote & (log.cycles.texts["mode"] == Mode.AUTO.value)
-    for (name, quality), rows in flaws.items():
-        if (count := int(np.sum(rows & carried_on))) >= max(_LEAST_BAD, _BAD * wrote.sum()):
+    alarms, causes = tally.alarms, dict[str, Counter[str]]()
+    for (name, quality), count in tally.written_with_flaw.items():
+        if count >= max(_LEAST_BAD, _BAD * tally.written):
             causes.setdefault(name.removesuffix(Suffix.READBACK), Counter())[quality] += count
-    alarms = dict[str, Counter[str]]()
-    for found in filter(None, (_ALARM.fullmatch(event.message) for event in log.events)):
-        alarms.setdefault(found[1], Counter())[found[2]] += 1
     for name in dict.fromkeys([*alarms, *causes]):
         raised, cycles = alarms.get(name, Counter()), causes.get(name, Counter())
         parts = [f"raised the alarm `{kind}` {_times(count)}" for kind, count in raised.items()]
@@ -141,19 +102,9 @@ def _lost_signals(log: Log, flaws: _Flaws) -> Results:
         yield Finding("service", name, f"{name} has {', and '.join(parts)}", evidence, step)
 
 
-def _alone_in_manual(record: Record, log: Log) -> Results:
-    utc, times, since = log.cycles.utc, Counter[str](), dict[str, float]()
-    for event in (*log.events, RecordedEvent(float(utc[-1]), "stopped; ")):
-        if found := _ALONE.fullmatch(event.message):
-            since.setdefault(found[1], event.utc)
-        elif event.message.startswith(
-            ("command: auto", "command: manual", "command: reset", "stopped; ")
-        ):
-            while since:
-                name, start = since.popitem()
-                times[name] += int(np.sum((start <= utc) & (utc <= event.utc)))
-    for name, count in times.items():
-        if (share := count / len(utc)) >= _OUT:
+def _alone_in_manual(tally: Tally) -> Results:
+    for name, count in tally.alone.items():
+        if (share := count / tally.cycles) >= _OUT:
             summary = f"{name} is in manual by itself for {share_text(share)} of the time"
             yield Finding("service", name, summary, {"share_in_manual": share}, _STEPS[Mode.MANUAL])
 
@@ -187,14 +138,6 @@ def _as_in_manual(record: Record) -> Results:
         yield Undecided("service", LOOP, "the data do not have its mode; --mode names that column")
 
 
-def _frozen(record: Record, frozen: Mapping[str, Indices]) -> Results:
-    for name, values in record.outputs.items():
-        if len(rows := frozen[name]):
-            time, value = float(np.ptp(record.time[rows])), float(values[rows[0]])
-            summary = f"{name} is frozen at {value:g} for {duration_text(record, time)}"
-            yield Finding("service", name, summary, {"frozen_for": time, "at": value}, _CHECK)
-
-
 def _without_values(record: Record) -> Results:
     for name, values in record.outputs.items():
         own = record.time[np.isfinite(values)]
@@ -203,22 +146,8 @@ def _without_values(record: Record) -> Results:
         missing = float(steps[(steps > longest_interval(own)) & (rows > 2)].sum())
         if (share := missing / float(np.ptp(record.time))) >= _OUT:
             summary = f"{name} has no usable value for {share_text(share)} of the time"
-            yield Finding("service", name, summary, {"share_without_value": share}, _CHECK)
-
-
-def _flaws(cycles: Cycles) -> _Flaws:
-    """The rows in which a signal has a quality that is not good."""
-    return {
-        (column.removesuffix(Suffix.QUALITY), quality): words == quality
-        for column, words in cycles.texts.items()
-        if column.endswith(Suffix.QUALITY)
-        for quality in sorted(set(words.tolist()) - {Quality.GOOD.value, ""})
-    }
-
-
-def _cause(text: str) -> str:
-    """The same for every reading."""
-    return re.sub(r"reads [-+.\w]+, outside", "is outside", text)
+            evidence = {"share_without_value": share}
+            yield Finding("service", name, summary, evidence, CHECK_TRANSMITTER)
 
 
 def _times(count: int) -> str:

@@ -9,11 +9,14 @@ were set on simulated loops and on 20 records from a refinery.
 3. It ramps like that in one direction, and such a valve explains the set point's moves better.
 """
 
-from collections.abc import Iterator, Mapping
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from mimoloop.arrays import Array
+from mimoloop.config.tables.actuators import Actuator
 from mimoloop.tuner.health.findings import Curves, Finding, Results, Undecided, amount_text
 from mimoloop.tuner.health.stick_slip import Sticking, sticking
 from mimoloop.tuner.health.storage_marks import freshened, resolution
@@ -42,63 +45,112 @@ _RESOLVED = 3.0  # times a stored signal's resolution
 _LASTING = 0.15  # the correlation of an error with itself, a few samples on
 
 
-def stiction(record: Record, pairs: Mapping[str, str], spans: Mapping[str, float]) -> Results:
-    """`pairs` has the measurement that each valve acts on, and `spans` any known ranges."""
-    auto, everywhere = in_auto(record), np.ones(len(record.time), bool)
-    for name, command in record.inputs.items():
-        readback = record.readbacks.get(name)
-        parts = (
-            [] if readback is None else stretches(record.time, everywhere, [readback], [command])
-        )
-        if direct := bool(parts):
-            source = "the read-back"
+class _Trial(NamedTuple):
+    """A window to judge, with what the longest stretch of its part shows."""
+
+    window: Stretch
+    source: str  # the measurement in it; empty for the read-back
+    steps: tuple[float, float]  # the stored resolutions of that, and of the command
+    coarse: bool
+    runs_into_limits: bool
+
+
+class Stiction:
+    """Of one valve. At each time scale it keeps the window in which the command moves most."""
+
+    def __init__(self, name: str, signal: Actuator | None) -> None:
+        self._name, self._span = name, signal and signal.span
+        self._trials = dict[tuple[bool, int], _Trial]()  # by whether it is direct, and by scale
+        self._interval, self._enough = 0.0, False
+
+    def add(self, part: Record, source: str) -> None:
+        """The next. `source` is the measurement that the valve acts on."""
+        if found := self._stretches(part, ""):
+            source = ""
         else:
-            source, others = pairs[name], [u for n, u in record.inputs.items() if n != name]
-            held = [command, setpoint_of(record, source), *others]
-            parts = stretches(record.time, auto, [record.outputs[source]], held)
-            parts = list(map(freshened, parts))
-        if not (windows := [w for w in _windows(parts) if np.ptp(w.values[1])]):
-            enough = any(len(part) >= _LEAST_WINDOW for part in parts)
-            reason = "it never moves" if enough else too_short(_LEAST_WINDOW)
+            found = self._stretches(part, source)
+        self._enough |= any(len(each) >= _LEAST_WINDOW for each in found)
+        if windows := list(_windows(found)):
+            whole = max(found, key=len)
+            steps = resolution(whole.values[0]), resolution(whole.values[1])
+            coarse = np.any(_RESOLVED * np.array(steps) > whole.values[:2].std(axis=1) / 2)
+            limited = bool(source) and _runs_into_limits(whole)
+            self._interval = self._interval or whole.interval
+            for window in windows:
+                self._keep(_Trial(window, source, steps, bool(coarse), limited))
+
+    def add_means(self, means: Record) -> None:
+        """Of all parts, at the scales that none was long enough for."""
+        for slowest in self._best()[:1]:
+            for window in _windows(self._stretches(means, slowest.source)):
+                if window.interval > _FINER * slowest.window.interval:
+                    self._keep(slowest._replace(window=window))
+
+    def results(self, record: Record) -> Results:
+        """By the read-back, wherever there is one."""
+        name = self._name
+        if not (trials := self._best()):
+            reason = "it never moves" if self._enough else too_short(_LEAST_WINDOW)
             yield Undecided("stiction", name, reason)
-            continue
-        longest = max(parts, key=len)
-        steps = resolution(longest.values[0]), resolution(longest.values[1])
-        if direct:
-            valves = [(_from_readback(window), window) for window in windows]
-            doubt = "its read-back never moves, though its command does"
-            doubt *= not any(np.ptp(window.values[0]) for window in windows)
-        else:
-            telling, doubt = _telling(source, longest, windows, steps)
-            judged = [(*_from_response(window, steps), window) for window in telling]
-            valves = [(valve, window) for valve, sure, window in judged if sure]
-            if any(valve and valve.repeated > _LIKELY for valve, _, _ in judged):
-                doubt = doubt or f"{source} shows signs of it; small steps in manual will tell"
-        least = _NEGLIGIBLE * spans.get(name, 100.0 * (record.units.get(name) == "%"))
-        least = max(least, _RESOLVED * steps[1])
-        if found := [(valve, w) for valve, w in valves if valve and valve.band > least]:
+            return
+        valves, doubt = (_by_response if trials[0].source else _by_readback)(trials)
+        least = _NEGLIGIBLE * (self._span or 100.0 * (record.units.get(name) == "%"))
+        found = [(v, t) for v, t in valves if v and v.band > max(least, _RESOLVED * t.steps[1])]
+        if found:
             # Averaging blurs the slips, so a coarse window shows too narrow a band.
-            valve, window = max(found, key=lambda each: each[0].band)
-            yield _finding(record, name, source, valve, window, direct)
+            yield _finding(record, name, *max(found, key=lambda each: each[0].band))
         elif doubt:
             yield Undecided("stiction", name, doubt)
 
+    def _stretches(self, record: Record, source: str) -> list[Stretch]:
+        command, readback = record.inputs[self._name], record.readbacks.get(self._name)
+        if not source:
+            rows = np.ones(len(record.time), bool)
+            return [] if readback is None else stretches(record.time, rows, [readback], [command])
+        others = [u for name, u in record.inputs.items() if name != self._name]
+        held = [command, setpoint_of(record, source), *others]
+        found = stretches(record.time, in_auto(record), [record.outputs[source]], held)
+        return list(map(freshened, found))
 
-def _telling(
-    source: str, whole: Stretch, windows: list[Stretch], steps: tuple[float, float]
-) -> tuple[list[Stretch], str]:
-    """The windows in which a response can show it, and any reason to doubt that all is well."""
-    if _runs_into_limits(whole):
-        return [], "the loop swings from limit to limit"
-    if not (windows := list(filter(_error_lasts, windows))):
-        return [], f"{source} is never off its set point for long enough to show it"
-    coarse = np.any(_RESOLVED * np.array(steps) > whole.values[:2].std(axis=1) / 2)
-    return windows, "the data are rounded or compressed too coarsely" * bool(coarse)
+    def _keep(self, trial: _Trial) -> None:
+        if np.ptp(trial.window.values[1]):
+            block = max(round(trial.window.interval / self._interval), 1)
+            key = not trial.source, math.ceil(math.log(block, _FINER))
+            rivals = trial, self._trials.get(key, trial)
+            self._trials[key] = max(rivals, key=lambda each: _travel(each.window))
+
+    def _best(self) -> list[_Trial]:
+        """The slowest first."""
+        keys = sorted(self._trials, reverse=True)
+        return [self._trials[key] for key in keys if key[0] == keys[0][0]]
 
 
-def _finding(
-    record: Record, name: str, source: str, valve: Sticking, window: Stretch, direct: bool
-) -> Finding:
+def _by_readback(trials: list[_Trial]) -> tuple[list[tuple[Sticking | None, _Trial]], str]:
+    """The valves that surely stick, and any reason to doubt that all is well."""
+    still = not any(np.ptp(each.window.values[0]) for each in trials)
+    valves = [(_from_readback(each.window), each) for each in trials]
+    return valves, "its read-back never moves, though its command does" * still
+
+
+def _by_response(trials: list[_Trial]) -> tuple[list[tuple[Sticking | None, _Trial]], str]:
+    """The same, from the windows in which a response can show it."""
+    source, free = trials[0].source, [each for each in trials if not each.runs_into_limits]
+    telling = [each for each in free if _error_lasts(each.window)]
+    judged = [(*_from_response(each.window, each.steps), each) for each in telling]
+    doubt = ""
+    if len(free) < len(trials):
+        doubt = "the loop swings from limit to limit"
+    elif not telling:
+        doubt = f"{source} is never off its set point for long enough to show it"
+    elif any(each.coarse for each in telling):
+        doubt = "the data are rounded or compressed too coarsely"
+    elif any(valve and valve.repeated > _LIKELY for valve, _, _ in judged):
+        doubt = f"{source} shows signs of it; small steps in manual will tell"
+    return [(valve, each) for valve, sure, each in judged if sure], doubt
+
+
+def _finding(record: Record, name: str, valve: Sticking, trial: _Trial) -> Finding:
+    window, source, direct = trial.window, trial.source or "the read-back", not trial.source
     summary = (
         f"{name} sticks: its command must travel about {amount_text(record, name, valve.band)} "
         f"before the valve turns round, to judge by {source}"

@@ -33,8 +33,8 @@ class Stretch:
         return self.start + self.interval * np.arange(len(self))
 
     def part(self, first: int, count: int) -> Self:
-        """Some of the samples."""
-        values = self.values[:, first : first + count]
+        """A copy of some of the samples, which does not keep the rest in memory."""
+        values = self.values[:, first : first + count].copy()
         return type(self)(self.start + first * self.interval, self.interval, values)
 
     def averaged(self, block: int) -> Self:
