@@ -22,7 +22,8 @@ from mimoloop.cli.options import (
     state_folder,
 )
 from mimoloop.cli.output import printing
-from mimoloop.cli.output.acceptance import conclude, progress_log, run_documents
+from mimoloop.cli.output.acceptance import PLAYING, conclude, counting_runs, run_documents
+from mimoloop.cli.output.progress import showing_progress
 from mimoloop.cli.output.terminal import print_json
 from mimoloop.cli.signals import until_signalled
 from mimoloop.config.controller_file import load_controller
@@ -75,16 +76,17 @@ def accept(
             loop, controller, scenario, protocol, state_folder(loop_path, state_dir)
         )
     else:
-        result = sim.accept(
-            loop,
-            controller,
-            scenario=scenario,
-            corners=not nominal,
-            draws=draws,
-            protocol=protocol,
-            speed=speed,
-            progress=progress_log(),
-        )
+        with showing_progress(PLAYING) as progress:
+            result = sim.accept(
+                loop,
+                controller,
+                scenario=scenario,
+                corners=not nominal,
+                draws=draws,
+                protocol=protocol,
+                speed=speed,
+                progress=counting_runs(progress),
+            )
 
     if json:
         runs = run_documents(result)
@@ -96,9 +98,10 @@ def accept(
     if junit is not None:
         sim.save_junit(result, junit)
     if report is not None:
-        from mimoloop.cli.report import render_acceptance
+        with showing_progress("drawing the report"):
+            from mimoloop.cli.report import render_acceptance
 
-        save_report(report, render_acceptance(loop, controller, result))
+            save_report(report, render_acceptance(loop, controller, result))
     worst = result.worst
     which = ["--draw", worst.draw] if worst.draw else ["--corner", worst.corner]
     words = [
@@ -129,11 +132,9 @@ def _on_own_devices(
         remedy = "Check that this is the loop file that you mean."
         raise InputError("--over", "", f"{protocol} is not the protocol of {urls}", remedy)
     _log.warning("this moves the actuators of %s; Ctrl-C writes safe", urls)
-    result = asyncio.run(
-        until_signalled(
-            accept_on_device(loop, controller, device, scenario=scenario, state_dir=folder)
-        )
-    )
+    with showing_progress(f"{PLAYING} on the plant"):
+        playing = accept_on_device(loop, controller, device, scenario=scenario, state_dir=folder)
+        result = asyncio.run(until_signalled(playing))
     if result is None:
         raise DesignError("stopped early, so nothing was judged.")
     return result

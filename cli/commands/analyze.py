@@ -2,6 +2,7 @@
 
 from mimoloop.cli.options import ControllerPath, Json, LoopPath, Report, check_output, save_report
 from mimoloop.cli.output import printing
+from mimoloop.cli.output.progress import showing_progress
 from mimoloop.cli.output.terminal import print_json
 from mimoloop.config.controller_file import load_controller
 from mimoloop.config.loop_file import load_loop
@@ -19,19 +20,21 @@ def analyze(
     loop, controller = load_loop(loop_path), load_controller(controller_path)
     if report is not None:
         check_output(report, loop_path, controller_path)
-    verification = verify(loop, controller)
-    fed = None
-    if controller.feedforward and verification.passed:
-        fixed, gains = at_the_main_point(loop, controller)
-        fed = Study(fixed, gains).assess(gains.feedforward)
+    with showing_progress("verifying each case") as progress:
+        verification, fed = verify(loop, controller), None
+        if controller.feedforward and verification.passed:
+            progress("judging the feedforward")
+            fixed, gains = at_the_main_point(loop, controller)
+            fed = Study(fixed, gains).assess(gains.feedforward)
     if json:
         print_json(verification.as_dict() | ({"feedforward": fed.record()} if fed else {}))
     else:
         printing.show_feedforward(loop, fed)
         printing.show_verification(loop, controller, verification)
     if report is not None:
-        from mimoloop.cli.report import render_design
+        with showing_progress("drawing the report"):
+            from mimoloop.cli.report import render_design
 
-        save_report(report, render_design(loop, controller, verification))
+            save_report(report, render_design(loop, controller, verification))
     if not verification.passed:
         raise DesignError("\n  ".join([f"do not run {controller_path}:", *verification.failures]))

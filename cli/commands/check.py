@@ -10,6 +10,7 @@ from mimoloop.cli.edge import is_edge_install
 from mimoloop.cli.options import Json, LoopPath
 from mimoloop.cli.output import printing
 from mimoloop.cli.output.findings import fail_on_problems, findings_document, show_findings
+from mimoloop.cli.output.progress import showing_progress
 from mimoloop.cli.output.terminal import print_json, say
 from mimoloop.config.loop import Loop
 from mimoloop.config.loop_file import load_loop
@@ -30,9 +31,11 @@ def check(
         from mimoloop import tuner
         from mimoloop.tuner.linear_plants import model_warnings, with_plants
 
-        steady, loop = tuner.check(loop), with_plants(loop)
-        warnings = model_warnings(loop)
-    findings = asyncio.run(survey(loop)) if connect else []
+        with showing_progress("analysing the model"):
+            steady, loop = tuner.check(loop), with_plants(loop)
+            warnings = model_warnings(loop)
+    with showing_progress("reading the tags"):
+        findings = asyncio.run(survey(loop)) if connect else []
     if json:
         document: dict[str, object] = {
             "name": loop.name,

@@ -1,11 +1,11 @@
 """The compare command."""
 
-import logging
 from dataclasses import asdict
 from typing import TYPE_CHECKING
 
 from mimoloop.cli.options import Json, LoopPath
 from mimoloop.cli.output import printing
+from mimoloop.cli.output.progress import showing_progress
 from mimoloop.cli.output.terminal import print_json
 from mimoloop.config.controller_file import controller_document
 from mimoloop.config.loop_file import load_loop
@@ -14,15 +14,14 @@ from mimoloop.errors import DesignError
 if TYPE_CHECKING:
     from mimoloop.tuner import Entry
 
-_log = logging.getLogger(__name__)
-
 
 def compare(loop_path: LoopPath, json: Json = False) -> None:
     """Tune by every method that applies, show the designs side by side, and recommend one."""
     from mimoloop import tuner
 
     loop = load_loop(loop_path)
-    entries = tuner.compare(loop, progress=_log.info)
+    with showing_progress("tuning") as progress:
+        entries = tuner.compare(loop, progress=progress)
     if json:
         chosen = ({"method": e.method, "reason": e.recommended} for e in entries if e.recommended)
         methods = {entry.method: _entry_document(entry) for entry in entries}

@@ -1,7 +1,6 @@
 """The demo command: tune and accept a bundled example, then control it over a real socket."""
 
 import asyncio
-import logging
 import tempfile
 from pathlib import Path
 from typing import Annotated
@@ -11,8 +10,9 @@ import typer
 from mimoloop.cli.examples import example_path
 from mimoloop.cli.options import PROTOCOL_NAMES, Example, Listen, protocol_of
 from mimoloop.cli.output import printing
-from mimoloop.cli.output.acceptance import conclude, progress_log
+from mimoloop.cli.output.acceptance import PLAYING, conclude, counting_runs
 from mimoloop.cli.output.live_view import LiveView
+from mimoloop.cli.output.progress import showing_progress
 from mimoloop.cli.output.tables import label
 from mimoloop.cli.output.terminal import say, show, stdout
 from mimoloop.cli.output.text_table import TextTable
@@ -27,8 +27,6 @@ from mimoloop.runtime import Runtime
 
 _LIVE_SECONDS = 20.0
 _TOLERANCE = 0.02  # of the largest step, on scaled signals
-
-_log = logging.getLogger(__name__)
 
 
 def demo(
@@ -49,11 +47,13 @@ def demo(
     if listen is not None:
         parse_address(listen)
     say(f"1. Tune: {loop.name}\n", "bold")
-    design = tune(loop, progress=_log.info)
+    with showing_progress("tuning") as progress:
+        design = tune(loop, progress=progress)
     printing.show_design(loop, design)
 
     say("\n2. Accept: every scenario in every corner, in virtual time\n", "bold")
-    result = accept(loop, design.controller, progress=progress_log())
+    with showing_progress(PLAYING) as progress:
+        result = accept(loop, design.controller, progress=counting_runs(progress))
     printing.show_acceptance(result)
     conclude(result)
 

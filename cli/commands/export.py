@@ -7,8 +7,10 @@ import typer
 
 from mimoloop.cli.data_options import From, Last, To, span_of
 from mimoloop.cli.options import LoopPath, StateDir, check_output, state_folder
+from mimoloop.cli.output.progress import showing_progress
 from mimoloop.cli.output.terminal import stderr
 from mimoloop.runtime import export_recording
+from mimoloop.runtime.storage.spans import READING
 
 
 def export(
@@ -24,5 +26,8 @@ def export(
     folder = state_folder(loop_path, state_dir)
     check_output(output, loop_path)
     first, until = span_of(start, end, last)
-    rows = export_recording(folder, output, start=first, end=until, events=events)
+    with showing_progress(READING) as progress:
+        rows = export_recording(
+            folder, output, start=first, end=until, events=events, progress=progress
+        )
     stderr.print(f"Wrote {rows} row(s) to {output}.", soft_wrap=True)

@@ -22,9 +22,11 @@ from mimoloop.cli.data_options import (
 )
 from mimoloop.cli.options import Json, Report, StateDir, check_output, save_report, state_folder
 from mimoloop.cli.output.printing import warn
+from mimoloop.cli.output.progress import showing_progress
 from mimoloop.cli.output.terminal import print_json, say
 from mimoloop.config.loop_file import load_loop
 from mimoloop.errors import InputError
+from mimoloop.runtime.storage.spans import READING
 
 if TYPE_CHECKING:
     from mimoloop.tuner.health import Health
@@ -86,31 +88,35 @@ def health(
 
     if is_data:
         loop = None if loop_path is None else load_loop(loop_path)
-        record = read_record(
-            source,
-            column_names("--inputs", inputs, loop),
-            column_names("--outputs", outputs, loop),
-            setpoints=setpoints and column_names("--setpoints", setpoints, None),
-            readbacks=readbacks and column_names("--readbacks", readbacks, None),
-            mode=mode,
-            auto=None if auto is None else [code for code in auto.split(",") if code.strip()],
-            loop=loop,
-            time_column=time_column,
-            time_unit=time_unit,
-            date_order=date_order,
-            period=period,
-            sheet=sheet,
-        )
-        result = assess(record, loop)
+        with showing_progress(f"reading {source}") as progress:
+            record = read_record(
+                source,
+                column_names("--inputs", inputs, loop),
+                column_names("--outputs", outputs, loop),
+                setpoints=setpoints and column_names("--setpoints", setpoints, None),
+                readbacks=readbacks and column_names("--readbacks", readbacks, None),
+                mode=mode,
+                auto=None if auto is None else [code for code in auto.split(",") if code.strip()],
+                loop=loop,
+                time_column=time_column,
+                time_unit=time_unit,
+                date_order=date_order,
+                period=period,
+                sheet=sheet,
+            )
+            result = assess(record, loop, progress=progress)
     else:
         loop, (first, until) = load_loop(source), span_of(start, end, last)
-        result = assess_recording(loop, state_folder(source, state_dir), start=first, end=until)
+        folder = state_folder(source, state_dir)
+        with showing_progress(READING) as progress:
+            result = assess_recording(loop, folder, start=first, end=until, progress=progress)
 
     print_json(_document(result)) if json else _show(result)
     if report is not None:
-        from mimoloop.cli.report import render_health
+        with showing_progress("drawing the report"):
+            from mimoloop.cli.report import render_health
 
-        save_report(report, render_health(result, loop))
+            save_report(report, render_health(result, loop))
     if result.findings:
         raise typer.Exit(1)
 

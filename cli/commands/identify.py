@@ -1,6 +1,5 @@
 """The identify command."""
 
-import logging
 from dataclasses import fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -20,6 +19,7 @@ from mimoloop.cli.data_options import (
 )
 from mimoloop.cli.options import Json, Report, check_output, save_report
 from mimoloop.cli.output import printing, tables
+from mimoloop.cli.output.progress import showing_progress
 from mimoloop.cli.output.terminal import print_json, say, show
 from mimoloop.config.loop_file import load_loop
 from mimoloop.errors import MimoloopError
@@ -27,8 +27,6 @@ from mimoloop.files import is_file
 
 if TYPE_CHECKING:
     from mimoloop.tuner.identification import FittedElement, Identification
-
-_log = logging.getLogger(__name__)
 
 
 def identify(
@@ -66,28 +64,31 @@ def identify(
         check_output(report, data, output, base or output)
     base = base or (output if is_file(output) else None)
     old = None if base is None else load_loop(base)
-    record = identification.read_record(
-        data,
-        column_names("--inputs", inputs, old),
-        column_names("--outputs", outputs, old),
-        time_column=time_column,
-        time_unit=time_unit,
-        date_order=date_order,
-        period=period,
-        sheet=sheet,
-        loop=old,
-        disturbances=disturbances and column_names("--disturbances", disturbances, None),
-        setpoints=setpoints and column_names("--setpoints", setpoints, None),
-    )
+    with showing_progress(f"reading {data}"):
+        record = identification.read_record(
+            data,
+            column_names("--inputs", inputs, old),
+            column_names("--outputs", outputs, old),
+            time_column=time_column,
+            time_unit=time_unit,
+            date_order=date_order,
+            period=period,
+            sheet=sheet,
+            loop=old,
+            disturbances=disturbances and column_names("--disturbances", disturbances, None),
+            setpoints=setpoints and column_names("--setpoints", setpoints, None),
+        )
     known = column_names("--integrating", integrating, None) if integrating else ()
     try:
-        model = identification.identify(record, integrating=known, progress=_log.info)
+        with showing_progress("fitting") as progress:
+            model = identification.identify(record, integrating=known, progress=progress)
     except MimoloopError as refusal:
         printing.warn(record.warnings)
         if report is not None:
-            from mimoloop.cli.report.identification import render_refusal
+            with showing_progress("drawing the report"):
+                from mimoloop.cli.report.identification import render_refusal
 
-            save_report(report, render_refusal(record, refusal))
+                save_report(report, render_refusal(record, refusal))
         raise
     loop = identification.save_model(model, output, base)
     if json:
@@ -98,9 +99,10 @@ def identify(
         printing.warn(model.warnings)
         say(f"Wrote {output}. Next: mimoloop tune {output} -o controller.json")
     if report is not None:
-        from mimoloop.cli.report import render_identification
+        with showing_progress("drawing the report"):
+            from mimoloop.cli.report import render_identification
 
-        save_report(report, render_identification(loop, model))
+            save_report(report, render_identification(loop, model))
 
 
 def _document(model: "Identification") -> dict[str, object]:

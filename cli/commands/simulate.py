@@ -13,7 +13,8 @@ from mimoloop.cli.options import (
     check_output,
 )
 from mimoloop.cli.output import printing
-from mimoloop.cli.output.acceptance import verdict_document
+from mimoloop.cli.output.acceptance import PLAYING, counting_runs, verdict_document
+from mimoloop.cli.output.progress import showing_progress
 from mimoloop.cli.output.terminal import print_json
 from mimoloop.config.controller_file import load_controller
 from mimoloop.config.loop_file import load_loop
@@ -41,11 +42,16 @@ def simulate(
     if output is not None:
         check_output(output, loop_path, controller_path)
     names = [each.name for each in scenarios_of(loop)] if scenario is None else [scenario]
-    traces = [sim.simulate(loop, controller, name, corner=corner, draw=draw) for name in names]
-    verdicts = [sim.judge(trace) for trace in traces]
+    with showing_progress(PLAYING) as progress:
+        traces = list[sim.Trace]()
+        for name in names:
+            counting_runs(progress)(len(traces), len(names))
+            traces.append(sim.simulate(loop, controller, name, corner=corner, draw=draw))
+        verdicts = [sim.judge(trace) for trace in traces]
     controller.warn_unless_verified(loop)
     if output is not None:
-        sim.save_traces(traces, output)
+        with showing_progress(f"writing {output}"):
+            sim.save_traces(traces, output)
     if json:
         measurements = [signal.name for signal in loop.measurements]
         results = [

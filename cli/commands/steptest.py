@@ -19,6 +19,7 @@ from mimoloop.cli.options import (
     state_folder,
 )
 from mimoloop.cli.output.live_view import LiveView
+from mimoloop.cli.output.progress import showing_progress
 from mimoloop.cli.output.tables import label
 from mimoloop.cli.output.terminal import print_json, say, show, stderr, stdout
 from mimoloop.cli.output.text_table import TextTable
@@ -101,7 +102,8 @@ def steptest(
     if simulate:
         from mimoloop.sim import simulate_step_test
 
-        test = simulate_step_test(loop, controller=controller)
+        with showing_progress("simulating the test"):
+            test = simulate_step_test(loop, controller=controller)
     else:
         test = _on_the_plant(planned, controller, state_folder(loop_path, state_dir), yes)
 

@@ -1,6 +1,5 @@
 """The tune command."""
 
-import logging
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -8,15 +7,14 @@ import typer
 
 from mimoloop.cli.options import Json, LoopPath, Report, check_output, save_report
 from mimoloop.cli.output import printing
-from mimoloop.cli.output.acceptance import conclude, progress_log, run_documents
+from mimoloop.cli.output.acceptance import conclude, counting_runs, run_documents
+from mimoloop.cli.output.progress import showing_progress
 from mimoloop.cli.output.terminal import print_json, say
 from mimoloop.config.controller_file import controller_document, save_controller
 from mimoloop.config.loop_file import load_loop
 
 if TYPE_CHECKING:
     from mimoloop.tuner import Design
-
-_log = logging.getLogger(__name__)
 
 
 def tune(
@@ -40,13 +38,13 @@ def tune(
     check_output(output, loop_path)
     if report is not None:
         check_output(report, loop_path, output)
-    design = tuner.tune(loop, method, progress=_log.info)
-    accepted = None
-    if design.controller.method == "spec":  # which has passed every run; this shows by how much
-        from mimoloop import sim
+    with showing_progress("tuning") as progress:
+        design, accepted = tuner.tune(loop, method, progress=progress), None
+        if design.controller.method == "spec":  # which has passed every run; this shows by how much
+            from mimoloop import sim
 
-        accepted = sim.accept(loop, design.controller, progress=progress_log())
-        conclude(accepted, quiet=True)
+            accepted = sim.accept(loop, design.controller, progress=counting_runs(progress))
+            conclude(accepted, quiet=True)
     save_controller(design.controller, output)
     if json:
         objective = design.verification.low_frequency_sensitivity
@@ -61,9 +59,10 @@ def tune(
             conclude(accepted)
         say(f"Wrote {output}.")
     if report is not None:
-        from mimoloop.cli.report import render_design
+        with showing_progress("drawing the report"):
+            from mimoloop.cli.report import render_design
 
-        save_report(report, render_design(loop, design))
+            save_report(report, render_design(loop, design))
 
 
 def _figures(design: "Design") -> dict[str, object]:

@@ -1,7 +1,5 @@
 """An acceptance campaign's progress, its conclusion, and its results as JSON."""
 
-import logging
-import time
 from collections.abc import Callable
 from dataclasses import asdict
 from typing import TYPE_CHECKING
@@ -13,22 +11,12 @@ from mimoloop.errors import DesignError, DeviceError
 if TYPE_CHECKING:
     from mimoloop.sim import Acceptance, Verdict
 
-_PROGRESS_SECONDS = 5.0
-
-_log = logging.getLogger(__name__)
+PLAYING = "playing the scenarios"
 
 
-def progress_log() -> Callable[[int, int], None]:
-    """For `sim.accept`: a line in the log every few seconds."""
-    due = time.monotonic() + _PROGRESS_SECONDS
-
-    def progress(done: int, total: int) -> None:
-        nonlocal due
-        if time.monotonic() > due:
-            due = time.monotonic() + _PROGRESS_SECONDS
-            _log.info("%d of %d runs done", done, total)
-
-    return progress
+def counting_runs(progress: Callable[[str], None]) -> Callable[[int, int], None]:
+    """For `sim.accept`."""
+    return lambda done, total: progress(f"{PLAYING} ({done} of {total})")
 
 
 def conclude(result: "Acceptance", replay: str = "", quiet: bool = False) -> None:
