@@ -9,6 +9,7 @@ examples/    the loop files of `init` and `demo`
 edge.py      what an edge install lacks
 signals.py   Ctrl-C, SIGTERM, SIGUSR1 and SIGUSR2; early_signals.py keeps those that come too soon
 endings.py   how a command ends, other than by its own result or error
+memory.py    the end of one that runs out of memory
 restarting.py  new code and files in the place of a run
 realtime.py  --priority and --cpu
 systemd.py   sd_notify, and systemd's watchdog
@@ -18,6 +19,7 @@ import gc
 import sys
 
 from mimoloop.cli import early_signals
+from mimoloop.cli.memory import reporting_a_lack_of_memory
 
 __all__ = ["main"]
 
@@ -27,6 +29,7 @@ def main() -> None:
     if sys.argv[1:2] == ["run"]:
         early_signals.keep()
         gc.disable()  # until the first cycle, which a restart is waiting for
-    from mimoloop.cli import app
+    with reporting_a_lack_of_memory():
+        from mimoloop.cli import app
 
-    app.main()
+        app.main()

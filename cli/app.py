@@ -15,7 +15,8 @@ from typing import Annotated
 import typer
 
 from mimoloop.cli.edge import is_edge_install, needs_full_install
-from mimoloop.cli.endings import RestartError
+from mimoloop.cli.endings import RestartError, unwinding_on_signals
+from mimoloop.cli.memory import reserve_for_blas
 from mimoloop.cli.output.terminal import logging_to_stderr, stderr
 from mimoloop.errors import InputError, MimoloopError
 
@@ -44,6 +45,7 @@ _COMMANDS = {
     "health": ("health", "Tell whether a loop is healthy."),
     "certificate": ("certificate", "Make a certificate and its key, for OPC UA or the page."),
 }
+_WITHOUT_SCIPY = ("init", "steptest", "run", "restart", "export", "certificate")
 
 
 def _app_with(loaded: Container[str]) -> typer.Typer:
@@ -96,8 +98,10 @@ def main() -> None:
     """Run the command in `sys.argv`, and exit."""
     atexit.register(gc.freeze)  # the interpreter's last sweeps would take a tenth of `status`
     given = [word for word in sys.argv[1:] if word in _COMMANDS][:1]
+    if given and _COMMANDS[given[0]][0] != "operator":
+        reserve_for_blas(scipy=given[0] not in _WITHOUT_SCIPY and not is_edge_install())
     try:
-        with logging_to_stderr():
+        with unwinding_on_signals(), logging_to_stderr():
             try:
                 _app_with(given)(prog_name="mimoloop")
             except ModuleNotFoundError:

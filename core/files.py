@@ -8,7 +8,7 @@ import secrets
 import shutil
 import unicodedata
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from itertools import count
 from pathlib import Path
 from typing import TextIO
@@ -105,17 +105,15 @@ def back_up(path: Path) -> None:
 
 def create_file(path: Path, data: bytes, mode: int) -> None:
     """A new file, whole or not at all, with these permissions from its first moment."""
-    created = False
     try:
-        with open(path, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
-            created = True
-            file.write(data)
-            file.flush()
-            os.fsync(file.fileno())
+        with ExitStack() as undo:
+            with open(path, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
+                undo.callback(path.unlink)
+                file.write(data)
+                file.flush()
+                os.fsync(file.fileno())
+            undo.pop_all()
     except OSError as error:
-        if created:
-            with suppress(OSError):
-                path.unlink()
         problem = f"cannot be written ({error.strerror})"
         remedy = "Make room, or choose another folder."
         raise InputError(str(path), "", problem, remedy) from None

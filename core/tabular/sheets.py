@@ -88,6 +88,8 @@ def _worksheets(data: bytes, source: str, limit: int) -> list[Sheet]:
         if unpacked <= max(limit, 20 * 10**6):
             with warnings.catch_warnings(action="ignore"):  # about styles that it does not know
                 book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
+    except MemoryError:
+        raise
     except Exception as error:  # a damaged workbook raises nearly anything
         raise _damaged(source, error) from None
     if unpacked > max(limit, 20 * 10**6):
@@ -106,6 +108,8 @@ def _worksheet_rows(sheet: Any, source: str, skipped: int) -> Rows:
         rows = sheet.iter_rows(min_row=skipped + 1)
         for number, row in enumerate(islice(rows, MAX_ROWS), start=skipped + 1):
             yield number, list(map(_as_text, row))
+    except MemoryError:
+        raise
     except Exception as error:
         raise _damaged(source, error) from None
 
