@@ -1,15 +1,24 @@
 """The linear plants that a design works on, where the loop file has only a nonlinear model."""
 
+from collections.abc import Sequence
+
+from mimoloop.arrays import Array
 from mimoloop.config.loop import Loop
 from mimoloop.config.loop_part import loop_at
 from mimoloop.control.controller import Controller
+from mimoloop.model.plant import Plant
 from mimoloop.sim.plants.models.linearising import with_local_models
-from mimoloop.tuner.identification.step_responses import fit_step_responses
 
 
 def with_plants(loop: Loop) -> Loop:
     """The loop with all that a design needs from its nonlinear model, if it has one."""
-    return with_local_models(loop, fit=fit_step_responses)
+    return with_local_models(loop, fit=_fit)
+
+
+def _fit(loop: Loop, inputs: Sequence[str], responses: list[Array]) -> tuple[Plant, float]:
+    from mimoloop.tuner.identification.step_responses import fit_step_responses  # slow to import
+
+    return fit_step_responses(loop, inputs, responses)
 
 
 def model_warnings(loop: Loop) -> list[str]:

@@ -20,8 +20,8 @@ def analyze(
     loop, controller = load_loop(loop_path), load_controller(controller_path)
     if report is not None:
         check_output(report, loop_path, controller_path)
-    with showing_progress("verifying each case") as progress:
-        verification, fed = verify(loop, controller), None
+    with showing_progress("verifying") as progress:
+        verification, fed = verify(loop, controller, progress), None
         if controller.feedforward and verification.passed:
             progress("judging the feedforward")
             fixed, gains = at_the_main_point(loop, controller)
