@@ -189,10 +189,11 @@ class Engine:
     def _follow_contact(self) -> None:
         """Make it, or give up the actuators. A permit that has only expired changes no mode."""
         contact = self.contact
-        if contact.held_back and contact.stage is not _AWAITED:
-            self._lose_contact()
+        if contact.held_back:
+            if contact.stage is not _AWAITED:
+                self._lose_contact()
             self._disown()
-        elif contact.stage is _AWAITED and not contact.held_back and self._is_ready():
+        elif contact.stage is _AWAITED and self._is_ready():
             contact.stage = Stage.FIRST_WRITE
         if self.mode is Mode.WAITING and contact.stage is not _AWAITED:
             self._enter(after(self.mode, Trigger.DEVICE_UP))

@@ -57,7 +57,7 @@ def test_the_rules_hold(first):
         *(pytest.param(7_000_000 + n, marks=pytest.mark.long) for n in (38, 118, 257, 262)),
         *(pytest.param(n, marks=pytest.mark.long) for n in (320_716, 320_998, SPARE + 320_752)),
         *(pytest.param(COMPOSED + 320_000 + n, marks=pytest.mark.long) for n in (160, 633, 782)),
-        pytest.param(COMPOSED + 321_294, marks=pytest.mark.long),
+        *(pytest.param(COMPOSED + n, marks=pytest.mark.long) for n in (321_294, 330_000, 330_160)),
         *(
             pytest.param(COMPOSED + n, marks=pytest.mark.long)
             for n in (112, 340, 1223, 1308, 2168, 2185, 2621, 2793, 3075, 4035, 4254, 5025, 500_448)

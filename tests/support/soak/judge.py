@@ -327,7 +327,7 @@ class Judge:
             self.setup["spare"] and self.had((*REASONS_TO_TRIP, *VALVE_FAULTS), since)
         )
         out = out or any(
-            v.stiction or v.lag for n, v in self.valves.items() if n in self.setup["spare"]
+            v.stiction or (v.lag and n in self.setup["spare"]) for n, v in self.valves.items()
         )
         places = ((v, x) for v in self.valves.values() for x in (v.told, v.position, *v.sent))
         return out and any(
