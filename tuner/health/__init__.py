@@ -9,7 +9,7 @@ service.py      time out of auto, trips, bad cycles and lost signals, with tally
 frozen.py       a measurement that is stuck at one reading
 saturation.py   an actuator that lives at a limit
 oscillation.py  a lasting swing
-stiction.py     a sticky valve, with stick_slip.py and storage_marks.py
+stiction.py     a sticky valve, with pairs.py, stick_slip.py and storage_marks.py
 mismatch.py     a plant that no longer matches [plant], with deviations.py
 """
 

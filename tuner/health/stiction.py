@@ -10,7 +10,7 @@ were set on simulated loops and on 20 records from a refinery.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -60,37 +60,30 @@ class Stiction:
 
     def __init__(self, name: str, signal: Actuator | None) -> None:
         self._name, self._span = name, signal and signal.span
-        self._trials = dict[tuple[bool, int], _Trial]()  # by whether it is direct, and by scale
+        self._trials = dict[tuple[str, int], _Trial]()  # by source, and by scale
         self._interval, self._enough = 0.0, False
 
-    def add(self, part: Record, source: str) -> None:
-        """The next. `source` is the measurement that the valve acts on."""
+    def add(self, part: Record, sources: Iterable[str]) -> None:
+        """The next. `sources` are the measurements on which the valve may turn out to act."""
         if found := self._stretches(part, ""):
-            source = ""
+            self._add(found, "")
         else:
-            found = self._stretches(part, source)
-        self._enough |= any(len(each) >= _LEAST_WINDOW for each in found)
-        if windows := list(_windows(found)):
-            whole = max(found, key=len)
-            steps = resolution(whole.values[0]), resolution(whole.values[1])
-            coarse = np.any(_RESOLVED * np.array(steps) > whole.values[:2].std(axis=1) / 2)
-            limited = bool(source) and _runs_into_limits(whole)
-            self._interval = self._interval or whole.interval
-            for window in windows:
-                self._keep(_Trial(window, source, steps, bool(coarse), limited))
+            for source in sources:
+                self._add(self._stretches(part, source), source)
 
-    def add_means(self, means: Record) -> None:
+    def add_means(self, means: Record, source: str) -> None:
         """Of all parts, at the scales that none was long enough for."""
-        for slowest in self._best()[:1]:
+        for slowest in self._best(source)[:1]:
             for window in _windows(self._stretches(means, slowest.source)):
                 if window.interval > _FINER * slowest.window.interval:
                     self._keep(slowest._replace(window=window))
 
-    def results(self, record: Record) -> Results:
-        """By the read-back, wherever there is one."""
+    def results(self, record: Record, source: str) -> Results:
+        """By the read-back if there is one, and else by that measurement."""
         name = self._name
-        if not (trials := self._best()):
-            reason = "it never moves" if self._enough else too_short(_LEAST_WINDOW)
+        if not (trials := self._best(source)):
+            still = self._enough and not self._trials
+            reason = "it never moves" if still else too_short(_LEAST_WINDOW)
             yield Undecided("stiction", name, reason)
             return
         valves, doubt = (_by_response if trials[0].source else _by_readback)(trials)
@@ -112,17 +105,28 @@ class Stiction:
         found = stretches(record.time, in_auto(record), [record.outputs[source]], held)
         return list(map(freshened, found))
 
+    def _add(self, found: list[Stretch], source: str) -> None:
+        self._enough |= any(len(each) >= _LEAST_WINDOW for each in found)
+        if windows := list(_windows(found)):
+            whole = max(found, key=len)
+            steps = resolution(whole.values[0]), resolution(whole.values[1])
+            coarse = np.any(_RESOLVED * np.array(steps) > whole.values[:2].std(axis=1) / 2)
+            limited = bool(source) and _runs_into_limits(whole)
+            self._interval = self._interval or whole.interval
+            for window in windows:
+                self._keep(_Trial(window, source, steps, bool(coarse), limited))
+
     def _keep(self, trial: _Trial) -> None:
         if np.ptp(trial.window.values[1]):
             block = max(round(trial.window.interval / self._interval), 1)
-            key = not trial.source, math.ceil(math.log(block, _FINER))
+            key = trial.source, math.ceil(math.log(block, _FINER))
             rivals = trial, self._trials.get(key, trial)
             self._trials[key] = max(rivals, key=lambda each: _travel(each.window))
 
-    def _best(self) -> list[_Trial]:
+    def _best(self, source: str) -> list[_Trial]:
         """The slowest first."""
-        keys = sorted(self._trials, reverse=True)
-        return [self._trials[key] for key in keys if key[0] == keys[0][0]]
+        trials = [self._trials[key] for key in sorted(self._trials, reverse=True)]
+        return [t for t in trials if not t.source] or [t for t in trials if t.source == source]
 
 
 def _by_readback(trials: list[_Trial]) -> tuple[list[tuple[Sticking | None, _Trial]], str]:

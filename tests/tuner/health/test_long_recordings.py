@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from mimoloop.tuner.health import assess_recording, parts
-from support.loops import make_controller, make_loop
+from support.loops import lags, make_controller, make_loop
 from support.recordings import START, record_run
 
 PART, SAMPLES = 2048, 12_000
@@ -89,6 +89,20 @@ def test_a_valve_that_stuck_early_is_found(tmp_path, both_ways):
     recorded(tmp_path, loop := loop_with(), samples=4 * PART, start=START + 2 * PART)
     whole, parted = (dict(found)["stiction"]["band"] for found in both_ways(loop, tmp_path))
     assert parted == pytest.approx(whole, rel=0.2)
+
+
+def test_a_part_in_which_one_measurement_is_quiet_changes_no_pairing(tmp_path, both_ways):
+    def each(sample, supervisor, _):
+        if sample % 300 == 0 and sample:
+            supervisor.set_setpoint("y1" if sample < PART else "y2", sample // 300 % 2 * 3.0)
+
+    limits = [{"min": -9, "max": 9, "safe": 0}] * 2
+    simulation = {"noise": {"y1": 0.02, "y2": 0.02}, "stiction": {"u1": 0.5}}
+    plant = lags([[1, 0.3], [0.4, 1]], 9, 2)
+    loop = make_loop(plant, sample_time=1, actuators=limits, simulation=simulation)
+    controller = make_controller(loop, kp=np.eye(2), ki=np.linalg.inv(plant["gain"]) / 9)
+    record_run(loop, controller, tmp_path, 3 * PART, each)
+    assert [dict(found)["stiction"]["from"] for found in both_ways(loop, tmp_path)] == ["y1"] * 2
 
 
 def steps_from(first, hold=150):
