@@ -6,19 +6,20 @@ import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 
 from mimoloop import load_loop
 from mimoloop.cli.examples import example_path
 from mimoloop.tuner import tune
-from mimoloop.tuner.health import Finding, assess, assess_recording
+from mimoloop.tuner.health import Finding, assess, assess_recording, parts
 from support import health_runs as runs
 from support.commands import PROGRAM
 from support.recordings import ordinary_day, record_run
 
 SEEDS = range(1000, 1100)  # no threshold was set with these in view
-DAY = 864_000
+DAY, LONG = 864_000, 40_960
 TUNNEL = example_path("wind-tunnel").read_text().replace("sample_time = 0.05", "sample_time = 0.1")
 TUNNEL += "[simulation]\nnoise = { pressure = 0.01, temperature = 0.5 }\n"
 STEPS, LOADS = {"pressure": 0.5, "temperature": 15}, {"air": 1, "fuel": 1}
@@ -42,6 +43,19 @@ def tunnel_days(folder: Path) -> Iterator[Sequence[Finding]]:
         day = ordinary_day(loop, seed, 6000, STEPS, LOADS)
         state = record_run(loop, controller, folder / str(seed), 6000, day)
         yield assess_recording(loop, state).findings
+
+
+def tunnel_in_parts(folder: Path) -> None:
+    """The same recordings, taken whole and in parts far shorter than those of `health`."""
+    loop = load_loop(folder / "loop.toml")
+    controller, states = tune(loop).controller, [folder / f"long {seed}" for seed in SEEDS[:30]]
+    for seed, state in zip(SEEDS, states, strict=False):
+        day = ordinary_day(loop, seed, LONG, STEPS, LOADS, moves=10)
+        record_run(loop, controller, state, LONG, day)
+    for name, values in (("whole", parts.PART_VALUES), ("in ten parts", 16 * LONG // 10)):
+        with patch.object(parts, "PART_VALUES", values):  # a row has 16
+            each = (assess_recording(loop, state).findings for state in states)
+            false_alarms(f"longer healthy recordings of the tunnel, {name}", each)
 
 
 def kiln_shifts(folder: Path) -> Iterator[Sequence[Finding]]:
@@ -94,6 +108,7 @@ def main() -> None:
             flush=True,
         )
         false_alarms("healthy recordings of the tunnel", tunnel_days(Path(name)))
+        tunnel_in_parts(Path(name))
         false_alarms("healthy recordings of a kiln", kiln_shifts(Path(name)))
     counts = {runs.healthy: 100, runs.short: 100, runs.slave: 48, runs.seldom_logged: 24}
     for run, count in (counts | {runs.large: 27}).items():
