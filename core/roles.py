@@ -11,6 +11,7 @@ class Role(Enum):
     DV = auto()
     STATUS = auto()  # a PV's or a DV's flag
     SETPOINT = auto()
+    GOAL = auto()  # a PV's limit, or an MV's target
     READBACK = auto()
     HANDOVER = auto()
 
@@ -19,6 +20,10 @@ class Suffix(StrEnum):
     """After a signal's name, for a further number that belongs to it."""
 
     SETPOINT = ".setpoint"
+    LOW = ".low"
+    HIGH = ".high"
+    TARGET = ".target"
+    LIMITING = ".limiting"  # −1 or +1 while a PV's low or high limit is in control
     STATUS = ".status"
     READBACK = ".readback"
     STAMP = ".stamp"  # the time stamp of a sensor with `stale_after`

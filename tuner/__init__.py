@@ -11,6 +11,7 @@ method.py          what a method is given, and what it hands back
 progress.py        how far long work has come
 methods/           one module or package for each, named as in `--method`
 feedforward/       moves in answer to disturbances and set points, for any gains
+limits/            limits on measurements and targets for actuators, for any gains
 search/            what the methods share
 analysis/          verification, margins, step responses, scales and the RGA
 identification/    a model from recorded data

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from threadpoolctl import threadpool_limits
 
 from mimoloop.config.loop import MAX_SAMPLES, Loop
-from mimoloop.config.loop_part import loop_at
+from mimoloop.config.loop_part import controlled_part, loop_at
 from mimoloop.config.tables.scenarios import Scenario
 from mimoloop.errors import DesignError, InputError
 from mimoloop.sim.acceptance import evaluate
@@ -68,9 +68,10 @@ def compare(
     """Tune by each method with the loop's own settings, and last by single PI loops.
 
     `spec` is among them if the loop has scenarios. `rehearse` is as for `tune`. A loop with a
-    schedule is compared at its main point, without the scenarios.
+    schedule is compared at its main point, without the scenarios. Limits on measurements and
+    targets play no part.
     """
-    loop, progress = loop_at(with_plants(loop)), progress or silent
+    loop, progress = controlled_part(loop_at(with_plants(loop))), progress or silent
     conditioning(loop)  # no method can help a singular plant
     with threadpool_limits(1):
         entries = [_entry(loop, method, progress) for method in METHODS.values()]

@@ -9,8 +9,8 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from mimoloop.config.loop import Loop, has_a_local_plant
-from mimoloop.config.loop_part import gains_while_held, loop_at
-from mimoloop.control.controller import Controller
+from mimoloop.config.loop_part import controlled_part, gains_while_held, loop_at, verified_set
+from mimoloop.control.controller import GAINS, Controller
 from mimoloop.errors import DesignError, InputError, suggestion
 from mimoloop.parallel import spread
 from mimoloop.sim.acceptance import evaluate
@@ -28,6 +28,8 @@ from mimoloop.tuner.feedforward.design import (
     wants_feedforward,
 )
 from mimoloop.tuner.feedforward.study import Study
+from mimoloop.tuner.limits.checks import verify_limits
+from mimoloop.tuner.limits.design import require_means, warnings_on, with_limits
 from mimoloop.tuner.linear_plants import model_warnings, with_plants
 from mimoloop.tuner.losses import verify_losses, with_sets_for_losses
 from mimoloop.tuner.method import Method, Proposal
@@ -42,6 +44,7 @@ LIMIT_TOLERANCE = 0.005
 STARTS_FOR_SPEC = ("lq-pid", "lqr-pi", "ltr-pi", "lmi", "pi-p")  # the slow ones last
 
 _LIVELY_STARTS = ("lmi", "lq-pid")
+_SHARES = (1.0, 0.5, 0.2)  # of a method's gains, until the loop is stable at its limits too
 
 
 def check(loop: Loop) -> Conditioning | None:
@@ -55,7 +58,8 @@ def check(loop: Loop) -> Conditioning | None:
         return None
     if loop.schedule is not None and loop.schedule.models:
         loop = loop_at(loop)
-    steady = conditioning(loop)
+    require_means(loop)
+    steady = conditioning(loop := controlled_part(loop))
     if loop.tune.lmi.model_fields_set:
         pose(loop)
     return steady
@@ -66,20 +70,31 @@ def verify(loop: Loop, controller: Controller, progress: Progress | None = None)
 
     A stable loop is also checked with each actuator in turn held, or at a limit. That gives a
     warning and no failure, since a loop may never go there. The gains for the loss of each signal
-    with `critical = false` are checked in the same way; and all of it along a schedule.
+    with `critical = false` are checked in the same way; and all of it along a schedule. So is the
+    loop that each limit on a measurement makes.
     """
     loop, progress = with_plants(loop), progress or silent
+    matched, part = controller.matched_to(loop), controlled_part(loop)
+    with threadpool_limits(1):
+        main = verify_gains(part, controller, progress)
+        losses = tuple(verify_losses(part, controller.matched_to(part), progress))
+        return _as_run(loop, matched, replace(main, losses=losses), progress)
+
+
+def _as_run(
+    loop: Loop, controller: Controller, verification: Verification, progress: Progress
+) -> Verification:
+    """That of the feedback: with the loops at the limits, and with what a run will refuse."""
 
     def as_run(held: HeldActuator) -> HeldActuator:
-        if held.unstable_in or gains_while_held(loop, controller, held.actuator):
+        gains = (find(loop, controller, held.actuator) for find in (verified_set, gains_while_held))
+        if held.unstable_in or any(gains):
             return held
         reason = controller.unverified_for(loop) or "`tune` did not find that to be stable"
         return replace(held, refused=reason)
 
-    with threadpool_limits(1):
-        main = verify_gains(loop, controller, progress)
-        losses = tuple(verify_losses(loop, controller, progress))
-    return replace(main, held=tuple(map(as_run, main.held)), losses=losses)
+    limits = verify_limits(loop, controller, progress) if verification.passed else ()
+    return replace(verification, held=tuple(map(as_run, verification.held)), limits=limits)
 
 
 def tune(
@@ -95,17 +110,54 @@ def tune(
     `spec` and the feedforward play scenarios with `rehearse`, by default `mimoloop.sim.rehearse`.
     """
     loop, progress, rehearse = with_plants(loop), progress or silent, rehearse or evaluate.rehearse
-    feedback = partial(_feedback, loop, method, progress, rehearse)
+    for_set_points = partial(_for_set_points, controlled_part(loop), method, progress, rehearse)
     with threadpool_limits(1):  # the matrices are small, and threads double the time
-        if loop.schedule is not None and (method or loop.tune.method) == spec.NAME:
-            tries = map(feedback, (STARTS_FOR_SPEC, _LIVELY_STARTS))
-            design = first_that_passes(loop, tries, spec.on_the_main_gains(loop), rehearse)
-        else:
-            design = feedback()
-        if warnings := model_warnings(loop):
-            design = amended(design, warnings)
-        design = with_sets_for_losses(loop, design, _feedback, progress)
-        return with_feedforward(loop, design, rehearse, progress)
+        if not loop.goals:
+            return for_set_points(1.0)
+        tries: list[Design | DesignError] = []
+        for share in _SHARES if (method or loop.tune.method) != spec.NAME else _SHARES[:1]:
+            try:
+                tries.append(design := with_goals(loop, for_set_points(share), rehearse, progress))
+                if not any(each.visited for each in design.verification.limits):
+                    return design
+            except DesignError as error:
+                tries.append(error)
+    if isinstance(best := min(tries, key=lambda each: isinstance(each, DesignError)), DesignError):
+        raise best
+    return best
+
+
+def _for_set_points(
+    loop: Loop, method: str | None, progress: Progress, rehearse: EvaluateFunction, share: float
+) -> Design:
+    """For a loop without goals, with this share of the method's gains."""
+    feedback = partial(_feedback, loop, method, progress, rehearse, share=share)
+    if loop.schedule is not None and (method or loop.tune.method) == spec.NAME:
+        tries = map(feedback, (STARTS_FOR_SPEC, _LIVELY_STARTS))
+        design = first_that_passes(loop, tries, spec.on_the_main_gains(loop), rehearse)
+    else:
+        design = feedback()
+    if warnings := model_warnings(loop):
+        design = amended(design, warnings)
+    design = with_sets_for_losses(loop, design, partial(_feedback, share=share), progress)
+    return with_feedforward(loop, design, rehearse, progress)
+
+
+def with_goals(
+    loop: Loop, design: Design, rehearse: EvaluateFunction, progress: Progress
+) -> Design:
+    """A design for the controlled part, with the gains for the loop's limits and targets."""
+    if not loop.goals:
+        return design
+    controller = with_limits(loop, design.controller, progress)
+    verification = _as_run(loop, controller, design.verification, progress)
+    failures = verification.failures
+    if controller.method == spec.NAME and not failures:  # which promises every scenario
+        failures = [*evaluate.misses(loop, controller, spec.on_the_main_gains(loop), rehearse)]
+    if failures:
+        raise DesignError("\n  ".join(["the design is refused, at its limits:", *failures[:8]]))
+    design = replace(design, controller=controller, verification=verification)
+    return amended(design, warnings_on(loop, controller))
 
 
 def _feedback(
@@ -114,14 +166,20 @@ def _feedback(
     progress: Progress = silent,
     rehearse: EvaluateFunction = evaluate.rehearse,
     starts: Sequence[str] = STARTS_FOR_SPEC,
+    share: float = 1.0,
 ) -> Design:
     if loop.schedule is not None:
         at_a_point = partial(
-            _feedback, method=method, progress=progress, rehearse=rehearse, starts=starts
+            _feedback,
+            method=method,
+            progress=progress,
+            rehearse=rehearse,
+            starts=starts,
+            share=share,
         )
         return design_schedule(loop, loop.schedule, at_a_point, progress)
     own = spec.method(rehearse, partial(_starts_for_spec, loop, starts))
-    return design_by(_applicable(loop, method, METHODS | {spec.NAME: own}), loop, progress)
+    return design_by(_applicable(loop, method, METHODS | {spec.NAME: own}), loop, progress, share)
 
 
 def with_feedforward(
@@ -161,9 +219,13 @@ def _starts_for_spec(
                 yield name, METHODS[name].propose(loop, progress).controller
 
 
-def design_by(chosen: Method, loop: Loop, progress: Progress) -> Design:
-    """The verified design of a method that applies."""
+def design_by(chosen: Method, loop: Loop, progress: Progress, share: float = 1.0) -> Design:
+    """The verified design of a method that applies, with a `share` of its gains."""
     proposal = chosen.propose(loop, progress)
+    if share < 1:
+        gains = {key: share * getattr(proposal.controller, key) for key in GAINS}
+        warning = f"the gains are {share:.0%} of {chosen.name}'s, to be stable at the limits too"
+        proposal = Proposal(replace(proposal.controller, **gains), {}, {}, (warning,))
     continuous = loop.tune.continuous and not chosen.always_sampled
 
     steady = loop.require_plant().steady_gain if has_a_local_plant(loop) else None

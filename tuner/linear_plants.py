@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from mimoloop.arrays import Array
 from mimoloop.config.loop import Loop
-from mimoloop.config.loop_part import loop_at
+from mimoloop.config.loop_part import controlled_part, loop_at
 from mimoloop.control.controller import Controller
 from mimoloop.model.plant import Plant
 from mimoloop.sim.plants.models.linearising import with_local_models
@@ -28,6 +28,7 @@ def model_warnings(loop: Loop) -> list[str]:
 
 
 def at_the_main_point(loop: Loop, controller: Controller) -> tuple[Loop, Controller]:
-    """A linear loop with fixed gains, in its order of signals."""
+    """The controlled part, as a linear loop with fixed gains in its order of signals."""
+    loop = controlled_part(with_plants(loop))
     gains = controller.matched_to(loop).gains_at(loop.schedule.main if loop.schedule else 0.0)
-    return loop_at(with_plants(loop)), gains
+    return loop_at(loop), gains

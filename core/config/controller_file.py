@@ -19,24 +19,29 @@ from mimoloop.config.schema import (
     Name,
     Number,
     Period,
+    Positive,
     Rows,
     Table,
     Text,
     Time,
     check_names,
+    check_one_or_each,
     check_shape,
     check_unique,
     validate,
 )
 from mimoloop.control.controller import GAINS, Controller, every_set
+from mimoloop.control.drift import Targets
 from mimoloop.control.feedforward import MAX_SAMPLES, MAX_TAPS, Feedforward
+from mimoloop.control.overrides import Override
 from mimoloop.errors import InputError, SchemaError
 from mimoloop.files import read_text, syntax_error, writing
 from mimoloop.roles import Suffix
 from mimoloop.time_units import TimeUnit
 
 # A file has the lowest format that holds it. An older release refuses one that it would half read.
-_FORMATS = {"sets": 2, "feedforward": 3, "scheduled_on": 4, "steady_gain": 4, "ranked": 5}
+_FORMATS = {"sets": 2, "feedforward": 3, "scheduled_on": 4, "steady_gain": 4}
+_FORMATS |= dict.fromkeys(("ranked", "limits", "targets"), 5)
 LATEST_FORMAT = max(_FORMATS.values())
 MAX_SETS = 200
 
@@ -53,6 +58,19 @@ class _Path(Table):
         return self
 
 
+class _Override(Table):
+    measurement: Name
+    row: tuple[Number, ...]
+    gain: Positive
+    reset_time: Period
+
+
+class _Targets(Table):
+    actuators: Annotated[tuple[Name, ...], Field(min_length=1)]
+    time: Period
+    effect: Rows
+
+
 class _Gains(Table):
     method: Text | None = None
     measurements: Annotated[tuple[Name, ...], Field(min_length=1)]
@@ -65,6 +83,8 @@ class _Gains(Table):
     roll_off: Flag = False
     derivative_on: Literal["measurement", "error"] = "measurement"
     feedforward: tuple[_Path, ...] | None = None
+    limits: tuple[_Override, ...] | None = None
+    targets: _Targets | None = None
     at: Number | None = None
     steady_gain: Rows | None = None
     ranked: Flag | None = None
@@ -83,6 +103,32 @@ class _Gains(Table):
         if self.steady_gain is not None:
             check_shape(self.steady_gain, columns, rows, "steady_gain")
         return self
+
+    @model_validator(mode="after")
+    def _goals_fit(self) -> Self:
+        actuators = len(self.actuators), "actuator"
+        check_unique(self.limited, "limits")
+        for index, each in enumerate(self.limits or ()):
+            check_one_or_each(each.row, actuators, "limits", index, "row")
+            if not any(each.row):
+                raise SchemaError("is all zeros", "Tune again.", "limits", index, "row")
+        if self.targets is not None:
+            measurements = len(self.measurements), "measurement"
+            check_names(
+                self.targets.actuators, self.actuators, "an actuator", "targets", "actuators"
+            )
+            check_shape(self.targets.effect, measurements, actuators, "targets", "effect")
+        return self
+
+    @property
+    def limited(self) -> tuple[str, ...]:
+        """The measurements that it keeps within limits."""
+        return tuple(each.measurement for each in self.limits or ())
+
+    @property
+    def targeted(self) -> tuple[str, ...]:
+        """The actuators that it takes to targets."""
+        return self.targets.actuators if self.targets else ()
 
     @model_validator(mode="after")
     def _feedforward_fits(self) -> Self:
@@ -171,8 +217,11 @@ def _check_points(points: Sequence[_Gains], main: Sequence[_Gains], without: str
     if len(points) != len(values) or len(values) < 2 or values != {each.at for each in main}:
         remedy = "Give one set for each point of the schedule, and at least two points."
         raise SchemaError(f"{which} lack a point, or have one twice", remedy, "sets")
-    for key in ("measurements", "actuators", "roll_off", "derivative_on", "ranked"):
-        if len({getattr(each, key) for each in points}) > 1:
+    alike = {
+        key: key for key in ("measurements", "actuators", "roll_off", "derivative_on", "ranked")
+    }
+    for key, part in (alike | {"limits": "limited", "targets": "targeted"}).items():
+        if len({getattr(each, part) for each in points}) > 1:
             problem = f"{which} differ in `{key}` from point to point"
             raise SchemaError(problem, "Make them alike.", "sets")
 
@@ -198,8 +247,8 @@ def _format_for(sets: Sequence[_Gains | Controller]) -> tuple[int, str]:
 _KEYS = (
     *("format", "without", "scheduled_on", "at", "method", "time_unit", "sample_time"),
     *("measurements", "actuators", *GAINS, "filter_time", "roll_off", "derivative_on"),
-    *("feedforward", "steady_gain", "ranked", "units", "model_fingerprint", "gains_fingerprint"),
-    *("verification", "sets"),
+    *("feedforward", "limits", "targets", "steady_gain", "ranked", "units", "model_fingerprint"),
+    *("gains_fingerprint", "verification", "sets"),
 )
 
 
@@ -227,7 +276,7 @@ def _as_verified(controller: Controller, gains: _Gains) -> Controller:
 
 
 def _controller(file: _ControllerFile, gains: _Gains, source: str) -> Controller:
-    zeros = np.zeros((len(gains.actuators), len(gains.measurements)))
+    zeros, targets = np.zeros((len(gains.actuators), len(gains.measurements))), gains.targets
     return Controller(
         measurements=gains.measurements,
         actuators=gains.actuators,
@@ -246,6 +295,11 @@ def _controller(file: _ControllerFile, gains: _Gains, source: str) -> Controller
         source=source,
         at=gains.at,
         ranked=bool(gains.ranked),
+        limits=tuple(
+            Override(each.measurement, np.array(each.row), each.gain, each.reset_time)
+            for each in gains.limits or ()
+        ),
+        targets=targets and Targets(targets.actuators, targets.time, np.array(targets.effect)),
         steady_gain=None if gains.steady_gain is None else np.array(gains.steady_gain),
         feedforward=tuple(
             Feedforward(path.source, np.array(path.samples), np.array(path.moves))
@@ -280,8 +334,9 @@ def controller_document(controller: Controller) -> dict[str, object]:
     def table(gains: Controller, kind: type[_Gains]) -> dict[str, object]:
         keys = kind.model_fields.keys() - {"format", "gains_fingerprint", "sets"}
         signed = None if gains.verification is None else gains_fingerprint(gains)
-        own = {"gains_fingerprint": signed, "feedforward": _paths(gains) or None}
-        return {key: getattr(gains, key) for key in keys} | own | {"ranked": gains.ranked or None}
+        own: dict[str, object] = {"gains_fingerprint": signed, "feedforward": _paths(gains) or None}
+        own |= {"ranked": gains.ranked or None, "limits": None, "targets": None} | _goals(gains)
+        return {key: getattr(gains, key) for key in keys} | own
 
     def in_order(keys: dict[str, Any]) -> dict[str, object]:
         keys["sets"] = list(map(in_order, keys["sets"])) if "sets" in keys else None
@@ -316,7 +371,7 @@ def gains_fingerprint(controller: Controller) -> str:
     parts += _paths(controller)
     if controller.steady_gain is not None:
         parts.append(controller.steady_gain.tolist())
-    parts += ["ranked"] * controller.ranked
+    parts += ["ranked"] * controller.ranked + [*_goals(controller).values()]
     if controller.at is not None:
         others = sorted(map(gains_fingerprint, controller.other_points))
         parts += [controller.scheduled_on, float(controller.at), others]
@@ -328,3 +383,13 @@ def _paths(controller: Controller) -> list[object]:
         {"source": path.source, "samples": path.samples.tolist(), "moves": path.moves.tolist()}
         for path in controller.feedforward
     ]
+
+
+def _goals(controller: Controller) -> dict[str, object]:
+    """The keys for limits and for targets, if it has such gains."""
+
+    def keys(gains: Override | Targets) -> dict[str, object]:
+        return {key: np.array(value).tolist() for key, value in vars(gains).items()}
+
+    limits, targets = list(map(keys, controller.limits)), controller.targets
+    return ({"limits": limits} if limits else {}) | ({"targets": keys(targets)} if targets else {})

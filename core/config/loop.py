@@ -12,6 +12,7 @@ from typing import TypeAlias, TypeVar, cast
 import numpy as np
 
 from mimoloop.arrays import Array, significant
+from mimoloop.config.goals import Goal, as_arrays, goals_of
 from mimoloop.config.points import Channel, Point, channels_of, points_of
 from mimoloop.config.schedule import Schedule
 from mimoloop.config.tables.actuators import Actuator
@@ -27,6 +28,7 @@ from mimoloop.config.tables.steptest import StepTestSettings
 from mimoloop.config.tables.tags import Tag
 from mimoloop.config.tables.tune import TuneSettings
 from mimoloop.config.tables.uncertainty import Uncertainty
+from mimoloop.control.loop_data import Goals
 from mimoloop.errors import InputError
 from mimoloop.model.local_model import LocalModel
 from mimoloop.model.measured_plant import MeasuredPlant
@@ -54,7 +56,7 @@ class Case:
 
 @dataclass(frozen=True, eq=False)
 class Loop:
-    """Signals, model, goals, scenarios and tags. Every time is in `time_unit`.
+    """Signals, model, settings, scenarios and tags. Every time is in `time_unit`.
 
     Get one from `load_loop`, `parse_loop` or `build_loop`, which validate it.
     """
@@ -83,6 +85,7 @@ class Loop:
     schedule: Schedule | None = None
     model_file: ModelFile | None = None
     local_model: LocalModel | None = None  # of the nonlinear model, or at a place on the schedule
+    whole: "Loop | None" = None  # if this is the part of it that has set points
 
     @cached_property
     def signals(self) -> tuple[Signal, ...]:
@@ -120,6 +123,17 @@ class Loop:
         lowest, highest = zip(*(signal.limits for signal in self.actuators), strict=True)
         return np.array(lowest), np.array(highest)
 
+    @cached_property
+    def goals(self) -> Mapping[str, Goal]:
+        """The measurements' limits and the actuators' targets, by name."""
+        return {goal.name: goal for goal in goals_of(self.measurements, self.actuators)}
+
+    @property
+    def initial_goals(self) -> Goals:
+        """Their values in the loop file."""
+        values = {name: goal.value for name, goal in self.goals.items()}
+        return as_arrays(values, self.measurements, self.actuators)
+
     def seconds(self, time: float) -> float:
         """A time in the loop's unit, in seconds."""
         return time * SECONDS[self.time_unit]
@@ -152,7 +166,9 @@ class Loop:
     def require_setpoints(self) -> None:
         """Control needs them. A step test in open loop, before any `nominal` is known, does not."""
         for signal in self.measurements:
-            if problem := signal.refuses_setpoint(signal.initial_setpoint):
+            if signal.has_setpoint and (
+                problem := signal.refuses_setpoint(signal.initial_setpoint)
+            ):
                 place = f"measurements[{signal.name}].setpoint"
                 problem = f"is missing, and so is `nominal`: {problem}"
                 raise InputError(self.source, place, problem, "Give one of them.")
@@ -251,6 +267,8 @@ class Loop:
 
         Of a model in a file that stands in for any, it has only what [simulation] says.
         """
+        if self.whole is not None:
+            return self.whole.model_fingerprint
         plants = [] if self.plant is None or has_a_local_plant(self) else [self.plant]
         if (schedule := self.schedule) is not None and schedule.given:
             plants += [schedule.models[point].plant for point in schedule.at]
@@ -264,7 +282,8 @@ class Loop:
     @property
     def disturbance_fingerprint(self) -> str | None:
         """The same for the disturbance model."""
-        return self._fingerprint(self.disturbance_model, self.disturbances)
+        loop = self.whole or self
+        return loop._fingerprint(loop.disturbance_model, loop.disturbances)
 
     def _fingerprint(self, plant: AnyPlant | None, inputs: Sequence[Signal]) -> str | None:
         if plant is None:

@@ -11,6 +11,7 @@ from typing import Annotated, Self
 from pydantic import Field, PrivateAttr, StrictInt, ValidationInfo, model_validator
 
 from mimoloop.config.controller_file import MAX_SETS
+from mimoloop.config.goals import goals_of
 from mimoloop.config.loop import NOMINAL, AnyPlant, Loop
 from mimoloop.config.points import channels_of, points_of
 from mimoloop.config.schedule import Schedule
@@ -92,6 +93,8 @@ class _LoopFile(Table):
         check_unique(measurements, "measurements")
         check_unique(measurements + actuators, "actuators")
         check_unique(measurements + actuators + disturbances, "disturbances")
+        goals = {goal.name: goal for goal in goals_of(self.measurements, self.actuators)}
+        check_unique([*measurements, *actuators, *disturbances, *goals], "measurements")
         check_unique([scenario.name for scenario in self.scenarios], "scenarios")
         with under("steptest"):
             self.steptest.check_names(measurements, actuators)
@@ -100,6 +103,7 @@ class _LoopFile(Table):
         for index, scenario in enumerate(self.scenarios):
             with under("scenarios", index):
                 scenario.check_names(measurements, actuators, disturbances)
+                scenario.check_goals(self.measurements, goals)
                 scenario.check_faults(self.actuators, self.handover is not None)
                 scenario.check_alarms(self._signals, self.schedule.on if self.schedule else None)
         return self
@@ -130,7 +134,10 @@ class _LoopFile(Table):
 
     @model_validator(mode="after")
     def _settings(self) -> Self:
-        self.tune.check_sizes(len(self.measurements), len(self.actuators))
+        if not (controlled := sum(signal.has_setpoint for signal in self.measurements)):
+            remedy = "Give one a set point. To run it against its limit, put that at the limit."
+            raise SchemaError("none has a set point", remedy, "measurements")
+        self.tune.check_sizes(controlled, len(self.actuators))
         each = len(self.actuators), "actuator"
         check_one_or_each(self.uncertainty.actuator_gain, each, "uncertainty", "actuator_gain")
         return self

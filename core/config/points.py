@@ -10,6 +10,7 @@ from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
+from mimoloop.config.goals import goals_of
 from mimoloop.config.tables.actuators import Actuator
 from mimoloop.config.tables.devices import DeviceSettings
 from mimoloop.config.tables.disturbances import Disturbance
@@ -187,6 +188,9 @@ def channels_of(
             for key, role, suffix in _TAGS[group]:
                 if (tag := getattr(signal, key)) or not suffix:
                     yield Channel(signal.name + suffix, role, signal, (group, n, key), tag)
+    for goal in goals_of(measurements, actuators):
+        if goal.tag is not None:
+            yield Channel(goal.name, Role.GOAL, goal.signal, goal.key, goal.tag)
     for name in (HEARTBEAT, STATUS, PERMIT, PLC_HEARTBEAT):
         group, key = name.split(".")
         if tag := getattr(handover, key, None):

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Self
 
 from mimoloop.config.schema import check_names
+from mimoloop.config.tables.measurements import Measurement
 from mimoloop.config.tables.schedule import ScheduleTable, with_values_between
 from mimoloop.config.tables.signals import Sensor
 from mimoloop.errors import SchemaError
@@ -29,11 +30,16 @@ class Schedule:
 
     @classmethod
     def of(
-        cls, table: ScheduleTable, measurements: Sequence[Sensor], disturbances: Sequence[Sensor]
+        cls,
+        table: ScheduleTable,
+        measurements: Sequence[Measurement],
+        disturbances: Sequence[Sensor],
     ) -> Self:
         """From a table whose plants, if it has any, fit the loop."""
         signals = {signal.name: signal for signal in (*measurements, *disturbances)}
-        signals |= {signal.name + Suffix.SETPOINT: signal for signal in measurements}
+        signals |= {
+            signal.name + Suffix.SETPOINT: signal for signal in measurements if signal.has_setpoint
+        }
         check_names([table.on], list(signals), "a measurement, a disturbance or a set point", "on")
         signal = signals[table.on]
         for point in (point for point in table.at if not signal.admits(point)):

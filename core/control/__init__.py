@@ -5,6 +5,8 @@ tables.py       all that a step needs, worked out once from a loop and its gains
 feedforward.py  moves in answer to disturbances and set points
 schedule.py     where the loop is among the points of a gain schedule
 saturation.py   magnitude and rate limits, and anti-windup
+overrides.py    limits on measurements
+drift.py        targets for actuators
 projection.py   the feasible command nearest to the wanted one
 response.py     the law's transfer functions, for design and verification
 control_law.py  `ControlLaw`: the tables and their state as one object, for users' programs

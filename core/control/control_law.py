@@ -20,6 +20,9 @@ class ControlLaw:
     not given, is held. A call that would make anything else non-finite raises
     `FloatingPointError` and changes nothing.
 
+    Limits on measurements and targets for actuators are the loop file's. The set point of a
+    measurement that has none is ignored.
+
     Scheduled gains follow their signal among these, or else the value `at`. NaN holds them.
     """
 

@@ -9,8 +9,10 @@ from typing import Any, Literal, Self, TypeVar
 import numpy as np
 
 from mimoloop.arrays import Array
+from mimoloop.control.drift import Targets
 from mimoloop.control.feedforward import Feedforward, paths_at
 from mimoloop.control.loop_data import LoopData
+from mimoloop.control.overrides import Override
 from mimoloop.control.schedule import Place
 from mimoloop.errors import InputError
 from mimoloop.roles import Suffix
@@ -20,6 +22,7 @@ GAINS = ("kp", "ki", "kd", "kp_feedback")
 FRAGILE_DISK = 0.1  # a disk margin that allows a gain factor of 1.1, or 6° of phase
 
 _C = TypeVar("_C", bound="Controller")
+_T = TypeVar("_T", "Controller", Override, Targets)
 
 _log = logging.getLogger(__name__)
 
@@ -36,6 +39,9 @@ class Controller:
     derivative has no filter of its own.
 
     `feedforward` adds to u, with a path from each disturbance or set point that has one.
+
+    `measurements` are those that have a set point. `limits` keep any within their limits, and
+    `targets` take actuators to theirs.
 
     `sets` are further gains, each a controller that says when it is used. `without` names the
     signal whose loss it is for. Gains that are `scheduled_on` a signal are for one value of that,
@@ -70,6 +76,8 @@ class Controller:
     at: float | None = None
     steady_gain: Array | None = None
     ranked: bool = False
+    limits: tuple[Override, ...] = ()
+    targets: Targets | None = None
 
     @property
     def other_points(self) -> list["Controller"]:
@@ -103,7 +111,7 @@ class Controller:
             remedy = "Use the controller that was made for this loop, or tune again."
             return InputError(self.source, key, problem, remedy)
 
-        measurements = tuple(signal.name for signal in loop.measurements)
+        measurements = tuple(signal.name for signal in loop.measurements if signal.has_setpoint)
         actuators = tuple(signal.name for signal in loop.actuators)
         if sorted(self.measurements) != sorted(measurements):
             raise foreign("measurements", list(self.measurements), list(measurements))
@@ -126,7 +134,13 @@ class Controller:
             wanted = loop.schedule and _schedule(loop.schedule.on, loop.schedule.at)
             if own != wanted:
                 raise foreign("scheduled_on", own, wanted or "no [schedule]")
-        return in_order(self, measurements, actuators)
+        limited = [signal.name for signal in loop.measurements if signal.has_limits]
+        if not set(limited) <= set(kept := [each.measurement for each in self.limits]):
+            raise foreign("limits", f"gains for the limits of {kept or 'nothing'}", limited)
+        aimed = [signal.name for signal in loop.actuators if signal.initial_target is not None]
+        if aimed and set(aimed) != set(taken := self.targets.actuators if self.targets else ()):
+            raise foreign("targets", f"gains for the targets of {[*taken] or 'nothing'}", aimed)
+        return in_order(_only_for(self, limited, bool(aimed)), measurements, actuators)
 
     def unverified_for(self, loop: LoopData) -> str:
         """Why these gains are not verified on the loop's present model; empty if they are."""
@@ -154,6 +168,16 @@ class Controller:
             _log.warning(stale, self.source, loop.source)
 
 
+def _only_for(gains: _C, limited: Sequence[str], targets: bool) -> _C:
+    """Without the gains for any limit that the loop has not, and perhaps for targets."""
+    return replace(
+        gains,
+        limits=tuple(each for each in gains.limits if each.measurement in limited),
+        targets=gains.targets if targets else None,
+        sets=tuple(_only_for(each, limited, targets) for each in gains.sets),
+    )
+
+
 def in_order(gains: _C, measurements: Sequence[str], actuators: Sequence[str]) -> _C:
     """With their signals in this order, at every point of their schedule."""
     rows = [gains.actuators.index(name) for name in actuators]
@@ -164,6 +188,8 @@ def in_order(gains: _C, measurements: Sequence[str], actuators: Sequence[str]) -
         actuators=tuple(actuators),
         feedforward=tuple(replace(path, moves=path.moves[rows]) for path in gains.feedforward),
         steady_gain=None if gains.steady_gain is None else gains.steady_gain.T[order].T,
+        limits=tuple(replace(each, row=each.row[rows]) for each in gains.limits),
+        targets=gains.targets and replace(gains.targets, effect=gains.targets.effect.T[order].T),
         sets=tuple(
             each if each.without else in_order(each, measurements, actuators) for each in gains.sets
         ),
@@ -188,12 +214,24 @@ def blended(points: Sequence[Controller], place: Place) -> Controller:
     """The feedback at a place on a schedule."""
     if not place.share:
         return points[place.point]
-    lower, upper = (vars(each) for each in points[place.point : place.point + 2])
-    changes: dict[str, Any] = {"verification": None, "steady_gain": None}
-    for key in (*GAINS, "filter_time", "steady_gain"):
-        if lower[key] is not None and upper[key] is not None:
-            changes[key] = lower[key] + place.share * (upper[key] - lower[key])
-    return replace(points[place.point], **changes)
+    lower, upper = points[place.point : place.point + 2]
+
+    def between(first: _T, second: _T, *keys: str) -> _T:
+        ends = ((key, getattr(first, key), getattr(second, key)) for key in keys)
+        changes: dict[str, Any] = {
+            key: None if a is None or b is None else a + place.share * (b - a) for key, a, b in ends
+        }
+        return replace(first, **changes)
+
+    pairs, targets = zip(lower.limits, upper.limits, strict=True), None
+    if lower.targets and upper.targets:
+        targets = between(lower.targets, upper.targets, "time", "effect")
+    return replace(
+        between(lower, upper, *GAINS, "filter_time", "steady_gain"),
+        limits=tuple(between(*pair, "row", "gain", "reset_time") for pair in pairs),
+        targets=targets,
+        verification=None,
+    )
 
 
 def _schedule(on: str, points: Sequence[float]) -> str:

@@ -10,7 +10,8 @@ With h the sample time, τ the filter time, r the set points and y the measureme
     u[k] = the feasible command nearest to v[k]                               (6)
     i[k] += T (u[k] − v[k])                                                   (7)
 
-feedforward.py gives f, and saturation.py defines "nearest" and T.
+feedforward.py gives f, and saturation.py defines "nearest" and T. Limits on measurements narrow
+what is feasible (overrides.py), and targets for actuators add to (3) and (7) (drift.py).
 
 With `roll_off`, τ is 0 in (4). Instead r and y are each replaced by w, which solves
 (1 + τδ + τ²δ²/2) w = x for the backward difference δ = (1 − z⁻¹)/h.
@@ -28,6 +29,8 @@ import numpy as np
 
 from mimoloop.arrays import Array
 from mimoloop.control.feedforward import Past
+from mimoloop.control.loop_data import Goals
+from mimoloop.control.overrides import Limiting, Rows, nearest_within_rows, passing
 from mimoloop.control.projection import Floats, nearest, settled
 from mimoloop.control.tables import Gains, GainSet, LawTables
 
@@ -44,6 +47,7 @@ class Inputs(NamedTuple):
     gain_set: int = 0  # which says what measurements and actuators are in use
     samples: int = 1  # since the last step
     bounds: tuple[Floats, Floats] | None = None  # on u, in place of the limits
+    goals: Goals | None = None  # in place of the loop file's
 
 
 class State(NamedTuple):
@@ -66,6 +70,7 @@ class State(NamedTuple):
     gain_set: int
     at: float
     gains: Gains
+    limiting: Limiting | None  # the overrides'
 
 
 class Shares(NamedTuple):
@@ -108,6 +113,9 @@ def step(tables: LawTables, last: State, inputs: Inputs) -> State:
     i = i + gains.ki_h.dot(e)  # (3)
     if gains is not last.gains:
         i += _taken_up(last, gains, mean, e, y, p)
+    if gains.push is not None:
+        short = (inputs.goals or tables.goals).targets - last.u
+        i += gains.push.dot(np.where(np.isnan(short), 0.0, short))
     wanted = p + i  # (5)
     if law.has_derivative:
         z = -e if law.derivative_on_error else y
@@ -117,14 +125,15 @@ def step(tables: LawTables, last: State, inputs: Inputs) -> State:
     if past is not None:
         wanted += f
 
-    u = v = _finite(wanted.tolist())
-    sides = None
-    if inputs.bounds or not tables.limits.allow(v, last.u):
-        lowest, highest = inputs.bounds or tables.limits.reachable_from(last.u)
-        u, sides = nearest(gains.metric, v, lowest, highest, last.sides or [0] * len(v))  # (6)
+    v, limiting = _finite(wanted.tolist()), None
+    if gains.rows is None:  # (6)
+        u, sides = _within_limits(tables, last, inputs, gains, v)
+    else:
+        u, sides, limiting = _within_all_limits(tables, last, inputs, gains, gains.rows, v)
+    if sides is not None:
         i += gains.tracking.dot(u - wanted)  # (7), with no clamp: Kp_feedback needs it free
     now = u, v, sides, p, i, d, f, e, y, z, slope, read, smooth, past, last.gain_set, at, gains
-    return tuple.__new__(State, now)  # which is quicker than `State(*now)`
+    return tuple.__new__(State, (*now, limiting))  # which is quicker than `State(...)`
 
 
 @np.errstate(over="ignore", invalid="ignore")
@@ -161,6 +170,7 @@ def engage(tables: LawTables, inputs: Inputs, output: Floats) -> State:
         gain_set=inputs.gain_set,
         at=inputs.at,
         gains=gains,
+        limiting=gains.rows and gains.rows.at_rest(*_limited(tables, inputs)),
     )
 
 
@@ -195,6 +205,51 @@ def shares(state: State) -> Shares:
     return Shares(state.p.copy(), state.i.copy(), 0.0 - state.d, limited)
 
 
+def shortfalls(state: State) -> Array:
+    """What the limits cost each set point, times its priority / scale. At rest it is the error."""
+    effect, weight, _ = state.gains.anti_windup
+    return np.asarray(weight @ effect @ np.subtract(state.v, state.u))
+
+
+def _within_limits(
+    tables: LawTables, last: State, inputs: Inputs, gains: Gains, v: list[float]
+) -> tuple[list[float], list[int] | None]:
+    """The actuators' own."""
+    if not inputs.bounds and tables.limits.allow(v, last.u):
+        return v, None
+    lowest, highest = inputs.bounds or tables.limits.reachable_from(last.u)
+    return nearest(gains.metric, v, lowest, highest, last.sides or [0] * len(v))
+
+
+def _within_all_limits(
+    tables: LawTables, last: State, inputs: Inputs, gains: Gains, rows: Rows, v: list[float]
+) -> tuple[list[float], list[int] | None, Limiting]:
+    """While no row presses, the command is just what it would be without them."""
+    assert last.limiting is not None
+    (y, low, high), (recent, pressing, _) = _limited(tables, inputs), last.limiting
+    settled_at = rows.rows.dot(last.u) - rows.kept * recent  # c u, where q would be 0
+    bounds = settled_at + rows.gains * (low - y), settled_at + rows.gains * (high - y)
+    sides = last.sides
+    if not any(pressing):
+        u, sides = _within_limits(tables, last, inputs, gains, v)
+        pressing = passing(rows.rows.dot(u), bounds).tolist()
+    if any(pressing):
+        box = inputs.bounds or tables.limits.reachable_from(last.u)
+        guess = (sides or [0] * len(v)) + pressing
+        u, both = nearest_within_rows(gains.metric, rows, v, box, bounds, guess)
+        sides, pressing = both[: len(v)], both[len(v) :]
+    reached = rows.rows.dot(_finite(u))
+    unmet = np.maximum(np.maximum(reached - bounds[1], bounds[0] - reached), 0.0)
+    return u, sides, Limiting(reached - settled_at, pressing, unmet)
+
+
+def _limited(tables: LawTables, inputs: Inputs) -> tuple[Array, Array, Array]:
+    """For each row: its measurement, and that one's limits."""
+    which, goals = tables.sets[inputs.gain_set].limited, inputs.goals or tables.goals
+    _finite((y := inputs.measurements[which]).tolist())
+    return y, goals.low[which], goals.high[which]
+
+
 def _in_use(law: GainSet, inputs: Inputs) -> tuple[Array, Array]:
     """r and y. Of a measurement that the gains do without, not even a NaN gets in."""
     r, y, used = inputs.setpoints, inputs.measurements, law.controlled
@@ -204,7 +259,8 @@ def _in_use(law: GainSet, inputs: Inputs) -> tuple[Array, Array]:
 def _taken_up(last: State, gains: Gains, mean: Gains, e: Array, y: Array, p: Array) -> Array:
     """What the integral gains, so that these gains in place of the last move nothing."""
     change: Array = mean.kp.dot(e - last.e) - mean.kp_feedback.dot(y - last.y) - (p - last.p)
-    if last.sides:  # v is moved so that it projects on u in the new metric too
+    # v is moved so that it projects on u in the new metric too. A row has no such fixed place.
+    if last.sides and not (last.limiting and any(last.limiting.sides)):
         excess = np.subtract(last.v, last.u) + (gains.ki_h - last.gains.ki_h).dot(e)
         at_limits = np.where(last.sides, excess, 0.0).tolist()
         change += settled(gains.metric, at_limits, last.sides) - excess

@@ -1,10 +1,18 @@
 """All that the law needs to know of a loop. `Loop` provides it, from a loop file."""
 
 from collections.abc import Sequence
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from mimoloop.arrays import Array
 from mimoloop.time_units import TimeUnit
+
+
+class Goals(NamedTuple):
+    """Each measurement's limits, infinite for none; and each actuator's target, NaN for none."""
+
+    low: Array
+    high: Array
+    targets: Array
 
 
 class SignalData(Protocol):
@@ -25,6 +33,10 @@ class MeasurementData(SignalData, Protocol):
 
     @property
     def priority(self) -> float: ...
+    @property
+    def has_setpoint(self) -> bool: ...
+    @property
+    def has_limits(self) -> bool: ...
 
 
 class ActuatorData(SignalData, Protocol):
@@ -32,6 +44,8 @@ class ActuatorData(SignalData, Protocol):
 
     @property
     def rate(self) -> float | None: ...
+    @property
+    def initial_target(self) -> float | None: ...
 
 
 class PlantData(Protocol):
@@ -68,6 +82,8 @@ class LoopData(Protocol):
     def disturbances(self) -> Sequence[SignalData]: ...
     @property
     def actuator_limits(self) -> tuple[Array, Array]: ...
+    @property
+    def initial_goals(self) -> Goals: ...
     @property
     def plant(self) -> PlantData | None: ...
     @property

@@ -79,8 +79,10 @@ def with_rows(metric: Array, rows: Array, weights: Array) -> Array:
     They become bounds on s, which is wanted at C v, at a further cost of Σ weight · (C u − s)². So
     the limits on u always hold, and rows that cannot all be held give way by their weights.
     """
-    miss = np.hstack([rows, -np.eye(len(rows))])
-    return np.asarray(np.pad(metric, (0, len(rows))) + miss.T * weights @ miss)
+    miss = np.concatenate([rows, -np.eye(len(rows))], axis=1)
+    wider: Array = (miss.T * weights).dot(miss)
+    wider[: len(metric), : len(metric)] += metric
+    return wider
 
 
 def _by_descent(

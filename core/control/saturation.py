@@ -105,15 +105,10 @@ class AntiWindup(NamedTuple):
             gain = np.diag(np.maximum(np.diag(effect @ (kp + step)), 1.0))
         return cls(effect, np.linalg.inv(gain), step)
 
-    def metric_and_tracking(self) -> tuple[Array, Array]:
+    def metric_and_tracking(self, spare: Array | float = 0.0) -> tuple[Array, Array]:
         """H = Gᵀ A⁻¹ G for the projection, and T = h Ki A⁻¹ G, in engineering units."""
         correction = self.weight @ self.effect
-        return without_ties(self.effect.T @ correction), self.step @ correction
-
-
-def anti_windup(loop: LoopData, gains: Controller) -> tuple[Array, Array]:
-    """H and T of a whole loop."""
-    return AntiWindup.of(loop.measurements, loop.actuators, loop.plant, gains).metric_and_tracking()
+        return without_ties(self.effect.T @ correction + spare), self.step @ correction
 
 
 def without_ties(metric: Array) -> Array:
@@ -139,11 +134,3 @@ def _loop_gain(immediate: Array, integral: Array, ranks: Array) -> Array | None:
             if rates.real.min() > 0:
                 return np.asarray(candidate * max(1.0, np.max(np.abs(rates) ** 2 / rates.real)))
     return None
-
-
-def projection_at_limit(metric: Array, actuator: int) -> Array:
-    """Π such that u = Π v + constant, while this actuator alone is at a limit."""
-    column = np.linalg.inv(metric)[:, actuator]
-    projection = np.eye(len(metric))
-    projection[:, actuator] -= column / column[actuator]
-    return projection

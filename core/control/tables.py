@@ -6,14 +6,16 @@ the schedule. All have the whole loop's size, with zeros for the signals that th
 
 from collections.abc import Iterable, Sequence
 from itertools import pairwise
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, TypeAlias
 
 import numpy as np
 
-from mimoloop.arrays import Array, Mask
+from mimoloop.arrays import Array, Indices, Mask
 from mimoloop.control.controller import GAINS, Controller, blended, in_order
+from mimoloop.control.drift import Drift
 from mimoloop.control.feedforward import Paths
-from mimoloop.control.loop_data import LoopData, PlantData
+from mimoloop.control.loop_data import Goals, LoopData, PlantData, SignalData
+from mimoloop.control.overrides import Rows
 from mimoloop.control.projection import Metric
 from mimoloop.control.saturation import AntiWindup, Limits
 from mimoloop.control.schedule import Place
@@ -21,6 +23,12 @@ from mimoloop.roles import Suffix
 
 # From one point of a schedule to the next. The gains run straight there, but A⁻¹ does not.
 _STEPS = 8
+# What a move costs that changes no controlled measurement: a share of the cheapest one that does,
+# and at least a share of the stiffest row, or rounding would decide it.
+_SPARE, _LEAST_SPARE = 1e-3, 1e-11
+
+
+_Further: TypeAlias = tuple[Array, Array, Array | None, Rows | None]
 
 
 class Gains(NamedTuple):
@@ -33,34 +41,41 @@ class Gains(NamedTuple):
     filter_time: float
     point_shares: Array  # of each point of the schedule in this place
     anti_windup: AntiWindup
+    spare: Array  # what H has for the moves that cost the set points nothing
+    follow: Array  # what T has for those
+    push: Array | None  # towards the targets
+    rows: Rows | None
     metric: Metric  # H
     tracking: Array  # T
 
     @classmethod
-    def of(cls, pid: Sequence[Array], anti_windup: AntiWindup) -> Self:
+    def of(cls, pid: Sequence[Array], anti_windup: AntiWindup, further: _Further) -> Self:
         """From the first six, and what H and T follow from."""
         kp, ki_h, kd, kp_feedback, tau, shares = pid
-        metric, tracking = anti_windup.metric_and_tracking()
-        return cls(
-            kp, ki_h, kd, kp_feedback, float(tau), shares, anti_windup, metric.tolist(), tracking
-        )
+        metric, tracking = anti_windup.metric_and_tracking(spare=further[0])
+        pid_part = kp, ki_h, kd, kp_feedback, float(tau), shares
+        return cls(*pid_part, anti_windup, *further, metric.tolist(), tracking + further[1])
 
     def towards(self, other: Self, share: float) -> Self:
         """Part of the way. H itself is not blended, since that would raise its rank."""
 
-        def blend(these: Iterable[Any], those: Iterable[Any]) -> list[Array]:
-            return [a + share * (b - a) for a, b in zip(these, those, strict=True)]
+        def blend(these: Iterable[Any], those: Iterable[Any]) -> list[Any]:
+            pairs = zip(these, those, strict=True)
+            return [None if a is None else a + share * (b - a) for a, b in pairs]
 
         if share == 1:
             return other
         anti_windup = AntiWindup(*blend(self.anti_windup, other.anti_windup))
-        return self.of(blend(self[:6], other[:6]), anti_windup)
+        spare, follow, push = blend(self[7:10], other[7:10])
+        rows = self.rows and other.rows and Rows(*blend(self.rows, other.rows))
+        return self.of(blend(self[:6], other[:6]), anti_windup, (spare, follow, push, rows))
 
 
 class GainSet(NamedTuple):
     """The law for some of the loop's signals, or for all."""
 
     controlled: Mask | None  # the measurements that it uses; None for all
+    limited: Indices  # the measurement of each row
     places: tuple[float, ...]  # the scheduling signal's values, in rising order; or just one
     gains: tuple[Gains, ...]  # at each of those
     share_of_new_gains: float
@@ -83,6 +98,7 @@ class LawTables(NamedTuple):
     sample_time: float
     nominal: Array  # y₀
     limits: Limits
+    goals: Goals  # unless a step is given others
     sets: tuple[GainSet, ...]
 
 
@@ -96,7 +112,8 @@ def compile_law(
     compiled = [_gain_set(loop, loop.plant, each) for each in sets]
     compiled += [_gain_set(loop, None, each) for each in without_model]
     nominal = np.array([signal.nominal for signal in loop.measurements])
-    return LawTables(sets[0].sample_time, nominal, Limits.of(loop), tuple(compiled))
+    limits, goals = Limits.of(loop), loop.initial_goals
+    return LawTables(sets[0].sample_time, nominal, limits, goals, tuple(compiled))
 
 
 def _gain_set(loop: LoopData, plant: PlantData | None, gains: Controller) -> GainSet:
@@ -108,22 +125,24 @@ def _gain_set(loop: LoopData, plant: PlantData | None, gains: Controller) -> Gai
     places = [x for ends in pairwise(values) for x in np.linspace(*ends, _STEPS + 1)[:-1].tolist()]
     places.append(values[-1])
 
-    plant = plant.part(rows, columns) if plant and gains.without else plant
     signals = [loop.measurements[n] for n in rows], [loop.actuators[n] for n in columns]
     counts = len(loop.measurements), len(loop.actuators)
+    plant = plant.part(rows, columns) if plant and (len(rows), len(columns)) != counts else plant
     y, u = np.eye(counts[0])[:, rows], np.eye(counts[1])[:, columns]  # which put the zeros in
 
     def gains_at(value: float) -> Gains:
         own = blended(points, place := Place.among(values, value))
         kp, ki, kd, kp_feedback = (u @ getattr(own, key) @ y.T for key in GAINS)
-        effect, weight, step = AntiWindup.of(*signals, plant, own)
+        anti_windup = AntiWindup.of(*signals, plant, own)
+        (effect, weight, step), further = _further(loop, signals[1], own, anti_windup, u)
         pid = kp, own.sample_time * ki, kd, kp_feedback, np.array(own.filter_time)
         anti_windup = AntiWindup(y @ effect @ u.T, y @ weight @ y.T, u @ step @ y.T)
-        return Gains.of((*pid, place.weights(len(points))), anti_windup)
+        return Gains.of((*pid, place.weights(len(points))), anti_windup, further)
 
-    paths = [each.feedforward for each in points]
+    paths, every = [each.feedforward for each in points], [s.name for s in loop.measurements]
     return GainSet(
         controlled=None if len(rows) == counts[0] else np.isin(range(counts[0]), rows),
+        limited=np.array([every.index(each.measurement) for each in points[0].limits], int),
         places=tuple(places),
         gains=tuple(map(gains_at, places)),
         share_of_new_gains=1.0 if (gains.scheduled_on or "").endswith(Suffix.SETPOINT) else 0.5,
@@ -133,3 +152,31 @@ def _gain_set(loop: LoopData, plant: PlantData | None, gains: Controller) -> Gai
         roll_off=gains.roll_off,
         paths=Paths.of(loop, paths, u) if any(paths) else None,
     )
+
+
+def _further(
+    loop: LoopData, actuators: Sequence[SignalData], gains: Controller, own: AntiWindup, u: Array
+) -> tuple[AntiWindup, _Further]:
+    """The tables for limits and targets, and the anti-windup that goes with those."""
+    nothing, scales = np.zeros((len(u), len(u))), np.array([signal.scale for signal in actuators])
+    if not (gains.limits or gains.targets):
+        return own, (nothing, nothing, None, None)
+    drift = gains.targets and Drift.of(gains.targets, actuators, gains.ki, gains.sample_time)
+    if drift:  # which only matters where Ki stands in for the model
+        own = own._replace(effect=own.effect - own.effect @ drift.free)
+    metric = (own.effect * scales).T @ own.weight @ (own.effect * scales)
+    costs = np.linalg.eigvalsh(metric) if metric.any() else np.ones(1)
+    trace, rows = _SPARE * costs[costs > 1e-9 * costs[-1]][0], None
+    if gains.limits:
+        by_name = {signal.name: signal for signal in loop.measurements}
+        signals = [by_name[each.measurement] for each in gains.limits]
+        rows = Rows.of(gains.limits, signals, scales, gains.sample_time, costs[-1])
+        trace = max(trace, _LEAST_SPARE * np.max(rows.weights * ((rows.rows * scales) ** 2).sum(1)))
+        # In the proportions of the projection's own ties, so that a row begins to press smoothly.
+        ties = 0.1 * trace * np.diag(np.diag(metric) / costs[-1] / scales**2) * (not drift)
+        rows = rows._replace(rows=rows.rows @ u.T, ties=u @ ties @ u.T)
+    if drift:
+        spare, follow, push = (u @ each @ u.T for each in (drift.metric, drift.follow, drift.push))
+        return own, (trace * spare, follow, push, rows)
+    idle = ~own.effect.any(axis=0)
+    return own, (u @ np.diag(trace * idle / scales**2) @ u.T, nothing, None, rows)

@@ -9,7 +9,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from mimoloop.arrays import Array, ComplexArray, Indices, rank
+from mimoloop.arrays import Array, ComplexArray, Indices, Mask, rank
 
 
 @dataclass(frozen=True)
@@ -132,10 +132,15 @@ class Plant:
                     np.searchsorted(rows, block.rows[down]),
                     np.searchsorted(columns, block.columns[across]),
                 )
-                blocks.append(Block(block.a, b, c, d, block.delay[across], *places))
+                kept = _reaching(block.a, c) if d.size < block.d.size else slice(None)
+                a, delay = block.a[kept][:, kept], block.delay[across]
+                blocks.append(Block(a, b[kept], c[:, kept], d, delay, *places))
         shape, in_state_space = (len(rows), len(columns)), any(b.d.size > 1 for b in self.blocks)
-        same = in_state_space or len(blocks) == len(self.blocks)
-        unstable = self.unstable_poles if same else _count_unstable_poles(blocks, shape)
+        unstable = self.unstable_poles
+        if in_state_space:
+            unstable = min(sum(int(np.sum(block.poles.real >= 0)) for block in blocks), unstable)
+        elif len(blocks) < len(self.blocks):
+            unstable = _count_unstable_poles(blocks, shape)
         return replace(self, shape=shape, blocks=tuple(blocks), unstable_poles=unstable)
 
     def rearranged(self, names: Sequence[str], wanted: Sequence[str]) -> Self:
@@ -150,6 +155,14 @@ class Plant:
         each = np.broadcast_to(extra, self.shape[1])
         blocks = tuple(replace(b, delay=b.delay + each[b.columns]) for b in self.blocks)
         return replace(self, blocks=blocks)
+
+
+def _reaching(a: Array, c: Array) -> Mask:
+    """The states that have a way to these outputs."""
+    seen = np.asarray(c.any(axis=0))
+    for _ in a:
+        seen = seen | a[seen].any(axis=0)
+    return seen
 
 
 def just_above_zero(sample_time: float, *plants: Plant) -> ComplexArray:

@@ -9,7 +9,6 @@ import numpy as np
 from mimoloop.arrays import Array, ComplexArray, Indices, rank
 from mimoloop.control.controller import Controller
 from mimoloop.control.response import feedback_response
-from mimoloop.control.saturation import anti_windup, projection_at_limit
 from mimoloop.errors import DesignError
 from mimoloop.stability.limit import Limit
 from mimoloop.stability.open_loop import OpenLoop
@@ -161,36 +160,14 @@ class ClosedLoop:
         )
 
 
-class LoopAtLimit(ClosedLoop):
-    """The loop while one actuator stays at a limit, and the anti-windup steers the others.
-
-    It is linear again, with u = Π v and (I − T (Π − I) / (z − 1)) v = F e. Only its stability
-    has a meaning.
-    """
-
-    def __init__(self, open_loop: OpenLoop, controller: Controller, actuator: int) -> None:
-        metric, tracking = anti_windup(open_loop.loop, controller)
-        scales = open_loop.loop.actuator_scales
-        self._projection = projection_at_limit(metric * np.outer(scales, scales), actuator)
-        tracking = tracking * scales / scales[:, None]
-        self._tracking = tracking @ (self._projection - np.eye(len(scales)))
-        super().__init__(open_loop, controller)
-
-    def _responses(self, frequencies: Array) -> tuple[ComplexArray, ComplexArray]:
-        plant, feedback = super()._responses(frequencies)
-        return plant @ self._projection, feedback
-
-    def _return_difference(self, frequencies: Array) -> ComplexArray:
-        plant, feedback = self._responses(frequencies)
-        z_minus_one = np.expm1(self.laplace(frequencies) * self._gains.sample_time)
-        tracking = self._tracking / z_minus_one[:, None, None]
-        return np.asarray(np.eye(len(self._tracking)) + feedback @ plant - tracking, dtype=complex)
-
-
-def stable_loop(open_loop: OpenLoop, controller: Controller) -> ClosedLoop | None:
+def stable_loop(
+    open_loop: OpenLoop,
+    controller: Controller,
+    close: Callable[[OpenLoop, Controller], ClosedLoop] = ClosedLoop,
+) -> ClosedLoop | None:
     """For a search: the closed loop, or None if it is unstable or cannot be shown to be stable."""
     try:
-        closed = ClosedLoop(open_loop, controller)
+        closed = close(open_loop, controller)
     except (DesignError, np.linalg.LinAlgError):
         return None
     return None if closed.unstable_poles else closed

@@ -56,8 +56,10 @@ class Recording:
         columns += [signal.name + Suffix.SETPOINT for signal in loop.measurements]
         columns += [name + Suffix.QUALITY for name in self._read]
         columns += ["cycle.wrote", "cycle.late_ms", "cycle.busy_ms"]
-        self._shadows = [signal.name + Suffix.SHADOW for signal in loop.actuators] * shadow
-        columns += self._shadows
+        self._further = [signal.name + Suffix.SHADOW for signal in loop.actuators] * shadow
+        self._further += loop.goals
+        self._further += [s.name + Suffix.LIMITING for s in loop.measurements if s.has_limits]
+        columns += self._further
         headers: dict[Part, Sequence[str]] = {
             "cycles": list(map(as_text, columns)),
             "events": EVENT_COLUMNS,
@@ -129,5 +131,5 @@ class Recording:
             int(bool(cycle.written)),
             f"{1000 * cycle.late_seconds:.3f}",
             f"{1000 * cycle.busy_seconds:.3f}",
-            *[number_cell(readings.get(name, NOT_READ).value) for name in self._shadows],
+            *[number_cell(readings.get(name, NOT_READ).value) for name in self._further],
         ]

@@ -35,6 +35,7 @@ class StateFile(Table):
     auto: Flag = False
     manual_actuator: Name | None = None
     setpoints: dict[Name, _Setpoint] = Field(default_factory=dict)
+    goals: dict[StrictStr, _Setpoint] = Field(default_factory=dict)
 
 
 def as_stored(snapshot: "Snapshot") -> dict[str, Any]:
@@ -45,17 +46,23 @@ def as_stored(snapshot: "Snapshot") -> dict[str, Any]:
         for name, each in snapshot.setpoints.items()
         if each.source == "operator" or (each.source == "file" and each.value != each.in_loop_file)
     }
+    keys["goals"] = {
+        name: each.model_dump(include=set(_Setpoint.model_fields))
+        for name, each in snapshot.goals.items()
+        if each.source == "operator"
+    }
     return _in_format(keys)
 
 
 def with_setpoints_alone(state: StateFile) -> dict[str, Any]:
     """The file's keys, without a trip or a choice of mode."""
-    return _in_format(StateFile(format=FORMAT, trip="", setpoints=state.setpoints).model_dump())
+    kept = StateFile(format=FORMAT, trip="", setpoints=state.setpoints, goals=state.goals)
+    return _in_format(kept.model_dump())
 
 
 def _in_format(keys: Mapping[str, Any]) -> dict[str, Any]:
     # The first release takes these keys for damage, so they stand only when they say something.
-    unused = [key for key in ("auto", "manual_actuator") if not keys[key]]
+    unused = [key for key in ("auto", "manual_actuator", "goals") if not keys[key]]
     return {"format": FORMAT} | {key: value for key, value in keys.items() if key not in unused}
 
 

@@ -24,6 +24,8 @@ What they are told, and what they work with:
     actuator.py         where it is, and where its next command may take it
     outputs.py          the commands of the law, in auto or in shadow, and the others'
     setpoints.py        those in force, and their ramps
+    goals.py            the limits and the targets in force
+    limiting.py         which limits are in control, and what that costs
     scheduling.py       the value that the gains follow
     contact.py          whether the plant is this run's, by permit.py, heartbeats.py and
                         second_master.py

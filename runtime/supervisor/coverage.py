@@ -21,11 +21,12 @@ class Coverage(NamedTuple):
     given_up: tuple[str, ...] = ()  # the measurements that it does not control
     idle: tuple[str, ...] = ()  # the actuators that it does not move, or that do not follow
     too_few: bool = False
+    unprotected: tuple[str, ...] = ()  # the measurements whose limits it does not keep
 
     @property
     def reduced(self) -> bool:
         """Whether auto is less than the loop that was designed."""
-        return self.number > 0 or self.too_few
+        return self.number > 0 or self.too_few or bool(self.unprotected)
 
     @property
     def without(self) -> str | None:
@@ -38,6 +39,10 @@ class Coverage(NamedTuple):
             said = auto and name in self.given_up and name not in lost
             text = f"auto has given it up, to do without {self.without}"
             alarms.set(name, "not controlled", text * said)
+        rest = ", so the targets are not pursued" * bool(self.gains and self.gains.targets)
+        for name in (signal.name for signal in loop.measurements if signal.has_limits):
+            said = auto and name in self.unprotected
+            alarms.set(name, "unprotected", f"auto cannot keep it within its limits{rest}" * said)
         text = f"without {', '.join(self.idle)}, the set points cannot all be held"
         alarms.set(RUN, "too few actuators", text * (auto and self.too_few))
 
@@ -50,6 +55,7 @@ class GainSets:
         self._sets: list[Controller] = []
         self.tables: LawTables | None = None
         self._for_a_loss: set[str] = set()
+        self._needs: list[set[str]] = []
         if controller is not None:
             loop.require_setpoints()
             main = controller.matched_to(loop)
@@ -59,6 +65,11 @@ class GainSets:
             others = (signal.name for signal in loop.actuators if signal.name not in own)
             held = [gains for name in others if (gains := gains_while_held(loop, main, name))]
             self._sets = [main, *own.values(), *held]
+            critical = {signal.name for signal in loop.measurements if signal.critical}
+            self._needs = [
+                {*gains.measurements, *gains.actuators, *critical.intersection(_limited(gains))}
+                for gains in self._sets
+            ]
             self.tables = compile_law(loop, [main, *own.values()], held)
             self._for_a_loss = {s.name for s in loop.signals if s.name in own and not s.critical}
 
@@ -81,16 +92,21 @@ class GainSets:
         choices = [
             (len(gains.measurements), len(gains.actuators), gains.without == present, -number)
             for number, gains in enumerate(self._sets)
-            if gains.without in reasons and out.isdisjoint([*gains.measurements, *gains.actuators])
+            if gains.without in reasons and out.isdisjoint(self._needs[number])
         ]
         if not choices:
             return None
         gains, loop = self._sets[number := -max(choices)[-1]], self._loop
         working = [name for name in gains.actuators if name not in hindered]
-        given_up = tuple(s.name for s in loop.measurements if s.name not in gains.measurements)
+        left_out = (signal for signal in loop.measurements if signal.name not in gains.measurements)
+        given_up = tuple(signal.name for signal in left_out if signal.has_setpoint)
+        kept = set(_limited(gains)) - out
+        unprotected = tuple(
+            s.name for s in loop.measurements if s.has_limits and s.name not in kept
+        )
         idle = tuple(signal.name for signal in loop.actuators if signal.name not in working)
         too_few = bool(idle) and len(working) < len(gains.measurements)
-        return Coverage(number, gains, given_up, idle, too_few)
+        return Coverage(number, gains, given_up, idle, too_few, unprotected)
 
     def require(self, auto: bool, manual: str | None = None) -> None:
         """Refuse auto without gains, and an actuator in manual by itself that was not verified."""
@@ -110,6 +126,8 @@ class GainSets:
         if self.tables is None:
             return []
         gains, loop, places = self._sets[number], self._loop, self.tables.sets[number].gains
+        if sensor in _limited(gains):  # by its row, which any actuator may answer
+            return list(gains.actuators)
         if sensor in gains.measurements:
             column = [signal.name for signal in loop.measurements].index(sensor)
             direct = np.any([matrix[:, column] for each in places for matrix in each[:4]], axis=0)
@@ -118,3 +136,7 @@ class GainSets:
         moved = np.any([each.metric for each in places], axis=0) @ direct
         names = (signal.name for signal, each in zip(loop.actuators, moved, strict=True) if each)
         return [name for name in names if name in gains.actuators]
+
+
+def _limited(gains: Controller) -> list[str]:
+    return [each.measurement for each in gains.limits]

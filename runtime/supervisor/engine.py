@@ -107,6 +107,8 @@ class Engine:
                 writes = regulator.move(time, received)
             except FloatingPointError as error:
                 self._fail(Fault(str(error), str(error)))
+        if regulator.goals.values:
+            self.sample = regulator.with_goals(self.sample, auto or self.shadow)
         if not (auto or self.shadow):
             regulator.setpoints.skip_ramps()
         if regulator.scheduling is not None:  # for the page, in any mode

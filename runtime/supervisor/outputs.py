@@ -70,6 +70,11 @@ class Outputs:
         for actuator in self.actuators.values():
             actuator.change(change)
 
+    @property
+    def law_state(self) -> law.State | None:
+        """After its last step, unless it must take over anew."""
+        return None if self._last is None else self._last[0]
+
     def shares(self) -> dict[str, dict[str, float]]:
         """The law's `Shares` and any feedforward's, for each actuator that it has."""
         if self._last is None or any(a.state is not _LAW for _, a in self._in_auto.values()):

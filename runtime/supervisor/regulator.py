@@ -22,6 +22,8 @@ from mimoloop.runtime.supervisor.actuator_states import Change
 from mimoloop.runtime.supervisor.alarms import RUN, Alarms
 from mimoloop.runtime.supervisor.coverage import Coverage, GainSets
 from mimoloop.runtime.supervisor.events import EventLog
+from mimoloop.runtime.supervisor.goals import GoalsInForce
+from mimoloop.runtime.supervisor.limiting import LimitWatch
 from mimoloop.runtime.supervisor.outputs import Outputs
 from mimoloop.runtime.supervisor.scheduling import Scheduling
 from mimoloop.runtime.supervisor.setpoints import Setpoints
@@ -58,6 +60,7 @@ class Regulator:
         self.signals, self.setpoints = Signals(loop, alarms, self.gains_without), Setpoints(loop)
         self.outputs = Outputs(loop, events, alarms)
         self.actuators = self.outputs.actuators
+        self.goals, self.limiting = GoalsInForce(loop, alarms), LimitWatch(loop, alarms)
         schedule = loop.schedule
         self.scheduling = Scheduling(loop, schedule, self.signals, alarms) if schedule else None
         self._write_only = [signal.name for signal in loop.actuators if signal.write_only]
@@ -90,7 +93,8 @@ class Regulator:
         ramps_anew = before.too_few and not coverage.too_few and bool(self.setpoints.moves)
         if ramps_anew:
             self.setpoints.start_ramps_anew()
-        if ramps_anew or coverage.number != before.number:
+        other_limits = coverage.unprotected != before.unprotected
+        if ramps_anew or other_limits or coverage.number != before.number:
             self.outputs.use(self.sets.tables, coverage)
             self._on_takeover()
         coverage.announce(self._loop, self._alarms, lost, self.auto)
@@ -119,6 +123,8 @@ class Regulator:
             self._follow_losses()
         if setpoints.tags:
             setpoints.follow_tags(signals)
+        if self.goals.tags:
+            self.goals.follow_tags(signals)
         if setpoints.trials:
             setpoints.end_trials(time)
 
@@ -148,6 +154,15 @@ class Regulator:
                     self._inputs(), readings, self.signals.time, received
                 )
         return sample._replace(readings={**readings, **told})
+
+    def with_goals(self, sample: Sample, running: bool) -> Sample:
+        """With the goals in force, and which limits the law is at if it is `running`."""
+        state = self.outputs.law_state if running else None
+        self.limiting.observe(state, self.coverage, self.goals.values, self.signals)
+        shown = self.goals.values | self.limiting.flags
+        return sample._replace(
+            readings={**sample.readings, **{n: Reading(x) for n, x in shown.items()}}
+        )
 
     def confirm(self, writes: Writes, failure: str, refusals: Mapping[str, str]) -> str:
         """Why these writes have failed; empty if they have not, or only for what can be spared."""
@@ -218,6 +233,7 @@ class Regulator:
         n = signals.columns[name]
         good = [(time, float(all_[n])) for time, all_ in signals.history if not math.isnan(all_[n])]
         setpoints = self.outputs.setpoints_followed(n) if role is Role.PV else []
+        setpoints = [each for each in setpoints if not math.isnan(each[1])]
         failure = signals.spoilt[name].quality
         if slide := slide_in(good, setpoints, self._loop.sensors[n], failure, self._loop):
             watch.trusted = slide.value
@@ -233,7 +249,7 @@ class Regulator:
 
     def _inputs(self) -> Inputs:
         signals, setpoints, coverage = self.signals, self.setpoints, self.coverage
-        measured, disturbances, at = signals.history[-1][1], None, 0.0
+        measured, disturbances, at, goals = signals.history[-1][1], None, 0.0, None
         if not self._only_measurements:
             count = len(self._loop.measurements)
             measured, disturbances = measured[:count], measured[count : len(self._loop.sensors)]
@@ -244,6 +260,7 @@ class Regulator:
             setpoints.advance(measured, coverage.given_up)
         if self.scheduling is not None:
             at = self.scheduling.follow(setpoints.working, coverage)
-        return _new(
-            Inputs, (setpoints.working, measured, disturbances, at, coverage.number, 1, None)
-        )
+        if self.goals.values:
+            goals, measured = self.goals.for_the_law(coverage.unprotected, measured)
+        inputs = setpoints.working, measured, disturbances, at, coverage.number, 1, None, goals
+        return _new(Inputs, inputs)

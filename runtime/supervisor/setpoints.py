@@ -38,6 +38,9 @@ class Setpoints:
     def set(self, index: int, value: float, until: float | None = None) -> None:
         """Take an operator's set point, or one on trial until that time; or refuse it."""
         signal = self._signals[index]
+        if not signal.has_setpoint:
+            remedy = "Move one of its limits instead."
+            raise InputError("command", signal.name, "has no set point", remedy)
         if signal.setpoint_tag is not None:
             remedy = f"Change it in the PLC, at {signal.setpoint_tag}."
             raise InputError("command", signal.name, "takes its set point from a tag", remedy)

@@ -23,7 +23,7 @@ class SignalQuality:
     def __init__(self, loop: Loop) -> None:
         self._loop = loop
         self._read = {each.name: each for each in channels(loop) if each.access is not Access.WRITE}
-        self._ranges = [(name, *_usable_range(each)) for name, each in self._read.items()]
+        self._ranges = [(name, *_usable_range(loop, each)) for name, each in self._read.items()]
         self._watched = [s for s in loop.sensors if s.status or s.frozen_after or s.stale_after]
         self._write_only = [signal.name for signal in loop.actuators if signal.write_only]
         self._last_change: dict[str, tuple[float, float]] = {}  # the value, and since when
@@ -76,6 +76,8 @@ class SignalQuality:
             cause = f"{at} reads {value:g}, far beyond its limits"
         elif role is Role.SETPOINT and isinstance(signal, Measurement):
             cause = f"{at}: {signal.refuses_setpoint(value)}"
+        elif role is Role.GOAL:
+            cause = f"{at}: {self._loop.goals[name].refuses(value)}"
         elif role is Role.READBACK and isinstance(signal, Actuator):
             # Rule 5. By default, an actuator can also be wherever its own tag has put it.
             if signal.readback_valid is None:
@@ -128,11 +130,13 @@ class SignalQuality:
         return name if point is None else f"{name} (device {point.device}, {point.tag})"
 
 
-def _usable_range(channel: Channel) -> tuple[float, float]:
+def _usable_range(loop: Loop, channel: Channel) -> tuple[float, float]:
     role, signal = channel.role, channel.of
     lowest, highest = _FINITE
     if role is Role.SETPOINT and isinstance(signal, Measurement):
         lowest, highest = signal.allowed_setpoints
+    elif role is Role.GOAL:
+        lowest, highest = loop.goals[channel.name].allowed
     elif role in (Role.PV, Role.DV) and isinstance(signal, Sensor):
         lowest, highest = signal.possible
     elif role is Role.READBACK and isinstance(signal, Actuator):

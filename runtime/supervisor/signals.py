@@ -4,7 +4,7 @@ A signal that fails is *lost* if the loop can do without it, and *suspect* if no
 bad cycle. The loop can do without
 
 - a PV or an MV, if there are gains without it and all else that is out (coverage.py);
-- a DV, a read-back or a status tag, always;
+- a DV, a read-back, a status tag, or the tag of a limit or a target, always;
 - a set point's tag, once that has given a value, unless its PV is controlled and its link is down;
   and always if there is no controller, as in a step test.
 
@@ -80,6 +80,7 @@ _LOSSES = {
     Role.MV: _Loss("lost", ". Auto controls only {controlled}", "high", waits=True),
     Role.DV: _Loss("lost", ". Feedforward holds its last value", waits=True),
     Role.SETPOINT: _Loss("set point", "; it stays at {trusted:g}"),
+    Role.GOAL: _Loss("{goal} tag", "; it stays as it was"),
     Role.READBACK: _Loss("bad read-back", "; it is not used"),
     Role.STATUS: _Loss("", ""),  # its sensor is lost with it, and says so
 }
@@ -204,7 +205,7 @@ class Signals:
         if kind and watch.channel.of is not None:
             controlled = ", ".join(gains.measurements if gains else ())
             sequel = sequel.format(controlled=controlled, trusted=watch.trusted)
-            self._alarms.switch_on(watch.channel.of.name, kind, cause + sequel, priority)
+            self._alarms.switch_on(watch.channel.of.name, _kind(watch), cause + sequel, priority)
 
     def _done_without(self, roles: Collection[Role]) -> list[str]:
         out = (watch for watch in self.out.values() if watch.status is not Status.SUSPECT)
@@ -262,7 +263,7 @@ class Signals:
         soon = loss is not None and loss.waits and time < watch.good_since + self._wait
         self._move(name, Verdict.GOOD if soon else Verdict.GOOD_FOR_A_WHILE, watch.cause)
         if watch.status is Status.IN_USE and loss is not None and signal is not None:
-            self._alarms.switch_off(signal.name, loss.alarm)
+            self._alarms.switch_off(signal.name, _kind(watch))
 
     def _move(self, name: str, verdict: Verdict, cause: str) -> Watch:
         watch = self.watches[name]
@@ -299,3 +300,8 @@ class Signals:
             self.spoilt[name].quality is Quality.FORCED
             and self.watches[name].channel.role is Role.MV
         )
+
+
+def _kind(watch: Watch) -> str:
+    """Of the alarm on its loss."""
+    return _LOSSES[watch.channel.role].alarm.format(goal=watch.channel.name.rpartition(".")[2])

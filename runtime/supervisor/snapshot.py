@@ -4,7 +4,7 @@ import hashlib
 import json
 import logging
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import NamedTuple, Self
 
 from pydantic import BaseModel, ConfigDict, Field
@@ -54,6 +54,9 @@ class Snapshot(_Values):
     auto: bool = False
     manual_actuator: str | None = None
     setpoints: dict[str, Setpoint] = Field(default_factory=dict)  # those in force
+    goals: dict[str, Setpoint] = Field(
+        default_factory=dict
+    )  # the limits and targets that were moved
 
     heartbeat: int | None = None  # the last that was written
     wiring: dict[str, str] = Field(default_factory=dict)  # to which all the rest refers
@@ -107,9 +110,20 @@ def snapshot_of(engine: Engine, warm: bool) -> Snapshot:
                 stated=signal.setpoint is not None,
             )
             for signal, value, source in zip(loop.measurements, *given, strict=True)
-            if not (
+            if signal.has_setpoint
+            and not (
                 signal.setpoint_tag and math.isnan(signals.value(signal.name + Suffix.SETPOINT))
             )
+        },
+        goals={
+            name: Setpoint(
+                value=value,
+                unit=goal.signal.unit,
+                in_loop_file=goal.value,
+                source="PLC" if goal.tag else "operator",
+            )
+            for name, goal in loop.goals.items()
+            if (value := regulator.goals.values[name]) != goal.value
         },
     )
     if not warm or engine.contact.stage is not Stage.MADE:
@@ -146,6 +160,7 @@ def take_up(engine: Engine, snapshot: Snapshot, restarted: bool) -> TakenUp:
     engine.events.take()  # none of that has happened just now
     for name, saved in snapshot.setpoints.items():
         _take_up_setpoint(engine, name, saved, restarted, taken)
+    _take_up_goals(engine, snapshot.goals, taken)
     if snapshot.heartbeat is not None:
         taken.not_kept.extend(_renamed(engine.loop, snapshot))
         _take_up_losses(engine, snapshot, taken)
@@ -180,6 +195,8 @@ def _take_up_setpoint(
     obstacle = ""
     if signal is None:
         obstacle = "the loop has no such measurement"
+    elif not signal.has_setpoint:
+        obstacle = "the loop file now gives it none"
     elif saved.is_overruled_by(signal):
         obstacle = f"the loop file now gives {signal.initial_setpoint:g} {signal.unit}".strip()
     elif signal.setpoint_tag and not restarted:
@@ -200,6 +217,28 @@ def _take_up_setpoint(
     level = logging.INFO if saved.source == "file" else logging.WARNING
     text = f"the last set point of {name}, {saved.value:g}, is not used: {obstacle}"
     taken.notes.append(Event("system", level, text))
+
+
+def _take_up_goals(engine: Engine, goals: Mapping[str, Setpoint], taken: TakenUp) -> None:
+    """Rule 16. An edit of its own value, or of the unit, overrules one that was moved."""
+    kept = {}
+    for name, saved in goals.items():
+        if (goal := engine.loop.goals.get(name)) is None:
+            obstacle = "the loop no longer has it"
+        elif (goal.value, goal.signal.unit) != (saved.in_loop_file, saved.unit):
+            obstacle = f"the loop file now gives {goal.value:g} {goal.signal.unit}".strip()
+        elif not (obstacle := goal.refuses(saved.value)):
+            kept[name] = saved.value
+            continue
+        text = f"the last {goal or name}, {saved.value:g}, is not used: {obstacle}"
+        taken.notes.append(Event("system", logging.WARNING, text))
+    if obstacle := engine.regulator.goals.put_in_force(kept):
+        text = f"the last limits and targets are not used: {obstacle}"
+        taken.notes.append(Event("system", logging.WARNING, text))
+        return
+    for goal, value in ((engine.loop.goals[name], value) for name, value in kept.items()):
+        text = f"the {goal} stays at {value:g}, in place of the loop file's {goal.value:g}"
+        taken.notes.append(Event("system", logging.INFO, text))
 
 
 def _renamed(loop: Loop, snapshot: Snapshot) -> Iterator[InputError]:

@@ -12,6 +12,7 @@ from mimoloop.config.points import PERMIT
 from mimoloop.control.controller import Controller
 from mimoloop.device import NOT_READ, Quality, Sample
 from mimoloop.errors import InputError, index_of
+from mimoloop.roles import Suffix
 from mimoloop.runtime.supervisor.actuator_states import OWNERS, Owner, State
 from mimoloop.runtime.supervisor.alarms import RUN, Alarm
 from mimoloop.runtime.supervisor.coverage import GainSets
@@ -54,13 +55,23 @@ class Supervisor:
 
     @property
     def setpoints(self) -> Array:
-        """The set points that were asked for."""
+        """The set points that were asked for; NaN for a measurement that has none."""
         return self._regulator.setpoints.targets
 
     @property
     def working_setpoints(self) -> Array:
         """What the law follows: the same, except in a test or along a ramp of `setpoint_rate`."""
         return self._regulator.setpoints.working
+
+    @property
+    def goals(self) -> dict[str, float]:
+        """The limits and the targets in force, by names such as "level.high" and "steam.target"."""
+        return dict(self._regulator.goals.values)
+
+    @property
+    def limits_in_control(self) -> dict[str, str]:
+        """For each measurement whose limit holds the law back: "low" or "high"."""
+        return self._regulator.limiting.in_control
 
     @property
     def alarms(self) -> tuple[Alarm, ...]:
@@ -206,6 +217,18 @@ class Supervisor:
         self._regulator.setpoints.set(index, _number(name, value), until)
         move = f"back to {before:g}" if duration == 0 else f"from {before:g} to {value:g}{limit}"
         self._record(f"set point of {name} {move}")
+
+    def set_limit(self, name: str, side: str, value: float) -> None:
+        """Move a measurement's "low" or "high" limit."""
+        index_of(name, [signal.name for signal in self._loop.measurements])
+        if side not in ("low", "high"):
+            raise InputError("command", name, f"{side!r:.40} is no limit", 'Use "low" or "high".')
+        self._record(self._regulator.goals.set(f"{name}.{side}", _number(name, value)))
+
+    def set_target(self, name: str, value: float) -> None:
+        """Move an actuator's target."""
+        index_of(name, list(self._actuators))
+        self._record(self._regulator.goals.set(name + Suffix.TARGET, _number(name, value)))
 
     def set_output(self, name: str, value: float) -> None:
         """Move an actuator that is in manual to a value, no faster than its rate limit."""

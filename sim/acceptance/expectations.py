@@ -8,7 +8,7 @@ import numpy as np
 
 from mimoloop.arrays import Array
 from mimoloop.config.loop import sample_at
-from mimoloop.config.tables.scenarios import FAULTS, Scenario
+from mimoloop.config.tables.scenarios import COMMANDS, FAULTS, Scenario
 from mimoloop.sim.acceptance.stability_checks import SWING, divergence_checks
 from mimoloop.sim.acceptance.verdict import NO_TRIP, SETTLING, TRIP_TIME, Check, Verdict, flag
 from mimoloop.sim.scenarios import metrics
@@ -28,10 +28,7 @@ def judge(trace: Trace) -> Verdict:
         *_trip(trace, scenario),
     ]
     checks += divergence_checks(trace, scenario, judged=any(check.asked for check in checks))
-    if (
-        any(event.actions & {"mode", "manual", "output"} for event in scenario.events)
-        or trace.refusals
-    ):
+    if any(event.actions.intersection(COMMANDS) for event in scenario.events) or trace.refusals:
         checks.append(flag("takes every command", not trace.refusals))
     notes = (*trace.notes, *trace.refusals[:3], *_notes(trace, scenario, parts, checks))
     late = f"{trace.overruns} cycle(s) overran" if trace.overruns else ""
@@ -56,7 +53,7 @@ def _notes(
         yield "interaction is not judged, since no measurement is left unstepped"
     for part in parts if expect.settling_time is not None and scenario.events else ():
         errors = np.abs(_during(trace, part)[1] - part.targets) / loop.measurement_scales
-        if not part.steps.any() and errors.max() <= expect.band:
+        if not part.steps.any() and np.nanmax(errors, initial=0.0) <= expect.band:
             yield f"after {part.start:g} {loop.time_unit} nothing left the band of `band` × `scale`"
     if expect.settling_time is None and not trace.ends_tripped and any(c.asked for c in checks):
         steps = np.abs([part.steps for part in parts]).max(axis=0)
@@ -108,10 +105,10 @@ def _response(trace: Trace, scenario: Scenario, episode: Episode, dated: bool) -
 
 def _whole_run(trace: Trace, scenario: Scenario) -> Iterator[Check]:
     loop, expect, time = trace.loop, scenario.expect, trace.time
-    names, errors = [signal.name for signal in loop.signals], trace.setpoints - trace.measurements
+    names, errors = [signal.name for signal in loop.signals], trace.errors
     measurements, actuators = names[: len(loop.measurements)], names[len(loop.measurements) :]
     at_end = list(compress(measurements, trace.remaining_at_end))
-    throughout = [name for name in measurements if name not in trace.given_up]
+    throughout = list(compress(measurements, trace.remaining(-np.inf)))
     values = dict(zip(names, np.hstack([trace.measurements, trace.actuators]).T, strict=True))
     units = {signal.name: signal.unit for signal in loop.signals}
 
@@ -129,6 +126,15 @@ def _whole_run(trace: Trace, scenario: Scenario) -> Iterator[Check]:
         )
         yield Check(f"lowest {name}", least, lowest, units[name], sense=">=", span=span)
         yield Check(f"highest {name}", most, highest, units[name], span=span)
+    for name, (lowest, highest) in expect.final.items():
+        late, span = values[name][time >= 0.9 * time[-1]], highest - lowest
+        least, most = -metrics.largest(-late), metrics.largest(late)
+        yield Check(f"lowest final {name}", least, lowest, units[name], sense=">=", span=span)
+        yield Check(f"highest final {name}", most, highest, units[name], span=span)
+    with_limits = [signal.name for signal in loop.measurements if signal.has_limits]
+    for name, limit in expect.by_name("time_beyond_limits", with_limits).items():
+        found = float(trace.time_beyond_limits[names.index(name)])
+        yield Check(f"time of {name} beyond its limits", found, limit, loop.time_unit)
     for name, limit in expect.by_name("travel", actuators).items():
         moves = np.append(trace.first_commands[actuators.index(name)], values[name])
         yield Check(f"travel of {name}", metrics.travel(moves), limit, units[name])

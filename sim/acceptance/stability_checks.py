@@ -2,13 +2,20 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import compress, pairwise
 
 import numpy as np
 
 from mimoloop.arrays import Array, significant
 from mimoloop.config.loop import Case, Loop, sample_at
-from mimoloop.config.loop_part import loop_at, non_critical_signals, part_for, verified_set
+from mimoloop.config.loop_part import (
+    controlled_part,
+    loop_at,
+    non_critical_signals,
+    part_for,
+    verified_set,
+)
 from mimoloop.config.tables.scenarios import Scenario
 from mimoloop.config.tables.signals import by_signal
 from mimoloop.control.controller import Controller
@@ -18,7 +25,8 @@ from mimoloop.sim.scenarios import metrics
 from mimoloop.sim.scenarios.episodes import episodes, moves_a_disturbance
 from mimoloop.sim.scenarios.lookup import find_case
 from mimoloop.sim.scenarios.trace import Trace
-from mimoloop.stability.closed_loop import stable_loop
+from mimoloop.stability.at_limits import LoopAtLimits
+from mimoloop.stability.closed_loop import ClosedLoop, stable_loop
 from mimoloop.stability.open_loop import OpenLoop
 
 SWING = "lasting swing"
@@ -41,7 +49,10 @@ def with_linear_stability(loop: Loop, controller: Controller, runs: Sequence[Run
 def _stability(loop: Loop, controller: Controller, case: Case) -> Iterator[Check]:
     """Of every set of gains that could drive a valve."""
     what = "the linear loop is stable"
-    yield flag(what, _is_stable(loop, controller, case))
+    whole, loop = loop, controlled_part(loop)
+    yield flag(what, _is_stable(loop, controller.matched_to(loop), case))
+    for name in (each.measurement for each in controller.matched_to(whole).limits):
+        yield flag(f"{what} at the limit of {name}", _is_stable(whole, controller, case, name))
     for lost in non_critical_signals(loop):
         if (gains := verified_set(loop, controller, lost)) is not None:
             part = part_for(loop, gains)
@@ -50,10 +61,11 @@ def _stability(loop: Loop, controller: Controller, case: Case) -> Iterator[Check
             yield flag(f"{what} without {lost}", stable)
 
 
-def _is_stable(loop: Loop, gains: Controller, case: Case) -> bool:
+def _is_stable(loop: Loop, gains: Controller, case: Case, at_limit: str = "") -> bool:
     """At every place on its schedule, if it has one."""
+    close = partial(LoopAtLimits, at_limits=[at_limit]) if at_limit else ClosedLoop
     return all(
-        stable_loop(OpenLoop(loop_at(loop, value), case), gains.gains_at(value)) is not None
+        stable_loop(OpenLoop(loop_at(loop, value), case), gains.gains_at(value), close) is not None
         for value in (loop.schedule.models if loop.schedule else [0.0])
     )
 
@@ -61,14 +73,17 @@ def _is_stable(loop: Loop, gains: Controller, case: Case) -> bool:
 def divergence_checks(trace: Trace, scenario: Scenario, judged: bool) -> Iterator[Check]:
     """The errors are scaled here. A plant that is left tripped may drift as it will."""
     loop, scales = trace.loop, trace.loop.measurement_scales
-    errors, parts = (trace.setpoints - trace.measurements) / scales, episodes(loop, scenario)
-    remains = np.array(trace.remaining_at_end)
+    free = np.array([not signal.has_setpoint for signal in loop.measurements])
+    remains, parts = free | trace.remaining_at_end, episodes(loop, scenario)
+    # One without a set point may go anywhere between its limits, but must not hunt around them.
+    errors = np.where(free, trace.beyond_limits, trace.errors) / scales
     errors, step = np.where(remains, errors, 0.0), max(part.size for part in parts)
     since = trace.time >= min(parts[-1].start, trace.time[-1])
     fifths = np.array([metrics.swings(trace.time[since], error) for error in errors[since].T]).T
 
     if not trace.ends_tripped:
-        large = remains & (trace.late_error / scales > 10 * (step or 1.0))
+        late = np.abs(errors[9 * len(errors) // 10 :]).max(axis=0)
+        large = remains & (late > 10 * (step or 1.0))
         runaway = ~np.isfinite(fifths[4]) | large & (fifths[4] > 1.1 * fifths[3])
         yield flag(NO_DIVERGENCE, not runaway.any())
     if not judged:

@@ -13,6 +13,8 @@ from mimoloop.model.plant import Block, Plant, just_above_zero
 from mimoloop.model.sampling import sample
 from mimoloop.sim.plants.dynamics import Delays, SteadyState
 
+_RAMP = 1e4  # scales: a measurement that would rest this far off is a level that never does
+
 
 class LinearDynamics:
     """Changes from rest, under inputs that are held for one step each."""
@@ -88,12 +90,17 @@ def rest_at_setpoints(loop: Loop, plant: Plant) -> SteadyState | None:
 def rest_with_gain(loop: Loop, gain: Array, offset: Array | float = 0.0) -> SteadyState | None:
     """The same, for a plant with this scaled gain, and this offset in its measurements."""
     setpoints = np.array([signal.initial_setpoint for signal in loop.measurements])
-    change = (setpoints - [s.nominal for s in loop.measurements] - offset) / loop.measurement_scales
-    move = np.linalg.pinv(gain) @ change
-    if not np.allclose(gain @ move, change, atol=1e-5 * np.abs(change).max()):
+    nominal = np.array([signal.nominal for signal in loop.measurements])
+    change = (setpoints - nominal - offset) / loop.measurement_scales
+    held = ~np.isnan(change)
+    move = np.linalg.pinv(gain[held]) @ change[held]
+    reached = np.where(held, setpoints, nominal + offset + gain @ move * loop.measurement_scales)
+    if not np.allclose((gain @ move)[held], change[held], atol=1e-5 * np.abs(change[held]).max()):
+        return None
+    if np.abs(gain @ move)[~held].max(initial=0.0) > _RAMP:
         return None
     return SteadyState(
-        setpoints, np.array([a.nominal for a in loop.actuators]) + move * loop.actuator_scales
+        reached, np.array([a.nominal for a in loop.actuators]) + move * loop.actuator_scales
     )
 
 

@@ -20,7 +20,7 @@ class Logic:
         self.plant, self.watchdog = plant, Watchdog(timeout)
         self._actuators = {signal.name: signal for signal in loop.actuators}
         self._memory = {m.name + Suffix.SETPOINT: m.initial_setpoint for m in loop.measurements}
-        self._memory[STATUS] = 0.0
+        self._memory |= {name: goal.value for name, goal in loop.goals.items()} | {STATUS: 0.0}
         self.has_taken_over = False  # ever
 
     def tags(self) -> dict[str, Reading]:

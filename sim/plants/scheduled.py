@@ -58,7 +58,7 @@ class ScheduledPlant:
     def rest_at_setpoints(self) -> SteadyState | None:
         """None if no position of the actuators holds them."""
         value = self.schedule.usual
-        if self.row is not None:
+        if self.row is not None and self.loop.measurements[self.row].has_setpoint:
             value = self.loop.measurements[self.row].initial_setpoint
         gain = np.tensordot(self.weights(value), self.gains, 1)
         return rest_with_gain(self.loop, gain * self.loop.gain_scales.T, self.offset(value))

@@ -102,7 +102,11 @@ class Program:
 
 def accepts_writes(point: Point[Tag]) -> bool:
     """The runtime's tags do, and so do those that an operator would set on the PLC's own panel."""
-    return point.access is not Access.READ or point.name == PERMIT or point.role is Role.SETPOINT
+    return (
+        point.access is not Access.READ
+        or point.name == PERMIT
+        or point.role in (Role.SETPOINT, Role.GOAL)
+    )
 
 
 def as_held(point: Point[Tag], value: float, kind: NumberType) -> float:

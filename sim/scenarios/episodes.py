@@ -49,7 +49,9 @@ def episodes(loop: Loop, scenario: Scenario) -> list[Episode]:
     for event in scenario.events:
         for changes in filter(None, (event.step, event.ramp)):
             steps[sample_at(loop, event.at)] += [changes.get(name, 0.0) for name in names]
-        for time in (event.at, event.at + (event.duration or 0.0)) if event.load else ():
+        for time in (
+            (event.at, event.at + (event.duration or 0.0)) if event.load or event.goals else ()
+        ):
             if sample_at(loop, time) < last:
                 steps[sample_at(loop, time)] += 0.0
     samples, found = sorted(steps) or [0], []

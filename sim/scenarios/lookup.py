@@ -23,6 +23,7 @@ def scenarios_of(loop: Loop) -> tuple[Scenario, ...]:
             events=(ScenarioEvent(at=0, step={signal.name: signal.scale}),),
         )
         for signal in loop.measurements
+        if signal.has_setpoint
     )
 
 
@@ -80,7 +81,7 @@ def _check(loop: Loop, scenario: Scenario) -> None:
             problem = f"the event at {episode.start:g} cuts into a ramp, which then cannot settle"
             raise mistake(".events", problem, "Move it, or judge by `iae` and `within` alone.")
         for measurement, target in zip(loop.measurements, episode.targets, strict=True):
-            if refusal := measurement.refuses_setpoint(target):
+            if measurement.has_setpoint and (refusal := measurement.refuses_setpoint(target)):
                 problem = f"takes {measurement.name} too far: {refusal}"
                 remedy = (
                     "A step is a change of the set point: make it smaller, or widen that range."

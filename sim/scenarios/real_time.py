@@ -8,6 +8,7 @@ import os
 from collections import deque
 from collections.abc import Callable, Generator, Sequence
 from dataclasses import replace
+from itertools import compress
 from typing import TypeAlias, TypeVar
 
 import numpy as np
@@ -179,8 +180,10 @@ def _wait_for_rest(
     loop: Loop, scenario: Scenario, supervisor: Supervisor
 ) -> _Sequence[Cycle | None]:
     """Until the mean errors are small over two stretches, each a twentieth of the scenario."""
-    for signal in loop.measurements:
+    controlled = [signal.has_setpoint for signal in loop.measurements]
+    for signal in compress(loop.measurements, controlled):
         supervisor.set_setpoint(signal.name, signal.initial_setpoint)
+    supervisor.engine.regulator.goals.put_in_force({n: g.value for n, g in loop.goals.items()})
     scales, samples = loop.measurement_scales, last_sample(loop, scenario)
     step = max(part.size for part in episodes(loop, scenario))
     block = max(samples // 20, 5)
@@ -189,7 +192,7 @@ def _wait_for_rest(
         if (cycle := (yield)).mode is not Mode.AUTO:
             break
         errors = (supervisor.setpoints - [cycle.value(s.name) for s in loop.measurements]) / scales
-        if np.isfinite(errors).all():
+        if np.isfinite(errors := np.where(controlled, errors, 0.0)).all():
             sums.append(sums[-1] + errors)
         if len(sums) == sums.maxlen:
             means = np.diff([sums[0], sums[block], sums[-1]], axis=0) / block

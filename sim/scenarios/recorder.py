@@ -26,6 +26,7 @@ class Recorder:
         self._plant = None if plc is None else plc.plant
         self._alarms: dict[tuple[str, str], float] = {}
         self._given_up: dict[str, tuple[float, float]] = {}
+        self._goals = {name: [(-np.inf, value)] for name, value in supervisor.goals.items()}
         self._measurements = [signal.name for signal in loop.measurements]
         self._disturbances = [signal.name for signal in loop.disturbances]
         self._numbers = array("d")  # eight bytes each, however long the run
@@ -47,6 +48,8 @@ class Recorder:
                 (read if self._plant is None else self._plant.disturbances) + read
             )
         if cycle.events:
+            for name, value in self._regulator.goals.values.items():
+                self._goals[name] += [(time, value)] * (value != self._goals[name][-1][1])
             for alarm in self._supervisor.alarms:
                 self._alarms.setdefault((alarm.signal, alarm.kind), time)
         for name in self._regulator.coverage.given_up:
@@ -81,6 +84,7 @@ class Recorder:
             alarms=self._alarms,
             given_up=self._given_up,
             overruns=overruns,
+            goal_moves=self._goals,
         )
 
     def _notes(self) -> Iterator[str]:

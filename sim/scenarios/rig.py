@@ -26,17 +26,24 @@ _FURTHER_TAGS = ("status", "readback", "heartbeat", "permit", "plc_heartbeat")
 
 
 def without_setpoint_tags(loop: Loop) -> Loop:
-    """The scenario gives the set points, and no tag does."""
+    """The scenario gives the set points, the limits and the targets, and no tag does."""
+
+    def untagged(table: _TableT, *keys: str, **others: object) -> _TableT:
+        return table.model_copy(update=dict.fromkeys(keys) | others)
+
     measurements = (
-        signal.model_copy(update={"setpoint_tag": None}) for signal in loop.measurements
+        untagged(s, "setpoint_tag", limits=s.limits and untagged(s.limits, "low_tag", "high_tag"))
+        for s in loop.measurements
     )
-    return replace(loop, measurements=tuple(measurements))
+    actuators = (untagged(signal, "target_tag") for signal in loop.actuators)
+    return replace(loop, measurements=tuple(measurements), actuators=tuple(actuators))
 
 
 def _in_auto(loop: Loop) -> Loop:
     """Also as if it had long been in auto: there is no valve to find."""
+    loop = without_setpoint_tags(loop)
     actuators = (signal.model_copy(update={"write_only": False}) for signal in loop.actuators)
-    return replace(without_setpoint_tags(loop), actuators=tuple(actuators))
+    return replace(loop, actuators=tuple(actuators))
 
 
 def for_virtual_time(loop: Loop, events: Sequence[ScenarioEvent] = ()) -> Loop:

@@ -120,6 +120,11 @@ class Script:
         if event.manual is not None:
             self._command(event, partial(supervisor.switch_to_manual, event.manual))
         self._move_setpoints(event, supervisor, event.step or {}, 1.0)
+        for name, sides in (event.limit or {}).items():
+            for side, value in sides.items():
+                self._command(event, partial(supervisor.set_limit, name, side, value))
+        for name, value in (event.target or {}).items():
+            self._command(event, partial(supervisor.set_target, name, value))
         if event.output:
             yield self._wait_for(first + 1)  # manual needs one cycle to take over
             for name, value in event.output.items():

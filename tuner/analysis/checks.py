@@ -13,7 +13,8 @@ from mimoloop.config.loop_part import loop_at
 from mimoloop.control.controller import GAINS, Controller
 from mimoloop.errors import DesignError
 from mimoloop.parallel import spread
-from mimoloop.stability.closed_loop import ClosedLoop, LoopAtLimit
+from mimoloop.stability.at_limits import LoopAtLimits
+from mimoloop.stability.closed_loop import ClosedLoop
 from mimoloop.stability.open_loop import OpenLoop, open_loops
 from mimoloop.stability.response import largest_gain
 from mimoloop.tuner.analysis.margins import margins
@@ -155,7 +156,7 @@ def _unstable_at_limit(loop: Loop, controller: Controller) -> tuple[str, ...]:
     nominal = OpenLoop(loop, loop.cases()[0])
     return tuple(
         actuator.name
-        for index, actuator in enumerate(loop.actuators)
+        for actuator in loop.actuators
         if (actuator.has_range or actuator.rate is not None)
-        and LoopAtLimit(nominal, controller, index).unstable_poles
+        and LoopAtLimits(nominal, controller, [actuator.name]).unstable_poles
     )

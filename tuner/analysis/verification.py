@@ -57,6 +57,39 @@ class Loss:
 
 
 @dataclass(frozen=True)
+class Passing:
+    """A step of one `scale` in this signal takes a measurement so far past its limit."""
+
+    upset: str
+    by: float
+
+
+@dataclass(frozen=True)
+class AtLimits:
+    """The loop while these `signals` stay at their limits, and any targets pull.
+
+    The design fails unless those that are `required` are stable. One limit alone has its figures,
+    from the worst case.
+    """
+
+    signals: tuple[str, ...]
+    unstable_in: str | None  # the first such case
+    required: bool = False
+    visited: bool = False  # whether the loop or a scenario would rest there, in that case
+    without: str | None = None  # the signal that its gains are named for
+    peak: float | None = None  # of that measurement's own S
+    passing: Passing | None = None
+
+    @property
+    def state(self) -> str:
+        """In words."""
+        held = " and ".join(self.signals)
+        own = f"with {held} at {'their limits' if len(self.signals) > 1 else 'its limit'}"
+        own = own if held else "while no limit is in control"
+        return own + f", without {self.without}" * bool(self.without)
+
+
+@dataclass(frozen=True)
 class Stop:
     """The loop while it stays at one value of its scheduling signal: a point, or between two.
 
@@ -91,6 +124,7 @@ class Verification:
     badly_scaled: bool
     losses: tuple[Loss, ...] = ()
     schedule: tuple[Stop, ...] = ()
+    limits: tuple[AtLimits, ...] = ()  # for a loop with limits on measurements, or targets
 
     @property
     def all_cases(self) -> list[CaseResult]:
@@ -111,6 +145,11 @@ class Verification:
             f"unstable just above {stop.where}: the integral action changes its sign there"
             for stop in self.schedule
             if stop.reverses
+        ]
+        lines += [
+            f"unstable {each.state}, in the case '{each.unstable_in}'"
+            for each in self.limits
+            if each.required and each.unstable_in
         ]
         for loss in self.losses:
             reasons = ["the plant runs away"] * loss.runs_away + (
@@ -186,6 +225,11 @@ class Verification:
             "points and loads that hold it there, or tune more cautiously"
             for name in self.unstable_at_limit
         ]
+        lines += [
+            f"{each.state}, the loop is not stable in the case '{each.unstable_in}'"
+            + (", and it would rest there: expect it to hunt" if each.visited else ": avoid that")
+            for each in self._doubtful_limits
+        ]
         lines += _worse_between(self.schedule) if self.passed else ()
         if self.corners_left_out:
             checked = len(self.cases)
@@ -216,7 +260,14 @@ class Verification:
             ("it is not stable with {} held", held),
             ("a run will trip on the loss of {}", lost),
         )
-        return [text.format(" or ".join(names)) for text, names in kinds if names]
+        lines = [text.format(" or ".join(names)) for text, names in kinds if names]
+        return lines + ["it is not stable at some combinations of limits"] * any(
+            self._doubtful_limits
+        )
+
+    @property
+    def _doubtful_limits(self) -> list[AtLimits]:
+        return [each for each in self.limits if each.unstable_in and not each.required]
 
     @property
     def worst(self) -> CaseResult:

@@ -22,6 +22,8 @@ from mimoloop.magnitudes import LARGEST
 _READBACK_TOLERANCE = 0.02  # of the actuator's range, or else of its scale
 _READBACK_MARGIN = 0.05  # of that range: a transmitter that has failed at 21 mA is 6 % beyond it
 
+_Target = Annotated[Number | Literal["min", "max"], either('Give a finite number, "min" or "max".')]
+
 
 class Actuator(Signal):
     """A manipulated variable."""
@@ -32,6 +34,9 @@ class Actuator(Signal):
     safe: Annotated[Number | Literal["hold"], either('Give a finite number, or "hold".')] | None = (
         None
     )
+    target: _Target | None = None
+    target_limits: Range | None = None
+    target_tag: Tag | None = None
     write_only: Flag = False
     tag_lag: Period | None = None
     tag_tolerance: Positive | None = None
@@ -56,6 +61,32 @@ class Actuator(Signal):
             if getattr(self, key) is not None and self.write_only:
                 raise SchemaError("has no effect, as the tag is never read", "Remove it.", key)
         return self
+
+    @model_validator(mode="after")
+    def _target_fits(self) -> Self:
+        for key in ("target_limits", "target_tag"):
+            if getattr(self, key) is not None and self.target is None:
+                raise SchemaError("is missing", f"Give the target that {key} is about.", "target")
+        if isinstance(self.target, str) and self.initial_target is None:
+            raise SchemaError("is missing", "Give it, since it is the target.", self.target)
+        if self.target_limits and not all(map(self.admits, self.target_limits)):
+            remedy = "Narrow them, or widen min and max."
+            raise SchemaError("go outside the actuator's limits", remedy, "target_limits")
+        (lowest, highest), target = self.allowed_targets, self.initial_target
+        if target is not None and not lowest <= target <= highest:
+            problem = f"{target:g} is outside {lowest:g} to {highest:g}"
+            raise SchemaError(problem, "Move it, or widen those limits.", "target")
+        return self
+
+    @property
+    def initial_target(self) -> float | None:
+        """`target`, as a number."""
+        return getattr(self, self.target) if isinstance(self.target, str) else self.target
+
+    @property
+    def allowed_targets(self) -> tuple[float, float]:
+        """The lowest and the highest."""
+        return self.target_limits or (max(self.limits[0], -LARGEST), min(self.limits[1], LARGEST))
 
     @property
     def limits(self) -> tuple[float, float]:

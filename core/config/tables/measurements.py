@@ -1,17 +1,18 @@
-"""The loop file's [[measurements]] tables: the PVs, their set points and their alarms."""
+"""The loop file's [[measurements]] tables: the PVs, their set points, limits and alarms."""
 
 import math
 from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from mimoloop.config.schema import NotNegative, Number, Positive, Range, Table
+from mimoloop.config.schema import NotNegative, Number, Positive, Range, Table, either
 from mimoloop.config.tables.signals import Sensor
 from mimoloop.config.tables.tags import Tag
 from mimoloop.errors import SchemaError
 from mimoloop.magnitudes import LARGEST
 
 AlarmPriority = Literal["low", "high"]
+_Setpoint = Annotated[Number | Literal["none"], either('Give a finite number, or "none".')]
 
 
 class AlarmSettings(Table):
@@ -34,13 +35,37 @@ class AlarmSettings(Table):
         return self
 
 
+class LimitSettings(Table):
+    """What the law keeps a measurement within. Either may be moved, anywhere in `range`."""
+
+    low: Number | None = None
+    high: Number | None = None
+    range: Range | None = None
+    low_tag: Tag | None = None
+    high_tag: Tag | None = None
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.low is None and self.high is None:
+            raise SchemaError("has no limit", "Give low, high or both.")
+        if self.low is not None and self.high is not None and not self.low < self.high:
+            raise SchemaError("is not above low", "Correct one of the two.", "high")
+        for side, value in (("low", self.low), ("high", self.high)):
+            if value is None and getattr(self, f"{side}_tag"):
+                raise SchemaError("is missing", "Give it, for until the tag has been read.", side)
+            if value is not None and self.range and not self.range[0] <= value <= self.range[1]:
+                raise SchemaError("is outside `range`", "Move it, or widen that.", side)
+        return self
+
+
 class Measurement(Sensor):
     """A controlled variable."""
 
-    setpoint: Number | None = None
+    setpoint: _Setpoint | None = None
     setpoint_limits: Range | None = None
     setpoint_rate: Positive | None = None
     setpoint_tag: Tag | None = None
+    limits: LimitSettings | None = None
     priority: Annotated[Number, Field(ge=1e-3, le=1e3)] = 1.0
     alarms: AlarmSettings | None = None
 
@@ -50,7 +75,11 @@ class Measurement(Sensor):
             remedy = "Narrow them, or widen `valid`."
             raise SchemaError("go outside the valid range", remedy, "setpoint_limits")
         stated = self.setpoint is not None or "nominal" in self.model_fields_set
-        if stated and (problem := self.refuses_setpoint(self.initial_setpoint)):
+        if (
+            stated
+            and self.has_setpoint
+            and (problem := self.refuses_setpoint(self.initial_setpoint))
+        ):
             raise SchemaError(problem, "Move the set point, or widen that range.", "setpoint")
         for key in ("high", "low"):
             if (limit := getattr(self.alarms, key, None)) is not None and not self.admits(limit):
@@ -60,9 +89,52 @@ class Measurement(Sensor):
                 raise SchemaError("can never be reached", remedy, "alarms", key)
         return self
 
+    @model_validator(mode="after")
+    def _limits_fit(self) -> Self:
+        lowest, highest = self.possible
+        for side in ("low", "high"):
+            limit = getattr(self.limits, side, None)
+            if limit is not None and not lowest < limit < highest:
+                remedy = "Move it well within `valid`: a reading beyond that is bad."
+                raise SchemaError("cannot be held", remedy, "limits", side)
+        if self.limits and self.limits.range and not all(map(self.admits, self.limits.range)):
+            remedy = "Narrow it, or widen `valid`."
+            raise SchemaError("goes outside the valid range", remedy, "limits", "range")
+        if self.has_setpoint:
+            return self
+        if self.limits is None:
+            raise SchemaError("is missing", 'A PV with setpoint = "none" needs them.', "limits")
+        for key in ("setpoint_limits", "setpoint_rate", "setpoint_tag"):
+            if getattr(self, key) is not None:
+                raise SchemaError("has no set point to go with", "Remove it.", key)
+        if self.alarms and self.alarms.deviation:
+            raise SchemaError("has no set point to go with", "Remove it.", "alarms", "deviation")
+        return self
+
+    @property
+    def has_setpoint(self) -> bool:
+        """Without one, it is left alone between its limits."""
+        return self.setpoint != "none"
+
+    @property
+    def has_limits(self) -> bool:
+        """Whether the law keeps it within any."""
+        return self.limits is not None
+
+    @property
+    def allowed_limits(self) -> tuple[float, float]:
+        """Where a limit may be moved to. Without a `range`, it may only be made tighter."""
+        (lowest, highest), limits = self.valid or (-LARGEST, LARGEST), self.limits
+        if limits is None:
+            return lowest, highest
+        low, high = limits.low, limits.high
+        return limits.range or (lowest if low is None else low, highest if high is None else high)
+
     @property
     def initial_setpoint(self) -> float:
-        """`setpoint`, which defaults to the operating point."""
+        """`setpoint`, which defaults to the operating point; NaN if it has none."""
+        if isinstance(self.setpoint, str):
+            return math.nan
         return self.nominal if self.setpoint is None else self.setpoint
 
     @property

@@ -1,7 +1,7 @@
 """The loop file's [[scenarios]] tables: events, and what is expected."""
 
 from collections.abc import Mapping, Sequence
-from typing import Annotated, Literal, Self
+from typing import TYPE_CHECKING, Annotated, Literal, Self
 
 from pydantic import Field, StrictInt, model_validator
 
@@ -19,16 +19,25 @@ from mimoloop.config.schema import (
     either,
 )
 from mimoloop.config.tables.actuators import Actuator
+from mimoloop.config.tables.measurements import Measurement
 from mimoloop.config.tables.signals import Signal
 from mimoloop.errors import SchemaError
 from mimoloop.roles import Suffix
 
+if TYPE_CHECKING:
+    from mimoloop.config.goals import Goal
+
 MAX_EVENTS = 1000
 DEFAULT_BAND = 0.05
+COMMANDS = ("limit", "target", "mode", "manual", "output")
 SENSOR_FAULTS = {"bad", "flicker", "frozen", "link"}  # the keys that make a reading untrue
 FAULTS = SENSOR_FAULTS | {"stuck", "override", "readback", "permit"}
 
 _Changes = Annotated[dict[Name, Number], Field(min_length=1)]
+_Sides = Annotated[dict[Literal["low", "high"], Number], Field(min_length=1)]
+_Limits = Annotated[
+    dict[Name, _Sides], Field(min_length=1), either("Write it as { pressure = { high = 9 } }.")
+]
 _Failures = Annotated[
     dict[Name, Annotated[Number | Literal["bad"], either('Give what it reads, or "bad".')]],
     Field(min_length=1),
@@ -48,6 +57,8 @@ class ScenarioEvent(Table):
     step: _Changes | None = None
     ramp: _Changes | None = None
     load: _Changes | None = None
+    limit: _Limits | None = None
+    target: _Changes | None = None
     mode: Literal["manual", "auto", "reset"] | None = None
     manual: Name | None = None
     output: _Changes | None = None
@@ -64,12 +75,12 @@ class ScenarioEvent(Table):
     @model_validator(mode="after")
     def _complete(self) -> Self:
         if not self.actions:
-            remedy = f"Add step, ramp, load, mode, manual, output, {', '.join(sorted(FAULTS))}."
+            remedy = f"Add {', '.join(['step', 'ramp', 'load', *COMMANDS, *sorted(FAULTS)])}."
             raise SchemaError("does nothing", remedy)
         if self.ramp and self.duration is None:
             raise SchemaError("is missing", "Say how long the ramp takes.", "duration")
-        if self.duration is not None and self.actions & {"step", "mode", "manual", "output"}:
-            remedy = "Undo a step, a mode or an output with a second event."
+        if self.duration is not None and self.actions & {"step", *COMMANDS}:
+            remedy = "Undo a step or a command with a second event."
             raise SchemaError("is for a ramp, a load or a fault", remedy, "duration")
         if self.duration is not None and self.permit == "given":
             remedy = 'End it with a second event, permit = "withdrawn".'
@@ -82,6 +93,13 @@ class ScenarioEvent(Table):
     def actions(self) -> set[str]:
         """The keys that say what happens."""
         return {key for key, value in self if value is not None} - {"at", "duration", "good_every"}
+
+    @property
+    def goals(self) -> dict[str, float]:
+        """The limits and the targets that it moves, by their names, with their new values."""
+        limits = (self.limit or {}).items()
+        moved = {f"{name}.{side}": x for name, sides in limits for side, x in sides.items()}
+        return moved | {name + Suffix.TARGET: x for name, x in (self.target or {}).items()}
 
     @property
     def takes_out(self) -> set[str]:
@@ -103,6 +121,8 @@ class Expectations(Table):
     within: dict[Name, Range] = Field(default_factory=dict)
     travel: _Sizes | None = None
     time_at_limits: _Times | None = None
+    time_beyond_limits: _Times | None = None
+    final: dict[Name, Range] = Field(default_factory=dict)
     alarms: dict[Name, Name] = Field(default_factory=dict)
     trips: Flag | None = None
     trips_within: Period | None = None
@@ -171,14 +191,18 @@ class Scenario(Table):
         """Require the right kind of signal everywhere. A load's name may be the model's own."""
         sensors = [*measurements, *disturbances]
         kinds = {
-            "a measurement": (measurements, "step ramp", "steady_error iae"),
+            "a measurement": (
+                measurements,
+                "step ramp limit",
+                "steady_error iae time_beyond_limits",
+            ),
             "a measurement or a disturbance": (sensors, "bad frozen flicker", ""),
             "an actuator": (
                 actuators,
-                "manual output stuck override readback",
+                "target manual output stuck override readback",
                 "travel time_at_limits",
             ),
-            "a measurement or an actuator": ([*measurements, *actuators], "", "within"),
+            "a measurement or an actuator": ([*measurements, *actuators], "", "within final"),
             'a signal, or "run"': ([*sensors, *actuators, "run"], "", "alarms"),
         }
         for kind, (known, in_events, in_expect) in kinds.items():
@@ -189,6 +213,30 @@ class Scenario(Table):
                     check_names(names, known, kind, "events", index, key)
             for key in in_expect.split():
                 check_names(self.expect.by_name(key, ()), known, kind, "expect", key)
+
+    def check_goals(self, measurements: Sequence[Measurement], goals: Mapping[str, "Goal"]) -> None:
+        """Require each set point, limit and target that it is about."""
+        free = {signal.name for signal in measurements if not signal.has_setpoint}
+        for index, event in enumerate(self.events):
+            for name in free.intersection([*(event.step or ()), *(event.ramp or ())]):
+                remedy = "Move its limit, with `limit`."
+                raise SchemaError(f"{name} has no set point", remedy, "events", index)
+            for name, value in event.goals.items():
+                if name not in goals:
+                    remedy = "Give it in that signal's own table first."
+                    raise SchemaError(f"the loop has no {name}", remedy, "events", index)
+                if problem := goals[name].refuses(value):
+                    remedy = "Give a value, not a change; or widen `range` or `target_limits`."
+                    raise SchemaError(f"the {goals[name]}: {problem}", remedy, "events", index)
+        for key in ("steady_error", "iae"):
+            for name in free.intersection(self.expect.by_name(key, ())):
+                remedy = "Use `within`, `final` or `time_beyond_limits`."
+                raise SchemaError(f"{name} has no set point", remedy, "expect", key)
+        limited = [signal.name for signal in measurements if signal.has_limits]
+        for name in self.expect.by_name("time_beyond_limits", limited or [measurements[0].name]):
+            if name not in limited:
+                remedy = "Give that measurement `limits`."
+                raise SchemaError(f"{name} has no limits", remedy, "expect", "time_beyond_limits")
 
     def check_alarms(self, signals: Sequence[Signal], scheduled_on: str | None) -> None:
         """Require that each alarm that is expected can come on."""
@@ -227,4 +275,5 @@ def _own_alarms(signal: Signal) -> tuple[str, ...]:
             signal.readback
         )
     limits = getattr(signal, "alarms", None)
-    return tuple(k for k in ("high", "low", "deviation") if getattr(limits, k, None) is not None)
+    kinds = tuple(k for k in ("high", "low", "deviation") if getattr(limits, k, None) is not None)
+    return kinds + ("limit not held", "unprotected") * getattr(signal, "has_limits", False)

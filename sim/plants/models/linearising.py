@@ -95,7 +95,9 @@ def _targets(loop: Loop, usual: Rest) -> Array:
     signals, first = loop.measurements, loop.schedule and loop.schedule.signal
     given = ["nominal" in signal.model_fields_set for signal in signals]
     targets = np.where(given, [signal.nominal for signal in signals], usual.measurements)
-    ranks = [(signal.name != first, -signal.priority) for signal in signals]
+    ranks = [
+        (signal.name != first, not signal.has_setpoint, -signal.priority) for signal in signals
+    ]
     targets[sorted(range(len(signals)), key=ranks.__getitem__)[len(loop.actuators) :]] = np.nan
     return targets
 

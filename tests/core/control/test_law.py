@@ -12,7 +12,6 @@ from mimoloop import ControlLaw
 from mimoloop.control.law import Inputs, engage, step
 from mimoloop.control.projection import nearest, with_rows
 from mimoloop.control.response import feedback_response
-from mimoloop.control.saturation import anti_windup
 from mimoloop.control.tables import compile_law
 from support import oracle
 from support.loops import lags, make_controller, make_loop, scheduled
@@ -198,6 +197,6 @@ def test_tracking_never_diverges_whatever_the_gains(ranked, seed, shape, proport
     priorities = 10 ** random.uniform(-3 * ranked, 0, shape[0])
     loop = make_loop(plant, measurements=[{"priority": each} for each in priorities])
     gains = make_controller(loop, format=5, ranked=ranked, kp=kp * proportional, ki=80 * ki)
-    metric, tracking = anti_windup(loop, gains)
+    *_, metric, tracking = compile_law(loop, [gains]).sets[0].gains[0]
     assert np.abs(1 - np.linalg.eigvals(tracking)).max() <= 1 + 1e-9
     assert np.linalg.eigvalsh(metric).min() > 0

@@ -11,7 +11,7 @@ import numpy as np
 
 from mimoloop.arrays import Array
 from mimoloop.config.loop import has_priorities
-from mimoloop.control.saturation import projection_at_limit, without_ties
+from mimoloop.control.saturation import without_ties
 from mimoloop.stability.open_loop import OpenLoop
 from mimoloop.tuner.search.plant_scales import main_paths
 
@@ -26,7 +26,7 @@ def at_limits(nominal: OpenLoop) -> list[OpenLoop]:
     weighted = np.array([[signal.priority] for signal in loop.measurements]) * gain
     metric, cases = without_ties(weighted.T @ weighted), []
     for index, actuator in enumerate(loop.actuators):
-        sharing = projection_at_limit(metric, index)
+        sharing = _projection_at_limit(metric, index)
         if not (actuator.has_range or actuator.rate) or np.abs(sharing).max() >= _MOST_HELP:
             continue
         case, left = nominal.behind(sharing, f"{actuator.name} at a limit"), gain - gain @ sharing
@@ -42,3 +42,11 @@ def _with_tracking(case: OpenLoop, left: Array) -> OpenLoop:
     lag, tracked = max(*main_paths(case.loop).lags, case.loop.sample_time), copy(case)
     tracked.response = lambda s: case.response(s) + left / (1 + lag * s[:, None, None])
     return tracked
+
+
+def _projection_at_limit(metric: Array, actuator: int) -> Array:
+    """Π such that u = Π v + constant, while this actuator alone is at a limit."""
+    column = np.linalg.inv(metric)[:, actuator]
+    projection = np.eye(len(metric))
+    projection[:, actuator] -= column / column[actuator]
+    return projection

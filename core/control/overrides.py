@@ -1,0 +1,117 @@
+"""Limits on measurements. Each is one more row in the projection on the feasible commands.
+
+For a high limit on y, with c its row of steady gains, or of slopes if it integrates:
+
+    c (u[k] − u[k−1]) ≤ K (high − y[k]) − (1 − h/Ti) q[k−1]
+    q[k] = c (u[k] − u[k−1]) + (1 − h/Ti) q[k−1]
+
+q is what the latest moves have yet to do to y. This is the classic override, a PI with external
+reset behind a low selector: it cannot wind up, it closes in from afar, and it rests on the limit.
+With several actuators, the projection finds the move that costs the set points least.
+
+A row is far stiffer than any set point, but not rigid. So rows that cannot all be kept give way,
+and rest at the least Σ (priority · excess / scale)².
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from mimoloop.arrays import Array, Indices
+from mimoloop.control.loop_data import MeasurementData
+from mimoloop.control.projection import Floats, Metric, nearest, with_rows
+
+_STIFFNESS = 1e5, 1e9  # of a row, over that of the set points: the least, and the most
+
+
+@dataclass(frozen=True, eq=False)
+class Override:
+    """The gains that keep one measurement within its limits: c, K and Ti."""
+
+    measurement: str
+    row: Array
+    gain: float
+    reset_time: float
+
+
+class Limiting(NamedTuple):
+    """After a step, for each row."""
+
+    recent: Array  # q
+    sides: list[int]  # −1 or +1 while its low or its high limit is in control
+    unmet: Array  # by how much c u is beyond its bound
+
+
+class Rows(NamedTuple):
+    """The overrides' tables. `ties` add to the metric, so that these weights drown no direction."""
+
+    rows: Array
+    gains: Array
+    kept: Array  # of q, from one sample to the next
+    weights: Array
+    ties: Array
+
+    @classmethod
+    def of(
+        cls,
+        overrides: Sequence[Override],
+        signals: Sequence[MeasurementData],
+        actuator_scales: Array,
+        sample_time: float,
+        stiffest: float,
+    ) -> Self:
+        """Without ties. `stiffest` is the scaled metric's largest eigenvalue."""
+        rows, gains, times = (
+            np.array([getattr(each, key) for each in overrides])
+            for key in ("row", "gain", "reset_time")
+        )
+        squares = np.sum((rows * actuator_scales) ** 2, axis=1) + 1e-300
+        stiffness = squares * [(signal.priority / signal.scale) ** 2 for signal in signals] / gains
+        least, most = _STIFFNESS
+        weights = stiffest * np.minimum(least * stiffness / stiffness.min(), most) / squares
+        kept, count = np.maximum(1 - sample_time / times, 0.0), len(actuator_scales)
+        return cls(rows, gains, kept, weights, np.zeros((count, count)))
+
+    def at_rest(self, y: Array, low: Array, high: Array) -> Limiting:
+        """A measurement that is beyond its limit then comes back by the integral action alone."""
+        return Limiting(self.gains * (np.clip(y, low, high) - y), [0] * len(y), np.zeros(len(y)))
+
+
+def nearest_within_rows(
+    metric: Metric,
+    rows: Rows,
+    wanted: Floats,
+    box: tuple[Floats, Floats],
+    bounds: tuple[Array, Array],
+    sides: list[int],
+) -> tuple[list[float], list[int]]:
+    """As `nearest`, with bounds on the rows too. Their sides come after those of u.
+
+    It takes in the rows that pressed before, and then any that the answer passes.
+    """
+    count, (lowest, highest) = len(wanted), bounds
+    tied, values, pressing = metric + rows.ties, rows.rows.dot(wanted), np.array(sides[count:])
+    taken, own = pressing != 0, sides[:count]
+    for _ in range(len(pressing)):
+        wider = with_rows(tied, rows.rows[taken], rows.weights[taken]).tolist()
+        both, found = nearest(
+            wider,
+            [*wanted, *values[taken].tolist()],
+            [*box[0], *lowest[taken].tolist()],
+            [*box[1], *highest[taken].tolist()],
+            own + pressing[taken].tolist(),
+        )
+        command, own, pressing[taken] = both[:count], found[:count], found[count:]
+        passed = passing(rows.rows.dot(command), bounds) * ~taken
+        if not passed.any():
+            break
+        pressing += passed
+        taken |= passed != 0
+    return command, own + pressing.tolist()
+
+
+def passing(values: Array, bounds: tuple[Array, Array]) -> Indices:
+    """−1 for each that is below its bounds, +1 for each above them, and else 0."""
+    return np.subtract(values > bounds[1], values < bounds[0], dtype=int)
