@@ -276,7 +276,7 @@ def _as_verified(controller: Controller, gains: _Gains) -> Controller:
 
 
 def _controller(file: _ControllerFile, gains: _Gains, source: str) -> Controller:
-    zeros, targets = np.zeros((len(gains.actuators), len(gains.measurements))), gains.targets
+    zeros, aims = np.zeros((len(gains.actuators), len(gains.measurements))), gains.targets
     return Controller(
         measurements=gains.measurements,
         actuators=gains.actuators,
@@ -299,7 +299,7 @@ def _controller(file: _ControllerFile, gains: _Gains, source: str) -> Controller
             Override(each.measurement, np.array(each.row), each.gain, each.reset_time)
             for each in gains.limits or ()
         ),
-        targets=targets and Targets(targets.actuators, targets.time, np.array(targets.effect)),
+        targets=None if aims is None else Targets(aims.actuators, aims.time, np.array(aims.effect)),
         steady_gain=None if gains.steady_gain is None else np.array(gains.steady_gain),
         feedforward=tuple(
             Feedforward(path.source, np.array(path.samples), np.array(path.moves))

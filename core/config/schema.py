@@ -122,7 +122,7 @@ class Table(BaseModel):
         return data
 
 
-def check_one_or_each(values: object, each: tuple[int, str], *at: str) -> None:
+def check_one_or_each(values: object, each: tuple[int, str], *at: str | int) -> None:
     """Require a list, if that is what is given, to have so many values: one for each such thing."""
     count, kind = each
     if isinstance(values, tuple) and len(values) != count:

@@ -15,7 +15,8 @@ from dataclasses import replace
 import numpy as np
 
 from mimoloop.arrays import Array, ComplexArray
-from mimoloop.control.controller import GAINS, Controller
+from mimoloop.control.controller import Controller
+from mimoloop.control.overrides import Rows
 from mimoloop.control.tables import compile_law
 from mimoloop.stability.closed_loop import ClosedLoop
 from mimoloop.stability.open_loop import OpenLoop
@@ -36,19 +37,14 @@ class LoopAtLimits(ClosedLoop):
 
         pressing = [n for n, each in enumerate(gains.limits) if each.measurement in at_limits]
         self.limited = law.limited[pressing]  # the measurement of each row that presses
-        self._rows, self._kept, weights = np.zeros((0, len(scales))), np.zeros(0), np.zeros(0)
-        self._row_gains = np.eye(len(loop.measurements))[self.limited]
-        if pressing and (rows := table.rows):
-            sizes, metric = loop.measurement_scales[self.limited], metric + rows.ties
-            self._rows, self._kept = (
-                rows.rows[pressing] * scales / sizes[:, None],
-                rows.kept[pressing],
-            )
-            self._row_gains *= rows.gains[pressing, None]
-            weights = rows.weights[pressing] * sizes**2
+        none = Rows(metric[:0], scales[:0], scales[:0], scales[:0], 0 * metric)
+        rows, sizes = table.rows if pressing and table.rows else none, loop.measurement_scales
+        self._rows = rows.rows[pressing] * scales / sizes[self.limited, None]
+        self._row_gains = rows.gains[pressing, None] * np.eye(len(sizes))[self.limited]
+        self._kept, weights = rows.kept[pressing], rows.weights[pressing] * sizes[self.limited] ** 2
 
         free = np.array([signal.name not in at_limits for signal in loop.actuators])
-        pulls = np.hstack([metric * np.outer(scales, scales), self._rows.T * weights])
+        pulls = np.hstack([(metric + rows.ties) * np.outer(scales, scales), self._rows.T * weights])
         stiffness = (pulls @ np.vstack([np.eye(len(scales)), self._rows]))[np.ix_(free, free)]
         shares = np.zeros(pulls.shape)
         shares[free] = np.linalg.solve(stiffness, pulls[free])
@@ -57,8 +53,8 @@ class LoopAtLimits(ClosedLoop):
         watched = [n for n, s in enumerate(loop.measurements) if s.name in gains.measurements]
         plant = case.dynamics.part(np.union1d(watched, self.limited).tolist(), range(len(scales)))
         self._runaways = int(np.sum(plant.poles.real > 0))
-        matrices = table.kp, table.ki_h / gains.sample_time, table.kd, table.kp_feedback
-        super().__init__(case, replace(gains, **dict(zip(GAINS, matrices, strict=True))))
+        whole = replace(gains, kp=table.kp, kd=table.kd, kp_feedback=table.kp_feedback)
+        super().__init__(case, replace(whole, ki=table.ki_h / gains.sample_time))
 
     @property
     def unstable_poles(self) -> int:
@@ -86,7 +82,7 @@ class LoopAtLimits(ClosedLoop):
         plant, feedback = super()._responses(frequencies)
         step, identity = self._z_minus_one(frequencies)[:, :, None], np.eye(len(self._pull))
         wanted = self._of_wanted @ np.linalg.inv(step * identity + self._tracking)
-        return plant, identity - wanted @ self._pull, step * wanted @ feedback
+        return plant, np.asarray(identity - wanted @ self._pull), step * wanted @ feedback
 
     def _responses(self, frequencies: Array) -> tuple[ComplexArray, ComplexArray]:
         plant, _, feedback = self._without_overrides(frequencies)

@@ -61,7 +61,10 @@ def checks_of(loop: Loop, gains: Controller, with_figures: bool = False) -> Iter
         stops_of(loop, gains),
         {} if gains.without else _visited(loop, bool(gains.targets)),
     )
-    further = [*combinations(limited, 2), *((each, stop) for each in limited for stop in stops)]
+    further: list[tuple[str, ...]] = [
+        *combinations(limited, 2),
+        *((each, stop) for each in limited for stop in stops),
+    ]
     further += [(stop,) for stop in stops if gains.targets]
     for signals in dict.fromkeys([*visited, *further]):
         if set(gains.actuators) - set(signals):  # or nothing moves

@@ -22,7 +22,7 @@ from mimoloop.tuner.limits.rest import row_gains
 from mimoloop.tuner.progress import Progress
 from mimoloop.tuner.search.plant_scales import response_times
 
-_DRIFT = 3.5  # times the plant's slowest time, so that the targets keep clear of its upsets
+_DRIFT = 3.5  # times the slowest time of the plant or of a limit, so that upsets are over first
 _SLOWER = (1, 4, 16)  # drifts that are tried
 _CALMER = (1.0, 0.7, 0.5, 0.3)  # shares of K that are tried, if a combination is not stable
 
@@ -104,17 +104,19 @@ def _designed(loop: Loop, whole: Loop, gains: Controller) -> Controller | str:
     columns = [n for n, signal in enumerate(loop.actuators) if signal.name in gains.actuators]
     effects, usual = (row_gains(each, each.require_plant())[:, columns] for each in (loop, whole))
     effect = effects[[names.index(name) for name in gains.measurements]]
-    pairs = zip(loop.measurements, usual.any(axis=1), strict=True)
+    pairs = zip(loop.measurements, map(np.any, usual), strict=True)
     limited = [s.name for s, moved in pairs if s.has_limits and moved and s.name != gains.without]
     aimed = tuple(loop.actuators[n].name for n in columns if loop.actuators[n].target is not None)
     slowest = max(loop.require_plant().slowest_time, *response_times(controlled_part(loop)))
 
     problem = ""
     for slower in _SLOWER if aimed else _SLOWER[:1]:
-        time = significant(slower * _DRIFT * slowest, 2)
-        gains = replace(gains, targets=Targets(aimed, time, effect) if aimed else None)
-        overrides = [override_for(cases, gains, name, slowest) for name in limited]
-        if not isinstance(found := _calmed(loop, gains, overrides), str):
+        aims = Targets(aimed, slower * _DRIFT * slowest, effect)
+        tried = replace(gains, targets=aims if aimed else None)
+        overrides = [override_for(cases, tried, name, slowest) for name in limited]
+        time = slower * _DRIFT * max([slowest, *(each.reset_time for each in overrides)])
+        tried = replace(gains, targets=replace(aims, time=significant(time, 2)) if aimed else None)
+        if not isinstance(found := _calmed(loop, tried, overrides), str):
             return found
         problem = problem or found
     return problem

@@ -35,6 +35,7 @@ _OVERSHOOT_PRICE = 5.0  # per cent of IAE, for each per cent
 _PEAK_AT_A_STOP = 4.0  # more doubles the cost, and no stability trebles it
 _HORIZONS = (1.0, 0.3, 0.1)  # of the plant's slowest time
 _GOOD_ENOUGH = 2.0  # times that, for the IAE after a step
+_WORTH_THE_OPTIMUM = 2.0  # times the cost, that the steady row may have
 _GAINS, _RESET_TIMES, _TIMES = 41, 16, 120  # that are looked at
 
 
@@ -53,7 +54,8 @@ def override_for(
         tried.append(_tuned(cases, gains, name, row, slowest))
         if tried[-1].serves:
             return tried[-1].override
-    return min(tried, key=lambda each: each.cost).override
+    best = min(tried, key=lambda each: each.cost)
+    return (tried[0] if tried[0].cost <= _WORTH_THE_OPTIMUM * best.cost else best).override
 
 
 def _rows(loop: Loop, gains: Controller, name: str, slowest: float) -> Iterator[Array]:

@@ -55,12 +55,10 @@ def rest_of(loop: Loop, case: Case, changes: Mapping[str, float] | None = None) 
     names, scales = zip(*((signal.name, signal.scale) for signal in loop.signals), strict=True)
     values = np.where(np.abs(first - second) / scales < _SURE, (first + second) / 2, np.nan)
     digits = (2 - math.floor(math.log10(scale)) for scale in scales)  # which are sure
+    each = zip(names, values.tolist(), digits, strict=True)
     held = zip(names, sides * (sides == others), strict=True)
     return Rest(
-        {
-            name: round(x, n) + 0.0
-            for name, x, n in zip(names, values.tolist(), digits, strict=True)
-        },
+        {name: round(x, n) + 0.0 for name, x, n in each},
         {name: "low" if side < 0 else "high" for name, side in held if side},
     )
 
