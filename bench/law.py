@@ -3,12 +3,15 @@
 import gc
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from typing import TypeAlias
 
 import numpy as np
 from plants import coupled, decoupling_pid
 
 from mimoloop import ControlLaw, Controller, Loop
+from mimoloop.config.tables.measurements import LimitSettings
+from mimoloop.control.overrides import Override
 from mimoloop.sim import simulate
 
 Step: TypeAlias = Callable[[np.ndarray, np.ndarray], np.ndarray]
@@ -50,9 +53,11 @@ def exercised(size: int, step: float, noise: float) -> Loop:
     )
 
 
-def microseconds(new: Callable[[], Step], loop: Loop) -> tuple[np.ndarray, np.ndarray]:
+def microseconds(
+    new: Callable[[], Step], loop: Loop, gains: Controller | None = None
+) -> tuple[np.ndarray, np.ndarray]:
     """Each step's least time over the repeats, on a closed loop's signals; and if at a limit."""
-    trace = simulate(loop, decoupling_pid(loop))
+    trace = simulate(loop, gains or decoupling_pid(loop))
     inputs = list(zip(trace.setpoints.copy(), trace.readings.copy(), strict=True))
     times, clock = np.zeros((REPEATS, len(inputs))), time.perf_counter_ns
     for row in times:
@@ -70,6 +75,31 @@ def microseconds(new: Callable[[], Step], loop: Loop) -> tuple[np.ndarray, np.nd
 def ours(loop: Loop) -> tuple[np.ndarray, np.ndarray]:
     """The same for `ControlLaw`."""
     return microseconds(lambda: ControlLaw(loop, decoupling_pid(loop)).step, loop)
+
+
+def with_limits(loop: Loop, limit: float) -> tuple[Loop, Controller]:
+    """Each measurement within ± this, by a cautious override."""
+    bounded = {"limits": LimitSettings(low=-limit, high=limit)}
+    signals = tuple(signal.model_copy(update=bounded) for signal in loop.measurements)
+    rows = zip(signals, loop.plant.steady_gain, strict=True)
+    overrides = tuple(Override(signal.name, row, 1.0, 12.0) for signal, row in rows)
+    return replace(loop, measurements=signals), replace(decoupling_pid(loop), limits=overrides)
+
+
+def at_ten_limits() -> None:
+    """The same set points, of which many are now beyond a limit."""
+    for name, noise in (("clean", 0.0), ("noisy", 0.03)):
+        loop = exercised(10, step=1.5, noise=noise)
+        limited, gains = with_limits(loop, 0.7)
+        plain, _ = ours(loop)
+        times, _ = microseconds(lambda a=limited, b=gains: ControlLaw(a, b).step, limited, gains)
+        near = np.abs(simulate(limited, gains).measurements) > 0.69
+        tail, before = np.percentile(times, 99), np.percentile(plain, 99)
+        print(
+            f"10x10 with ten limits, {name}, {near.sum(axis=1).mean():.1f} of them reached in the "
+            f"mean: 99th percentile {tail:.0f} us, which is {tail / before:.1f} times that with "
+            "only the actuators' (target: 3)"
+        )
 
 
 def main() -> None:
@@ -96,3 +126,4 @@ def main() -> None:
 
 if __name__ == "__main__":
     main()
+    at_ten_limits()

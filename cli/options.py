@@ -30,7 +30,10 @@ ControllerPath = Annotated[
 ]
 Example = Annotated[
     str,
-    typer.Argument(metavar="EXAMPLE", help="wind-tunnel, wood-berry, column, column-a or ph-tank."),
+    typer.Argument(
+        metavar="EXAMPLE",
+        help="wind-tunnel, wood-berry, fractionator, column, column-a or ph-tank.",
+    ),
 ]
 Json = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]
 Report = Annotated[

@@ -21,17 +21,20 @@ health/            whether a loop that is running is still healthy
 from mimoloop.tuner.analysis.steady_gain import Conditioning, conditioning
 from mimoloop.tuner.analysis.verification import Verification
 from mimoloop.tuner.comparison import Entry, compare
-from mimoloop.tuner.design import check, tune, verify
+from mimoloop.tuner.design import check, rest, tune, verify
+from mimoloop.tuner.limits.rest import Rest
 from mimoloop.tuner.result import Design
 
 __all__ = [
     "Conditioning",
     "Design",
     "Entry",
+    "Rest",
     "Verification",
     "check",
     "compare",
     "conditioning",
+    "rest",
     "tune",
     "verify",
 ]

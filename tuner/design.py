@@ -30,6 +30,7 @@ from mimoloop.tuner.feedforward.design import (
 from mimoloop.tuner.feedforward.study import Study
 from mimoloop.tuner.limits.checks import verify_limits
 from mimoloop.tuner.limits.design import require_means, warnings_on, with_limits
+from mimoloop.tuner.limits.rest import Rest, rest_of
 from mimoloop.tuner.linear_plants import model_warnings, with_plants
 from mimoloop.tuner.losses import verify_losses, with_sets_for_losses
 from mimoloop.tuner.method import Method, Proposal
@@ -63,6 +64,15 @@ def check(loop: Loop) -> Conditioning | None:
     if loop.tune.lmi.model_fields_set:
         pose(loop)
     return steady
+
+
+def rest(loop: Loop) -> Rest:
+    """Where the nominal plant would come to rest, and which limits would hold it there.
+
+    Along a schedule it is the plant at the main point.
+    """
+    loop = loop_at(with_plants(loop))
+    return rest_of(loop, loop.cases()[0])
 
 
 def verify(loop: Loop, controller: Controller, progress: Progress | None = None) -> Verification:

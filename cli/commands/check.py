@@ -1,6 +1,7 @@
 """The check command."""
 
 import asyncio
+import math
 from dataclasses import asdict
 from typing import Annotated
 
@@ -14,6 +15,7 @@ from mimoloop.cli.output.progress import showing_progress
 from mimoloop.cli.output.terminal import print_json, say
 from mimoloop.config.loop import Loop
 from mimoloop.config.loop_file import load_loop
+from mimoloop.config.loop_part import controlled_part
 from mimoloop.drivers import survey
 from mimoloop.model.local_model import LocalModel
 
@@ -24,7 +26,7 @@ def check(
     json: Json = False,
 ) -> None:
     """Validate a loop file, and show its gains, RGA and conditioning."""
-    loop, steady, edge = load_loop(loop_path), None, is_edge_install()
+    loop, steady, rest, edge = load_loop(loop_path), None, None, is_edge_install()
     warnings: list[str] = []
     unloaded = edge or (connect and loop.model_file is not None)  # in the field, no model is run
     if not unloaded:
@@ -34,6 +36,7 @@ def check(
         with showing_progress("analysing the model"):
             steady, loop = tuner.check(loop), with_plants(loop)
             warnings = model_warnings(loop)
+            rest = tuner.rest(loop) if loop.goals and loop.plant is not None else None
     with showing_progress("reading the tags"):
         findings = asyncio.run(survey(loop)) if connect else []
     if json:
@@ -47,6 +50,9 @@ def check(
         }
         if steady is not None:
             document |= asdict(steady) | {"condition_number": steady.condition_number}
+        if rest is not None:
+            values = {name: None if math.isnan(x) else x for name, x in rest.values.items()}
+            document["rest"] = {"values": values, "held_by": rest.held_by}
         document |= _models_document(loop) | ({"warnings": warnings} if warnings else {})
         print_json(document | ({"readings": findings_document(findings)} if connect else {}))
     else:
@@ -54,7 +60,8 @@ def check(
         if unloaded:
             say(f"{'An edge install' if edge else '--connect'} does not analyse the model.")
         else:
-            printing.show_conditioning(loop, steady)
+            printing.show_conditioning(controlled_part(loop), steady)
+            printing.show_rest(loop, rest)
             printing.warn(warnings)
         if connect:
             show_findings(loop, findings)

@@ -5,16 +5,17 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING
 
-from mimoloop.cli.output import tables
+from mimoloop.cli.output import limits, tables
 from mimoloop.cli.output.tables import label
 from mimoloop.cli.output.terminal import say, show
 from mimoloop.cli.output.text_table import TextTable
 from mimoloop.config.loop import Loop, has_a_local_plant
+from mimoloop.config.loop_part import controlled_part
 from mimoloop.control.controller import Controller
 
 if TYPE_CHECKING:
     from mimoloop.sim import Acceptance, Trace, Verdict
-    from mimoloop.tuner import Conditioning, Design, Entry, Verification
+    from mimoloop.tuner import Conditioning, Design, Entry, Rest, Verification
     from mimoloop.tuner.feedforward.study import Assessment
 
 
@@ -55,11 +56,18 @@ def show_conditioning(loop: Loop, steady: Conditioning | None) -> None:
         )
 
 
+def show_rest(loop: Loop, rest: Rest | None) -> None:
+    """Of a loop with limits or targets."""
+    if rest is not None:
+        say()
+        show(limits.rest(loop, rest))
+
+
 def show_design(loop: Loop, design: Design) -> None:
     """The gains, what their method has to say, and their verification."""
     _lead_with_fragility(design.verification)
     _say_where(loop)
-    for table in tables.gains(loop, design.controller):
+    for table in tables.gains(controlled_part(loop), design.controller):
         show(table)
     if note := tables.filter_note(design.controller):
         say(f"{note}\n")
@@ -97,11 +105,16 @@ def _show_checks(
     show(tables.cases(loop, verification))
     if loop.schedule is not None:
         say("Along the schedule, in the worst case:\n", "bold")
-        show(tables.gains_along(loop, loop.schedule, controller, verification))
+        show(tables.gains_along(controlled_part(loop), loop.schedule, controller, verification))
     if verification.passed:
         show(tables.breaks(loop, verification))
     if verification.losses:
         show(tables.losses(loop, verification))
+    if (table := limits.overrides(loop, controller, verification)).rows:
+        show(table)
+        say(limits.NO_INTERLOCK)
+    if note := limits.drift_note(loop, controller):
+        say(note)
     objective = verification.low_frequency_sensitivity
     if objective is not None and verification.cases[0].stable and not loop.schedule:
         say(f"Integrated error after a unit step, |(P(0) Ki)^-1|: {objective:.4g} {loop.time_unit}")
@@ -156,6 +169,8 @@ def show_trace(trace: Trace, verdict: Verdict) -> None:
         [label(signal), *(f"{column[index]:.5g}" for column in columns)]
         for index, signal in enumerate(loop.measurements)
     ]
+    for row, signal in zip(rows, loop.measurements, strict=True):
+        row[1:] = row[1:] if signal.has_setpoint else ["none", row[2], "-", "-"]
     say(f"Scenario '{trace.scenario}', {trace.time[-1]:g} {loop.time_unit}, case '{trace.case}'")
     show(TextTable(["Measurement", "Set point", "At the end", "Error in last 10%", "IAE"], rows))
     if shown := [check for check in verdict.checks if check.asked or not check.passed]:
@@ -164,6 +179,12 @@ def show_trace(trace: Trace, verdict: Verdict) -> None:
     for signal, time in zip(loop.actuators, trace.time_at_limits, strict=True):
         if time:
             say(f"{signal.name} was at a limit for {time:g} {loop.time_unit}.")
+    beyond = zip(loop.measurements, trace.time_beyond_limits, trace.beyond_limits.T, strict=True)
+    for measurement, time, excess in beyond:
+        if time and measurement.has_limits:
+            most = f"{excess.max():.3g} {measurement.unit}".strip()
+            lasted = f"{time:g} {loop.time_unit}"
+            say(f"{measurement.name} was beyond a limit for {lasted}, by up to {most}.")
     warn(verdict.notes)
 
 

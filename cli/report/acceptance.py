@@ -1,6 +1,7 @@
 """The report on an acceptance campaign."""
 
 from collections.abc import Iterator
+from itertools import pairwise
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -88,7 +89,7 @@ def _responses(loop: Loop, scenario: Scenario, runs: Acceptance) -> str | None:
 def _reach(loop: Loop, nominal: ThinnedTrace, sketches: list[ThinnedTrace]) -> tuple[Array, Array]:
     """How far each signal is drawn, so that a run which diverges does not flatten the rest."""
     count, scales, first = len(loop.measurements), loop.measurement_scales, nominal.signals[0]
-    far = 10 * scales * max(np.ptp(nominal.setpoints / scales, axis=0).max(), 1.0)
+    far = 10 * scales * max(np.ptp(np.nan_to_num(nominal.setpoints) / scales, axis=0).max(), 1.0)
     moves = np.abs(np.vstack([sketch.signals for sketch in sketches]) - first)
     calm = moves[(moves[:, :count] < far).all(axis=1)]
     others = np.array([signal.scale for signal in loop.all_signals[count:]])
@@ -97,12 +98,19 @@ def _reach(loop: Loop, nominal: ThinnedTrace, sketches: list[ThinnedTrace]) -> t
 
 
 def _limits(loop: Loop, scenario: Scenario) -> Iterator[tuple[int, float, float, float]]:
-    """Level lines that no response may cross: the signal's index, from when, until when, where."""
+    """Level lines that no response should cross: the signal's index, from, until, and where."""
     expect, scales = scenario.expect, loop.measurement_scales
     for index, signal in enumerate(loop.signals):
         yield from (
             (index, 0, scenario.duration, end) for end in expect.within.get(signal.name, ())
         )
+    for name, goal in loop.goals.items():
+        events = sorted((e for e in scenario.events if name in e.goals), key=lambda e: e.at)
+        times = pairwise([0, *(event.at for event in events), scenario.duration])
+        values = [goal.value, *(event.goals[name] for event in events)]
+        if goal.signal in loop.measurements:
+            row = loop.signals.index(goal.signal)
+            yield from ((row, *span, x) for span, x in zip(times, values, strict=True))
     for part in episodes(loop, scenario):
         if expect.settling_time is not None:
             start = min(part.start + expect.settling_time, part.end)

@@ -3,17 +3,18 @@
 import numpy as np
 
 from mimoloop.arrays import rank
-from mimoloop.cli.output import tables
+from mimoloop.cli.output import limits, tables
 from mimoloop.cli.output.text_table import TextTable
 from mimoloop.cli.report import design_plots as plots
 from mimoloop.cli.report import feedforward_plots, schedule_plots
 from mimoloop.cli.report.page import render
 from mimoloop.cli.report.verdict import verdict
 from mimoloop.config.loop import Loop, has_a_local_plant
+from mimoloop.config.loop_part import controlled_part
 from mimoloop.control.controller import Controller
 from mimoloop.roles import Suffix
 from mimoloop.stability.open_loop import open_loops
-from mimoloop.tuner import Design, Verification, verify
+from mimoloop.tuner import Design, Verification, rest, verify
 from mimoloop.tuner.analysis.scales import as_tuned
 from mimoloop.tuner.analysis.steady_gain import low_frequency_gain, relative_gains
 from mimoloop.tuner.analysis.step_response import StepResponseSolver
@@ -30,7 +31,7 @@ def render_design(
     tuned = design if isinstance(design, Design) else None
     whole = (design.controller if isinstance(design, Design) else design).matched_to(loop)
     verification = tuned.verification if tuned else verification or verify(loop, whole)
-    written, schedule = loop, with_plants(loop).schedule
+    written, schedule = loop, controlled_part(with_plants(loop)).schedule
     given, controller = at_the_main_point(loop, whole)
     loop = as_tuned(given, controller)
 
@@ -87,6 +88,10 @@ def render_design(
         cases=tables.cases(loop, verification),
         breaks=tables.breaks(loop, verification) if verification.passed else None,
         losses=tables.losses(loop, verification) if verification.losses else None,
+        limits=limits.overrides(written, whole, verification),
+        no_interlock=limits.NO_INTERLOCK.replace("`", ""),
+        drift=limits.drift_note(written, whole),
+        rest=limits.rest(written, rest(written)) if written.goals else None,
         feedforward=fed,
         shaped=shaped,
         held=verification.held_on_main_gains,

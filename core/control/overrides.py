@@ -94,7 +94,7 @@ def nearest_within_rows(
     count, (lowest, highest) = len(wanted), bounds
     tied, values, pressing = metric + rows.ties, rows.rows.dot(wanted), np.array(sides[count:])
     taken, own = pressing != 0, sides[:count]
-    for _ in range(len(pressing)):
+    for _ in range(1 + len(pressing)):
         wider = with_rows(tied, rows.rows[taken], rows.weights[taken]).tolist()
         both, found = nearest(
             wider,

@@ -31,7 +31,7 @@ from mimoloop.tuner.search.bandwidth import CORNER_PEAK
 
 _NOMINAL_PEAK, _HOPELESS_PEAK = 1.5, 20.0
 _LIVELIEST = 10.0  # K, which is about the peak of Q over the least
-_OVERSHOOT_PRICE = 5.0  # per cent of IAE, for each per cent
+_OVERSHOOT_PRICE = 15.0  # per cent of IAE, for each per cent
 _PEAK_AT_A_STOP = 4.0  # more doubles the cost, and no stability trebles it
 _HORIZONS = (1.0, 0.3, 0.1)  # of the plant's slowest time
 _GOOD_ENOUGH = 2.0  # times that, for the IAE after a step
@@ -74,7 +74,7 @@ def _rows(loop: Loop, gains: Controller, name: str, slowest: float) -> Iterator[
         quick, lasting = (row := row * scales) @ free, steady @ free
         share = size(quick) / size(lasting) if size(lasting) > 1e-9 * size(steady) else 0.0
         if (row := row + free @ (share * lasting - quick)).any():
-            yield row * size(steady) / size(row) / scales
+            yield np.vectorize(significant)(row * size(steady) / size(row) / scales, 7)
 
 
 def _tuned(

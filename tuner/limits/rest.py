@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mimoloop.arrays import Array, ComplexArray, Indices, Mask, rank
+from mimoloop.arrays import Array, ComplexArray, Indices, Mask, rank, significant
 from mimoloop.config.goals import as_arrays
 from mimoloop.config.loop import NOMINAL, AnyPlant, Case, Loop
 from mimoloop.config.tables.scenarios import Scenario
@@ -42,7 +42,8 @@ def row_gains(loop: Loop, plant: AnyPlant) -> Array:
     """Each measurement's steady gains; or its slopes, if it integrates."""
     gains = _at_rest(loop, plant, plant.response(_near_zero(loop, plant))[0].real)
     sizes = np.abs(gains) * loop.actuator_scales
-    return np.where(sizes > 1e-6 * sizes.max(axis=1, keepdims=True), gains, 0.0)
+    felt = sizes > 1e-6 * sizes.max(axis=1, keepdims=True)
+    return np.where(felt, np.vectorize(significant)(gains, 7), 0.0)
 
 
 def rest_of(loop: Loop, case: Case, changes: Mapping[str, float] | None = None) -> Rest:
