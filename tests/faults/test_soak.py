@@ -56,6 +56,10 @@ def test_the_rules_hold(first):
         *(pytest.param(FED + n, marks=pytest.mark.long) for n in (131, 258, 421, 783, 800_692)),
         *(pytest.param(7_000_000 + n, marks=pytest.mark.long) for n in (38, 118, 257, 262)),
         *(pytest.param(n, marks=pytest.mark.long) for n in (320_716, 320_998, SPARE + 320_752)),
+        *(
+            pytest.param(340_000 + n, marks=pytest.mark.long)
+            for n in (161, 887, ODD + 764, ODD + 984)
+        ),
         *(pytest.param(COMPOSED + 320_000 + n, marks=pytest.mark.long) for n in (160, 633, 782)),
         *(pytest.param(COMPOSED + n, marks=pytest.mark.long) for n in (321_294, 330_000, 330_160)),
         *(

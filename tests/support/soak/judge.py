@@ -83,7 +83,7 @@ class Judge:
         self.rates = {f"y{n}" for n in setup.get("ramps", ())}
         self.tagged = {f"y{n}" for n in setup.get("plc setpoints", ())}
         self.lately = {name: deque(maxlen=150) for name in (*self.sensors, "d")}  # good readings
-        self.going_back_until, self.status = NEVER, None
+        self.going_back_until, self.tripped_at, self.status = NEVER, NEVER, None
 
     def check(self, rule, name, holds, *details):
         self.checks[rule, name] += 1
@@ -354,8 +354,12 @@ class Judge:
             valve.prompt_moves = 0
             if moved and any(abs(value - x) <= 1.0 for x in valve.recent):  # as an old copy would
                 valve.may_lag = True
+            ends = sorted([before, valve.sent[-1]])
+            valve.may_lag |= ends[0] < value < ends[1]  # as a gateway's ramp would
         elif moved and valve.sent and abs(value - valve.sent[-1]) > valve.resolution > 0:
             valve.prompt_moves = 0  # a step or two off, as an old copy would be
+        elif moved and valve.sent and abs(value - valve.sent[-1]) > valve.slack:
+            valve.may_lag = True  # it has gone to an older command
         elif moved:
             valve.prompt_moves += 1
         if moved or follows or not sure or abs(value - valve.sent[0]) <= 1.0 + valve.slack:
@@ -509,12 +513,7 @@ class Judge:
             if not valve.write_only and math.isnan(cycle.get(name, math.nan))
         ]
         if status == MANUAL:  # one that does not show its `safe` yet may be pinned, and waits
-            valves = self.valves
-            missing = [
-                n
-                for n in missing
-                if not valves[n].sent[-1:] == [valves[n].safe] != [valves[n].told]
-            ]
+            missing = [name for name in missing if not self.awaits_safe(self.valves[name])]
         spared = status != AUTO and len(missing) == 1 and self.can_spare(missing[0])
         complete = not missing or spared
         if status == AUTO and beats:
@@ -529,6 +528,7 @@ class Judge:
         settled = self.commanded_at < min(self.read_at.values(), default=NEVER)
         if status == TRIPPED:
             self.calm_since = self.now
+            self.tripped_at = self.tripped_at if self.status == TRIPPED else self.now
             if self.status in (MANUAL, AUTO) and self.status_at >= self.commanded_at:
                 since = self.status_at - 2 * self.period
                 moved = any(
@@ -560,6 +560,12 @@ class Judge:
         else:
             self.idle, self.last_cycle = 0, None
         self.status, self.status_at = status, self.now
+
+    def awaits_safe(self, valve):
+        """A `safe` that a failed link has swallowed is in doubt for as long as the tag may lag."""
+        since = self.now - valve.allowed_lag - 2 * self.period
+        swallowed = self.tripped_at > since - 2 and self.had(LINK_FAULTS, since - 2)
+        return valve.told != valve.safe and (swallowed or valve.sent[-1:] == [valve.safe])
 
     def judge_control(self, cycle, whole):
         """Rule 2, and what one step of the law may be."""
