@@ -61,7 +61,10 @@ def test_the_rules_hold(first):
             for n in (161, 887, ODD + 764, ODD + 984)
         ),
         *(pytest.param(COMPOSED + 320_000 + n, marks=pytest.mark.long) for n in (160, 633, 782)),
-        *(pytest.param(COMPOSED + n, marks=pytest.mark.long) for n in (321_294, 330_000, 330_160)),
+        *(
+            pytest.param(COMPOSED + n, marks=pytest.mark.long)
+            for n in (321_294, 330_000, 330_160, 341_163)
+        ),
         *(
             pytest.param(COMPOSED + n, marks=pytest.mark.long)
             for n in (112, 340, 1223, 1308, 2168, 2185, 2621, 2793, 3075, 4035, 4254, 5025, 500_448)

@@ -104,7 +104,9 @@ class Judge:
     def was_tripped(self):
         """A restart is no new start: a run that had the valves trips as it would have before."""
         unheard = (
-            (self.now - self.started_at) / self.period * self.had({"unplugged"}, self.started_at)
+            (self.now - self.started_at)
+            / self.period
+            * self.had({"unplugged", "silent"}, self.started_at)
         )
         enough = max(self.requests, unheard) >= self.setup["max_bad_cycles"]
         return self.starts_tripped or (
