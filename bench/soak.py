@@ -19,7 +19,7 @@ from pathlib import Path
 
 from threadpoolctl import threadpool_limits
 
-from support.soak.history import COMPOSED, FED, ODD, SPARE, history, shrunk
+from support.soak.history import COMPOSED, FED, LIMITED, ODD, SPARE, history, shrunk
 from support.soak.judge import Violation
 from support.soak.play import Outcome, play
 from support.soak.sabotage import SABOTAGES
@@ -46,7 +46,7 @@ def soak(cycles: int, first: int) -> str:
         for start in count(first, BATCH):
             seeds = [*range(start, start + BATCH)]
             seeds += [first + seed for first in (ODD, SPARE, FED) for seed in seeds[::4]]
-            seeds += range(COMPOSED + start, COMPOSED + start + BATCH)
+            seeds += [first + start + n for first in (COMPOSED, LIMITED) for n in range(BATCH // 2)]
             for seed, outcome in zip(seeds, pool.imap(played, seeds), strict=True):
                 totals.update(histories=1, cycles=outcome.cycles, faults=outcome.faults)
                 if history(seed)["setup"]["wire"] != "own":
@@ -54,7 +54,8 @@ def soak(cycles: int, first: int) -> str:
                 totals["cycles on odd devices"] += outcome.cycles * (ODD <= seed < SPARE)
                 totals["cycles with lost signals and restarts"] += outcome.cycles * (seed >= SPARE)
                 totals["cycles with feedforward"] += outcome.cycles * (seed >= FED)
-                totals["cycles with every feature"] += outcome.cycles * (seed >= COMPOSED)
+                totals["cycles with schedules"] += outcome.cycles * (seed >= COMPOSED)
+                totals["cycles with limits too"] += outcome.cycles * (seed >= LIMITED)
                 checks.update(outcome.checks)
                 for violation in outcome.violations[:1]:
                     failures.append((seed, violation))

@@ -169,8 +169,8 @@ def show_trace(trace: Trace, verdict: Verdict) -> None:
         [label(signal), *(f"{column[index]:.5g}" for column in columns)]
         for index, signal in enumerate(loop.measurements)
     ]
-    for row, signal in zip(rows, loop.measurements, strict=True):
-        row[1:] = row[1:] if signal.has_setpoint else ["none", row[2], "-", "-"]
+    for row, measurement in zip(rows, loop.measurements, strict=True):
+        row[1:] = row[1:] if measurement.has_setpoint else ["none", row[2], "-", "-"]
     say(f"Scenario '{trace.scenario}', {trace.time[-1]:g} {loop.time_unit}, case '{trace.case}'")
     show(TextTable(["Measurement", "Set point", "At the end", "Error in last 10%", "IAE"], rows))
     if shown := [check for check in verdict.checks if check.asked or not check.passed]:

@@ -8,6 +8,7 @@ saturation.py   magnitude and rate limits, and anti-windup
 overrides.py    limits on measurements
 drift.py        targets for actuators
 projection.py   the feasible command nearest to the wanted one
+row_projection.py  the same, within limits on measurements
 response.py     the law's transfer functions, for design and verification
 control_law.py  `ControlLaw`: the tables and their state as one object, for users' programs
 controller.py   the gains

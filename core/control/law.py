@@ -30,7 +30,7 @@ import numpy as np
 from mimoloop.arrays import Array
 from mimoloop.control.feedforward import Past
 from mimoloop.control.loop_data import Goals
-from mimoloop.control.overrides import Limiting, Rows, nearest_within_rows, passing
+from mimoloop.control.overrides import Limiting, Rows
 from mimoloop.control.projection import Floats, nearest, settled
 from mimoloop.control.tables import Gains, GainSet, LawTables
 
@@ -226,21 +226,19 @@ def _within_all_limits(
 ) -> tuple[list[float], list[int] | None, Limiting]:
     """While no row presses, the command is just what it would be without them."""
     assert last.limiting is not None
+    assert gains.projection is not None
     (y, low, high), (recent, pressing, _) = _limited(tables, inputs), last.limiting
     settled_at = rows.rows.dot(last.u) - rows.kept * recent  # c u, where q would be 0
-    bounds = settled_at + rows.gains * (low - y), settled_at + rows.gains * (high - y)
-    sides = last.sides
+    room, sides = (rows.gains * (low - y), rows.gains * (high - y)), last.sides
     if not any(pressing):
         u, sides = _within_limits(tables, last, inputs, gains, v)
-        pressing = passing(rows.rows.dot(u), bounds).tolist()
-    if any(pressing):
-        box = inputs.bounds or tables.limits.reachable_from(last.u)
-        guess = (sides or [0] * len(v)) + pressing
-        u, both = nearest_within_rows(gains.metric, rows, v, box, bounds, guess)
-        sides, pressing = both[: len(v)], both[len(v) :]
-    reached = rows.rows.dot(_finite(u))
-    unmet = np.maximum(np.maximum(reached - bounds[1], bounds[0] - reached), 0.0)
-    return u, sides, Limiting(reached - settled_at, pressing, unmet)
+        recent = rows.rows.dot(u) - settled_at
+        if not ((recent < room[0]) | (recent > room[1])).any():
+            return u, sides, Limiting(recent, pressing, room)
+    box = inputs.bounds or tables.limits.reachable_from(last.u)
+    lowest, highest = ([*box[n], *(settled_at + room[n]).tolist()] for n in (0, 1))
+    u, both = gains.projection.nearest(v, lowest, highest, (sides or [0] * len(v)) + pressing)
+    return u, both[: len(v)], Limiting(rows.rows.dot(_finite(u)) - settled_at, both[len(v) :], room)
 
 
 def _limited(tables: LawTables, inputs: Inputs) -> tuple[Array, Array, Array]:

@@ -19,9 +19,8 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from mimoloop.arrays import Array, Indices
+from mimoloop.arrays import Array
 from mimoloop.control.loop_data import MeasurementData
-from mimoloop.control.projection import Floats, Metric, nearest, with_rows
 
 _STIFFNESS = 1e5, 1e9  # of a row, over that of the set points: the least, and the most
 
@@ -41,7 +40,12 @@ class Limiting(NamedTuple):
 
     recent: Array  # q
     sides: list[int]  # −1 or +1 while its low or its high limit is in control
-    unmet: Array  # by how much c u is beyond its bound
+    room: tuple[Array, Array]  # the bounds on q
+
+    @property
+    def unmet(self) -> Array:
+        """By how much q is beyond those."""
+        return np.asarray(np.abs(self.recent - np.clip(self.recent, *self.room)))
 
 
 class Rows(NamedTuple):
@@ -76,42 +80,5 @@ class Rows(NamedTuple):
 
     def at_rest(self, y: Array, low: Array, high: Array) -> Limiting:
         """A measurement that is beyond its limit then comes back by the integral action alone."""
-        return Limiting(self.gains * (np.clip(y, low, high) - y), [0] * len(y), np.zeros(len(y)))
-
-
-def nearest_within_rows(
-    metric: Metric,
-    rows: Rows,
-    wanted: Floats,
-    box: tuple[Floats, Floats],
-    bounds: tuple[Array, Array],
-    sides: list[int],
-) -> tuple[list[float], list[int]]:
-    """As `nearest`, with bounds on the rows too. Their sides come after those of u.
-
-    It takes in the rows that pressed before, and then any that the answer passes.
-    """
-    count, (lowest, highest) = len(wanted), bounds
-    tied, values, pressing = metric + rows.ties, rows.rows.dot(wanted), np.array(sides[count:])
-    taken, own = pressing != 0, sides[:count]
-    for _ in range(1 + len(pressing)):
-        wider = with_rows(tied, rows.rows[taken], rows.weights[taken]).tolist()
-        both, found = nearest(
-            wider,
-            [*wanted, *values[taken].tolist()],
-            [*box[0], *lowest[taken].tolist()],
-            [*box[1], *highest[taken].tolist()],
-            own + pressing[taken].tolist(),
-        )
-        command, own, pressing[taken] = both[:count], found[:count], found[count:]
-        passed = passing(rows.rows.dot(command), bounds) * ~taken
-        if not passed.any():
-            break
-        pressing += passed
-        taken |= passed != 0
-    return command, own + pressing.tolist()
-
-
-def passing(values: Array, bounds: tuple[Array, Array]) -> Indices:
-    """−1 for each that is below its bounds, +1 for each above them, and else 0."""
-    return np.subtract(values > bounds[1], values < bounds[0], dtype=int)
+        room = self.gains * (low - y), self.gains * (high - y)
+        return Limiting(np.clip(0.0, *room), [0] * len(y), room)

@@ -13,8 +13,6 @@ from typing import TypeAlias
 
 import numpy as np
 
-from mimoloop.arrays import Array
-
 Floats: TypeAlias = Sequence[float]
 Metric: TypeAlias = Sequence[Floats]
 
@@ -71,18 +69,6 @@ def settled(metric: Metric, gaps: list[float], sides: Sequence[int]) -> list[flo
         for earlier in rows:
             earlier[-1] -= earlier[n] * best[n]
     return best
-
-
-def with_rows(metric: Array, rows: Array, weights: Array) -> Array:
-    """H for the unknowns (u, s), which adds the limits low ≤ C u ≤ high to those on u.
-
-    They become bounds on s, which is wanted at C v, at a further cost of Σ weight · (C u − s)². So
-    the limits on u always hold, and rows that cannot all be held give way by their weights.
-    """
-    miss = np.concatenate([rows, -np.eye(len(rows))], axis=1)
-    wider: Array = (miss.T * weights).dot(miss)
-    wider[: len(metric), : len(metric)] += metric
-    return wider
 
 
 def _by_descent(

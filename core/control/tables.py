@@ -17,6 +17,7 @@ from mimoloop.control.feedforward import Paths
 from mimoloop.control.loop_data import Goals, LoopData, PlantData, SignalData
 from mimoloop.control.overrides import Rows
 from mimoloop.control.projection import Metric
+from mimoloop.control.row_projection import RowProjection
 from mimoloop.control.saturation import AntiWindup, Limits
 from mimoloop.control.schedule import Place
 from mimoloop.roles import Suffix
@@ -45,6 +46,7 @@ class Gains(NamedTuple):
     follow: Array  # what T has for those
     push: Array | None  # towards the targets
     rows: Rows | None
+    projection: RowProjection | None  # for those
     metric: Metric  # H
     tracking: Array  # T
 
@@ -54,7 +56,9 @@ class Gains(NamedTuple):
         kp, ki_h, kd, kp_feedback, tau, shares = pid
         metric, tracking = anti_windup.metric_and_tracking(spare=further[0])
         pid_part = kp, ki_h, kd, kp_feedback, float(tau), shares
-        return cls(*pid_part, anti_windup, *further, metric.tolist(), tracking + further[1])
+        rows, tracking = further[3], tracking + further[1]
+        projection = rows and RowProjection.of(metric + rows.ties, rows.rows, rows.weights)
+        return cls(*pid_part, anti_windup, *further, projection, metric.tolist(), tracking)
 
     def towards(self, other: Self, share: float) -> Self:
         """Part of the way. H itself is not blended, since that would raise its rank."""

@@ -51,6 +51,7 @@ The rules of docs/running.md, and what keeps each:
     14. What is not controlled is said  `Coverage`
     15. A return is a takeover          `Regulator.derive`; `GainSets.cover`; `Actuator.held`
     16. A restart changes nothing else  `take_up`; ../restart.py
+    17. A limit comes first             `Inputs.goals`; `GoalsInForce`; `LimitWatch`
 """
 
 from typing import TYPE_CHECKING

@@ -122,17 +122,17 @@ class GainSets:
             raise InputError("command", manual, f"cannot be in manual by itself: {reason}", remedy)
 
     def moved_by(self, sensor: str, number: int) -> list[str]:
-        """The actuators that it can move with this set: by a gain, or by way of another's limit."""
+        """The actuators that it can move with this set: by a gain, a row, or another's limit."""
         if self.tables is None:
             return []
         gains, loop, places = self._sets[number], self._loop, self.tables.sets[number].gains
-        if sensor in _limited(gains):  # by its row, which any actuator may answer
-            return list(gains.actuators)
         if sensor in gains.measurements:
             column = [signal.name for signal in loop.measurements].index(sensor)
             direct = np.any([matrix[:, column] for each in places for matrix in each[:4]], axis=0)
         else:
             direct = np.full(len(loop.actuators), sensor in sources_fed(gains))
+        for rows in (each.rows for each in places if each.rows and sensor in _limited(gains)):
+            direct |= rows.rows[_limited(gains).index(sensor)] != 0
         moved = np.any([each.metric for each in places], axis=0) @ direct
         names = (signal.name for signal, each in zip(loop.actuators, moved, strict=True) if each)
         return [name for name in names if name in gains.actuators]

@@ -32,7 +32,9 @@ class LimitWatch:
         """After each cycle's step, if the law is running."""
         self._state, rows = state, dict[str, tuple[int, float]]()
         if state and state.limiting and coverage.gains:
-            each = zip(coverage.gains.limits, *state.limiting[1:], strict=True)
+            each = zip(
+                coverage.gains.limits, state.limiting.sides, state.limiting.unmet, strict=True
+            )
             rows = {own.measurement: (side, unmet / own.gain) for own, side, unmet in each}
         self.in_control = {name: _SIDES[side] for name, (side, _) in rows.items() if side}
         for signal in self._limited:

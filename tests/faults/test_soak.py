@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 from support.soak import judge, outcomes
-from support.soak.history import COMPOSED, FED, ODD, SPARE, history, shrunk
+from support.soak.history import COMPOSED, FED, LIMITED, ODD, SPARE, history, shrunk
 from support.soak.play import play
 from support.soak.sabotage import SABOTAGES
 
@@ -23,7 +23,7 @@ def breaks(story, rule):
         0,
         *(
             pytest.param(first, marks=pytest.mark.long)
-            for first in (10, 20, 30, ODD, SPARE, FED, COMPOSED)
+            for first in (10, 20, 30, ODD, SPARE, FED, COMPOSED, LIMITED)
         ),
     ],
 )

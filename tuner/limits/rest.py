@@ -13,7 +13,7 @@ from mimoloop.config.loop import NOMINAL, AnyPlant, Case, Loop
 from mimoloop.config.tables.scenarios import Scenario
 from mimoloop.config.tables.signals import by_signal
 from mimoloop.control.drift import free_moves
-from mimoloop.control.overrides import Rows, nearest_within_rows, passing
+from mimoloop.control.row_projection import RowProjection
 from mimoloop.roles import Suffix
 
 _STIFF, _TARGET, _TIE = 1e5, 1e-4, 1e-8  # weights, beside the set points'
@@ -84,20 +84,17 @@ class _Problem:
         """Each signal's value, and the side of any limit that holds it."""
         loop, gain, (low, high, _) = self._loop, self._gain, self._goals
         scales, lengths = loop.actuator_scales, np.linalg.norm(gain, axis=1) + 1e-300
-        (metric, wanted, least), unused = self._unlimited(leaning), np.zeros(0)
+        metric, wanted, least = self._unlimited(leaning)
         stiffness = (self._priorities * lengths) ** 2 + 1e-18
         limited = np.isfinite(low) | np.isfinite(high)
         ranks = np.clip(stiffness / stiffness[limited].min(initial=np.inf), 1, 1e4)
         weights = _STIFF * least * ranks / np.maximum(lengths, 1e-9) ** 2
-        rows, bounds = (
-            Rows(gain, unused, unused, weights, 0 * metric),
-            (self._aim(low), self._aim(high)),
+        lowest, highest = (
+            [*(own - self._u0) / scales, *self._aim(limits)]
+            for own, limits in zip(loop.actuator_limits, (low, high), strict=True)
         )
-        lowest, highest = (((each - self._u0) / scales).tolist() for each in loop.actuator_limits)
-        guess = [0] * len(scales) + passing(gain @ wanted, bounds).tolist()
-        moves, sides = nearest_within_rows(
-            metric.tolist(), rows, wanted.tolist(), (lowest, highest), bounds, guess
-        )
+        projection = RowProjection.of(metric, gain, weights)
+        moves, sides = projection.nearest(wanted.tolist(), lowest, highest, [0] * len(lowest))
         stops, pressing = np.split(np.array(sides), [len(scales)])
         effects = gain @ moves + self._offset
         level = np.where(pressing > 0, high, np.where(pressing < 0, low, self._setpoints))

@@ -10,8 +10,9 @@ from scipy.optimize import lsq_linear
 
 from mimoloop import ControlLaw
 from mimoloop.control.law import Inputs, engage, step
-from mimoloop.control.projection import nearest, with_rows
+from mimoloop.control.projection import nearest
 from mimoloop.control.response import feedback_response
+from mimoloop.control.row_projection import RowProjection
 from mimoloop.control.tables import compile_law
 from support import oracle
 from support.loops import lags, make_controller, make_loop, scheduled
@@ -157,15 +158,15 @@ def test_a_limit_on_a_row_gives_the_nearest_point_of_that_half_space(seed):
     factor, row, v = random.normal(size=(5, 3)), random.normal(size=3), random.normal(size=3)
     metric, free = factor.T @ factor, [np.inf] * 3
     way = np.linalg.solve(metric, row)
-    wider = with_rows(metric, row[None], np.array([1e8 / (row @ way)])).tolist()
-    found, _ = nearest(wider, [*v, row @ v], [-np.inf] * 4, [*free, 0.0], [0] * 4)
+    projection = RowProjection.of(metric, row[None], np.array([1e8 / (row @ way)]))
+    found, _ = projection.nearest(v.tolist(), [-np.inf] * 4, [*free, 0.0], [0] * 4)
     np.testing.assert_allclose(found[:3], v - way * max(row @ v, 0) / (row @ way), atol=1e-5)
 
 
 def test_rows_that_cannot_all_be_held_give_way_by_their_weights_and_the_box_does_not():
-    metric = with_rows(np.eye(1), np.ones((2, 1)), np.array([1e9, 3e9])).tolist()
+    projection = RowProjection.of(np.eye(1), np.ones((2, 1)), np.array([1e9, 3e9]))
     for highest, expected in ((9, 4), (2, 2)):  # u ≤ 1 against u ≥ 5
-        found, _ = nearest(metric, [0, 0, 0], [-9, -np.inf, 5], [highest, 1, np.inf], [0] * 3)
+        found, _ = projection.nearest([0], [-9, -np.inf, 5], [highest, 1, np.inf], [0] * 3)
         assert found[0] == pytest.approx(expected)
 
 

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from mimoloop import ControlLaw, InputError, parse_controller
 from mimoloop.config.controller_file import controller_document
-from mimoloop.control.overrides import Rows, nearest_within_rows, passing
+from mimoloop.control.row_projection import RowProjection
 from mimoloop.sim import simulate
 from support.loops import lags, make_controller, make_loop, steps
 
@@ -51,10 +51,9 @@ def test_the_command_is_the_one_that_a_conic_solver_finds(seed, actuators, count
     metric, wanted = root @ root.T + 0.1 * np.eye(actuators), random.normal(0, 2, actuators)
     low = random.normal(-0.5, 1, count)
     bounds, weights = (low, low + random.uniform(0.1, 2, count)), 10 ** random.uniform(2, 3, count)
-    rows = Rows(c, weights, weights, weights, 0 * metric)
-    guess = [*random.integers(-1, 2, actuators).tolist(), *passing(c @ wanted, bounds).tolist()]
-    box = [-1.0] * actuators, [1.0] * actuators
-    found, _ = nearest_within_rows(metric.tolist(), rows, wanted.tolist(), box, bounds, guess)
+    lowest, highest = [-1.0] * actuators + [*bounds[0]], [1.0] * actuators + [*bounds[1]]
+    guess = random.integers(-1, 2, actuators + count).tolist()
+    found, _ = RowProjection.of(metric, c, weights).nearest(wanted.tolist(), lowest, highest, guess)
 
     u = cp.Variable(actuators)
     excess = cp.pos(c @ u - bounds[1]) + cp.pos(bounds[0] - c @ u)

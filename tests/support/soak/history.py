@@ -16,9 +16,12 @@ FED = 3_000_000
 # From this one on they also have schedules, ramps, the PLC's own set points, transmitters that die
 # over several samples, stems that stick, and files that are edited for a restart.
 COMPOSED = 100_000_000
+# From this one on, a PV also has a high limit, which an operator moves, and a valve has a target.
+LIMITED = 200_000_000
 POINTS = {"d": (0, 10, 20), "y0": (40, 50, 60), "y0.setpoint": (40, 50, 60)}
 FACTORS = (0.7, 1.0, 1.4)  # of Kp and Ki at those points
 RAMP = 0.2  # of a set point with a rate, in one sample
+HIGH, OVERRIDE = 54.0, (2.0, 5)  # a PV's limit; and its K, and its Ti in samples
 DV_FAULTS = ("dv nan", "dv out of range", "dv flicker")
 ODD_FAULTS = ("hang-up", "hang-up", "wrong unit", "broken wire", "forced", "forced valve")
 LINK_FAULTS += ("hang-up", "wrong unit")
@@ -58,6 +61,8 @@ def history(seed, cycles=1500):
         events += _disturbance(chance, setup, [event["at"] for event in events])
     if seed >= COMPOSED:
         events = _composed(chance, setup, _tidied(setup) if seed % 3 == 0 else events)
+    if seed >= LIMITED:
+        events += _limited(chance, setup)
     return {"seed": seed, "setup": setup, "events": sorted(events, key=lambda e: e["at"])}
 
 
@@ -239,6 +244,17 @@ def _composed(chance, setup, events):
         for delay, command in ((long + 40, "reset"), (long + 44, "auto")):
             add(command, at + delay * period)
     return events
+
+
+def _limited(chance, setup):
+    """Set points beyond the limit, which is tightened and eased."""
+    n = setup["limited"] = chance.randrange(len(setup["valves"]))
+    kinds = {"limit": (42, 58), "plc setpoint": (50, 68), "setpoint": (0, 18)}
+    return [
+        _event(chance, setup, round(chance.uniform(0, setup["duration"]), 4), kind, n)
+        | {"value": round(chance.uniform(*kinds[kind]), 1)}
+        for kind in [*kinds] * 3
+    ]
 
 
 def _odd_event(chance, setup, at):

@@ -11,7 +11,9 @@ from typing import NamedTuple
 
 from support.soak.history import (
     FACTORS,
+    HIGH,
     LINK_FAULTS,
+    OVERRIDE,
     POINTS,
     SENSOR_FAULTS,
     VALVE_FAULTS,
@@ -81,6 +83,8 @@ class Judge:
         self.dv, self.sensors = setup.get("dv"), list(self.setpoints)
         self.a_while = max(5.0, 10 * self.period)
         self.rates = {f"y{n}" for n in setup.get("ramps", ())}
+        self.limited, self.high = f"y{setup.get('limited')}", HIGH
+        self.recent, self.known_for, self.clear = 0.0, 0, False  # the override's q, and how sure
         self.tagged = {f"y{n}" for n in setup.get("plc setpoints", ())}
         self.lately = {name: deque(maxlen=150) for name in (*self.sensors, "d")}  # good readings
         self.going_back_until, self.tripped_at, self.status = NEVER, NEVER, None
@@ -180,6 +184,9 @@ class Judge:
         self.on_permit(self.permit)
 
     def on_command(self, kind, name, value):
+        if kind == "limit":  # which the cycle under way may not have yet
+            self.high, self.last_cycle = value, None
+            return
         self.commanded_at, self.last_cycle = self.now, None
         if kind == "reset" and self.timeout and self.now > self.permit_asked_at + self.timeout:
             self.zero_at = self.now  # the PLC's watchdog may have had the valves
@@ -587,7 +594,7 @@ class Judge:
         self.check(2, "the law acts or trips", self.idle < most, self.idle)
         if not cycle:
             return
-        last, self.last_cycle = self.last_cycle, None
+        last, self.last_cycle, known_for, self.known_for = self.last_cycle, None, self.known_for, 0
         whole, self.half_a_move = whole and not self.half_a_move, not whole  # that bounds the next
         whole = (
             whole
@@ -610,6 +617,13 @@ class Judge:
         ):
             return
         lost = (time - last.time) / self.period
+        if (name := f"u{self.limited[1:]}") in free:
+            self.known_for = known_for + 1 if lost < 1.5 else 0
+            free = [
+                each
+                for each in free
+                if each != name or self.is_clear(cycle[name] - last.commands[name])
+            ]
         if (self.setup["kd"] and lost < 3.5) or None in (last.factors, self.last_cycle.factors):
             return
         failed = any(v.readback and not -5 <= v.position <= 105 for v in valves.values())
@@ -632,6 +646,17 @@ class Judge:
                 right = any(min(span) - ROUNDING <= move <= max(span) + ROUNDING for span in spans)
                 check = (15, "a return follows its ramp") if sensor in self.rates else (rule, what)
                 self.check(*check, right, name, move, "and not", steps)
+
+    def is_clear(self, move):
+        """Whether the limit has had no say in this move. In time the moves alone tell its q."""
+        (gain, samples), was_clear = OVERRIDE, self.clear
+        self.recent = (1 - 1 / samples) * self.recent + move
+        room = gain * (self.high - self.readings[self.limited]) - self.recent
+        self.clear = self.known_for > 50 and room > 0.02
+        if self.known_for > 50:
+            name = "a limit " + ("is kept" if self.clear else "in control is kept")
+            self.check(17, name, room > -0.02, self.limited, room)
+        return self.clear and was_clear
 
     def steps(self, sensor, last):
         """What the feedback moves by, with the least gains that it may have and with the most."""

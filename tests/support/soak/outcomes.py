@@ -132,6 +132,7 @@ class _Outcomes(Judge):
             since = self.now - self.a_while - 2 * self.period
             lately = [value for time, value in self.where[name] if time >= since]
             plain = lately and not (valve.lag or valve.readback or valve.write_only)
+            plain = plain and not (sensor == "d" and name == self.limited)
             if sensor == "d":
                 plain = plain and not (valve.rate or name in self.rates)
             elif sensor not in self.setup["spare"]:
@@ -203,7 +204,7 @@ class _Outcomes(Judge):
             wanted = min(0.7 * self.setup["kp"] * abs(error), math.copysign(1, error) * room)
             free = controlling and name != self.alone and self.stirred_at < self.now - self.a_while
             free = free and not self.had((*VALVE_FAULTS, *SENSOR_FAULTS, *LINK_FAULTS), self.now)
-            plain = not (valve.lag or valve.write_only or sensor in self.rates)
+            plain = not (valve.lag or valve.write_only or sensor in (*self.rates, self.limited))
             if not (valve.stiction and free and plain and wanted > valve.stiction + 1):
                 self.stuck_since.pop(name, None)
                 continue

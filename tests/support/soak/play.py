@@ -121,8 +121,8 @@ class _Site:
 
     def _happen(self, event):
         kind = event["kind"]
-        self.faults += kind not in (*COMMANDS, "load", "upset", "plc setpoint")
-        if kind in COMMANDS:
+        self.faults += kind not in (*COMMANDS, "limit", "load", "upset", "plc setpoint")
+        if kind in (*COMMANDS, "limit"):
             self._command(event)
         elif kind in ("stop", "crash"):
             self._end_run(event)
@@ -140,7 +140,10 @@ class _Site:
         if self._runtime is None or self._ending:
             return
         supervisor, kind = self._runtime.supervisor, event["kind"]
-        name, value = f"{'y' if kind == 'setpoint' else 'u'}{event.get('on')}", event.get("value")
+        name, value = (
+            f"{'y' if kind in ('setpoint', 'limit') else 'u'}{event.get('on')}",
+            event.get("value"),
+        )
         value = 50 + value if kind == "setpoint" else 45.0 if value is None else value
         with suppress(InputError):
             {
@@ -149,6 +152,7 @@ class _Site:
                 "manual one": lambda: supervisor.switch_to_manual(name),
                 "output": lambda: supervisor.set_output(name, value),
                 "setpoint": lambda: supervisor.set_setpoint(name, value),
+                "limit": lambda: supervisor.set_limit(name, "high", value),
                 "reset": supervisor.reset,
             }[kind]()
             self.field.note("command", kind, name, value)

@@ -26,7 +26,12 @@ from mimoloop.runtime.supervisor.regulator import Regulator
 from mimoloop.runtime.supervisor.second_master import SecondMaster
 from mimoloop.runtime.supervisor.setpoints import Setpoints
 from mimoloop.runtime.supervisor.signals import Signals
-from support.soak.history import COMPOSED, FED, ODD, SPARE
+from support.soak.history import COMPOSED, FED, LIMITED, ODD, SPARE
+
+
+def _out_of_sight(limited, *given):
+    y, low, high = limited(*given)
+    return y, low, high + 1000
 
 
 def _deaf_to_zero(note, watch, answer, *time):
@@ -209,4 +214,6 @@ SABOTAGES = [
     Sabotage(
         16, "a restart drops set points", COMPOSED + 5018, snapshot, "_take_up_setpoint", _nothing
     ),
+    Sabotage(17, "a restart drops limits", LIMITED + 13, snapshot, "_take_up_goals", _nothing),
+    Sabotage(17, "a limit has no say", LIMITED + 1, law, "_limited", _out_of_sight),
 ]

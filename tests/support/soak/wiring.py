@@ -9,11 +9,13 @@ import numpy as np
 from mimoloop import DeviceError, Quality, Reading, Sample
 from mimoloop.config.loop_part import gains_among
 from mimoloop.config.points import HEARTBEAT, PERMIT, Access
+from mimoloop.control.drift import Targets
+from mimoloop.control.overrides import Override
 from mimoloop.device import Probing
 from mimoloop.device_group import DeviceGroup
 from mimoloop.drivers import connect
 from support.loops import make_controller, make_loop, scheduled
-from support.soak.history import FACTORS, POINTS, RAMP
+from support.soak.history import FACTORS, HIGH, OVERRIDE, POINTS, RAMP
 from support.soak.modbus_server import ModbusServer
 
 
@@ -33,6 +35,7 @@ def loop_and_controller(setup, edits=()):
         }
         keys |= dict(zip(("min", "max"), valve["limits"], strict=True))
         keys |= {key: valve[key] for key in ("rate", "safe", "write_only", "tag_lag") if valve[key]}
+        keys |= {"target": "min"} if n == setup.get("limited") else {}
         if valve["resolution"]:
             keys["tag"] |= {"type": "int16", "raw": [0, 1000], "range": [0, 100]}
         return keys | ({"readback": tag(valve["device"], 20 + 2 * n)} if valve["readback"] else {})
@@ -43,6 +46,8 @@ def loop_and_controller(setup, edits=()):
         keys |= dict(edits) if n == 0 else {}
         if n in setup.get("plc setpoints", ()):
             keys |= {"setpoint_tag": tag(device, 90 + 2 * n), "setpoint_limits": [30, 70]}
+        if n == setup.get("limited"):
+            keys["limits"] = {"high": HIGH, "range": [40, 60]}
         if n in setup.get("lesser", ()):
             keys["priority"] = 0.01
         if n in setup.get("ramps", ()):
@@ -103,7 +108,27 @@ def loop_and_controller(setup, edits=()):
         points = tuple(replace(each, feedforward=paths) for each in part.sets)
         sets.append(replace(part, without=lost, verification={}, feedforward=paths, sets=points))
     verification = {"stable_when_held": list(gains.actuators)}
-    return loop, replace(gains, verification=verification, sets=(*gains.sets, *sets))
+    if "limited" in setup:  # so each valve in manual needs a set, as `tune` writes them
+        for name in (name for name in gains.actuators if name not in setup["spare"] and size > 1):
+            part = gains_among(gains, [s.name for s in loop.signals if s.name != name])
+            sets.append(replace(part, without=name, verification={}))
+    gains = replace(gains, verification=verification, sets=(*gains.sets, *sets))
+    return loop, _with_goals(gains, setup["limited"]) if "limited" in setup else gains
+
+
+def _with_goals(gains, n):
+    """Each set that has both the PV and its valve. The set points leave the target no freedom."""
+    own = replace(gains, sets=tuple(_with_goals(each, n) for each in gains.sets))
+    if f"y{n}" not in gains.measurements or f"u{n}" not in gains.actuators:
+        return own
+    row, (gain, samples) = np.equal(gains.actuators, f"u{n}") * 1.0, OVERRIDE
+    effect = np.equal.outer(
+        *([name[1] for name in each] for each in (gains.measurements, gains.actuators))
+    )
+    limit = Override(f"y{n}", row, gain, samples * gains.sample_time)
+    return replace(
+        own, limits=(limit,), targets=Targets((f"u{n}",), 100 * gains.sample_time, 1.0 * effect)
+    )
 
 
 class Cable:
