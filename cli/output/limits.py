@@ -15,8 +15,8 @@ if TYPE_CHECKING:
     from mimoloop.tuner import Rest, Verification
 
 NO_INTERLOCK = (
-    "A limit is no interlock. The last column is how far a step of one `scale` in that signal "
-    "takes the measurement past a limit that it rests on, in the worst case."
+    "A limit is no interlock. The last column is how far that step takes a measurement past the "
+    "limit that it rests on, in the worst case. An actuator at its `rate` or a stop makes it more."
 )
 
 
@@ -29,7 +29,10 @@ def overrides(loop: Loop, controller: Controller, verification: Verification) ->
         cells = ["UNSTABLE" if found else "-", "-"]
         if found and found.peak and found.passing:
             by = f"{figure(found.passing.by)} {signal.unit}".strip()
-            cells = [figure(found.peak), f"{by} after {found.passing.upset}"]
+            cells = [
+                figure(found.peak),
+                f"{by} after {found.passing.upset} {found.passing.step:+g}",
+            ]
         tuning = figure(gains.gain), figure(gains.reset_time)
         rows.append([label(signal), _goals(loop, signal), *tuning, *cells])
     return TextTable(["In control", "", "K", f"Ti [{loop.time_unit}]", "S", "Passed by"], rows)

@@ -7,6 +7,7 @@ schedule.py     where the loop is among the points of a gain schedule
 saturation.py   magnitude and rate limits, and anti-windup
 overrides.py    limits on measurements
 drift.py        targets for actuators
+extras.py       what those two add to the tables
 projection.py   the feasible command nearest to the wanted one
 row_projection.py  the same, within limits on measurements
 response.py     the law's transfer functions, for design and verification

@@ -18,7 +18,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from mimoloop.arrays import Array, rank
-from mimoloop.control.loop_data import SignalData
+from mimoloop.control.loop_data import ActuatorData
 
 _DAMPING = 0.02  # δ, so that a target that has next to no say does not hurry the others
 # ρ · time / h. Slower would wind up further, and quicker would let noise ratchet off a limit.
@@ -44,13 +44,14 @@ class Drift(NamedTuple):
     free: Array  # N
     follow: Array  # ρ N
     metric: Array  # L M⁻¹ Lᵀ
+    ease: Array  # B M Bᵀ, which is its inverse among the free moves
 
     @classmethod
     def of(
-        cls, targets: Targets, actuators: Sequence[SignalData], ki: Array, sample_time: float
+        cls, targets: Targets, actuators: Sequence[ActuatorData], ki: Array, sample_time: float
     ) -> Self:
         """For gains between these signals."""
-        scales = np.array([signal.scale for signal in actuators])
+        scales = np.array([signal.typical_move for signal in actuators])
         basis = free_moves(targets.effect * scales)
         others = ki / scales[:, None]
         others /= np.linalg.norm(others, axis=0) + 1e-300
@@ -64,6 +65,7 @@ class Drift(NamedTuple):
             free,
             min(_FOLLOWING * pace, 0.8) * free,
             parts.T @ curvature @ parts / np.outer(scales, scales),
+            basis @ np.linalg.solve(curvature, basis.T) * np.outer(scales, scales),
         )
 
 

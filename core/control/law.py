@@ -113,9 +113,10 @@ def step(tables: LawTables, last: State, inputs: Inputs) -> State:
     i = i + gains.ki_h.dot(e)  # (3)
     if gains is not last.gains:
         i += _taken_up(last, gains, mean, e, y, p)
-    if gains.push is not None:
+    _, _, push, rows = gains.extras
+    if push is not None:
         short = (inputs.goals or tables.goals).targets - last.u
-        i += gains.push.dot(np.where(np.isnan(short), 0.0, short))
+        i += push.dot(np.where(np.isnan(short), 0.0, short))
     wanted = p + i  # (5)
     if law.has_derivative:
         z = -e if law.derivative_on_error else y
@@ -126,10 +127,10 @@ def step(tables: LawTables, last: State, inputs: Inputs) -> State:
         wanted += f
 
     v, limiting = _finite(wanted.tolist()), None
-    if gains.rows is None:  # (6)
+    if rows is None:  # (6)
         u, sides = _within_limits(tables, last, inputs, gains, v)
     else:
-        u, sides, limiting = _within_all_limits(tables, last, inputs, gains, gains.rows, v)
+        u, sides, limiting = _within_all_limits(tables, last, inputs, gains, rows, v)
     if sides is not None:
         i += gains.tracking.dot(u - wanted)  # (7), with no clamp: Kp_feedback needs it free
     now = u, v, sides, p, i, d, f, e, y, z, slope, read, smooth, past, last.gain_set, at, gains
@@ -170,7 +171,7 @@ def engage(tables: LawTables, inputs: Inputs, output: Floats) -> State:
         gain_set=inputs.gain_set,
         at=inputs.at,
         gains=gains,
-        limiting=gains.rows and gains.rows.at_rest(*_limited(tables, inputs)),
+        limiting=gains.extras.rows and gains.extras.rows.at_rest(*_limited(tables, inputs)),
     )
 
 

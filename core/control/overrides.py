@@ -62,20 +62,18 @@ class Rows(NamedTuple):
         cls,
         overrides: Sequence[Override],
         signals: Sequence[MeasurementData],
-        actuator_scales: Array,
         sample_time: float,
-        stiffest: float,
+        gives: Array,
     ) -> Self:
-        """Without ties. `stiffest` is the scaled metric's largest eigenvalue."""
+        """Without ties. `gives` is c H⁻¹ cᵀ of each row, as far as the set points make it."""
         rows, gains, times = (
             np.array([getattr(each, key) for each in overrides])
             for key in ("row", "gain", "reset_time")
         )
-        squares = np.sum((rows * actuator_scales) ** 2, axis=1) + 1e-300
-        stiffness = squares * [(signal.priority / signal.scale) ** 2 for signal in signals] / gains
+        stiffness = gives * [(signal.priority / signal.scale) ** 2 for signal in signals] / gains
         least, most = _STIFFNESS
-        weights = stiffest * np.minimum(least * stiffness / stiffness.min(), most) / squares
-        kept, count = np.maximum(1 - sample_time / times, 0.0), len(actuator_scales)
+        weights = np.minimum(least * stiffness / stiffness.min(), most) / gives
+        kept, count = np.maximum(1 - sample_time / times, 0.0), rows.shape[1]
         return cls(rows, gains, kept, weights, np.zeros((count, count)))
 
     def at_rest(self, y: Array, low: Array, high: Array) -> Limiting:

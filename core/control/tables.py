@@ -6,15 +6,15 @@ the schedule. All have the whole loop's size, with zeros for the signals that th
 
 from collections.abc import Iterable, Sequence
 from itertools import pairwise
-from typing import Any, NamedTuple, Self, TypeAlias
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from mimoloop.arrays import Array, Indices, Mask
 from mimoloop.control.controller import GAINS, Controller, blended, in_order
-from mimoloop.control.drift import Drift
+from mimoloop.control.extras import Extras, extras_of
 from mimoloop.control.feedforward import Paths
-from mimoloop.control.loop_data import Goals, LoopData, PlantData, SignalData
+from mimoloop.control.loop_data import Goals, LoopData, PlantData
 from mimoloop.control.overrides import Rows
 from mimoloop.control.projection import Metric
 from mimoloop.control.row_projection import RowProjection
@@ -24,12 +24,6 @@ from mimoloop.roles import Suffix
 
 # From one point of a schedule to the next. The gains run straight there, but A⁻¹ does not.
 _STEPS = 8
-# What a move costs that changes no controlled measurement: a share of the cheapest one that does,
-# and at least a share of the stiffest row, or rounding would decide it.
-_SPARE, _LEAST_SPARE = 1e-3, 1e-11
-
-
-_Further: TypeAlias = tuple[Array, Array, Array | None, Rows | None]
 
 
 class Gains(NamedTuple):
@@ -42,23 +36,19 @@ class Gains(NamedTuple):
     filter_time: float
     point_shares: Array  # of each point of the schedule in this place
     anti_windup: AntiWindup
-    spare: Array  # what H has for the moves that cost the set points nothing
-    follow: Array  # what T has for those
-    push: Array | None  # towards the targets
-    rows: Rows | None
-    projection: RowProjection | None  # for those
+    extras: Extras
+    projection: RowProjection | None  # for its rows
     metric: Metric  # H
     tracking: Array  # T
 
     @classmethod
-    def of(cls, pid: Sequence[Array], anti_windup: AntiWindup, further: _Further) -> Self:
+    def of(cls, pid: Sequence[Array], anti_windup: AntiWindup, extras: Extras) -> Self:
         """From the first six, and what H and T follow from."""
         kp, ki_h, kd, kp_feedback, tau, shares = pid
-        metric, tracking = anti_windup.metric_and_tracking(spare=further[0])
-        pid_part = kp, ki_h, kd, kp_feedback, float(tau), shares
-        rows, tracking = further[3], tracking + further[1]
+        (metric, tracking), rows = anti_windup.metric_and_tracking(extras.spare), extras.rows
         projection = rows and RowProjection.of(metric + rows.ties, rows.rows, rows.weights)
-        return cls(*pid_part, anti_windup, *further, projection, metric.tolist(), tracking)
+        given = kp, ki_h, kd, kp_feedback, float(tau), shares, anti_windup, extras
+        return cls(*given, projection, metric.tolist(), tracking + extras.follow)
 
     def towards(self, other: Self, share: float) -> Self:
         """Part of the way. H itself is not blended, since that would raise its rank."""
@@ -70,9 +60,10 @@ class Gains(NamedTuple):
         if share == 1:
             return other
         anti_windup = AntiWindup(*blend(self.anti_windup, other.anti_windup))
-        spare, follow, push = blend(self[7:10], other[7:10])
-        rows = self.rows and other.rows and Rows(*blend(self.rows, other.rows))
-        return self.of(blend(self[:6], other[:6]), anti_windup, (spare, follow, push, rows))
+        these, those = self.extras, other.extras
+        spare, follow, push = blend(these[:3], those[:3])
+        rows = these.rows and those.rows and Rows(*blend(these.rows, those.rows))
+        return self.of(blend(self[:6], other[:6]), anti_windup, Extras(spare, follow, push, rows))
 
 
 class GainSet(NamedTuple):
@@ -138,10 +129,10 @@ def _gain_set(loop: LoopData, plant: PlantData | None, gains: Controller) -> Gai
         own = blended(points, place := Place.among(values, value))
         kp, ki, kd, kp_feedback = (u @ getattr(own, key) @ y.T for key in GAINS)
         anti_windup = AntiWindup.of(*signals, plant, own)
-        (effect, weight, step), further = _further(loop, signals[1], own, anti_windup, u)
+        (effect, weight, step), extras = extras_of(loop.measurements, signals[1], own, anti_windup)
         pid = kp, own.sample_time * ki, kd, kp_feedback, np.array(own.filter_time)
         anti_windup = AntiWindup(y @ effect @ u.T, y @ weight @ y.T, u @ step @ y.T)
-        return Gains.of((*pid, place.weights(len(points))), anti_windup, further)
+        return Gains.of((*pid, place.weights(len(points))), anti_windup, extras.among(u))
 
     paths, every = [each.feedforward for each in points], [s.name for s in loop.measurements]
     return GainSet(
@@ -156,31 +147,3 @@ def _gain_set(loop: LoopData, plant: PlantData | None, gains: Controller) -> Gai
         roll_off=gains.roll_off,
         paths=Paths.of(loop, paths, u) if any(paths) else None,
     )
-
-
-def _further(
-    loop: LoopData, actuators: Sequence[SignalData], gains: Controller, own: AntiWindup, u: Array
-) -> tuple[AntiWindup, _Further]:
-    """The tables for limits and targets, and the anti-windup that goes with those."""
-    nothing, scales = np.zeros((len(u), len(u))), np.array([signal.scale for signal in actuators])
-    if not (gains.limits or gains.targets):
-        return own, (nothing, nothing, None, None)
-    drift = gains.targets and Drift.of(gains.targets, actuators, gains.ki, gains.sample_time)
-    if drift:  # which only matters where Ki stands in for the model
-        own = own._replace(effect=own.effect - own.effect @ drift.free)
-    metric = (own.effect * scales).T @ own.weight @ (own.effect * scales)
-    costs = np.linalg.eigvalsh(metric) if metric.any() else np.ones(1)
-    trace, rows = _SPARE * costs[costs > 1e-9 * costs[-1]][0], None
-    if gains.limits:
-        by_name = {signal.name: signal for signal in loop.measurements}
-        signals = [by_name[each.measurement] for each in gains.limits]
-        rows = Rows.of(gains.limits, signals, scales, gains.sample_time, costs[-1])
-        trace = max(trace, _LEAST_SPARE * np.max(rows.weights * ((rows.rows * scales) ** 2).sum(1)))
-        # In the proportions of the projection's own ties, so that a row begins to press smoothly.
-        ties = 0.1 * trace * np.diag(np.diag(metric) / costs[-1] / scales**2) * (not drift)
-        rows = rows._replace(rows=rows.rows @ u.T, ties=u @ ties @ u.T)
-    if drift:
-        spare, follow, push = (u @ each @ u.T for each in (drift.metric, drift.follow, drift.push))
-        return own, (trace * spare, follow, push, rows)
-    idle = ~own.effect.any(axis=0)
-    return own, (u @ np.diag(trace * idle / scales**2) @ u.T, nothing, None, rows)

@@ -33,12 +33,17 @@ class LoopAtLimits(ClosedLoop):
         table, scales = law.gains[0], loop.actuator_scales
         units, metric = scales / scales[:, None], np.array(table.metric)
         self._tracking = table.tracking * units
-        self._pull = self._tracking - (0.0 if table.push is None else table.push * units)
+        self._pull = self._tracking - (
+            0.0 if table.extras.push is None else table.extras.push * units
+        )
 
         pressing = [n for n, each in enumerate(gains.limits) if each.measurement in at_limits]
         self.limited = law.limited[pressing]  # the measurement of each row that presses
         none = Rows(metric[:0], scales[:0], scales[:0], scales[:0], 0 * metric)
-        rows, sizes = table.rows if pressing and table.rows else none, loop.measurement_scales
+        rows, sizes = (
+            table.extras.rows if pressing and table.extras.rows else none,
+            loop.measurement_scales,
+        )
         self._rows = rows.rows[pressing] * scales / sizes[self.limited, None]
         self._row_gains = rows.gains[pressing, None] * np.eye(len(sizes))[self.limited]
         self._kept, weights = rows.kept[pressing], rows.weights[pressing] * sizes[self.limited] ** 2

@@ -131,7 +131,9 @@ class GainSets:
             direct = np.any([matrix[:, column] for each in places for matrix in each[:4]], axis=0)
         else:
             direct = np.full(len(loop.actuators), sensor in sources_fed(gains))
-        for rows in (each.rows for each in places if each.rows and sensor in _limited(gains)):
+        for rows in filter(
+            None, (each.extras.rows for each in places if sensor in _limited(gains))
+        ):
             direct |= rows.rows[_limited(gains).index(sensor)] != 0
         moved = np.any([each.metric for each in places], axis=0) @ direct
         names = (signal.name for signal, each in zip(loop.actuators, moved, strict=True) if each)

@@ -54,7 +54,7 @@ def _known(signal: Measurement | Actuator) -> float:
     if "scale" in signal.model_fields_set:
         return signal.scale
     if isinstance(signal, Actuator):
-        return _SHARE_OF_RANGE * (signal.span or np.nan)
+        return signal.typical_move if signal.span else np.nan
     return _SHARE_OF_RANGE * float(np.ptp(signal.setpoint_limits or signal.valid or np.nan))
 
 

@@ -58,9 +58,10 @@ class Loss:
 
 @dataclass(frozen=True)
 class Passing:
-    """A step of one `scale` in this signal takes a measurement so far past its limit."""
+    """In the linear loop, this step takes a measurement so far past the limit that it rests on."""
 
     upset: str
+    step: float
     by: float
 
 

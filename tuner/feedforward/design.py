@@ -89,7 +89,7 @@ def _best_path(study: Study, name: str) -> Feedforward | str:
         return "the model of its effect is unstable"
     size = abs(source.step) / source.signal.scale
     if size * np.abs(study.responses(source, None)[0]).max() < _NEGLIGIBLE:
-        return "it has no effect on the measurements"
+        return "it has no effect on the measurements" + " with set points" * bool(study.loop.whole)
     program = Program(source, list(study.cases.values()))
     path = program.solve()
     if path is None or not (study.benefit(path).is_worthwhile or program.mends(path)):

@@ -16,6 +16,7 @@ import numpy as np
 
 from mimoloop.config.loop import Loop
 from mimoloop.config.loop_part import loop_at
+from mimoloop.config.tables.signals import Signal
 from mimoloop.control.controller import Controller
 from mimoloop.stability.at_limits import LoopAtLimits
 from mimoloop.stability.closed_loop import stable_loop
@@ -101,22 +102,23 @@ def _unstable_in(
 def _figures(case: OpenLoop, gains: Controller, name: str) -> tuple[float, Passing]:
     """The peak of this measurement's own S, and the upset that takes it farthest past its limit.
 
-    That is a step of one `scale` in a disturbance or, without a model of those, in an actuator.
+    That is a typical step in a disturbance or, without a model of those, a load on an actuator.
     """
     loop, closed = case.loop, LoopAtLimits(case, gains, [name])
     frequencies, h, own = closed.swept.frequencies, loop.sample_time, int(closed.limited[0])
     s, upsets = closed.laplace(frequencies), closed.from_upsets(frequencies)
-    causes, effects = [signal.name for signal in loop.actuators], case.response(s)
+    causes: Sequence[Signal] = loop.actuators
+    steps = np.array([signal.typical_move for signal in loop.actuators])
+    effects = case.response(s) * steps / loop.actuator_scales
     if (model := loop.disturbance_model) is not None:
-        causes = [signal.name for signal in loop.disturbances]
-        steps = np.array([signal.scale for signal in loop.disturbances])
+        causes, steps = loop.disturbances, np.array([signal.scale for signal in loop.disturbances])
         effects = model.scaled(1 / loop.measurement_scales, steps).response(s)
     samples = np.unique(np.geomspace(1, 30 * case.slowest_time / h, 300).round())
     moves = np.abs(step_weights(frequencies * h, samples) @ (upsets @ effects)[:, 0].real).max(
         axis=0
     )
-    by = float(moves.max()) * loop.measurements[own].scale
-    return float(np.abs(upsets[:, 0, own]).max()), Passing(causes[moves.argmax()], by)
+    n, by = int(moves.argmax()), float(moves.max()) * loop.measurements[own].scale
+    return float(np.abs(upsets[:, 0, own]).max()), Passing(causes[n].name, float(steps[n]), by)
 
 
 def _badness(found: AtLimits) -> tuple[bool, bool, float]:

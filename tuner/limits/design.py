@@ -62,13 +62,15 @@ def warnings_on(loop: Loop, controller: Controller) -> Iterator[str]:
         )
     )
     rows = {each.measurement: each.row for each in controller.limits}
-    for signal in loop.measurements:
+    for signal, low, high in zip(loop.measurements, *loop.initial_goals[:2], strict=True):
         if signal.name in rows and not np.array_equal(rows[signal.name], steady[signal.name]):
             yield (
                 f"the limit of {signal.name} is kept by the actuators that act on it quickest, "
                 "since all together would not be robust: set points that must give way to it then "
                 "lose more than they need to"
             )
+        if signal.initial_setpoint < low or signal.initial_setpoint > high:
+            yield f"the set point of {signal.name} is beyond its own limit, and will not be reached"
         if signal.has_limits and not signal.critical:
             yield f"if {signal.name} is lost, the loop carries on with its limit unprotected"
 

@@ -18,6 +18,7 @@ import numpy as np
 
 from mimoloop.arrays import Array, significant
 from mimoloop.config.loop import Loop
+from mimoloop.config.loop_part import part_for
 from mimoloop.control.controller import Controller
 from mimoloop.control.drift import free_moves
 from mimoloop.control.overrides import Override
@@ -33,6 +34,8 @@ _NOMINAL_PEAK, _HOPELESS_PEAK = 1.5, 20.0
 _LIVELIEST = 10.0  # K, which is about the peak of Q over the least
 _OVERSHOOT_PRICE = 15.0  # per cent of IAE, for each per cent
 _PEAK_AT_A_STOP = 4.0  # more doubles the cost, and no stability trebles it
+_TRAVEL = 2.0  # typical moves, that the actuators must be able to make within Ti
+_NOISE_SHARE = 0.3  # of their rate, that noise may take
 _HORIZONS = (1.0, 0.3, 0.1)  # of the plant's slowest time
 _GOOD_ENOUGH = 2.0  # times that, for the IAE after a step
 _WORTH_THE_OPTIMUM = 2.0  # times the cost, that the steady row may have
@@ -65,10 +68,9 @@ def _rows(loop: Loop, gains: Controller, name: str, slowest: float) -> Iterator[
     """
     plant, names = loop.require_plant(), [each.name for each in loop.measurements]
     columns = [n for n, signal in enumerate(loop.actuators) if signal.name in gains.actuators]
-    effects, scales = row_gains(loop, plant)[:, columns], loop.actuator_scales[columns]
-    yield effects[index := names.index(name)]
-    free = free_moves(effects[list(map(names.index, gains.measurements))] * scales)
-    steady, size = effects[index] * scales, np.linalg.norm
+    scales = np.array([loop.actuators[n].typical_move for n in columns])
+    yield (effect := row_gains(loop, plant)[index := names.index(name), columns])
+    free, steady, size = _free_moves(loop, gains), effect * scales, np.linalg.norm
     for horizon in _HORIZONS if len(columns) > 1 else ():
         row = plant.response(np.array([1 / (horizon * slowest) + 0j]))[0, index, columns].real
         quick, lasting = (row := row * scales) @ free, steady @ free
@@ -81,12 +83,7 @@ def _tuned(
     cases: Sequence[OpenLoop], gains: Controller, name: str, row: Array, slowest: float
 ) -> _Tuned:
     loop, h = cases[0].loop, gains.sample_time
-    index, usual, most = [each.name for each in loop.measurements].index(name), 1.0, _LIVELIEST
-    if integrating(loop, loop.require_plant())[index]:
-        slopes = row_gains(loop, loop.require_plant())[index] * loop.actuator_scales
-        slope = float(np.linalg.norm(slopes)) / loop.measurements[index].scale
-        usual, most = 1 / slowest, _LIVELIEST * max(slope, 1 / slowest)
-    grids = np.geomspace(usual / 1000, most, _GAINS), np.geomspace(h, 40 * slowest, _RESET_TIMES)
+    grids, usual = _grids(loop, gains, name, row, slowest)
     k, ti = (each.ravel() for each in np.meshgrid(*grids))
     samples = np.unique(np.geomspace(1, 400 * slowest / h, _TIMES).round()) - 1
 
@@ -108,6 +105,40 @@ def _tuned(
     n = costs.argmin()
     best = Override(name, row, significant(k[n], 3), significant(ti[n], 3))
     return _Tuned(costs[n], excess[n] < 1.05 and steps[n] * h < _GOOD_ENOUGH * slowest, best)
+
+
+def _grids(
+    loop: Loop, gains: Controller, name: str, row: Array, slowest: float
+) -> tuple[tuple[Array, Array], float]:
+    """Of K and of Ti, within what the actuators' rates can follow; and a usual K."""
+    plant, index = loop.require_plant(), [each.name for each in loop.measurements].index(name)
+    own = [signal for signal in loop.actuators if signal.name in gains.actuators]
+    moves, rates = np.transpose([(each.typical_move, each.rate or np.inf) for each in own])
+    h, scale, strength = gains.sample_time, loop.measurements[index].scale, np.abs(row) @ moves
+    with np.errstate(divide="ignore", invalid="ignore"):  # the rate of c u, by the cheapest moves
+        way = _cheapest_way(loop, gains, row * moves) * moves
+        rate = abs(row @ way) / np.max(np.abs(way) / rates)
+    usual, most, soonest = 1.0, _LIVELIEST, h
+    if integrating(loop, plant)[index]:  # where a valve that lags behind makes a lasting swing
+        usual, soonest = 1 / slowest, max(h, _TRAVEL * strength / rate)
+        most = min(_LIVELIEST * max(strength / scale, usual), np.sqrt(rate / scale))
+    if noise := loop.simulation.noise.get(name):  # or the set points' actuators would answer it
+        most = min(most, max(_NOISE_SHARE * rate * h / noise, usual / 10))
+    times = np.geomspace(soonest, max(40 * slowest, 10 * soonest), _RESET_TIMES)
+    return (np.geomspace(min(usual, most) / 1000, most, _GAINS), times), min(usual, most)
+
+
+def _cheapest_way(loop: Loop, gains: Controller, row: Array) -> Array:
+    """In which the actuators answer this row. Both are in typical moves."""
+    if (lasting := (free := _free_moves(loop, gains)).T @ row) @ lasting > 1e-12 * row @ row:
+        return np.asarray(free @ lasting)
+    return row
+
+
+def _free_moves(loop: Loop, gains: Controller) -> Array:
+    part = part_for(loop, gains)
+    moves = [signal.typical_move for signal in part.actuators]
+    return free_moves(row_gains(part, part.require_plant()) * moves)
 
 
 def _figures(

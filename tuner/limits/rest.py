@@ -1,13 +1,12 @@
 """Where a loop comes to rest. The order is the law's: limits, set points, and then targets."""
 
-import math
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
-from mimoloop.arrays import Array, ComplexArray, Indices, Mask, rank, significant
+from mimoloop.arrays import Array, ComplexArray, Indices, Mask, significant
 from mimoloop.config.goals import as_arrays
 from mimoloop.config.loop import NOMINAL, AnyPlant, Case, Loop
 from mimoloop.config.tables.scenarios import Scenario
@@ -16,8 +15,8 @@ from mimoloop.control.drift import free_moves
 from mimoloop.control.row_projection import RowProjection
 from mimoloop.roles import Suffix
 
-_STIFF, _TARGET, _TIE = 1e5, 1e-4, 1e-8  # weights, beside the set points'
-_SURE = 5e-3  # of a scale
+_STIFF, _TIE = 1e6, 1e-4  # of a row, and of an actuator without a target, beside a cost of one
+_SURE = 1e-3  # of a scale
 
 
 @dataclass(frozen=True)
@@ -53,76 +52,105 @@ def rest_of(loop: Loop, case: Case, changes: Mapping[str, float] | None = None) 
     """
     problem = _Problem(loop, case, changes or {})
     (first, sides), (second, others) = problem.solved(+1), problem.solved(-1)
-    names, scales = zip(*((signal.name, signal.scale) for signal in loop.signals), strict=True)
-    values = np.where(np.abs(first - second) / scales < _SURE, (first + second) / 2, np.nan)
-    digits = (2 - math.floor(math.log10(scale)) for scale in scales)  # which are sure
-    each = zip(names, values.tolist(), digits, strict=True)
+    names, scales = (
+        [s.name for s in loop.signals],
+        np.append(loop.measurement_scales, problem.moves),
+    )
+    values = np.where(np.abs(first - second) < 5 * _SURE * scales, (first + second) / 2, np.nan)
+    each = zip(names, values.tolist(), 3 - np.floor(np.log10(scales)).astype(int), strict=True)
     held = zip(names, sides * (sides == others), strict=True)
     return Rest(
-        {name: round(x, n) + 0.0 for name, x, n in each},
+        {name: round(value, digits) + 0.0 for name, value, digits in each},
         {name: "low" if side < 0 else "high" for name, side in held if side},
     )
 
 
 class _Problem:
-    """The law's own projection, between the scaled signals, with the true gains of a case."""
+    """With a case's true gains, between the scaled signals. The set points are settled first."""
 
     def __init__(self, loop: Loop, case: Case, changes: Mapping[str, float]) -> None:
-        self._loop, plant, signals = loop, loop.plant_of(case), loop.measurements
-        sizes = loop.measurement_scales
+        plant, signals, self._sizes = (
+            loop.plant_of(case),
+            loop.measurements,
+            loop.measurement_scales,
+        )
+        self.moves = np.array([signal.typical_move for signal in loop.actuators])
+        self._y0, self._u0 = np.split(np.array([s.nominal for s in loop.signals]), [len(signals)])
         self._ramps = integrating(loop, plant)
-        self._gain = row_gains(loop, plant) * loop.actuator_scales / sizes[:, None]
-        self._offset = _at_rest(loop, plant, _loads(loop, case, changes)[:, None])[:, 0] / sizes
+        self._gain = row_gains(loop, plant) * self.moves / self._sizes[:, None]
+        self._lengths = np.linalg.norm(self._gain, axis=1) + 1e-50
+        self._offset = (
+            _at_rest(loop, plant, _loads(loop, case, changes)[:, None])[:, 0] / self._sizes
+        )
         moved = {name: changes.get(name, goal.value) for name, goal in loop.goals.items()}
         self._goals = as_arrays(moved, signals, loop.actuators)
         steps = [changes.get(signal.name + Suffix.SETPOINT, 0.0) for signal in signals]
         self._setpoints = np.add([signal.initial_setpoint for signal in signals], steps)
-        self._priorities = np.array([signal.priority for signal in signals])
-        self._y0, self._u0 = np.split(np.array([s.nominal for s in loop.signals]), [len(signals)])
+        self._box = [(each - self._u0) / self.moves for each in loop.actuator_limits]
+        self._range = self._aim(self._goals.low), self._aim(self._goals.high)
+        self._reached, self._pressing = self._for_set_points(
+            np.array([s.priority for s in signals])
+        )
 
     def solved(self, leaning: int) -> tuple[Array, Indices]:
         """Each signal's value, and the side of any limit that holds it."""
-        loop, gain, (low, high, _) = self._loop, self._gain, self._goals
-        scales, lengths = loop.actuator_scales, np.linalg.norm(gain, axis=1) + 1e-300
-        metric, wanted, least = self._unlimited(leaning)
-        stiffness = (self._priorities * lengths) ** 2 + 1e-18
-        limited = np.isfinite(low) | np.isfinite(high)
-        ranks = np.clip(stiffness / stiffness[limited].min(initial=np.inf), 1, 1e4)
-        weights = _STIFF * least * ranks / np.maximum(lengths, 1e-9) ** 2
-        lowest, highest = (
-            [*(own - self._u0) / scales, *self._aim(limits)]
-            for own, limits in zip(loop.actuator_limits, (low, high), strict=True)
-        )
-        projection = RowProjection.of(metric, gain, weights)
-        moves, sides = projection.nearest(wanted.tolist(), lowest, highest, [0] * len(lowest))
-        stops, pressing = np.split(np.array(sides), [len(scales)])
-        effects = gain @ moves + self._offset
-        level = np.where(pressing > 0, high, np.where(pressing < 0, low, self._setpoints))
-        level = np.where(np.abs(effects) < _SURE * lengths, level, np.nan)
-        y = np.where(self._ramps, level, self._y0 + loop.measurement_scales * effects)
-        return np.append(y, self._u0 + scales * moves), np.append(pressing, stops)
-
-    def _unlimited(self, leaning: int) -> tuple[Array, Array, float]:
-        """The metric, the best moves, and the least cost of a move that the set points feel."""
-        controlled, targets = ~np.isnan(self._setpoints), self._goals.targets
-        weighted = (self._priorities[:, None] * self._gain)[controlled]
-        costs = np.linalg.svd(weighted, compute_uv=False) ** 2
-        least = max(costs[rank(weighted) - 1], 1e-5 * costs[0])
-        metric = weighted.T @ weighted + least * np.diag(_TARGET * ~np.isnan(targets) + _TIE)
-        free = free_moves(np.vstack([weighted, np.eye(len(targets))[~np.isnan(targets)]]))
+        gain, (low, high, targets), controlled = self._gain, self._goals, ~np.isnan(self._setpoints)
+        aimed, reached = ~np.isnan(targets), self._reached
+        free = free_moves(np.vstack([gain[controlled], np.eye(len(aimed))[aimed]]))
         far = leaning * free @ np.geomspace(100, 60, free.shape[1])
-        aims = np.nan_to_num((targets - self._u0) / self._loop.actuator_scales)
-        pull = weighted.T @ (self._priorities * self._aim(self._setpoints))[controlled]
-        return (
-            metric,
-            np.linalg.solve(metric, pull + least * (_TARGET * aims + _TIE * far)),
-            least,
+        lowest, highest = (
+            [*box, *np.where(controlled, reached, widened(own, reached))]
+            for box, own, widened in zip(
+                self._box, self._range, (np.minimum, np.maximum), strict=True
+            )
         )
+        projection = RowProjection.of(
+            np.diag(aimed + _TIE * ~aimed), gain, 100 * _STIFF / self._lengths**2
+        )
+        wanted = np.where(aimed, (targets - self._u0) / self.moves, far).tolist()
+        moves, sides = projection.nearest(wanted, lowest, highest, [0] * len(lowest))
+
+        effects, by_targets = gain @ moves, np.array(sides[len(moves) :]) * ~controlled
+        pressing = _sides(effects, *self._range)
+        pressing = np.where(
+            self._ramps, np.where(self._pressing, self._pressing, by_targets), pressing
+        )
+        level = np.where(pressing > 0, high, np.where(pressing < 0, low, self._setpoints))
+        level = np.where(np.abs(effects + self._offset) < _SURE * self._lengths, level, np.nan)
+        y = np.where(self._ramps, level, self._y0 + self._sizes * (effects + self._offset))
+        stops = _sides(np.array(moves), *self._box)
+        return np.append(y, self._u0 + self.moves * moves), np.append(pressing, stops)
+
+    def _for_set_points(self, priorities: Array) -> tuple[Array, Indices]:
+        """The effects that the limits allow them; and on which side each limit costs them any."""
+        from scipy.optimize import lsq_linear  # slow to import, which other loops are spared
+
+        gain, controlled, (low, high) = self._gain, ~np.isnan(self._setpoints), self._range
+        limited, weighted = np.isfinite(low) | np.isfinite(high), priorities[:, None] * gain
+        strength = np.linalg.norm(weighted, axis=1) + 1e-50
+        ahead = np.sqrt(_STIFF) * strength[controlled].max() / strength[limited].min(initial=np.inf)
+        prices = ahead * priorities[limited]
+        matrix = np.block(
+            [
+                [weighted[controlled], np.zeros((controlled.sum(), len(prices)))],
+                [prices[:, None] * gain[limited], -np.diag(prices)],
+            ]
+        )
+        wanted = np.pad((priorities * self._aim(self._setpoints))[controlled], (0, len(prices)))
+        ends = np.append(self._box[0], low[limited]), np.append(self._box[1], high[limited] + 1e-12)
+        found = lsq_linear(matrix, wanted, ends, "bvls", tol=1e-14)
+        forces, pressing = prices * found.fun[controlled.sum() :], np.zeros(len(gain), int)
+        pressing[limited] = np.sign(forces) * (np.abs(forces) > 1e-6 * strength[controlled].min())
+        return gain @ found.x[: gain.shape[1]], pressing
 
     def _aim(self, values: Array) -> Array:
         """What the gain must make of the moves. A level rests only while it has no slope."""
-        scaled = (values - self._y0) / self._loop.measurement_scales
+        scaled = (values - self._y0) / self._sizes
         return np.where(self._ramps & np.isfinite(values), 0.0, scaled) - self._offset
+
+
+def _sides(values: Array, lowest: Array, highest: Array) -> Indices:
+    return np.subtract(values > highest - _SURE, values < lowest + _SURE, dtype=int)
 
 
 def rests_in(scenario: Scenario) -> Iterator[dict[str, float]]:

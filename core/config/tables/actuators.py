@@ -123,6 +123,11 @@ class Actuator(Signal):
         span = self.limits[1] - self.limits[0]
         return span if span < LARGEST else None
 
+    @property
+    def typical_move(self) -> float:
+        """`scale`; or without that, a tenth of its range if it has one."""
+        return self.scale if "scale" in self.model_fields_set or not self.span else self.span / 10
+
     def readback_gap(self, held: float, applied: float) -> str:
         """How the read-back disagrees with the actuator's tag; empty if it does not."""
         if abs(applied - held) > self.allowed_shortfall:
