@@ -90,11 +90,13 @@ class StateFolder:
         """Have the state written if it has changed, and return at once."""
         engine, setpoints = supervisor.engine, supervisor.setpoints
         modes = engine.trip and (engine.trip.reason, engine.trip.may_end), engine.choices
-        if self._shadow or (setpoints is self._seen[0] and modes == self._seen[1]):
+        others = modes, supervisor.goals
+        if self._shadow or (setpoints is self._seen[0] and others == self._seen[1]):
             return
-        self._seen, snapshot = (setpoints, modes), snapshot_of(engine, warm=False)
+        self._seen, snapshot = (setpoints, others), snapshot_of(engine, warm=False)
         if not self._save_setpoints:
-            snapshot = snapshot.model_copy(update={"setpoints": self.found.setpoints})
+            found = {"setpoints": self.found.setpoints, "goals": self.found.goals}
+            snapshot = snapshot.model_copy(update=found)
         if self._stop_progress is not StopProgress.NONE:
             snapshot = snapshot.after_a_stop(made_safe=self._stop_progress is StopProgress.DONE)
         if (stored := as_stored(snapshot)) != self._wanted:
