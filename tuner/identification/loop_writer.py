@@ -14,6 +14,7 @@ from tomlkit.items import Array, InlineTable, Item, Table
 from mimoloop.arrays import significant
 from mimoloop.config.loop import Loop
 from mimoloop.config.loop_file import load_loop, parse_loop
+from mimoloop.config.tables.actuators import Actuator
 from mimoloop.config.tables.signals import Signal
 from mimoloop.config.tables.tune import MAX_IAE_ELEMENTS
 from mimoloop.errors import InputError
@@ -157,7 +158,7 @@ def _with_model(text: str, loop: Loop, model: Identification) -> str:
 
 def _tune_table(loop: Loop) -> str:
     """`iae` wherever it applies, since it needs no settings."""
-    rows, columns = len(loop.measurements), len(loop.actuators)
+    rows, columns = sum(s.has_setpoint for s in loop.measurements), len(loop.actuators)
     method = "iae" if rows <= columns and rows * columns <= MAX_IAE_ELEMENTS else "lmi"
     if loop.plant is not None and method != loop.tune.method:
         _log.warning("[tune] now names the method %s, in place of %s", method, loop.tune.method)
@@ -189,7 +190,7 @@ def _set_signals(
             in_use = "nominal" in table or has_run
             if signal in loop.measurements and in_use and "setpoint" not in table:
                 _put(table, "setpoint", signal.nominal, "what `run` holds")
-            lowest, highest = getattr(signal, "limits", (-math.inf, math.inf))
+            lowest, highest = signal.limits if isinstance(signal, Actuator) else (-np.inf, np.inf)
             nominal = round(model.operating_point[name], 3 - math.floor(math.log10(scale))) + 0.0
             _put(table, "nominal", min(max(nominal, lowest), highest), "the operating point")
         if not (scaled if signal in loop.signals else "scale" in table):
