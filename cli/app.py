@@ -37,6 +37,8 @@ _COMMANDS = {
     "restart": ("restart", "Have a running loop take up its files anew, without a stop."),
     "status": ("operator", "Show a running loop."),
     "setpoint": ("operator", "Move a set point of a running loop."),
+    "limit": ("operator", "Move a limit on a measurement of a running loop."),
+    "target": ("operator", "Move the target of an actuator of a running loop."),
     "output": ("operator", "MOVE an actuator that is in manual."),
     "auto": ("operator", "Hand a running loop's actuators to the control law."),
     "manual": ("operator", "Hold a running loop's actuators where they are."),
@@ -58,7 +60,7 @@ def _app_with(loaded: Container[str]) -> typer.Typer:
         rich_markup_mode=None,
     )
     for name, (module, summary) in _COMMANDS.items():
-        negative_values = name in ("setpoint", "output")  # -5 is then no option
+        negative_values = name in ("setpoint", "limit", "target", "output")  # -5 is then no option
         settings = {"ignore_unknown_options": negative_values}
         app.command(name, short_help=summary, context_settings=settings)(
             getattr(import_module(f"mimoloop.cli.commands.{module}"), name)

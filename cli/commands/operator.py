@@ -1,4 +1,4 @@
-"""The operator's commands to a running loop: status, setpoint, output, auto, manual and reset."""
+"""The operator's commands to a running loop, which show it, move its values and switch its mode."""
 
 from pathlib import Path
 from typing import Annotated, Any
@@ -31,6 +31,22 @@ def status(loop_path: LoopPath, state_dir: StateDir = None, json: Json = False) 
 def setpoint(loop_path: LoopPath, name: _Name, value: _Value, state_dir: StateDir = None) -> None:
     """Move a set point of a running loop."""
     _send(state_folder(loop_path, state_dir), "setpoint", name, _number(value))
+
+
+def limit(
+    loop_path: LoopPath,
+    name: _Name,
+    side: Annotated[str, typer.Argument(metavar="low|high", help="Which of its limits.")],
+    value: _Value,
+    state_dir: StateDir = None,
+) -> None:
+    """Move a limit on a measurement of a running loop."""
+    _send(state_folder(loop_path, state_dir), "limit", name, _number(value), side)
+
+
+def target(loop_path: LoopPath, name: _Name, value: _Value, state_dir: StateDir = None) -> None:
+    """Move the target of an actuator of a running loop."""
+    _send(state_folder(loop_path, state_dir), "target", name, _number(value))
 
 
 def output(loop_path: LoopPath, name: _Name, value: _Value, state_dir: StateDir = None) -> None:
@@ -76,13 +92,22 @@ def _number(text: str) -> float:
         raise InputError("VALUE", "", f"{text!r:.40} is not a number", remedy) from None
 
 
-def _send(folder: Path, command: str, name: str | None = None, value: float | None = None) -> None:
-    say(f"Done: {send_command(folder, command, name, value)}.")
+def _send(
+    folder: Path,
+    command: str,
+    name: str | None = None,
+    value: float | None = None,
+    side: str | None = None,
+) -> None:
+    say(f"Done: {send_command(folder, command, name, value, side=side)}.")
 
 
 def _show(found: dict[str, Any]) -> None:
     def number(value: float | None) -> str:
         return "" if value is None else f"{value:#.5g}"
+
+    def goal(given: dict[str, Any] | None) -> str:
+        return number(given["value"]) if given else ""
 
     def cells(signal: dict[str, Any]) -> list[str]:
         name = with_unit(signal["name"], signal["unit"])
@@ -105,16 +130,24 @@ def _show(found: dict[str, Any]) -> None:
         say(f"The last cycle was bad: {found['fault']}", "yellow")
     for alarm in found["alarms"]:
         say(f"Alarm on {alarm['signal']} {alarm['kind']}: {alarm['text']}", "yellow")
+    _show_limits_in_control(found)
     say()
-    rows = [[*cells(signal), number(signal["setpoint"])] for signal in found["measurements"]]
-    show(TextTable(["Measurement", "Value", "Set point"], rows))
+    limits = [signal.get("limits", {}) for signal in found["measurements"]]
+    sides = [side for side in ("low", "high") if any(side in own for own in limits)]
+    rows = [
+        [*cells(signal), number(signal["setpoint"]), *(goal(own.get(side)) for side in sides)]
+        for signal, own in zip(found["measurements"], limits, strict=True)
+    ]
+    headings = [f"{side.capitalize()} limit" for side in sides]
+    show(TextTable(["Measurement", "Value", "Set point", *headings], rows))
     terms = {"proportional": "P", "integral": "I", "derivative": "D"}
     terms |= {"feedforward": "FF"} if gains and gains.get("feedforward") else {}
-    rows = []
+    rows, targets = [], ["Target"] * any(signal.get("target") for signal in found["actuators"])
     for signal in found["actuators"]:
         shares = [number((signal["shares"] or {}).get(term)) for term in terms]
-        rows.append([*cells(signal), shares[0] or "manual" * signal["in_manual"], *shares[1:]])
-    show(TextTable(["Actuator", "Value", *terms.values()], rows))
+        shares[0] = shares[0] or "manual" * signal["in_manual"]
+        rows.append([*cells(signal), *[goal(signal.get("target"))] * len(targets), *shares])
+    show(TextTable(["Actuator", "Value", *targets, *terms.values()], rows))
     if rows := [[*cells(each), "HELD" * each["held"]] for each in found.get("disturbances", ())]:
         show(TextTable(["Disturbance", "Value", ""], rows))
     for signal in found["actuators"]:
@@ -129,3 +162,15 @@ def _show(found: dict[str, Any]) -> None:
     late, busy = (f"{1000 * timing[f'worst_{key}_seconds']:.1f} ms" for key in ("late", "busy"))
     which = "some were skipped, and the rest" if timing["skipped_lately"] else "they"
     say(f"In the last minute {which} were at most {late} late and {busy} long.")
+
+
+def _show_limits_in_control(found: dict[str, Any]) -> None:
+    verb = "would be" if found["shadow"] else "is"
+    for signal in found["measurements"]:
+        if side := signal.get("limit_in_control"):
+            say(f"The {side} limit of {signal['name']} {verb} in control.", "bold")
+    for signal in found["measurements"]:
+        if cost := signal.get("shortfall"):
+            amount = f"{abs(cost):.3g} {signal['unit']}".strip()
+            way = "below" if cost > 0 else "above"
+            say(f"So {signal['name']} {verb} kept {amount} {way} its set point.")

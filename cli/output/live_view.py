@@ -15,9 +15,10 @@ from rich.text import Text
 
 from mimoloop.cli.output.tables import label
 from mimoloop.cli.output.terminal import drawing, make_table, stderr
+from mimoloop.config.goals import AT_LIMIT
 from mimoloop.config.loop import Loop
 from mimoloop.config.tables.signals import Signal
-from mimoloop.device import Quality
+from mimoloop.device import NOT_READ, Quality
 from mimoloop.roles import Suffix
 from mimoloop.runtime import Cycle, Mode
 
@@ -59,8 +60,10 @@ class LiveView:
                 due = time.monotonic() + self._line_seconds - _FRAME_SECONDS / 2
                 cells = [self._cells(cycle, signal) for signal in self._loop.all_signals]
                 parts = [
-                    f"{name} {value}" + (f" (set {setpoint})" if setpoint else "")
-                    for name, value, setpoint in cells
+                    f"{name} {value}"
+                    + f" (set {setpoint})" * bool(setpoint)
+                    + f" ({goals})" * bool(goals)
+                    for name, value, setpoint, goals in cells
                 ]
                 with suppress(OSError):  # a log on a full disk
                     stderr.print("  ".join([self._heading(cycle), *parts]), soft_wrap=True)
@@ -81,26 +84,47 @@ class LiveView:
             live.stop()
 
     def _table(self, cycle: Cycle) -> Group:
-        rows = []
+        rows, headings = [], ["Signal", "Value", "Set point"]
+        headings += ["Limits, target"] * bool(self._loop.goals)
         for signal in self._loop.all_signals:
             values = [past.value(signal.name) for past in self._history]
-            rows.append([*self._cells(cycle, signal), _trend(values, 0.01 * signal.scale)])
+            cells = self._cells(cycle, signal)[: len(headings)]
+            rows.append([*cells, _trend(values, 0.01 * signal.scale)])
         style = {Mode.TRIPPED: "bold red", Mode.WAITING: "bold yellow"}.get(cycle.mode, "bold")
         heading = Text(f"\n{self._loop.name}  {self._heading(cycle)}", style)
-        return Group(heading, make_table(["Signal", "Value", "Set point", "Trend"], rows))
+        return Group(heading, make_table([*headings, "Trend"], rows))
 
     def _heading(self, cycle: Cycle) -> str:
         return f"{cycle.time:8.1f} {self._loop.time_unit}  {cycle.mode.upper()}"
 
-    def _cells(self, cycle: Cycle, signal: Signal) -> tuple[str, str, str]:
+    def _cells(self, cycle: Cycle, signal: Signal) -> tuple[str, str, str, str]:
         value = cycle.value(signal.name)
         setpoints = zip(self._loop.measurements, cycle.setpoints, strict=True)
-        setpoint = next((f"{target:#.5g}" for each, target in setpoints if each is signal), "")
+        setpoint = next((x for each, x in setpoints if each is signal), math.nan)
         quality = cycle.sample.readings[signal.name].quality
         shown = f"{value:#.5g}" if quality is Quality.GOOD else quality.upper()
         if (would := cycle.sample.readings.get(signal.name + Suffix.SHADOW)) is not None:
             shown += f" (law {would.value:#.5g})"
-        return label(signal), shown, setpoint
+        aim = "" if math.isnan(setpoint) else f"{setpoint:#.5g}"
+        is_off = quality is Quality.GOOD and abs(setpoint - value) > AT_LIMIT * signal.scale
+        if is_off and any(_in_control(cycle, each) for each in self._loop.measurements):
+            aim += f", {abs(setpoint - value):.3g} {'below' if value < setpoint else 'above'} it"
+        return label(signal), shown, aim, self._goals(cycle, signal)
+
+    def _goals(self, cycle: Cycle, signal: Signal) -> str:
+        readings, in_control = cycle.sample.readings, _in_control(cycle, signal)
+        return ", ".join(
+            f"{goal.suffix[1:]} {readings[name].value:g}"
+            + " IN CONTROL" * (goal.suffix is in_control)
+            for name, goal in self._loop.goals.items()
+            if goal.signal is signal and name in readings
+        )
+
+
+def _in_control(cycle: Cycle, signal: Signal) -> Suffix | None:
+    """Which of its limits."""
+    flag = cycle.sample.readings.get(signal.name + Suffix.LIMITING, NOT_READ).value
+    return {-1.0: Suffix.LOW, 1.0: Suffix.HIGH}.get(flag)
 
 
 def _trend(values: Sequence[float], least_span: float) -> str:

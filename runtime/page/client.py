@@ -17,7 +17,7 @@ from mimoloop.runtime.page.settings import TOKEN, read_token
 from mimoloop.runtime.storage import ADDRESS
 from mimoloop.runtime.storage.lock import is_in_use
 
-COMMANDS = ("setpoint", "output", "auto", "manual", "reset")
+COMMANDS = ("setpoint", "limit", "target", "output", "auto", "manual", "reset")
 
 _ANSWER_SECONDS = 10.0
 
@@ -35,15 +35,17 @@ def send_command(
     name: str | None = None,
     value: float | None = None,
     duration: float | None = None,
+    side: str | None = None,
 ) -> str:
-    """Give setpoint, output, auto, manual or reset to that loop, and return what was done.
+    """Give that loop setpoint, limit, target, output, auto, manual or reset; return what was done.
 
+    A limit needs its `side`, "low" or "high".
     A set point with a `duration`, in the loop's unit, goes back by itself after that long.
     Raises `InputError` if it is refused, and `DeviceError` if the runtime does not answer.
     """
     if command not in COMMANDS:
         raise InputError("command", repr(command), "is not known", suggestion(command, COMMANDS))
-    keys = {"name": name, "value": value, "duration": duration}
+    keys = {"name": name, "value": value, "duration": duration, "side": side}
     body = {key: given for key, given in keys.items() if given is not None}
     answer = _request(Path(state_dir), command, json.dumps(body, default=float))
     if "warning" in answer:

@@ -1,12 +1,17 @@
 """An operator's commands, as they come over the API."""
 
+from typing import Literal
+
+from mimoloop.config.goals import Goal
 from mimoloop.config.loop import Loop
 from mimoloop.config.schema import Name, NotNegative, Number, Table, validate
 from mimoloop.config.tables.measurements import Measurement
 from mimoloop.errors import InputError
+from mimoloop.magnitudes import LARGEST
+from mimoloop.roles import Suffix
 from mimoloop.runtime.supervisor import Supervisor
 
-_ABSURD = 100  # times a measurement's own size
+_ABSURD = 100  # times a signal's own size
 
 
 class _Move(Table):
@@ -18,6 +23,10 @@ class _Setpoint(_Move):
     duration: NotNegative | None = None
 
 
+class _Limit(_Move):
+    side: Literal["low", "high"]
+
+
 class _Manual(Table):
     name: Name | None = None
 
@@ -27,9 +36,18 @@ def apply_command(loop: Loop, supervisor: Supervisor, command: str, body: object
     if command == "setpoint":
         asked = validate(_Setpoint, body, "command")
         for signal in loop.measurements:
-            if signal.name == asked.name and not (signal.setpoint_limits or signal.valid):
+            is_open = signal.has_setpoint and not (signal.setpoint_limits or signal.valid)
+            if signal.name == asked.name and is_open:
                 _refuse_absurd(signal, asked.value)
         supervisor.set_setpoint(asked.name, asked.value, asked.duration)
+    elif command == "limit":
+        limit = validate(_Limit, body, "command")
+        _refuse_absurd_goal(loop.goals.get(f"{limit.name}.{limit.side}"), limit.value)
+        supervisor.set_limit(limit.name, limit.side, limit.value)
+    elif command == "target":
+        move = validate(_Move, body, "command")
+        _refuse_absurd_goal(loop.goals.get(move.name + Suffix.TARGET), move.value)
+        supervisor.set_target(move.name, move.value)
     elif command == "output":
         move = validate(_Move, body, "command")
         supervisor.set_output(move.name, move.value)
@@ -45,6 +63,24 @@ def setpoint_range(signal: Measurement) -> tuple[float, float]:
     """What a command may ask for. Where the loop file gives no range, all but the absurd."""
     most = _ABSURD * max(signal.scale, abs(signal.nominal), abs(signal.initial_setpoint))
     return signal.setpoint_limits or signal.valid or (-most, most)
+
+
+def goal_range(goal: Goal) -> tuple[float, float]:
+    """The same for a limit or a target, of which one end may be open."""
+    most = _ABSURD * max(goal.signal.scale, abs(goal.signal.nominal), abs(goal.value))
+    lowest, highest = goal.allowed
+    return lowest if lowest > -LARGEST else -most, highest if highest < LARGEST else most
+
+
+def _refuse_absurd_goal(goal: Goal | None, value: float) -> None:
+    if goal is None or goal.tag is not None:  # which the supervisor refuses, whatever the value
+        return
+    lowest, highest = goal_range(goal)
+    if not lowest <= value <= highest:
+        key = "`target_limits`" if goal.suffix is Suffix.TARGET else "a `range` in its `limits`"
+        problem = f"{value:g} is outside the range that is allowed, {lowest:g} to {highest:g}"
+        remedy = f"If it is meant, allow it in the loop file with {key}."
+        raise InputError("command", goal.name, problem, remedy)
 
 
 def _refuse_absurd(signal: Measurement, value: float) -> None:

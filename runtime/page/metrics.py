@@ -77,6 +77,7 @@ class _Collector:
         ):
             samples = [[signal["name"], signal["unit"], signal[key]] for signal in signals]
             yield self._gauge(name, text, ["signal", "unit"], samples)
+        yield from self._goals()
         shares = [
             [signal["name"], signal["unit"], *share]
             for signal in actuators
@@ -93,6 +94,26 @@ class _Collector:
         signals = measurements + actuators + disturbances
         good = [[signal["name"], signal["quality"] == Quality.GOOD] for signal in signals]
         yield self._gauge("signal_good", "1 if the reading can be trusted", ["signal"], good)
+
+    def _goals(self) -> Iterator[Metric]:
+        """None for a loop that has no limits and no targets."""
+        measurements, own = self.status["measurements"], ["signal", "unit"]
+        limits = [(signal, side) for signal in measurements for side in signal["limits"]]
+        if limits:
+            values = [
+                [s["name"], s["unit"], side, s["limits"][side]["value"]] for s, side in limits
+            ]
+            yield self._gauge("limit", "A measurement's limit in force", [*own, "side"], values)
+            flags = [[s["name"], side, s["limit_in_control"] == side] for s, side in limits]
+            text = "1 while it holds the law back"
+            yield self._gauge("limit_in_control", text, ["signal", "side"], flags)
+            aimed = (signal for signal in measurements if signal["setpoint"] is not None)
+            costs = [[s["name"], s["unit"], s["shortfall"] or 0] for s in aimed]
+            text = "How far below its set point the limits keep it"
+            yield self._gauge("setpoint_shortfall", text, own, costs)
+        if aimed_at := [signal for signal in self.status["actuators"] if signal["target"]]:
+            targets = [[s["name"], s["unit"], s["target"]["value"]] for s in aimed_at]
+            yield self._gauge("output_target", "Where it should rest", own, targets)
 
     def _gauge(
         self, name: str, text: str, labels: Sequence[str], samples: Iterable[Sequence[Any]]

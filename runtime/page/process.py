@@ -117,7 +117,8 @@ class PageProcess:
         if not (loopback or self._settings.tls):
             _log.warning("without --tls-certificate the token crosses the network readably")
         for signal in self._status_builder.loop.measurements:
-            if not (signal.setpoint_limits or signal.valid or signal.setpoint_tag):
+            guarded = signal.setpoint_limits or signal.valid or signal.setpoint_tag
+            if signal.has_setpoint and not guarded:
                 _log.warning("%s has no setpoint_limits to catch a slip", signal.name)
 
     async def _announce(self) -> None:

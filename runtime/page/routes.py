@@ -12,7 +12,6 @@ from aiohttp import web
 from aiohttp.typedefs import Handler
 
 from mimoloop.errors import InputError
-from mimoloop.roles import Suffix
 from mimoloop.runtime.page.access import AccessControl, Refusal
 from mimoloop.runtime.page.client import COMMANDS
 from mimoloop.runtime.page.metrics import CONTENT_TYPE, metrics_text
@@ -103,13 +102,8 @@ class Routes:
         except ValueError:
             remedy = f"Give seconds from 1 to {LONGEST_TREND_SECONDS}, and a Unix time as after."
             return _refused(Refusal(400, "the span is not usable", remedy))
-        status, start, step = self._link.status(), time.time() - seconds, seconds / TREND_POINTS
-        signals = status["measurements"] + status["actuators"] + status["disturbances"]
-        columns = [signal["name"] for signal in signals]
-        columns += [signal["name"] + Suffix.SETPOINT for signal in status["measurements"]]
-        columns += [signal["name"] + Suffix.SHADOW for signal in status["actuators"]] * status[
-            "shadow"
-        ]
+        columns = self._link.frame["columns"]
+        start, step = time.time() - seconds, seconds / TREND_POINTS
         rows: list[Row] = []
         if "after" not in request.query:
             async with self._disk:

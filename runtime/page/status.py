@@ -18,7 +18,7 @@ from mimoloop.control.controller import sources_fed
 from mimoloop.device import Quality, Reading, Sample
 from mimoloop.roles import Suffix
 from mimoloop.runtime.cycle import Cycle
-from mimoloop.runtime.page.commands import setpoint_range
+from mimoloop.runtime.page.commands import goal_range, setpoint_range
 from mimoloop.runtime.storage.history import Row
 from mimoloop.runtime.supervisor import Supervisor
 from mimoloop.runtime.supervisor.events import Event
@@ -70,7 +70,8 @@ class StatusBuilder:
         self._regulator = supervisor.engine.regulator
         self._fixed = {"name": loop.name, "run_id": secrets.token_hex(4), "shadow": shadow}
         self._fixed["restarted_at"] = restarted_at
-        self._shadows = [signal.name + Suffix.SHADOW for signal in loop.actuators] * shadow
+        shadows = [signal.name + Suffix.SHADOW for signal in loop.actuators] * shadow
+        self._further = [*shadows, *loop.goals]  # a trend's last columns
         self._period, timeouts = period, [2 * loop.timeout_seconds(name) for name in loop.devices]
         self._stale_after = period + max([_LEAST_PATIENCE_SECONDS, *timeouts])
         self._cycle = Cycle(0.0, Mode.WAITING, supervisor.setpoints, Sample({}), {}, [])
@@ -80,6 +81,9 @@ class StatusBuilder:
         self._fingerprint: tuple[object, str] = (None, "")  # of the gains that were last shown
         self._late, self._busy = _Durations(), _Durations()
         self._skipped, self._last_skip, self._bad = 0, -math.inf, 0
+        self._columns = [signal.name for signal in loop.all_signals]
+        self._columns += [s.name + Suffix.SETPOINT for s in loop.measurements if s.has_setpoint]
+        self._columns += self._further
         self._rows: list[Row] = []
         self._row_utc = -math.inf
 
@@ -95,8 +99,9 @@ class StatusBuilder:
         self._busy.add(cycle.busy_seconds, self._ended)
         if abs(utc - self._row_utc) >= _ROW_SECONDS:
             values = [self._value(signal.name) for signal in self.loop.all_signals]
-            shadows = map(self._value, self._shadows)
-            self._rows.append([round(utc, 3), *values, *cycle.setpoints.tolist(), *shadows])
+            setpoints = [each for each in cycle.setpoints.tolist() if not math.isnan(each)]
+            further = map(self._value, self._further)
+            self._rows.append([round(utc, 3), *values, *setpoints, *further])
             self._row_utc = utc
 
     def frame(self) -> dict[str, Any]:
@@ -108,6 +113,7 @@ class StatusBuilder:
             "stale_after": self._stale_after,
             "late": [self._late.counts, self._late.total],
             "busy": [self._busy.counts, self._busy.total],
+            "columns": self._columns,
             "rows": rows,
             "status": self._status(),
         }
@@ -175,12 +181,11 @@ class StatusBuilder:
 
     def _links(self) -> list[dict[str, Any]]:
         """A device of the user's own has no tags, and goes by the name "device"."""
-        points, readings = self.loop.points, self._cycle.sample.readings
+        points, readings = self.loop.points, self._regulator.signals.sample.readings
         causes: dict[str, str] = {}
         for name in readings or [signal.name for signal in self.loop.all_signals]:
-            if name in self._shadows:
-                continue
-            device, reading = points[name].device if name in points else "device", self._read(name)
+            device = points[name].device if name in points else "device"
+            reading = readings.get(name, _UNREAD)
             lost = reading.quality is Quality.NO_LINK and (reading.cause or "no answer")
             causes[device] = causes.get(device) or lost or ""
         return [{"device": name, "up": not cause, "cause": cause} for name, cause in causes.items()]
@@ -197,16 +202,29 @@ class StatusBuilder:
         }
 
     def _measurement(self, index: int, signal: Measurement) -> dict[str, Any]:
+        name, has_setpoint, coverage = signal.name, signal.has_setpoint, self._regulator.coverage
+        limits = {side: self._goal(f"{name}.{side}") for side in ("low", "high")}
+        running = self.supervisor.mode is Mode.AUTO or self._fixed["shadow"]
         return self._signal(signal) | {
-            "setpoint": float(self.supervisor.setpoints[index]),
-            "working_setpoint": float(self._cycle.setpoints[index]),
-            "controlled": signal.name not in self._regulator.coverage.given_up,
-            "setpoint_range": setpoint_range(signal),
+            "setpoint": float(self.supervisor.setpoints[index]) if has_setpoint else None,
+            "working_setpoint": float(self._cycle.setpoints[index]) if has_setpoint else None,
+            "controlled": name not in (coverage.given_up if has_setpoint else coverage.unprotected),
+            "setpoint_range": setpoint_range(signal) if has_setpoint else None,
             "setpoint_limits": signal.setpoint_limits,
             "setpoint_from_plc": signal.setpoint_tag is not None,
             "alarm_low": signal.alarms and signal.alarms.low,
             "alarm_high": signal.alarms and signal.alarms.high,
+            "limits": {side: limit for side, limit in limits.items() if limit},
+            "protected": name not in coverage.unprotected if signal.has_limits else None,
+            "limit_in_control": self.supervisor.limits_in_control.get(name) if running else None,
+            "shortfall": self._regulator.limiting.costs.get(name) if running else None,
         }
+
+    def _goal(self, name: str) -> dict[str, Any] | None:
+        if (goal := self.loop.goals.get(name)) is None:
+            return None
+        value = self.supervisor.goals[name]
+        return {"value": value, "range": goal_range(goal), "from_plc": goal.tag is not None}
 
     def _actuator(self, signal: Actuator, targets: dict[str, float]) -> dict[str, Any]:
         mode, alone = self.supervisor.mode, self.supervisor.manual_actuator == signal.name
@@ -215,6 +233,7 @@ class StatusBuilder:
         return self._signal(signal) | {
             "min": signal.min,
             "max": signal.max,
+            "target": self._goal(signal.name + Suffix.TARGET),
             "owner": self.supervisor.owners[signal.name],
             "state": self._regulator.actuators[signal.name].state,
             "following": signal.name not in self._stuck,

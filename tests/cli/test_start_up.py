@@ -13,11 +13,11 @@ SLOW = {"numpy", "scipy", "aiohttp", "pymodbus", "asyncua", "bs4", "mimoloop.con
 LISTING = "import atexit, sys; atexit.register(lambda: print(*sys.modules, file=sys.stderr))"
 
 
-def slow_imports(*words):
+def slow_imports(*words, code=0):
     program = f"{LISTING}; from mimoloop.cli import main; main()"
     command = [sys.executable, "-c", program, *map(str, words)]
     result = subprocess.run(command, capture_output=True, text=True, timeout=60)
-    assert result.returncode == 0, result.stderr
+    assert result.returncode == code, result.stderr
     modules = result.stderr.split()
     assert "typer" in modules
     return SLOW.intersection(modules)
@@ -44,6 +44,8 @@ def test_the_operators_commands_import_only_the_client(libmodbus_server, tmp_pat
                 ["reset"],
             ):
                 assert slow_imports(name, loop, *words) == set(), name
+            assert slow_imports("limit", loop, "y1", "low", -4, code=2) == set()  # it has none
+            assert slow_imports("target", loop, "u1", -4, code=2) == set()
             run.terminate()
             run.communicate()
     assert slow_imports("reset", loop) == {"mimoloop.config"}  # which validates the saved state

@@ -107,10 +107,18 @@ async function repeat(poll) {
 }
 
 byId("auto").onclick = () => {
-  const moves = status.measurements.map((signal) => {
+  const moves = status.measurements.filter((signal) => signal.setpoint !== null).map((signal) => {
     const now = signal.value === null ? signal.quality : shown(signal.value, signal);
     return withUnit(`${signal.name}: from ${now} to ${exact(signal.setpoint)}`, signal);
   });
+  for (const signal of status.measurements) {
+    for (const [side, { value }] of Object.entries(signal.limits)) {
+      moves.push(withUnit(`${signal.name}: kept ${side === "low" ? "above" : "below"} ${exact(value)}`, signal));
+    }
+  }
+  for (const signal of status.actuators.filter((each) => each.target)) {
+    moves.push(withUnit(`${signal.name}: towards its target of ${exact(signal.target.value)}`, signal));
+  }
   const basis = () => status.measurements.map((signal) => signal.setpoint_from_plc || signal.setpoint).join();
   const detail = ["The control law moves the actuators towards the set points.", ...moves].join("\n");
   confirmCommand("Switch to auto?", detail, "auto", { basis });

@@ -1,6 +1,6 @@
 // What concerns the whole loop: its mode, its notices, its link and timing, and its events.
 
-import { clock, element, exact, fill, withUnit } from "./text.js";
+import { clock, element, exact, fill, givenWay, withUnit } from "./text.js";
 
 const RESTART_SHOWN_SECONDS = 600;
 const byId = (id) => document.getElementById(id);
@@ -16,6 +16,7 @@ export function showPanels(status) {
   byId("manual").disabled = !(status.mode === "auto" || moving || waits);
   byId("reset").disabled = status.mode !== "tripped";
   fill(byId("notices"), notices(status));
+  showLimiting(status);
   showSchedule(status.schedule);
   fill(byId("health"), health(status));
   fill(byId("events"), status.events.map(event).reverse());
@@ -43,6 +44,20 @@ function notices({ mode, trip_reason, fault, shadow, permitted, auto_pending, ac
     }
   }
   return found;
+}
+
+// This is no fault, so it has no colour. Its line is always there, or the page would jump with it.
+function showLimiting({ measurements, shadow }) {
+  const limits = measurements.filter((signal) => signal.limit_in_control);
+  const names = limits.map((signal) => `the ${signal.limit_in_control} limit of ${signal.name}`).join(" and ");
+  const costs = measurements.filter((signal) => signal.shortfall).map((signal) => `${signal.name} ${givenWay(signal)} its set point`);
+  const [who, keeps] = shadow ? ["Would be in control", "would keep"] : ["In control", "keeps"];
+  const cost = costs.length ? `That ${keeps} ${costs.join(", and ")}.` : "No set point gives way.";
+  Object.assign(byId("limiting"), {
+    hidden: !measurements.some((signal) => Object.keys(signal.limits).length),
+    className: limits.length ? "active" : "",
+    textContent: limits.length ? `${who}: ${names}. ${cost}` : "No limit is in control.",
+  });
 }
 
 // A ruler with a mark at each point, and a pointer at the value that the gains are for.

@@ -26,6 +26,12 @@ export const exact = (value) => String(Number(value.toPrecision(7)));
 
 export const withUnit = (text, signal) => `${text} ${signal.unit}`.trim();
 
+// What the limits in control cost a set point.
+export function givenWay(signal) {
+  const amount = withUnit(shown(Math.abs(signal.shortfall), signal), signal);
+  return `${amount} ${signal.shortfall > 0 ? "below" : "above"}`;
+}
+
 // A decimal point or comma. NaN for anything else, and for 1,234, which could mean either.
 export function typedNumber(text) {
   const plain = text.trim().replace("−", "-");

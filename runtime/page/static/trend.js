@@ -8,7 +8,9 @@ const LEAST_SPAN = 0.02; // of a typical change, so that a steady signal looks s
 
 export class Trend {
   // `limits` are pairs of a label and a value. A `dashed` series is the set point, or the shadow.
-  constructor(parent, signal, limits, dashed) {
+  // So many further series are of `goals`: limits and targets, which can move.
+  constructor(parent, signal, limits, dashed, goalCount) {
+    this.goals = []; // pairs too, as they are now
     this.limits = limits.filter(([, value]) => value != null && Math.abs(value) < 1e30);
     this.view = { start: 0, end: 1, toLimits: true };
     this.leastSpan = LEAST_SPAN * typicalChange(signal);
@@ -17,6 +19,7 @@ export class Trend {
     const stepped = uPlot.paths.stepped({ align: 1 });
     const series = ["setpoint" in signal ? line : { ...line, paths: stepped }];
     if (dashed) series.push({ ...line, stroke: FAINT, width: 1.3, dash: [7, 4], paths: stepped });
+    series.push(...Array.from({ length: goalCount }, () => ({ ...line, width: 1, dash: [2, 3], paths: stepped, auto: false })));
     const times = (_, ticks, __, ___, step) => ticks.map((tick) => clock(tick, step < 60));
     const numbers = (_, ticks) => ticks.map((tick) => String(Number(tick.toPrecision(10))));
     const width = (_, labels) => Math.max(62, 22 + 8 * Math.max(0, ...(labels ?? []).map((label) => label.length)));
@@ -56,7 +59,7 @@ export class Trend {
   }
 
   range(lowest, highest) {
-    const limits = this.view.toLimits ? this.limits.map(([, value]) => value) : [];
+    const limits = this.view.toLimits ? [...this.limits, ...this.goals].map(([, value]) => value) : [];
     const values = [lowest, highest, ...limits].filter((value) => value != null);
     const [low, high] = values.length ? [Math.min(...values), Math.max(...values)] : [0, 0];
     const half = 0.56 * Math.max(high - low, this.leastSpan, 1e-6 * Math.abs(high));
@@ -70,17 +73,20 @@ export class Trend {
     ctx.font = `${11 * ratio}px system-ui, sans-serif`;
     ctx.setLineDash([2 * ratio, 3 * ratio]);
     let x = bbox.left + 4 * ratio; // the labels stand side by side, since their lines may be close
-    for (const [label, value] of this.limits) {
+    let right = bbox.left + bbox.width; // a goal's is at the end of its line, where it has that value
+    for (const limit of [...this.limits, ...this.goals]) {
+      const [label, value] = limit, isGoal = this.goals.includes(limit);
       const y = Math.round(plot.valToPos(value, "y", true)) + 0.5;
       if (y < bbox.top || y > bbox.top + bbox.height) continue;
       ctx.beginPath();
       ctx.moveTo(bbox.left, y);
       ctx.lineTo(bbox.left + bbox.width, y);
-      ctx.stroke();
+      if (!isGoal) ctx.stroke();
       const below = y < bbox.top + bbox.height / 2, text = `${label} ${value}`;
       ctx.textBaseline = below ? "top" : "bottom";
-      ctx.fillText(text, x, y + (below ? 2 : -2) * ratio);
-      x += ctx.measureText(text).width + 10 * ratio;
+      const width = ctx.measureText(text).width + 10 * ratio;
+      ctx.fillText(text, isGoal ? (right -= width) : x, y + (below ? 2 : -2) * ratio);
+      if (!isGoal) x += width;
     }
     ctx.restore();
   }
