@@ -34,7 +34,7 @@ from mimoloop.drivers import connect
 from mimoloop.errors import DesignError, DeviceError, InputError
 from mimoloop.runtime import StepTest, save_step_test, step_test
 from mimoloop.runtime.preflight import warn_without_handover
-from mimoloop.runtime.steptest.plan import StepPlan, plan_step_test
+from mimoloop.runtime.steptest.plan import StepPlan, narrowed, plan_step_test
 from mimoloop.runtime.storage.lock import is_in_use
 
 
@@ -126,7 +126,8 @@ def _with_options(
     given: dict[str, object] = {"pattern": pattern, "hold": hold}
     with suppress(ValueError):
         given["hold"] = float(hold or "")
-    sized, signals = ("setpoint_size", loop.measurements) if closed else ("size", loop.actuators)
+    stepped = [signal for signal in loop.measurements if signal.has_setpoint]
+    sized, signals = ("setpoint_size", stepped) if closed else ("size", loop.actuators)
     given[sized] = size and {signal.name: size for signal in signals}
     keys = dict(loop.step_test) | {key: value for key, value in given.items() if value is not None}
     try:
@@ -152,8 +153,10 @@ def _show_plan(plan: StepPlan, simulate: bool, json: bool) -> None:
         f"{minutes // 60:.0f} h {minutes % 60:.0f} min" if minutes > 99 else f"{minutes:.2g} min"
     )
     console.print(f"It takes {plan.duration:g} {unit} ({clock}), and ends at the starting {end}.\n")
+    goals = {name: goal.value for name, goal in loop.goals.items()}
     limits = {s.name: s.limits for s in loop.actuators} | {
-        s.name: s.setpoint_limits or s.valid or (-math.inf, math.inf) for s in loop.measurements
+        s.name: narrowed(s.setpoint_limits or s.valid or (-math.inf, math.inf), s.name, goals)
+        for s in loop.measurements
     }
     together = ["Then together"] * bool(settings.together and not plan.closed_loop)
     rows = [
@@ -166,6 +169,8 @@ def _show_plan(plan: StepPlan, simulate: bool, json: bool) -> None:
     show(TextTable([what.capitalize(), "Step", *together, "Kept within"], rows), console)
     rows = [[label(signal), _span(*plan.ranges[signal.name])] for signal in loop.measurements]
     show(TextTable(["Measurement", "Allowed, or the test aborts"], rows), console)
+    if plan.closed_loop and (kept := [s.name for s in loop.measurements if s.has_limits]):
+        console.print(f"Auto keeps the limits of {', '.join(kept)}. If it cannot, the test aborts.")
 
 
 def _span(lowest: float, highest: float) -> str:

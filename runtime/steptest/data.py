@@ -19,7 +19,7 @@ class StepTest:
     """A row per cycle and a column per signal, with NaN for a bad reading.
 
     `started` is a Unix time. `ended_early` says why, and is empty if the test is complete. Only a
-    test in closed loop has `setpoints`.
+    test in closed loop has `setpoints`, which are NaN for a measurement that has none.
     """
 
     loop: Loop

@@ -18,7 +18,12 @@ from mimoloop.roles import Suffix
 from mimoloop.runtime.page.client import read_status, send_command
 from mimoloop.runtime.steptest.data import StepTest
 from mimoloop.runtime.steptest.plan import StepPlan, plan_step_test
-from mimoloop.runtime.steptest.setpoint_steps import SetpointSteps, not_obeying, obstacle
+from mimoloop.runtime.steptest.setpoint_steps import (
+    SetpointSteps,
+    beyond_the_law,
+    not_obeying,
+    obstacle,
+)
 from mimoloop.runtime.storage import RECORDING
 from mimoloop.runtime.storage.reading import Cycles, read_cycles
 from mimoloop.runtime.storage.segments import segments_in
@@ -90,6 +95,10 @@ def _require_ready(
     if status["mode"] != Mode.AUTO or (out := _left_out(status)):
         what = f"without {out}" if status["mode"] == Mode.AUTO else f"in mode {status['mode']}"
         raise InputError(source, "", f"the loop is running {what}", "Put all of it in auto first.")
+    for each in status["measurements"]:
+        if side := each.get("limit_in_control"):
+            problem = f"the {side} limit of {each['name']} is in control, and would undo the steps"
+            raise InputError(source, "", problem, "Move the set points away from it first.")
     if _cannot_record(status):
         problem = "the loop cannot record, so the test would give no data"
         raise InputError(source, "", problem, "`mimoloop status` says why.")
@@ -103,7 +112,8 @@ class _Operator:
 
     def __init__(self, plan: StepPlan, folder: Path, first: dict[str, Any]) -> None:
         self._plan, self._folder, self._first, self._status = plan, folder, first, first
-        self._steps = SetpointSteps(plan, [each["setpoint"] for each in first["measurements"]])
+        setpoints = [each["setpoint"] for each in first["measurements"]]
+        self._steps = SetpointSteps(plan, setpoints, _limits(first))
         self._given: set[str] = set()
 
     async def play(self, interrupt: asyncio.Event) -> tuple[str, bool]:
@@ -115,7 +125,7 @@ class _Operator:
                     return cause, False
                 if (sample := _cycles(self._status) - _cycles(self._first)) >= end:
                     break
-                for step in self._steps.due(sample):
+                for step in self._steps.due(sample, _limits(self._status)):
                     done = await asyncio.to_thread(send_command, self._folder, "setpoint", *step)
                     self._given.add(done)
                     _log.info("%.0f %% done: %s", 100 * sample / end, done)
@@ -150,9 +160,10 @@ class _Operator:
         for name in (each["name"] for each in signals if each["quality"] == "out of range"):
             return f"{name} is outside its valid range"
         values = {each["name"]: each["value"] for each in signals if each["value"] is not None}
-        unruly = not_obeying((each["signal"], each["kind"]) for each in status["alarms"])
+        alarms = [(each["signal"], each["kind"]) for each in status["alarms"]]
         swapped = status["gains"]["fingerprint"] != self._first["gains"]["fingerprint"]
-        cause = self._plan.out_of_range(values) or obstacle(_left_out(status), unruly)
+        cause = self._plan.out_of_range(values, _limits(status))
+        cause = cause or obstacle(_left_out(status), not_obeying(alarms)) or beyond_the_law(alarms)
         return cause or "the loop has got other gains" * swapped
 
     def _moved_by_others(self) -> dict[str, bool]:
@@ -168,6 +179,15 @@ class _Operator:
             if any(foreign) or now["setpoint"] != first["setpoint"]:
                 moved[now["name"]] = any(foreign[-1:])
         return moved
+
+
+def _limits(status: dict[str, Any]) -> dict[str, float]:
+    """Those in force, by their names as goals."""
+    return {
+        f"{each['name']}.{side}": limit["value"]
+        for each in status["measurements"]
+        for side, limit in each.get("limits", {}).items()
+    }
 
 
 def _cannot_record(status: dict[str, Any]) -> bool:

@@ -12,10 +12,12 @@ import numpy as np
 
 from mimoloop.arrays import Array, significant
 from mimoloop.config.loop import MAX_SAMPLES, Loop, sample_at
+from mimoloop.config.loop_part import controlled_part
 from mimoloop.config.tables.actuators import Actuator
 from mimoloop.config.tables.measurements import Measurement
 from mimoloop.errors import InputError
 from mimoloop.model.plant import Plant, just_above_zero
+from mimoloop.roles import Suffix
 
 _SHARE_OF_RANGE, _SHARE_OF_SCALE = 0.05, 0.5
 _HOLD_SAMPLES = 200  # without a model
@@ -33,9 +35,10 @@ class Stage(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class StepPlan:
-    """`sizes` are by actuator, or in a closed loop by measurement, as `ranges` always are.
+    """`sizes` are by actuator, or in a closed loop by each measurement that has a set point.
 
-    Times are in the loop's unit.
+    `ranges` are by measurement. In open loop they lie within its limits; in a closed loop it is
+    the law that keeps those. Times are in the loop's unit.
     """
 
     loop: Loop
@@ -54,27 +57,39 @@ class StepPlan:
         """For a sample before the end."""
         return self.stages[bisect.bisect_right(self.stages, sample, key=lambda stage: stage.end)]
 
-    def out_of_range(self, readings: Mapping[str, float]) -> str:
-        """Why these measurements abort the test; empty if they do not."""
+    def out_of_range(self, readings: Mapping[str, float], goals: Mapping[str, float]) -> str:
+        """Why these measurements abort the test, with these limits in force; empty if not."""
         for name, value in readings.items():
-            lowest, highest = self.ranges[name]
+            lowest, highest = narrowed(self.ranges[name], name, {} if self.closed_loop else goals)
             if not lowest <= value <= highest:
                 return f"{name} reads {value:g}, outside its range of {lowest:g} to {highest:g}"
         return ""
 
     def warn_of_unguarded(self) -> None:
         """Log each measurement that no range would abort the test on."""
-        for name, ends in self.ranges.items():
-            if not any(map(math.isfinite, ends)):
-                _log.warning("nothing guards %s: give it a range in [steptest] within", name)
+        for signal in self.loop.measurements:
+            if not (signal.has_limits or any(map(math.isfinite, self.ranges[signal.name]))):
+                _log.warning("nothing guards %s: give it a range in [steptest] within", signal.name)
+
+
+def narrowed(
+    ends: tuple[float, float], name: str, goals: Mapping[str, float]
+) -> tuple[float, float]:
+    """The part of this range that lies within that measurement's limits."""
+    low, high = goals.get(name + Suffix.LOW, -math.inf), goals.get(name + Suffix.HIGH, math.inf)
+    return max(ends[0], low), min(ends[1], high)
 
 
 def plan_step_test(loop: Loop, closed_loop: bool = False) -> StepPlan:
     """From [steptest]. It begins and ends with a rest, and goes equally far to both sides."""
     settings, ranges = loop.step_test, {s.name: _allowed(loop, s) for s in loop.measurements}
-    sizes = {s.name: settings.size.get(s.name) or _size(loop, s, ranges) for s in loop.actuators}
+    goals = {name: goal.value for name, goal in loop.goals.items()}
+    kept = {name: narrowed(ends, name, goals) for name, ends in ranges.items()}
+    sizes = {s.name: settings.size.get(s.name) or _size(loop, s, kept) for s in loop.actuators}
     if closed_loop:
-        sizes = _setpoint_sizes(loop, ranges, list(sizes.values()))
+        sizes = _setpoint_sizes(loop, kept, list(sizes.values()))
+    else:
+        ranges = kept
     hold = max(sample_at(loop, settings.hold) if settings.hold else _usual_hold(loop), 2)
     rest, together = np.zeros(len(sizes)), [settings.together.get(name, 0.0) for name in sizes]
     steps = [np.array(together)] * any(together)
@@ -111,7 +126,7 @@ def _size(loop: Loop, signal: Actuator, ranges: Mapping[str, tuple[float, float]
         for each, gain in zip(
             loop.measurements, gains[:, loop.actuators.index(signal)], strict=True
         ):
-            room = min(each.nominal - ranges[each.name][0], ranges[each.name][1] - each.nominal) / 2
+            room = _room(each, ranges)
             most = each.scale if "scale" in each.model_fields_set else math.inf
             size = min(size, (min(most, room) if room > 0 else most) / (abs(gain) + 1e-300))
     return significant(size, 2)
@@ -121,11 +136,18 @@ def _setpoint_sizes(
     loop: Loop, ranges: Mapping[str, tuple[float, float]], moves: Sequence[float]
 ) -> dict[str, float]:
     """Half its scale, or less if that nears a limit or would take more than an actuator's step."""
-    if len(loop.actuators) > len(loop.measurements):
+    stepped = controlled_part(loop)
+    if len(loop.actuators) > len(stepped.measurements):
         problem = "outnumber the set points, whose steps then cannot show what each does"
         raise InputError(loop.source, "actuators", problem, "Test without --closed-loop.")
-    sizes, needs = {}, _moves_per_setpoint(loop) / np.array(moves)[:, None]
-    for signal, need in zip(loop.measurements, needs.max(axis=0), strict=True):
+    for name in loop.step_test.setpoint_size.keys() - {s.name for s in stepped.measurements}:
+        place = f"steptest.setpoint_size.{name}"
+        raise InputError(loop.source, place, "has no set point to go with", "Remove it.")
+    per_setpoint = _moves_per_setpoint(stepped)
+    needs = np.abs(per_setpoint) / np.array(moves)[:, None]
+    needs = np.vstack([needs, *_room_per_setpoint(loop, ranges, per_setpoint)])
+    sizes = {}
+    for signal, need in zip(stepped.measurements, needs.max(axis=0), strict=True):
         if size := loop.step_test.setpoint_size.get(signal.name):
             sizes[signal.name] = size
             continue
@@ -149,7 +171,23 @@ def _moves_per_setpoint(loop: Loop) -> Array:
         gains = scaled.response(just_above_zero(loop.sample_time, scaled))[0].real
     else:
         gains = scaled.steady_gain
-    return np.asarray(np.abs(np.linalg.pinv(gains)) * loop.gain_scales)
+    return np.asarray(np.linalg.pinv(gains) * loop.gain_scales)
+
+
+def _room_per_setpoint(
+    loop: Loop, ranges: Mapping[str, tuple[float, float]], moves: Array
+) -> Iterator[Array]:
+    """For each measurement without a set point: the share of its room that those moves take."""
+    if loop.plant is not None and (gains := loop.plant.steady_gain) is not None:
+        for signal, row in zip(loop.measurements, gains, strict=True):
+            if not signal.has_setpoint and (room := _room(signal, ranges)) > 0:
+                yield np.abs(row @ moves) / room
+
+
+def _room(signal: Measurement, ranges: Mapping[str, tuple[float, float]]) -> float:
+    """Half the way from its operating point to the nearer end of its range."""
+    lowest, highest = ranges[signal.name]
+    return min(signal.nominal - lowest, highest - signal.nominal) / 2
 
 
 def _usual_hold(loop: Loop) -> int:

@@ -14,7 +14,12 @@ from mimoloop.errors import InputError
 from mimoloop.runtime.cycle import Cycle
 from mimoloop.runtime.steptest.data import StepTest
 from mimoloop.runtime.steptest.plan import StepPlan
-from mimoloop.runtime.steptest.setpoint_steps import SetpointSteps, not_obeying, obstacle
+from mimoloop.runtime.steptest.setpoint_steps import (
+    SetpointSteps,
+    beyond_the_law,
+    not_obeying,
+    obstacle,
+)
 from mimoloop.runtime.supervisor import Supervisor
 from mimoloop.runtime.supervisor.modes import Mode
 
@@ -43,7 +48,7 @@ class StepSequencer:
         self._ending, self._cause, self._device_failed = False, "", False
         self._steps: SetpointSteps | None = None
         if plan.closed_loop:
-            self._steps = SetpointSteps(plan, supervisor.setpoints.tolist())
+            self._steps = SetpointSteps(plan, supervisor.setpoints.tolist(), supervisor.goals)
             if not supervisor.auto_pending or supervisor.manual_actuator:
                 problem = "an operator had chosen manual when the last run was cut off"
                 raise InputError(plan.loop.source, "", problem, "`mimoloop reset` forgets that.")
@@ -134,13 +139,14 @@ class StepSequencer:
 
     def _step_setpoints(self, steps: SetpointSteps, cycle: Cycle, sample: int) -> None:
         supervisor = self._supervisor
-        unruly = not_obeying((alarm.signal, alarm.kind) for alarm in supervisor.alarms)
-        self._leave_alone(unruly)
+        alarms = [(alarm.signal, alarm.kind) for alarm in supervisor.alarms]
+        self._leave_alone(unruly := not_obeying(alarms))
         cause = self._out_of_range(cycle) or obstacle(supervisor.lost, unruly)
+        cause = cause or beyond_the_law(alarms)
         if cause or sample >= self._plan.stages[-1].end:
             self._end(cause)
         if not self._ending:
-            for step in steps.due(sample):
+            for step in steps.due(sample, supervisor.goals):
                 supervisor.set_setpoint(*step)
         elif self._can_return_at_once() or not cycle.written:
             self.done = True
@@ -185,7 +191,7 @@ class StepSequencer:
     def _out_of_range(self, cycle: Cycle) -> str:
         readings = {name: cycle.sample.readings[name] for name in self._plan.ranges}
         return self._plan.out_of_range(
-            {n: r.value for n, r in readings.items() if r.quality in _READ}
+            {n: r.value for n, r in readings.items() if r.quality in _READ}, self._supervisor.goals
         )
 
     def _end(self, cause: str) -> None:

@@ -113,7 +113,7 @@ def _has_settled(before: Fit, fit: Fit) -> bool:
 def _require_moves(record: Record, setpoints: Collection[str], by_hand: Collection[str]) -> None:
     if len(setpoints) + len(by_hand) >= len(record.inputs):
         return
-    still = " and ".join(name for name in record.outputs if name not in setpoints)
+    still = " and ".join(name for name in record.setpoints if name not in setpoints)
     problem = (
         f"the set point of {still} never moves in auto" if still else "there are too few set points"
     )

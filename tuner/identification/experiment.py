@@ -141,6 +141,10 @@ def check_record(record: Record) -> None:
             if name not in own or np.shape(values) != time.shape:
                 remedy = f"Give a value for each time, under one of the names {', '.join(own)}."
                 raise InputError(record.source, key, f"{name!r} does not fit", remedy)
+    for name in (name for name, each in record.goals.items() if np.shape(each) != time.shape):
+        raise InputError(
+            record.source, "goals", f"{name!r} does not fit", "Give one for each time."
+        )
     if len(record.modes) not in (0, len(time)):
         raise InputError(record.source, "modes", "do not fit the times", "Give one for each time.")
     for name, values in signals:

@@ -11,6 +11,7 @@ import numpy as np
 from mimoloop.arrays import Array
 from mimoloop.config.loop import Loop
 from mimoloop.errors import InputError
+from mimoloop.roles import Suffix
 from mimoloop.runtime.supervisor.modes import Mode
 from mimoloop.tabular.data_table import heading_key, split_unit
 from mimoloop.tabular.signals import Column, SignalFile
@@ -18,6 +19,8 @@ from mimoloop.tabular.time_stamps import DateOrder
 from mimoloop.tabular.timing import Timing
 from mimoloop.time_units import SECONDS, TimeUnit
 from mimoloop.tuner.identification.mode_column import read_modes
+
+_GOALS = (Suffix.LOW, Suffix.HIGH, Suffix.LIMITING, Suffix.TARGET)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -29,6 +32,8 @@ class Record:
 
     A record of a closed loop has `setpoints`, by the names of their outputs. It may also have
     `readbacks` by the names of their inputs, and the loop's mode at each time, such as "auto".
+    `goals` are the limits and the targets in force, and which limits are in control, by the names
+    of a recording's columns.
     """
 
     time: Array
@@ -43,6 +48,7 @@ class Record:
     setpoints: Mapping[str, Array] = field(default_factory=dict)
     readbacks: Mapping[str, Array] = field(default_factory=dict)
     modes: Sequence[str] = ()
+    goals: Mapping[str, Array] = field(default_factory=dict)
 
     @property
     def causes(self) -> dict[str, Array]:
@@ -80,9 +86,9 @@ def read_record(
     model is for, and the record takes that loop's time unit and computing delay.
     By default the `disturbances` are those of the loop that the file shows moving.
 
-    `setpoints` go with the outputs in order, and `readbacks` with the inputs. Those and the `mode`
-    are found by themselves in mimoloop's own recordings. `auto` has the values of the mode that
-    mean auto, which a column of a maker's own codes needs.
+    `setpoints` go with the outputs in order, and `readbacks` with the inputs; "none" stands for one
+    that there is not. Those and the `mode` are found by themselves in mimoloop's own recordings.
+    `auto` has the values of the mode that mean auto, which a column of a maker's own codes needs.
     """
     inputs, outputs = _listed(inputs), _listed(outputs)
     file = SignalFile(Path(path), [*outputs, *inputs], sheet)
@@ -100,6 +106,9 @@ def read_record(
         raise InputError("--auto", "", "names values of the mode", "Name its column with --mode.")
     own = [name for names in asked.values() for name in names]
     headings = own + [name for names in partners.values() for name in names.values()]
+    goals = {name + end: (name, end) for name in own for end in _GOALS if file.is_own}
+    goals = {key: goal for key, goal in goals.items() if key not in headings and file.has(key)}
+    headings += goals
     timing = Timing(time_column, time_unit, date_order, period)
     read = file.read([*headings, *filter(None, [mode])], timing)
     columns = dict(zip([*headings, mode], read.columns, strict=False))
@@ -131,6 +140,7 @@ def read_record(
         setpoints=group("setpoints"),
         readbacks=group("readbacks"),
         modes=modes,
+        goals={names[signal] + end: values[heading] for heading, (signal, end) in goals.items()},
         time_unit=read.unit,
         units={names[heading]: units[heading] for heading in own},
         computing_delay=float(np.median(np.diff(time))) / 2 if file.is_own else 0.0,
@@ -152,11 +162,16 @@ def _partners(
 ) -> dict[str, str]:
     """The heading of each signal's set point, or of its read-back."""
     if given is None:
-        return {s: f"{s}.{kind}" for s in signals if file.is_own and file.has(f"{s}.{kind}")}
+        found = {s: f"{s}.{kind}" for s in signals if file.is_own and file.has(f"{s}.{kind}")}
+        if kind == "setpoint":  # its column is blank for a measurement that has none
+            return {s: own for s, own in found.items() if np.isfinite(file.values(own)).any()}
+        return found
     if len(given := _listed(given)) not in (0, len(signals)):
         problem = f"{len(given)} are named, for {', '.join(signals)}"
-        raise InputError(file.source, f"{kind}s", problem, "Name one for each, in the same order.")
-    return dict(zip(signals, given, strict=False))
+        remedy = "Name one for each, in the same order. Write none for a signal that has none."
+        raise InputError(file.source, f"{kind}s", problem, remedy)
+    each = zip(signals, given, strict=False)
+    return {signal: heading for signal, heading in each if heading != "none" or file.has(heading)}
 
 
 def _moving(file: SignalFile, loop: Loop | None) -> list[str]:
