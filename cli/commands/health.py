@@ -126,6 +126,10 @@ def _show(result: "Health") -> None:
     for finding in result.findings:
         say(f"\n{finding.kind}: {finding.summary}.", "yellow")
         say(f"  Next: {finding.next_step}")
+    if result.limits:
+        say("\nAt the limits, which is no fault:")
+    for limit in result.limits:
+        say(f"  {limit.summary}.")
     if result.undecided:
         say("\nCannot tell:")
     for each in result.undecided:
@@ -140,6 +144,7 @@ def _document(result: "Health") -> dict[str, object]:
         "time_unit": result.record.time_unit,
         "duration": float(result.record.time[-1] - result.record.time[0]),
         "findings": [{key: getattr(each, key) for key in keys} for each in result.findings],
+        "limits": list(map(vars, result.limits)),
         "cannot_tell": list(map(vars, result.undecided)),
         "warnings": result.record.warnings,
     }

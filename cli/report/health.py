@@ -18,12 +18,14 @@ from mimoloop.cli.report.drawing import (
 )
 from mimoloop.cli.report.page import render
 from mimoloop.config.loop import Loop
+from mimoloop.roles import Suffix
 from mimoloop.tuner.health import Health
 from mimoloop.tuner.health.findings import Curves
 from mimoloop.tuner.health.stretches import in_auto, spells
 from mimoloop.tuner.identification import Record
 
 _MOST_SPELLS = 500
+_GOALS = (Suffix.LOW, Suffix.HIGH, Suffix.TARGET)
 
 
 def render_health(health: Health, loop: Loop | None = None) -> str:
@@ -82,6 +84,10 @@ def _signals(health: Health) -> str:
         for spell in out:
             ends = record.time[[spell.start, min(spell.stop, len(record.time) - 1)]]
             axes.axvspan(*ends, color=OTHER, alpha=0.35, linewidth=0)
+        for goal in (record.goals[name + end] for end in _GOALS if name + end in record.goals):
+            if (given := np.isfinite(goal)).any():
+                line = thinned(record.time[given], goal[given])
+                axes.plot(*line, color=LIMIT, linestyle="--", linewidth=1)
         if name in limits:
             axes.axhline(limits[name], color=LIMIT, linestyle="--", linewidth=1)
         axes.set_ylabel(wrapped(with_unit(name, record.units.get(name, "")), 20))
@@ -90,4 +96,5 @@ def _signals(health: Health) -> str:
     axes.set_xlabel(f"{record.time_unit} from the start")
     solid = {"signal": NOMINAL} | ({"set point or read-back": WORST} if partners else {})
     solid |= {"not in auto": OTHER} if out else {}
-    return as_data_url(figure, solid, {"limit": LIMIT} if limits else {})
+    dashed = {"limit or target": LIMIT} if record.goals else {"limit": LIMIT} if limits else {}
+    return as_data_url(figure, solid, dashed)

@@ -18,6 +18,7 @@ from mimoloop.errors import InputError
 from mimoloop.files import as_text
 from mimoloop.magnitudes import LARGEST
 from mimoloop.roles import Suffix
+from mimoloop.runtime.storage.recording import goal_columns
 from mimoloop.runtime.storage.spans import Span
 from mimoloop.time_units import SECONDS
 
@@ -67,7 +68,7 @@ class RecordedEvent(NamedTuple):
 def read_cycles(
     span: Span, loop: Loop, progress: Callable[[str], None] | None = None
 ) -> Iterator[Cycles]:
-    """The loop's signals, with their set points, read-backs and qualities, some rows at a time."""
+    """The loop's signals, with their set points, goals, read-backs and qualities, in pieces."""
     source, headings = str(span.state_dir), span.columns()
     for name in (signal.name for signal in loop.signals if as_text(signal.name) not in headings):
         remedy = f"Name the folder in which {loop.source} runs, or a later span."
@@ -76,6 +77,7 @@ def read_cycles(
     read += [signal.name + Suffix.READBACK for signal in loop.actuators if signal.readback]
     numbers = ["time", "run", "cycle.wrote", *read]
     numbers += [signal.name + Suffix.SETPOINT for signal in loop.measurements]
+    numbers += goal_columns(loop)
     words = ["mode", *(name + Suffix.QUALITY for name in read)]
     clock, latest, count = _OneTime(loop), -math.inf, 0
     for header, cells in span.rows(progress):

@@ -31,6 +31,11 @@ def number_cell(number: float) -> str:
     return f"{number:.10g}" if math.isfinite(number) else ""
 
 
+def goal_columns(loop: Loop) -> list[str]:
+    """The limits and the targets in force, and then which limits are in control."""
+    return [*loop.goals, *(s.name + Suffix.LIMITING for s in loop.measurements if s.has_limits)]
+
+
 class _Backlog(Generic[_T]):
     """What waits for the disk. When it is full, new entries are counted and dropped."""
 
@@ -57,8 +62,7 @@ class Recording:
         columns += [name + Suffix.QUALITY for name in self._read]
         columns += ["cycle.wrote", "cycle.late_ms", "cycle.busy_ms"]
         self._further = [signal.name + Suffix.SHADOW for signal in loop.actuators] * shadow
-        self._further += loop.goals
-        self._further += [s.name + Suffix.LIMITING for s in loop.measurements if s.has_limits]
+        self._further += goal_columns(loop)
         columns += self._further
         headers: dict[Part, Sequence[str]] = {
             "cycles": list(map(as_text, columns)),

@@ -7,6 +7,7 @@ findings.py     what they give
 stretches.py    evenly sampled parts of a record, without gaps
 service.py      time out of auto, trips, bad cycles and lost signals, with tally.py
 frozen.py       a measurement that is stuck at one reading
+limits.py       the time at a measurement's limit, and beyond it
 saturation.py   an actuator that lives at a limit
 oscillation.py  a lasting swing
 stiction.py     a sticky valve, with pairs.py, stick_slip.py and storage_marks.py
@@ -14,6 +15,6 @@ mismatch.py     a plant that no longer matches [plant], with deviations.py
 """
 
 from mimoloop.tuner.health.assessment import assess, assess_recording
-from mimoloop.tuner.health.findings import Finding, Health, Undecided
+from mimoloop.tuner.health.findings import Finding, Health, TimeAtLimit, Undecided
 
-__all__ = ["Finding", "Health", "Undecided", "assess", "assess_recording"]
+__all__ = ["Finding", "Health", "TimeAtLimit", "Undecided", "assess", "assess_recording"]

@@ -13,9 +13,11 @@ from mimoloop.arrays import Array
 from mimoloop.config.loop import Loop
 from mimoloop.roles import Suffix
 from mimoloop.runtime.storage.reading import Cycles, read_cycles, read_events
+from mimoloop.runtime.storage.recording import goal_columns
 from mimoloop.runtime.storage.spans import Span
 from mimoloop.tuner.health.checks import Checks
 from mimoloop.tuner.health.findings import Health
+from mimoloop.tuner.health.limits import with_goals
 from mimoloop.tuner.health.parts import Overview, parts
 from mimoloop.tuner.identification import Record
 from mimoloop.tuner.identification.experiment import check_record
@@ -49,9 +51,11 @@ def assess(
         outputs=cleaned(dict(record.outputs), outputs, spikes=True),
         setpoints=cleaned(dict(record.setpoints), list(record.setpoints), spikes=False),
         readbacks=cleaned(dict(record.readbacks), list(record.readbacks), spikes=True),
+        goals={name: np.asarray(values, float) for name, values in record.goals.items()},
     )
+    record = record if loop is None else with_goals(record, loop)
     with threadpool_limits(1):
-        (checks := Checks(inputs, outputs, loop)).add(record)
+        (checks := Checks(inputs, outputs, _free(record, loop), loop)).add(record)
         return checks.health(replace(record, warnings=tuple(warnings)), progress)
 
 
@@ -70,7 +74,8 @@ def assess_recording(
     folder, overview = Path(state_dir), Overview()
     events = read_events(Span(folder, "events", start, end))
     inputs, outputs = ([s.name for s in each] for each in (loop.actuators, loop.measurements))
-    checks = Checks(inputs, outputs, loop, events)
+    free = [signal.name for signal in loop.measurements if not signal.has_setpoint]
+    checks = Checks(inputs, outputs, free, loop, events)
     with threadpool_limits(1):
         for part in parts(read_cycles(Span(folder, "cycles", start, end), loop, progress)):
             checks.add(_record(part, loop, folder), part)
@@ -78,6 +83,15 @@ def assess_recording(
         if overview.block > 1:
             checks.add_means(_record(overview.means(), loop, folder), overview.block)
         return checks.health(_record(overview.to_the_end(), loop, folder), progress)
+
+
+def _free(record: Record, loop: Loop | None) -> list[str]:
+    """The measurements that have only limits."""
+    if loop is not None:
+        each = zip(record.outputs, loop.measurements, strict=True)
+        return [name for name, signal in each if not signal.has_setpoint]
+    limited = (name for name in record.outputs if name + Suffix.LIMITING in record.goals)
+    return [name for name in limited if name not in record.setpoints]
 
 
 def _record(cycles: Cycles, loop: Loop, folder: Path) -> Record:
@@ -89,7 +103,10 @@ def _record(cycles: Cycles, loop: Loop, folder: Path) -> Record:
         disturbances={
             s.name: v for s in loop.disturbances if np.isfinite(v := values[s.name]).any()
         },
-        setpoints={s.name: values[s.name + Suffix.SETPOINT] for s in loop.measurements},
+        setpoints={
+            s.name: values[s.name + Suffix.SETPOINT] for s in loop.measurements if s.has_setpoint
+        },
+        goals={name: values[name] for name in goal_columns(loop)},
         readbacks={s.name: values[s.name + Suffix.READBACK] for s in loop.actuators if s.readback},
         modes=cycles.texts["mode"].tolist(),
         time_unit=loop.time_unit,

@@ -8,7 +8,7 @@ from mimoloop.arrays import Array, significant
 from mimoloop.time_units import SECONDS
 from mimoloop.tuner.identification import Record
 
-Kind: TypeAlias = Literal["service", "saturation", "oscillation", "stiction", "model"]
+Kind: TypeAlias = Literal["service", "limit", "saturation", "oscillation", "stiction", "model"]
 
 LOOP = "loop"  # in place of a signal, for what concerns all of them
 
@@ -41,6 +41,18 @@ class Undecided:
     reason: str
 
 
+@dataclass(frozen=True)
+class TimeAtLimit:
+    """No fault. `share` is of the time in auto, and `errors` are the mean ones meanwhile."""
+
+    signal: str
+    side: str
+    time: float
+    share: float
+    errors: Mapping[str, float]
+    summary: str
+
+
 Results: TypeAlias = Iterator[Finding | Undecided]
 
 
@@ -51,6 +63,7 @@ class Health:
     record: Record
     findings: tuple[Finding, ...]
     undecided: tuple[Undecided, ...]
+    limits: tuple[TimeAtLimit, ...] = ()
 
     @property
     def verdict(self) -> str:
@@ -75,6 +88,15 @@ def duration_text(record: Record, time: float) -> str:
 def amount_text(record: Record, signal: str, value: float, digits: int = 2) -> str:
     """With the signal's unit."""
     return f"{significant(value, digits):g} {record.units.get(signal, '')}".rstrip()
+
+
+def errors_text(record: Record, errors: Mapping[str, float]) -> str:
+    """The end of a sentence, on each measurement less its set point."""
+    each = (
+        f"{name} is {amount_text(record, name, abs(error))} too {'high' if error > 0 else 'low'}"
+        for name, error in errors.items()
+    )
+    return f". Meanwhile {', and '.join(each)}" * bool(errors)
 
 
 def share_text(share: float) -> str:

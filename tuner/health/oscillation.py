@@ -24,6 +24,7 @@ from mimoloop.tuner.health.stretches import (
     LEAST_SAMPLES,
     Stretch,
     in_auto,
+    noise_of,
     setpoint_of,
     stretches,
     too_short,
@@ -145,8 +146,7 @@ def _least(parts: list[Stretch], scale: float) -> float:
     """The amplitude below which a swing is lost in the noise, or is only rounding."""
     readings = max(parts, key=len).values[0][-20_000:]
     steps = np.diff(np.unique(readings.round(12)))
-    noise = float(np.median(np.abs(np.diff(readings, 2)))) / 1.65  # its standard deviation
-    rounding = 0.8 * steps.min() if len(steps) else np.inf
+    noise, rounding = noise_of(readings), 0.8 * steps.min() if len(steps) else np.inf
     return float(
         max(noise / 3, rounding, 1e-6 * np.abs(readings).max(), 1e-4 * max(scale, steps.sum()))
     )

@@ -11,18 +11,24 @@ _WEAK = 0.2  # of an actuator's largest effect
 
 
 class Pairs:
-    """An effect counts against the spread of all parts so far, since a quiet part would mislead."""
+    """An effect counts against the spread of all parts so far, since a quiet part would mislead.
 
-    def __init__(self, inputs: list[str], outputs: list[str], loop: Loop | None) -> None:
-        self._outputs, self._gains = outputs, np.eye(len(outputs), len(inputs))
+    `outputs` are without those that are `free` of a set point.
+    """
+
+    def __init__(
+        self, inputs: list[str], outputs: list[str], free: list[str], loop: Loop | None
+    ) -> None:
+        rows = [n for n, name in enumerate(outputs) if name not in free or free == outputs]
+        self.outputs, self._gains = [outputs[n] for n in rows], np.eye(len(rows), len(inputs))
         self._has_plant, self._moments = False, list[list[tuple[int, float, float]]]()
         if loop is not None and isinstance(plant := loop.plant, Plant):
             quick = just_above_zero(loop.sample_time, plant) * 1e9j  # where the slowest mode turns
-            self._has_plant, self._gains = True, np.abs(plant.response(quick)[0])
+            self._has_plant, self._gains = True, np.abs(plant.response(quick)[0][rows])
 
     def add(self, part: Record) -> None:
         """The next."""
-        readings = map(filled, part.outputs.values())
+        readings = (filled(part.outputs[name]) for name in self.outputs)
         self._moments.append([(len(each), each.mean(), each.var()) for each in readings])
 
     def sources(self) -> list[str]:
@@ -31,7 +37,7 @@ class Pairs:
         found = []
         for column, own in enumerate(effects.T):
             in_place = column < len(own) and own[column] >= _WEAK * own.max()
-            found.append(self._outputs[column if in_place else own.argmax()])
+            found.append(self.outputs[column if in_place else own.argmax()])
         return found
 
     def _spreads(self) -> Array:

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 
 import numpy as np
 
-from mimoloop.arrays import filled
+from mimoloop.arrays import Mask, filled
 from mimoloop.device import Quality
 from mimoloop.roles import Suffix
 from mimoloop.runtime.supervisor.modes import Mode
@@ -15,10 +15,11 @@ from mimoloop.tuner.health.findings import (
     Results,
     Undecided,
     duration_text,
+    errors_text,
     share_text,
 )
 from mimoloop.tuner.health.frozen import CHECK_TRANSMITTER
-from mimoloop.tuner.health.saturation import LIVES, errors_text, standing_errors
+from mimoloop.tuner.health.saturation import LIVES, standing_errors
 from mimoloop.tuner.health.stretches import durations, longest_interval, spells
 from mimoloop.tuner.health.tally import STOPPED, Tally
 from mimoloop.tuner.identification import Record
@@ -35,13 +36,15 @@ _STEPS = {
 }
 
 
-def service(record: Record, tally: Tally, frozen: Iterable[Finding | Undecided]) -> Results:
+def service(
+    record: Record, tally: Tally, frozen: Iterable[Finding | Undecided], at_a_limit: Mask
+) -> Results:
     """A historian's export shows less of this, and without a mode hardly any."""
     if len(record.modes):
         yield from _out_of_auto(record, tally.times)
         yield from _trips(tally)
     else:
-        yield from _as_in_manual(record)
+        yield from _as_in_manual(record, at_a_limit)
     yield from frozen
     if tally.cycles:
         yield from _bad_cycles(tally)
@@ -109,12 +112,12 @@ def _alone_in_manual(tally: Tally) -> Results:
             yield Finding("service", name, summary, {"share_in_manual": share}, _STEPS[Mode.MANUAL])
 
 
-def _as_in_manual(record: Record) -> Results:
+def _as_in_manual(record: Record, at_a_limit: Mask) -> Results:
     """A controller in auto does not stand still, away from its limits, beside a lasting error."""
     lengths, found = durations(record.time), False
     for name, given in record.inputs.items():
         values = filled(given)
-        still = np.append(False, np.diff(values) == 0)
+        still = np.append(False, np.diff(values) == 0) & ~at_a_limit
         longest = max(
             spells(still), key=lambda spell: spell.stop - spell.start, default=slice(0, 0)
         )

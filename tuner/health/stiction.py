@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mimoloop.arrays import Array
+from mimoloop.arrays import Array, Mask
 from mimoloop.config.tables.actuators import Actuator
 from mimoloop.tuner.health.findings import Curves, Finding, Results, Undecided, amount_text
 from mimoloop.tuner.health.stick_slip import Sticking, sticking
@@ -61,20 +61,24 @@ class Stiction:
     def __init__(self, name: str, signal: Actuator | None) -> None:
         self._name, self._span = name, signal and signal.span
         self._trials = dict[tuple[str, int], _Trial]()  # by source, and by scale
-        self._interval, self._enough = 0.0, False
+        self._interval, self._enough, self._drifts = 0.0, False, False
 
-    def add(self, part: Record, sources: Iterable[str]) -> None:
-        """The next. `sources` are the measurements on which the valve may turn out to act."""
-        if found := self._stretches(part, ""):
+    def add(self, part: Record, sources: Iterable[str], drifting: Mask) -> None:
+        """The next. `sources` are the measurements on which the valve may turn out to act.
+
+        In rows that are `drifting`, even a free valve moves without a response.
+        """
+        if found := self._stretches(part, "", drifting):
             self._add(found, "")
         else:
+            self._drifts |= bool(drifting.any())
             for source in sources:
-                self._add(self._stretches(part, source), source)
+                self._add(self._stretches(part, source, drifting), source)
 
-    def add_means(self, means: Record, source: str) -> None:
+    def add_means(self, means: Record, source: str, drifting: Mask) -> None:
         """Of all parts, at the scales that none was long enough for."""
         for slowest in self._best(source)[:1]:
-            for window in _windows(self._stretches(means, slowest.source)):
+            for window in _windows(self._stretches(means, slowest.source, drifting)):
                 if window.interval > _FINER * slowest.window.interval:
                     self._keep(slowest._replace(window=window))
 
@@ -84,6 +88,8 @@ class Stiction:
         if not (trials := self._best(source)):
             still = self._enough and not self._trials
             reason = "it never moves" if still else too_short(_LEAST_WINDOW)
+            if self._drifts and not self._enough:
+                reason = "targets move the actuators too, so it takes a read-back to tell"
             yield Undecided("stiction", name, reason)
             return
         valves, doubt = (_by_response if trials[0].source else _by_readback)(trials)
@@ -95,14 +101,14 @@ class Stiction:
         elif doubt:
             yield Undecided("stiction", name, doubt)
 
-    def _stretches(self, record: Record, source: str) -> list[Stretch]:
+    def _stretches(self, record: Record, source: str, drifting: Mask) -> list[Stretch]:
         command, readback = record.inputs[self._name], record.readbacks.get(self._name)
         if not source:
             rows = np.ones(len(record.time), bool)
             return [] if readback is None else stretches(record.time, rows, [readback], [command])
         others = [u for name, u in record.inputs.items() if name != self._name]
         held = [command, setpoint_of(record, source), *others]
-        found = stretches(record.time, in_auto(record), [record.outputs[source]], held)
+        found = stretches(record.time, in_auto(record) & ~drifting, [record.outputs[source]], held)
         return list(map(freshened, found))
 
     def _add(self, found: list[Stretch], source: str) -> None:

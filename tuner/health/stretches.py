@@ -63,6 +63,12 @@ def setpoint_of(record: Record, name: str) -> Array:
     return np.full(len(readings), np.median(filled(readings)))
 
 
+def noise_of(readings: Array) -> float:
+    """Its standard deviation, which slow moves and a few steps do not change."""
+    bends = np.abs(np.diff(readings[np.isfinite(readings)], 2))
+    return float(np.median(bends)) / 1.65 if len(bends) else 0.0
+
+
 def longest_interval(time: Array) -> float:
     """Between two of these times, before it is a gap. A historian may store only changes."""
     return _GAP * float(np.quantile(np.diff(time), 0.9)) if len(time) > 1 else 0.0

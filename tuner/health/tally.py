@@ -22,7 +22,11 @@ STOPPED = "stopped"
 
 _START_SECONDS = 10.0  # which a start or a restart may take
 _TRIP = re.compile(r"tripped after (?:.*; the last: )?(.*)\. Until a reset.*")
-_ALARM = re.compile(r"alarm on (.+?) (lost|not following|overwritten|bad read-back|read-back): .*")
+_ALARM = re.compile(
+    r"alarm on (.+?) (lost|not following|overwritten|bad read-back|read-back"
+    r"|unprotected|low tag|high tag|target tag|crossed limits): .*"
+)
+_NOT_HELD = re.compile(r"alarm on (.+?) limit not held: .*")
 _ALONE = re.compile(r"(.+) switched to manual\b.*")
 _TOGETHER = ("command: auto", "command: manual", "command: reset", "stopped; ")
 
@@ -39,6 +43,7 @@ class Tally:
         self.bad = self.bad_without_flaw = 0
         self.bad_by_flaw, self.written_with_flaw = Counter[_Flaw](), Counter[_Flaw]()
         self.alone = Counter[str]()  # the cycles in which an actuator is in manual by itself
+        self.not_held = Counter[str]()  # that alarm on a measurement's limit
         self._alone_spells = list[tuple[str, float, float]]()
         self._was_tripped, self._last_run, self._last_time = False, math.nan, math.nan
         self._count_events(events)
@@ -89,6 +94,8 @@ class Tally:
                 self.trip_causes[re.sub(r"reads [-+.\w]+, outside", "is outside", found[1])] += 1
             if found := _ALARM.fullmatch(message):
                 self.alarms.setdefault(found[1], Counter())[found[2]] += 1
+            if found := _NOT_HELD.fullmatch(message):
+                self.not_held[found[1]] += 1
             if found := _ALONE.fullmatch(message):
                 since.setdefault(found[1], utc)
             elif message.startswith(_TOGETHER):
