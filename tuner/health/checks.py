@@ -56,9 +56,9 @@ class Checks:
         part = replace(part, outputs={n: each.thawed(part) for n, each in self._frozen.items()})
         self._pairs.add(part)
         in_place, sources = self._pairs.outputs, self._pairs.sources()
-        drifts = drifting(part, self._stops, self._setpoints)
+        drifts, at_a_limit = drifting(part, self._stops, self._setpoints), self._limits.rows(part)
         for column, valve in enumerate(self._valves):  # which of these holds is known at the end
-            valve.add(part, {sources[column], *in_place[column : column + 1]}, drifts)
+            valve.add(part, {sources[column], *in_place[column : column + 1]}, drifts, at_a_limit)
         self._limits.add(part)
         for stops, meant in self._meant(part):
             stops.add(part, meant)

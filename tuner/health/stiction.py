@@ -33,8 +33,9 @@ from mimoloop.tuner.identification import Record
 _WINDOW, _LEAST_WINDOW, _FINER, _MOST_SCALES = 1500, 100, 6, 4
 _SURE, _LIKELY = 40.0, 10.0  # evidence
 _ANY_BETTER = 0.99  # of a free valve's error
+_MUCH_BETTER = 0.87
 # 1: the evidence, repeated, and that error. A plant's ringing can be nearly all of both errors.
-_CLEAR = (_SURE, 1.0), (20.0, _ANY_BETTER), (_LIKELY, 0.87)
+_CLEAR = (_SURE, 1.0), (20.0, _ANY_BETTER), (_LIKELY, _MUCH_BETTER)
 _BOTH_RAMPS, _NOT_RULED_OUT = 0.56, -60.0  # 2: of the range; and evidence
 _ONE_RAMP = 0.75  # 3
 _OF_RAMPS = 0.7  # the narrowest band that explains a ramp
@@ -53,6 +54,7 @@ class _Trial(NamedTuple):
     steps: tuple[float, float]  # the stored resolutions of that, and of the command
     coarse: bool
     runs_into_limits: bool
+    at_a_limit: bool  # a measurement's, which then moves the valve
 
 
 class Stiction:
@@ -63,17 +65,17 @@ class Stiction:
         self._trials = dict[tuple[str, int], _Trial]()  # by source, and by scale
         self._interval, self._enough, self._drifts = 0.0, False, False
 
-    def add(self, part: Record, sources: Iterable[str], drifting: Mask) -> None:
+    def add(self, part: Record, sources: Iterable[str], drifting: Mask, at_a_limit: Mask) -> None:
         """The next. `sources` are the measurements on which the valve may turn out to act.
 
         In rows that are `drifting`, even a free valve moves without a response.
         """
         if found := self._stretches(part, "", drifting):
-            self._add(found, "")
+            self._add(found, "", np.zeros(0))
         else:
             self._drifts |= bool(drifting.any())
             for source in sources:
-                self._add(self._stretches(part, source, drifting), source)
+                self._add(self._stretches(part, source, drifting), source, part.time[at_a_limit])
 
     def add_means(self, means: Record, source: str, drifting: Mask) -> None:
         """Of all parts, at the scales that none was long enough for."""
@@ -111,7 +113,7 @@ class Stiction:
         found = stretches(record.time, in_auto(record) & ~drifting, [record.outputs[source]], held)
         return list(map(freshened, found))
 
-    def _add(self, found: list[Stretch], source: str) -> None:
+    def _add(self, found: list[Stretch], source: str, times_at_a_limit: Array) -> None:
         self._enough |= any(len(each) >= _LEAST_WINDOW for each in found)
         if windows := list(_windows(found)):
             whole = max(found, key=len)
@@ -120,7 +122,8 @@ class Stiction:
             limited = bool(source) and _runs_into_limits(whole)
             self._interval = self._interval or whole.interval
             for window in windows:
-                self._keep(_Trial(window, source, steps, bool(coarse), limited))
+                first, last = np.searchsorted(times_at_a_limit, window.time[[0, -1]]).tolist()
+                self._keep(_Trial(window, source, steps, bool(coarse), limited, first < last))
 
     def _keep(self, trial: _Trial) -> None:
         if np.ptp(trial.window.values[1]):
@@ -156,7 +159,9 @@ def _by_response(trials: list[_Trial]) -> tuple[list[tuple[Sticking | None, _Tri
         doubt = "the data are rounded or compressed too coarsely"
     elif any(valve and valve.repeated > _LIKELY for valve, _, _ in judged):
         doubt = f"{source} shows signs of it; small steps in manual will tell"
-    return [(valve, each) for valve, sure, each in judged if sure], doubt
+    # The loads that a limit answers can make a free valve look a little like a sticky one.
+    found = [(valve, each) for valve, sure, each in judged if valve and sure]
+    return [(v, each) for v, each in found if v.error < _MUCH_BETTER or not each.at_a_limit], doubt
 
 
 def _finding(record: Record, name: str, valve: Sticking, trial: _Trial) -> Finding:
