@@ -2,6 +2,7 @@
 
 import asyncio
 import tempfile
+from math import isnan
 from pathlib import Path
 from typing import Annotated
 
@@ -101,12 +102,15 @@ def _play(loop: Loop, controller: Controller, protocol: FieldProtocol, speed: fl
 
     columns = live.setpoints[-1], simulate(loop, controller).readings[-1], live.readings[-1]
     rows = [
-        [label(signal), *(f"{number:.5g}" for number in numbers)]
+        [label(signal), *("none" if isnan(number) else f"{number:.5g}" for number in numbers)]
         for signal, *numbers in zip(loop.measurements, *columns, strict=True)
     ]
     say()
     show(TextTable(["At the end", "Set point", "Simulated", "Live"], rows))
-    errors = abs(live.setpoints[-1] - live.measurements[[0, -1]]) / loop.measurement_scales
-    if not errors[1].max() <= _TOLERANCE * errors[0].max():
+    errors = abs(live.setpoints[-1] - live.measurements) / loop.measurement_scales
+    errors = errors[:, [not isnan(setpoint) for setpoint in live.setpoints[-1]]]
+    step = errors[0].max()
+    if not errors[-1].max() <= _TOLERANCE * (step or errors.max()):
         raise DesignError("the live loop did not reach its set points; the log above says why")
-    say(f"Set point reached, to within {_TOLERANCE:.0%} of the step.", "bold green")
+    what = "the step" if step else "the largest error"
+    say(f"Set point reached, to within {_TOLERANCE:.0%} of {what}.", "bold green")

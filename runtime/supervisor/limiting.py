@@ -23,7 +23,8 @@ class LimitWatch:
         self._limited = [signal for signal in loop.measurements if signal.has_limits]
         self._state: law.State | None = None
         self._unmet_since: dict[str, float] = {}
-        self.in_control: dict[str, str] = {}
+        self._pressed: dict[str, tuple[str, float]] = {}  # on which side, and when last
+        self.in_control: dict[str, str] = {}  # within the last while, since noise makes it flicker
         self.flags: dict[str, float] = {}
 
     def observe(
@@ -36,7 +37,14 @@ class LimitWatch:
                 coverage.gains.limits, state.limiting.sides, state.limiting.unmet, strict=True
             )
             rows = {own.measurement: (side, unmet / own.gain) for own, side, unmet in each}
-        self.in_control = {name: _SIDES[side] for name, (side, _) in rows.items() if side}
+        self._pressed |= {
+            name: (_SIDES[side], read.time) for name, (side, _) in rows.items() if side
+        }
+        self.in_control = {
+            name: side
+            for name, (side, time) in self._pressed.items()
+            if name in rows and read.time < time + self._while
+        }
         for signal in self._limited:
             name, slack = signal.name, AT_LIMIT * signal.scale
             side, unmet = rows.get(name, (0, 0.0))

@@ -333,3 +333,43 @@ def test_a_scenario_moves_a_limit_and_a_target_and_judges_both():
     accept(loop(final=final, time_beyond_limits=beyond), controller).assert_passed()
     for expect in ({"final": {"u2": [50, 60]}}, {"time_beyond_limits": {"y2": beyond - 1}}):
         assert not accept(loop(**expect), controller).passed
+
+
+def furnace(fuel=1.0, feed=1.0, most_feed=220):
+    """The feed is pushed until the tubes are hot, and hardly moves the outlet. In any units."""
+    return make_loop(
+        {
+            "gain": np.divide([[0.08, 0.4], [0.05, -0.02]], [fuel, feed]),
+            "time_constant": [[4, 6], [8, 5]],
+            "delay": [[0.5, 1], [1.5, 1]],
+        },
+        sample_time=0.5,
+        measurements=[free(high=70), PV],
+        actuators=[
+            {"nominal": 2000 * fuel, "min": 500 * fuel, "max": 3500 * fuel},
+            {"nominal": 150 * feed, "min": 80 * feed, "max": most_feed * feed, "target": "max"},
+        ],
+        scenarios=scenario(900),
+    )
+
+
+@pytest.mark.parametrize("keys", [{}, {"fuel": 1e-4}, {"feed": 1e3}, {"most_feed": 2200}], ids=str)
+def test_a_target_that_a_limit_holds_back_costs_the_set_point_nothing(keys):
+    loop = furnace(**keys)
+    trace = simulate(loop, tune(loop, "iae").controller)
+    assert trace.measurements[-1] == pytest.approx([70, 50], abs=0.02)
+    feed = (150 + 20 / (0.4 + 0.08 * 0.02 / 0.05)) * keys.get("feed", 1)
+    assert (trace.actuators[-1, 1], rest(loop).values["u2"]) == pytest.approx([feed] * 2, rel=1e-3)
+
+
+def test_a_level_with_a_slow_valve_does_not_swing_about_its_limit():
+    loop = make_loop(
+        {"elements": [[element([2], [8, 1], 2)], [element([-0.004], [10, 1, 0], 6)]]},
+        sample_time=2,
+        measurements=[PV, free(low=30, high=70)],
+        actuators=[VALVE | {"scale": 5, "rate": 0.02}],
+        scenarios=scenario(8000, {"at": 100, "step": {"y1": -30}}),
+    )
+    level = simulate(loop, tune(loop, "iae").controller).measurements[:, 1]
+    assert (np.diff(level[level.argmax() :]) < 0).all()
+    assert 70 < level[-1] < 70.5
