@@ -81,7 +81,8 @@ def scheduled(loop, *points, **common):
         names | {"at": at, "kp": zeros, "ki": zeros} | common | gains
         for at, gains in zip(loop.schedule.at, points, strict=True)
     )
-    return make_controller(loop, format=4, scheduled_on=loop.schedule.on, sets=others, **first)
+    first["format"] = 5 if "limits" in first else 4
+    return make_controller(loop, scheduled_on=loop.schedule.on, sets=others, **first)
 
 
 def steps(duration, *events):

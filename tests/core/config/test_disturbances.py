@@ -43,7 +43,7 @@ def test_a_mistake_in_the_loop_file_is_named(keys, words):
     ("keys", "words"),
     [
         ({"format": 2}, "too early for feedforward. Give 3"),
-        ({"format": 5}, "newer mimoloop"),
+        ({"format": 6}, "newer mimoloop"),
         ({"feedforward": [PATH, PATH]}, "used twice"),
         ({"feedforward": [PATH | {"samples": [1, 4]}]}, "do not rise from 0"),
         ({"feedforward": [PATH | {"samples": [0, 0]}]}, "do not rise from 0"),

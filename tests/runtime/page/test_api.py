@@ -194,6 +194,10 @@ def test_prometheus_reads_the_metrics_that_the_alerts_use(site, promtool):
     site.loop.write_text(f'{site.loop.read_text()}disturbances = [{{ name = "d", {meter} }}]\n')
     site.loop.write_text(f'{site.loop.read_text()}schedule = {{ on = "y1", at = [0, 99] }}\n')
     gains = {key: getattr(load_controller(site.controller), key) for key in ("kp", "ki")}
+    text = site.loop.read_text().replace('name = "y1",', 'name = "y1", limits = { high = 90 },')
+    site.loop.write_text(text.replace('name = "u1",', 'name = "u1", target = 30,'))
+    gains["limits"] = [{"measurement": "y1", "row": [1, 0.3], "gain": 1, "reset_time": 1}]
+    gains["targets"] = {"actuators": ["u1"], "time": 10, "effect": [[1, 0.3], [0.2, 0.8]]}
     save_controller(scheduled(load_loop(site.loop), gains, gains), site.controller)
     site.start_run("--auto")
     send_command(site.state, "setpoint", "y1", 55)

@@ -41,7 +41,7 @@ class Plant(RuleBasedStateMachine):
         self.handover, self.shadow, self.supervisor = handover, shadow, self.bench.supervisor
         self.bad_in_a_row, self.permit, self.moves_since_restart = 0, not handover, 2
         self.cycles_without_a_step, self.restart_was_seen, self.moved_by_operator = 0, False, set()
-        self.recent = deque(maxlen=80)
+        self.recent, self.sensor_has_failed = deque(maxlen=80), False
         self.must_hold = True  # whether the next command has to be what the device holds
 
     @rule(count=st.integers(1, 4), reading=st.floats(-50, 50))
@@ -106,6 +106,13 @@ class Plant(RuleBasedStateMachine):
             self.supervisor.swap(make_controller(self.bench.loop, **gains))
             self.must_hold |= self.bench.mode != "manual"  # where the gains play no part
 
+    def is_taken_back(self, command, held):
+        """Rule 11, the only reason to write an actuator that holds in a trip."""
+        before = [each["u2"] for each in self.recent if "u2" in each]
+        assert self.sensor_has_failed
+        assert min(before) - 1e-9 <= command <= max(before) + 1e-9
+        assert abs(command - held) <= 5.001
+
     def cycle(self, fault):
         bench, held, mode_before = self.bench, dict(self.bench.device), self.bench.mode
         faults = {
@@ -115,6 +122,14 @@ class Plant(RuleBasedStateMachine):
             None: {},
         }.get(fault) or ({"y1": SENSOR_FAULTS[fault]} if fault else {})
         outputs = bench.cycle(reconnected=not self.moves_since_restart, **faults)
+        self.sensor_has_failed |= fault in SENSOR_FAULTS
+        had_tripped = mode_before == "tripped" or fault in (
+            *SENSOR_FAULTS,
+            "link",
+        )  # before it wrote
+        if bench.mode == "tripped" and had_tripped and "u2" in outputs:
+            self.is_taken_back(outputs["u2"], held["u2"])
+            outputs = {name: u for name, u in outputs.items() if name != "u2"}
         self.recent += [outputs, {name: held[name] for name in ("u1", "u2")}]
         unread = fault == "link" or fault in SENSOR_FAULTS
         if fault != "link" and self.handover:

@@ -573,7 +573,8 @@ class Judge:
     def awaits_safe(self, valve):
         """A `safe` that a failed link has swallowed is in doubt for as long as the tag may lag."""
         since = self.now - valve.allowed_lag - 2 * self.period
-        swallowed = self.tripped_at > since - 2 and self.had(LINK_FAULTS, since - 2)
+        unseen = self.status_at < self.now - self.setup["max_bad_cycles"] * self.period
+        swallowed = (unseen or self.tripped_at > since - 2) and self.had(LINK_FAULTS, since - 2)
         return valve.told != valve.safe and (swallowed or valve.sent[-1:] == [valve.safe])
 
     def judge_control(self, cycle, whole):
