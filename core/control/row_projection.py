@@ -80,8 +80,8 @@ class RowProjection(NamedTuple):
 
 def _pivot(tableau: Array, n: int) -> None:
     """In y = tableau · x, exchange the nth entries of y and x."""
-    pivot = tableau[n, n]
-    column, row = tableau[:, n] / pivot, tableau[n].copy()
-    tableau -= column[:, None] * row
-    tableau[:, n], tableau[n] = column, row / -pivot
+    pivot = tableau.item(n, n)
+    column, row = tableau[:, n : n + 1] / pivot, tableau[n] / -pivot
+    tableau -= column.dot(tableau[n : n + 1])
+    tableau[:, n : n + 1], tableau[n] = column, row
     tableau[n, n] = 1 / pivot
