@@ -121,7 +121,7 @@ class Engine:
             writes = regulator.tripped(self.safe_values(), time) if ours else NOTHING
         self._writes = writes
         for name, value in writes.outputs.items():
-            self._actuators[name].send(value, time)
+            self._actuators[name].send(value, received)  # from which a tag's lag counts
         return writes
 
     def signal(self, failure: str, refusals: Mapping[str, str]) -> Writes:

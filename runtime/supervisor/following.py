@@ -91,6 +91,7 @@ class TagMonitor:
         samples = min(self.allowed_lag / loop.sample_time, _MOST_COMMANDS)
         self._due = deque[float](maxlen=2 + math.ceil(samples))
         self._jumps = 0  # by another hand, lately
+        self.jumped_since_write = False  # whether that has had the last word
         self._since_jump = deque[float](maxlen=self._due.maxlen)  # our own commands since then
         # When it was last written, perhaps changed, seen to move, behind, and made to jump.
         self._sent_at = self._told_at = self._moved_at = self._behind_at = -math.inf
@@ -106,11 +107,6 @@ class TagMonitor:
     def lead(self) -> float:
         """By how much a command must be off the tag, to show whether that follows."""
         return 2 * max(self.tolerance, self.exact)
-
-    @property
-    def jumped_since_write(self) -> bool:
-        """Whether something else has had the last word."""
-        return self._jumped_at > self._sent_at
 
     @property
     def under_way(self) -> UnderWay | None:
@@ -136,6 +132,7 @@ class TagMonitor:
         self._due.clear()
         self.forced = False
         self._jumps, self._sent_at = 0, -math.inf  # what was written before says nothing now
+        self.jumped_since_write = self._jumped_at > self._sent_at
 
     def disown(self, time: float) -> None:
         """Another has the actuator, and may just have moved it."""
@@ -144,6 +141,7 @@ class TagMonitor:
     def expect(self, command: float, time: float) -> None:
         """Take note of a command that is about to be written."""
         before, self.sent, self._sent_at = self.sent, command, time
+        self.jumped_since_write = False
         if not abs(command - before) <= self._rounding:
             self._told_at = time
             self._due.append(command)
@@ -185,6 +183,7 @@ class TagMonitor:
             self._due.append(self.value)
             self._jumps += self.state is Following.MOVED
             self.sent, self._told_at, self._jumped_at = self.value, time, time
+            self.jumped_since_write = True
         elif observation is Observation.LAST and time - quiet_since > self.allowed_lag:
             self._due.clear()
         if time - self._jumped_at > _QUIET_LAGS * self.allowed_lag:

@@ -58,7 +58,7 @@ def test_the_rules_hold(first):
         *(pytest.param(n, marks=pytest.mark.long) for n in (320_716, 320_998, SPARE + 320_752)),
         *(
             pytest.param(340_000 + n, marks=pytest.mark.long)
-            for n in (161, 887, ODD + 764, ODD + 984)
+            for n in (161, 887, 10_233, ODD + 764, ODD + 984, ODD + 1964, LIMITED + 10_005)
         ),
         *(pytest.param(COMPOSED + 320_000 + n, marks=pytest.mark.long) for n in (160, 633, 782)),
         *(

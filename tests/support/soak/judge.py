@@ -84,7 +84,7 @@ class Judge:
         self.a_while = max(5.0, 10 * self.period)
         self.rates = {f"y{n}" for n in setup.get("ramps", ())}
         self.limited, self.high = f"y{setup.get('limited')}", HIGH
-        self.recent, self.known_for, self.clear = 0.0, 0, False  # the override's q, and how sure
+        self.recent, self.known_for, self.clear = 0.0, 0, 0  # the override's q, and how sure
         self.tagged = {f"y{n}" for n in setup.get("plc setpoints", ())}
         self.lately = {name: deque(maxlen=150) for name in (*self.sensors, "d")}  # good readings
         self.going_back_until, self.tripped_at, self.status = NEVER, NEVER, None
@@ -650,14 +650,14 @@ class Judge:
 
     def is_clear(self, move):
         """Whether the limit has had no say in this move. In time the moves alone tell its q."""
-        (gain, samples), was_clear = OVERRIDE, self.clear
+        gain, samples = OVERRIDE
         self.recent = (1 - 1 / samples) * self.recent + move
         room = gain * (self.high - self.readings[self.limited]) - self.recent
-        self.clear = self.known_for > 50 and room > 0.02
+        self.clear = (self.clear + 1) * (self.known_for > 50 and room > 0.02)
         if self.known_for > 50:
             name = "a limit " + ("is kept" if self.clear else "in control is kept")
             self.check(17, name, room > -0.02, self.limited, room)
-        return self.clear and was_clear
+        return self.clear > 4  # by when the integral has followed what was held back
 
     def steps(self, sensor, last):
         """What the feedback moves by, with the least gains that it may have and with the most."""
