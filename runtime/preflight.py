@@ -44,8 +44,11 @@ def doubts_about_gains(loop: Loop, controller: Controller) -> Iterator[str]:
             yield f"if {signal.name} fails, what it reads is fed forward: give it a `valid` range"
     if controller.fragility:
         yield f"{controller.source} is {controller.fragility}"
+    only_limited = {signal.name for signal in loop.measurements if not signal.has_setpoint}
     for name in non_critical_signals(loop):
-        if (gains := verified_set(loop, controller, name)) is None:
+        if name in only_limited:
+            yield f"if {name} is lost, the loop carries on with its limit unprotected"
+        elif (gains := verified_set(loop, controller, name)) is None:
             yield (
                 f"{controller.source} has no verified gains for the loss of {name}, so that trips "
                 "the loop: tune again"

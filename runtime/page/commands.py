@@ -77,9 +77,9 @@ def _refuse_absurd_goal(goal: Goal | None, value: float) -> None:
         return
     lowest, highest = goal_range(goal)
     if not lowest <= value <= highest:
-        key = "`target_limits`" if goal.suffix is Suffix.TARGET else "a `range` in its `limits`"
+        key = "`target_limits`" if goal.suffix is Suffix.TARGET else "the `range` in its `limits`"
         problem = f"{value:g} is outside the range that is allowed, {lowest:g} to {highest:g}"
-        remedy = f"If it is meant, allow it in the loop file with {key}."
+        remedy = f"If it is meant, give or widen {key} in the loop file."
         raise InputError("command", goal.name, problem, remedy)
 
 

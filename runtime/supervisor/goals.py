@@ -53,9 +53,9 @@ class GoalsInForce:
         for signal, names in self.tags.items():
             read = {n: signals.sample.readings[n].value for n in names if n not in signals.out}
             changes = {name: value for name, value in read.items() if value != self.values[name]}
-            self._alarms.set(
-                signal, "crossed limits", self.put_in_force(changes) if changes else ""
-            )
+            problem = self.put_in_force(changes) if changes else ""
+            text = problem and f"{problem}, so its limits stay as they were"
+            self._alarms.set(signal, "crossed limits", text)
 
     def for_the_law(self, unprotected: Collection[str], measured: Array) -> tuple[Goals, Array]:
         """Without the limits of these measurements, and then without any target.

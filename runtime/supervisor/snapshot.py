@@ -232,10 +232,12 @@ def _take_up_goals(engine: Engine, goals: Mapping[str, Setpoint], taken: TakenUp
             continue
         text = f"the last {goal or name}, {saved.value:g}, is not used: {obstacle}"
         taken.notes.append(Event("system", logging.WARNING, text))
-    if obstacle := engine.regulator.goals.put_in_force(kept):
-        text = f"the last limits and targets are not used: {obstacle}"
-        taken.notes.append(Event("system", logging.WARNING, text))
-        return
+    for signal in engine.loop.signals:  # whose two limits may only be right together
+        own = {name: x for name, x in kept.items() if engine.loop.goals[name].signal is signal}
+        if obstacle := engine.regulator.goals.put_in_force(own):
+            text = f"the last limits of {signal.name} are not used: {obstacle}"
+            taken.notes.append(Event("system", logging.WARNING, text))
+            kept = {name: value for name, value in kept.items() if name not in own}
     for goal, value in ((engine.loop.goals[name], value) for name, value in kept.items()):
         text = f"the {goal} stays at {value:g}, in place of the loop file's {goal.value:g}"
         taken.notes.append(Event("system", logging.INFO, text))

@@ -89,7 +89,11 @@ class Stiction:
         name = self._name
         if not (trials := self._best(source)):
             still = self._enough and not self._trials
-            reason = "it never moves" if still else too_short(_LEAST_WINDOW)
+            reason = (
+                "it does not move in the rows that can be judged"
+                if still
+                else too_short(_LEAST_WINDOW)
+            )
             if self._drifts and not self._enough:
                 reason = "targets move the actuators too, so it takes a read-back to tell"
             yield Undecided("stiction", name, reason)

@@ -189,3 +189,15 @@ def test_the_page_stays_grey_at_a_limit_and_moves_it(field, chromium):
         expect(page.locator("#measurements .card").last).not_to_contain_text("set point")
         expect(page.locator("#notices li, .value.warning, .value.danger")).to_have_count(0)
     assert not errors
+
+
+def test_limits_that_an_edit_has_crossed_do_not_take_a_moved_target_with_them(field):
+    text = SPLIT_RANGE.replace("scale = 5\n", "scale = 5\nlimits = { low = 60, high = 95 }\n")
+    field.serve(text).start().command("limit", "temperature", "low", 78)
+    field.command("target", "steam", 5)
+    field.run.terminate()
+    field.run.communicate()
+    field.edit("high = 95", "high = 77")
+    field.start()
+    assert field.signal("temperature")["limits"]["low"]["value"] == 60
+    assert field.signal("steam")["target"]["value"] == 5

@@ -2,6 +2,7 @@
 
 from itertools import pairwise
 
+from mimoloop.runtime.preflight import doubts_about_gains
 from support.limited import OVERRIDE, PRESSURE, gains_for, loop_of
 from support.recordings import record_run
 
@@ -15,3 +16,9 @@ def test_a_limit_stays_in_control_through_noise_and_lets_go_afterwards(tmp_path)
 
     record_run(loop, gains_for(OVERRIDE), tmp_path, 1400, each)
     assert [now for before, now in pairwise(shown) if now != before] == ["high", None]
+
+
+def test_a_start_says_that_a_lost_limit_trips_nothing():
+    text = OVERRIDE.replace('setpoint = "none"', 'setpoint = "none"\ncritical = false')
+    said = f"if {PRESSURE} is lost, the loop carries on with its limit unprotected"
+    assert list(doubts_about_gains(loop_of(text), gains_for(text))) == [said]

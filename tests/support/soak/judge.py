@@ -521,6 +521,8 @@ class Judge:
             for name, valve in self.valves.items()
             if not valve.write_only and math.isnan(cycle.get(name, math.nan))
         ]
+        if self.status_at < self.now - (self.setup["max_bad_cycles"] + 0.5) * self.period:
+            self.tripped_at = self.now  # perhaps, and the PLC could not be told
         if status == MANUAL:  # one that does not show its `safe` yet may be pinned, and waits
             missing = [name for name in missing if not self.awaits_safe(self.valves[name])]
         spared = status != AUTO and len(missing) == 1 and self.can_spare(missing[0])
@@ -573,8 +575,7 @@ class Judge:
     def awaits_safe(self, valve):
         """A `safe` that a failed link has swallowed is in doubt for as long as the tag may lag."""
         since = self.now - valve.allowed_lag - 2 * self.period
-        unseen = self.status_at < self.now - self.setup["max_bad_cycles"] * self.period
-        swallowed = (unseen or self.tripped_at > since - 2) and self.had(LINK_FAULTS, since - 2)
+        swallowed = self.tripped_at > since - 2 and self.had(LINK_FAULTS, since - 2)
         return valve.told != valve.safe and (swallowed or valve.sent[-1:] == [valve.safe])
 
     def judge_control(self, cycle, whole):
