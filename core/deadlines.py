@@ -5,11 +5,17 @@ it. One cancellation, which is all that `asyncio.timeout` makes, is then not eno
 """
 
 import asyncio
+import math
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
+from contextvars import ContextVar
 from typing import Any, Self
 
 _AGAIN_SECONDS = 0.01
+
+# On the event loop's clock. After a stall a task can wake before the timer that would cancel it, so
+# a driver looks here just before it sends a write.
+writes_end_at = ContextVar("writes_end_at", default=math.inf)
 
 
 @asynccontextmanager

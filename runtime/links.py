@@ -9,7 +9,7 @@ from collections.abc import Awaitable, Callable, Mapping
 
 from mimoloop.config.loop import Loop, pause_seconds
 from mimoloop.config.points import PERMIT
-from mimoloop.deadlines import Deadline
+from mimoloop.deadlines import Deadline, writes_end_at
 from mimoloop.device import Device, Probing, Quality, Reading, Sample, merged, unanswered
 from mimoloop.device_group import DeviceGroup
 from mimoloop.errors import DeviceError
@@ -143,16 +143,19 @@ class TimeLimitedDevice:
     ) -> None:
         """Rule 1 holds to the last request: a write is cut off when the permit expires."""
         permit, seconds, failure = self._contact.permit, self._call_timeout, self._hung
-        self.moving = not self._actuators.isdisjoint(outputs)
+        self.moving, end = not self._actuators.isdisjoint(outputs), None
         try:
             if self.moving and permit.is_read:
                 if not permit.allows(time := self._clock()):
                     raise DeviceError(NO_PERMIT)
                 share = (permit.expiry - time) / permit.timeout
                 seconds, failure = share * self._watchdog_seconds, _CUT_OFF
+                end = writes_end_at.set(asyncio.get_running_loop().time() + seconds)
             with self._deadline.within(seconds):
                 await write(outputs)
         except TimeoutError:
             raise DeviceError(failure) from None
         finally:
             self.moving = False
+            if end is not None:
+                writes_end_at.reset(end)

@@ -11,7 +11,7 @@ from abc import ABC, abstractmethod
 from typing import NamedTuple
 
 from mimoloop.config.loop import Loop, has_only_disturbances, on_the_line_of, pause_seconds
-from mimoloop.deadlines import Deadline
+from mimoloop.deadlines import Deadline, writes_end_at
 from mimoloop.drivers.link import LinkError, now
 from mimoloop.drivers.modbus.connection import CLOSING_SECONDS, Connection, Port, UnreachableError
 from mimoloop.drivers.modbus.requests import Request
@@ -175,6 +175,8 @@ class Line(ABC):
         if self._echoes is None and last is not None and last.port.received.count(last.frame) > 1:
             self._echoes = True  # which is all that shows it on a line that is never read
         frame, sent_at = self._framed(unit, request.pdu), now()
+        if request.writes and sent_at > writes_end_at.get():
+            raise LinkError(f"was not sent {request}, as the permit had expired")
         size = len(frame) + request.reply_size + _ENVELOPE_BYTES
         due = sent_at + self._timeouts[unit] + size * self._connection.byte_seconds
         again = last is not None and last.unit == unit and unit in self.answering

@@ -11,7 +11,7 @@ from mimoloop.config.points import HEARTBEAT, PERMIT, Access, Point
 from mimoloop.config.tables.actuators import Actuator
 from mimoloop.config.tables.devices import OpcUaSettings
 from mimoloop.config.tables.tags import NodeTag
-from mimoloop.deadlines import end_within
+from mimoloop.deadlines import end_within, writes_end_at
 from mimoloop.device import Quality, Reading, Sample, unanswered
 from mimoloop.drivers.finding import Finding, lost
 from mimoloop.drivers.link import LinkError, as_heartbeat, now
@@ -104,6 +104,8 @@ class OpcUaDevice:
                     nodes = nodes | {name: replace(nodes[name], point=wider)}
             under_way = self._under_way(outputs)
             writes = await plan(self._session, nodes, outputs, self._settings, under_way)
+            if now() > writes_end_at.get():
+                raise DeviceError("the write was not sent, as the permit had expired")
             self._sent.update(outputs)
             statuses = await self._session.write([write.item for write in writes])
         except LinkError as error:

@@ -126,7 +126,8 @@ class Actuator:
     def is_unknown(self, time: float) -> bool:
         """Whether its tag cannot tell yet where the PLC or a trip has left it."""
         if self.state is State.PLC:
-            return math.isnan(self.tag.sent) and self.tag.may_be_stale(time)
+            awaits = self.left is not None and self._awaits_safe(self.left, time)
+            return awaits or (math.isnan(self.tag.sent) and self.tag.may_be_stale(time))
         untouched = self.state in (State.SAFE, State.AWAITING, State.UNREACHABLE)
         sent = untouched and self.command == self.signal.safe
         return sent and self.tag.is_undecided(time, bool(self.in_doubt))
@@ -306,6 +307,13 @@ class Actuator:
 
     def _tag_tells(self, time: float) -> bool:
         return self.tag.is_current(time, self.in_doubt == (self.command,))
+
+    def _awaits_safe(self, left: AsLeft, time: float) -> bool:
+        """Whether the run before a restart sent a `safe` that a pinned tag may have kept out."""
+        if left.under_way is None or left.command != self.signal.safe:
+            return False
+        off = abs(self.tag.value - left.command) > self.tag.lead
+        return off and left.under_way.lag is Lag.NONE and time <= self.tag.allowed_lag
 
     def _note_hindrance(self) -> None:
         stuck = self.tag.state is _STUCK or (self.readback is not None and self.readback.stuck)

@@ -3,6 +3,7 @@
 import math
 from collections import deque
 from enum import Enum, StrEnum, auto
+from itertools import islice
 from typing import NamedTuple
 
 from mimoloop.config.loop import Loop
@@ -90,8 +91,10 @@ class TagMonitor:
         # The commands that the tag may yet show, the newest last.
         samples = min(self.allowed_lag / loop.sample_time, _MOST_COMMANDS)
         self._due = deque[float](maxlen=2 + math.ceil(samples))
+        self._unread = 0  # how many of those have been sent since it was last read
         self._jumps = 0  # by another hand, lately
         self.jumped_since_write = False  # whether that has had the last word
+        self._excused = False  # whether a write had failed when it was last read
         self._since_jump = deque[float](maxlen=self._due.maxlen)  # our own commands since then
         # When it was last written, perhaps changed, seen to move, behind, and made to jump.
         self._sent_at = self._told_at = self._moved_at = self._behind_at = -math.inf
@@ -132,7 +135,7 @@ class TagMonitor:
         self._due.clear()
         self.forced = False
         self._jumps, self._sent_at = 0, -math.inf  # what was written before says nothing now
-        self.jumped_since_write = self._jumped_at > self._sent_at
+        self.jumped_since_write = math.isfinite(self._jumped_at)
 
     def disown(self, time: float) -> None:
         """Another has the actuator, and may just have moved it."""
@@ -143,7 +146,7 @@ class TagMonitor:
         before, self.sent, self._sent_at = self.sent, command, time
         self.jumped_since_write = False
         if not abs(command - before) <= self._rounding:
-            self._told_at = time
+            self._told_at, self._unread = time, self._unread + 1
             self._due.append(command)
             if time - self._jumped_at <= self.allowed_lag and not self.shows(command):
                 self._since_jump.append(command)
@@ -154,7 +157,7 @@ class TagMonitor:
         """The short way through `observe`, for a prompt tag that shows its command once again."""
         prompt = self.state is _F and self.lag is _NO_LAG and abs(value - command) <= self.exact
         if prompt and not self._jumps and len(self._due) <= (value != self.value):
-            self.value = value
+            self.value, self._unread = value, 0
             self._due.clear()
             return True
         return False
@@ -174,6 +177,7 @@ class TagMonitor:
         self._behind_at = time if self.state is not Following.FOLLOWING else self._behind_at
         if not in_doubt:
             self._learn(was, time)
+        self._excused, self._unread = bool(in_doubt), 0
         # A command that went away and came back may yet show, though the tag has not moved.
         quiet_since = max(self._moved_at, self._told_at)
         if observation is Observation.FOREIGN:
@@ -258,11 +262,12 @@ class TagMonitor:
         due = enumerate(self._due if self._moved_at == time else ())
         shown = next((index for index, command in due if self.shows(command)), None)
         if shown is not None and not self.shows(self._due[-1]):
-            if time - self.read_at <= self.allowed_lag:  # or it may have got there long ago
+            prompt = any(map(self.shows, islice(reversed(self._due), self._unread)))  # perhaps
+            if not prompt and time - self.read_at <= self.allowed_lag:
                 self.lag = Lag.DELAYED
         elif self.lag is Lag.DELAYED:  # it can meet the last command by chance, but not for long
             self.lag = self._least_lag if time - self._behind_at > self.allowed_lag else self.lag
-        elif shown is not None:
+        elif shown is not None and not self._excused:
             self.lag = Lag.CATCHES_UP if was is Following.BEHIND else Lag.NONE
         elif self.state not in (_F, _B) or time - self._behind_at > self.allowed_lag:
             self.lag = Lag.NONE

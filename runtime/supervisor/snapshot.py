@@ -234,7 +234,7 @@ def _take_up_goals(engine: Engine, goals: Mapping[str, Setpoint], taken: TakenUp
         taken.notes.append(Event("system", logging.WARNING, text))
     for signal in engine.loop.signals:  # whose two limits may only be right together
         own = {name: x for name, x in kept.items() if engine.loop.goals[name].signal is signal}
-        if obstacle := engine.regulator.goals.put_in_force(own):
+        if own and (obstacle := engine.regulator.goals.put_in_force(own)):
             text = f"the last limits of {signal.name} are not used: {obstacle}"
             taken.notes.append(Event("system", logging.WARNING, text))
             kept = {name: value for name, value in kept.items() if name not in own}

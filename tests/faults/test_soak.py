@@ -60,6 +60,10 @@ def test_the_rules_hold(first):
             pytest.param(340_000 + n, marks=pytest.mark.long)
             for n in (161, 887, 10_233, ODD + 764, ODD + 984, ODD + 1964, LIMITED + 10_005)
         ),
+        *(
+            pytest.param(n, marks=pytest.mark.long)
+            for n in (342_243, ODD + 342_368, ODD + 360_744, SPARE + 370_220)
+        ),
         *(pytest.param(COMPOSED + 320_000 + n, marks=pytest.mark.long) for n in (160, 633, 782)),
         *(
             pytest.param(COMPOSED + n, marks=pytest.mark.long)

@@ -23,6 +23,7 @@ from support.soak.history import (
 PERMIT, HEARTBEAT, STATUS = "handover.permit", "handover.heartbeat", "handover.status"
 TRACKING, MANUAL, AUTO, TRIPPED, REDUCED = 1, 2, 3, 4, 5
 REASONS_TO_TRIP = (*LINK_FAULTS, *SENSOR_FAULTS, "plc stopped")
+CUTS_READS = ("silent", "unplugged", "garbled", "deaf", "hang-up", "wrong unit")
 ROUNDING = 1e-3
 NEVER = -math.inf
 
@@ -130,6 +131,9 @@ class Judge:
         if kind == "rival" and not present:  # it comes back as after a withdrawal
             for valve in self.valves.values():
                 valve.disturbed_at = self.now
+        for valve in self.valves.values():  # an answer may be thrown away with the rest of its read
+            if kind in CUTS_READS and on == valve.device and not valve.pinned:
+                valve.off_since = None
         if kind == "slow":
             self.slowest[on] = max(self.slowest.get(on, 0.0), value)
 
@@ -161,7 +165,7 @@ class Judge:
         carries_on = restarted and self.permit_told != 0
         unproven = restarted and not self.in_contact  # a restart is no write that was confirmed
         self.flag, self.started_at, self.stopped_at = auto, self.now, None
-        self.starts_tripped, self.requests = tripped, 0
+        self.starts_tripped, self.requests, self.wrote_at = tripped, 0, 0
         self.resumed = restarted and (self.confirmed_any or self.resumed)
         self.valves = {f"u{n}": _Valve(v, self.period) for n, v in enumerate(self.setup["valves"])}
         self.readings, self.read_at = dict.fromkeys(self.setpoints, math.nan), {}
@@ -332,9 +336,8 @@ class Judge:
     def may_wait_at_safe(self):
         """Rule 13 lets auto wait, while a signal is out and a valve is at `safe`."""
         since = self.now - 2 * self.a_while - 4 * self.period
-        out = self.alone or (
-            self.setup["spare"] and self.had((*REASONS_TO_TRIP, *VALVE_FAULTS), since)
-        )
+        spare = self.setup["spare"] or self.was_alone
+        out = self.alone or (spare and self.had((*REASONS_TO_TRIP, *VALVE_FAULTS), since))
         out = out or any(
             v.stiction or (v.lag and n in self.setup["spare"]) for n, v in self.valves.items()
         )
@@ -375,7 +378,8 @@ class Judge:
             valve.off_since = None
         elif valve.off_since is None and valve.confirmed_at >= valve.told_at > self.failed_at:
             taken_over = valve.sent_at > self.zero_at and (self.has_beaten or not self.timeout)
-            valve.off_since = self.now if taken_over else None  # by this run
+            whole = not self.had(CUTS_READS, self.now, {valve.device})
+            valve.off_since = self.now if taken_over and whole else None  # by this run
         valve.told_at = self.now
         valve.pinned = (
             valve.off_since is not None and asked_at > valve.off_since + valve.allowed_lag
@@ -392,7 +396,10 @@ class Judge:
                 values,
             )
         if device in self.in_doubt and self.stopped_at is None:  # a stop does try `safe` again
-            self.check(3, "no write is repeated blindly", values != self.in_doubt[device], values)
+            safe = all(n in self.valves and x == self.valves[n].safe for n, x in values.items())
+            blind = values == self.in_doubt[device] and not (safe and self.requests > self.wrote_at)
+            self.check(3, "no write is repeated blindly", not blind, values)
+            self.wrote_at = self.requests  # a trip tries `safe` again in its next cycle
             self.in_doubt[device] = values if applied and not confirmed else None
         for name, value in values.items():
             if (valve := self.valves.get(name)) is not None:

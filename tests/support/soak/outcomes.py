@@ -52,7 +52,7 @@ class _Outcomes(Judge):
         self.stir()
 
     def on_start(self, auto, tripped, restarted=False):
-        self.restarted_in_auto = restarted and self.status == AUTO
+        self.restarted_in_auto = restarted and (self.status == AUTO or self.auto_by_command)
         super().on_start(auto, tripped, restarted)
         self.auto_by_command, self.full_auto_since, self.asked_at = False, math.inf, NEVER
         self.late_safe, self.given_up, self.stuck_since = [], {}, {}
