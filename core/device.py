@@ -39,8 +39,9 @@ class Sample(NamedTuple):
     """A reading of every measurement and every actuator, by name.
 
     Further tags of the loop file are named NAME.status, NAME.setpoint, NAME.readback,
-    handover.permit and handover.plc_heartbeat. NAME.stamp is the time stamp of a measurement
-    with `stale_after`, in any unit. With handover.heartbeat, a second run is noticed.
+    NAME.new_value, NAME.in_cascade and so on, handover.permit and handover.plc_heartbeat.
+    NAME.stamp is the time stamp of a measurement with `stale_after`, in any unit. With
+    handover.heartbeat, a second run is noticed.
     """
 
     readings: Mapping[str, Reading]

@@ -1,7 +1,7 @@
 """What `check --connect` learns about one tag, and whether a value looks right."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 from mimoloop.config.loop import Loop
@@ -10,8 +10,9 @@ from mimoloop.config.tables.actuators import Actuator
 from mimoloop.config.tables.signals import Sensor
 from mimoloop.config.tables.tags import Tag
 from mimoloop.device import Quality, Reading
-from mimoloop.roles import Suffix
+from mimoloop.roles import Role, Suffix
 from mimoloop.runtime.supervisor.signal_quality import SignalQuality
+from mimoloop.runtime.supervisor.slave import Slave
 
 # What devices commonly read in place of a measurement that has failed.
 _FAILURE_CODES = (32767, -32767, -32768, 32768, 65535, 2**31 - 1, -(2**31), 2**32 - 1, -9999, 9999)
@@ -55,6 +56,7 @@ def judged(loop: Loop, findings: Sequence[Finding]) -> list[Finding]:
         if (name := signal.name + Suffix.READBACK) in values
         if (gap := signal.readback_gap(values[signal.name], values[name]))
     }
+    gaps |= {name: (hint,) for name, hint in _about_slaves(loop, readings)}
     return [
         replace(
             each,
@@ -65,6 +67,16 @@ def judged(loop: Loop, findings: Sequence[Finding]) -> list[Finding]:
     ]
 
 
+def _about_slaves(loop: Loop, readings: Mapping[str, Reading]) -> Iterator[tuple[str, str]]:
+    """What a run would make of each flag that is not at rest, since it may just be inverted."""
+    for name, cascade in ((s.name, s.cascade) for s in loop.actuators if s.cascade):
+        (slave := Slave(name, cascade)).read_flags(readings)
+        for flag, is_set in slave.flags.items():
+            if is_set != (flag == "in_cascade"):
+                state = "out of cascade" if flag == "in_cascade" else flag.replace("_", " ")
+                yield f"{name}.{flag}", f"so the slave is {state}; if it is not, give {flag}_when"
+
+
 def keys_for(point: Point[Tag], raw: float, reading: Reading) -> tuple[str, ...]:
     """What a tag may lack, if a run would believe a failure's code or a word full of flags."""
     if reading.quality is not Quality.GOOD or point.tag.bit is not None:
@@ -72,6 +84,13 @@ def keys_for(point: Point[Tag], raw: float, reading: Reading) -> tuple[str, ...]
     if point.name == PERMIT and raw not in (0, 1):
         any_bit = f"it reads {raw:g}, and any value but 0 is a permit"
         return (f"if it is one flag of a word, add bit = N to the tag, from 0: {any_bit}",)
+    if point.role is Role.FLAG and raw not in (0, 1) and isinstance(point.of, Actuator):
+        flag = str(point.key[-1])
+        if not (point.of.cascade and point.of.cascade.codes(flag)):
+            any_value = f"it reads {raw:g}, and any value but 0 means yes"
+            return (
+                f"if it is a code, add {flag}_when; or for a word of flags, bit = N: {any_value}",
+            )
     if point.signal is not None and raw in _FAILURE_CODES and not point.is_on_scale(raw):
         return (f"add bad_values = [{raw:.10g}] to the tag, if that means a failure",)
     return ()

@@ -1,4 +1,4 @@
-"""Gains for the loss of each signal that has `critical = false`.
+"""Gains for the loss of each signal that has `critical = false`, with any others of its group.
 
 The main gains are kept where they serve, so that the loop behaves as its operators know it.
 Otherwise the smaller loop is tuned by itself.
@@ -13,7 +13,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from mimoloop.config.loop import Loop
+from mimoloop.config.loop import Loop, failing_with
 from mimoloop.config.loop_part import gains_among, non_critical_signals, part_for, part_of
 from mimoloop.config.tables.tune import TuneSettings
 from mimoloop.control.controller import Controller
@@ -76,7 +76,11 @@ def _priorities_not_kept(loop: Loop, sets: Sequence[Controller]) -> Iterator[str
     for gains in sets:
         least = min(m.priority for m in loop.measurements if m.name in gains.measurements)
         for signal in loop.measurements:
-            if signal.priority > least and signal.name not in (gains.without, *gains.measurements):
+            left_out = signal.name not in (
+                *failing_with(loop, str(gains.without)),
+                *gains.measurements,
+            )
+            if signal.priority > least and left_out:
                 yield (
                     f"without {gains.without}, {signal.name} is given up in spite of its priority, "
                     "since no safe design holds it"
@@ -145,7 +149,8 @@ def _worst_integrated_error(loop: Loop, gains: Controller) -> float:
 
 def _what_may_be_left(loop: Loop, lost: str, main: Controller) -> Iterator[Loop]:
     """No more measurements than actuators: by `priority`, and then the easier to hold."""
-    rows = [n for n, signal in enumerate(loop.measurements) if signal.name != lost]
+    gone = failing_with(loop, lost)
+    rows = [n for n, signal in enumerate(loop.measurements) if signal.name not in gone]
     columns = [n for n, signal in enumerate(loop.actuators) if signal.name != lost]
     if not (rows and columns):
         return

@@ -263,7 +263,7 @@ class Loop:
 
     @property
     def model_fingerprint(self) -> str | None:
-        """A digest of the loop file's own plants, however they are written.
+        """A digest of the loop file's own plants, however they are written, and of any holds.
 
         Of a model in a file that stands in for any, it has only what [simulation] says.
         """
@@ -277,6 +277,8 @@ class Loop:
             said = self.simulation.model_dump(include={"parameters", "variables", "input_delay"})
             named = [self.model_file.path.name, self.model_file.name, said]
             digests.append(digest(json.dumps(named, sort_keys=True)))
+        if periods := sorted((s.name, s.update_every) for s in self.measurements if s.update_every):
+            digests += [digest(json.dumps(periods))] * bool(digests)
         return digest(" ".join(digests)) if len(digests) > 1 else next(iter(digests), None)
 
     @property
@@ -312,6 +314,12 @@ def channels(loop: Loop) -> list[Channel]:
 def gain_spreads(loop: Loop) -> Array:
     """By what share each actuator's gain may be off."""
     return np.full(len(loop.actuators), loop.uncertainty.actuator_gain)
+
+
+def failing_with(loop: Loop, name: str) -> set[str]:
+    """A signal, and any others of its group."""
+    groups = {signal.group for signal in loop.measurements if signal.name == name} - {None}
+    return {name, *(signal.name for signal in loop.measurements if signal.group in groups)}
 
 
 def has_priorities(loop: Loop) -> bool:

@@ -8,7 +8,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Annotated, Self
 
-from pydantic import Field, PrivateAttr, StrictInt, ValidationInfo, model_validator
+from pydantic import Field, PrivateAttr, StrictInt, ValidationInfo, field_validator, model_validator
 
 from mimoloop.config.controller_file import MAX_SETS
 from mimoloop.config.goals import goals_of
@@ -85,6 +85,23 @@ class _LoopFile(Table):
     def _signals(self) -> tuple[Signal, ...]:
         return (*self.measurements, *self.actuators, *self.disturbances)
 
+    @field_validator("measurements")
+    @classmethod
+    def _groups(cls, signals: tuple[Measurement, ...]) -> tuple[Measurement, ...]:
+        """The loop is to do without a group, if that leaves it a set point and none is critical."""
+        critical = {}
+        for group in {signal.group for signal in signals} - {None}:
+            own = [s for s in signals if s.group == group and "critical" in s.model_fields_set]
+            if len({signal.critical for signal in own}) > 1:
+                problem = f"differs within the group {group!r}, which fails together"
+                raise SchemaError(problem, "Make it alike.", signals.index(own[-1]), "critical")
+            alone = all(signal.group == group for signal in signals if signal.has_setpoint)
+            critical[group] = own[0].critical if own else alone
+        return tuple(
+            each.model_copy(update={"critical": critical[each.group]}) if each.group else each
+            for each in signals
+        )
+
     @model_validator(mode="after")
     def _names(self) -> Self:
         measurements, actuators, disturbances = map(
@@ -97,7 +114,7 @@ class _LoopFile(Table):
         check_unique([*measurements, *actuators, *disturbances, *goals], "measurements")
         check_unique([scenario.name for scenario in self.scenarios], "scenarios")
         with under("steptest"):
-            self.steptest.check_names(measurements, actuators)
+            self.steptest.check_names(measurements, actuators, disturbances)
         with under("simulation"):
             self.simulation.check_names(measurements + disturbances, actuators)
         for index, scenario in enumerate(self.scenarios):
@@ -111,8 +128,9 @@ class _LoopFile(Table):
     @model_validator(mode="after")
     def _tags(self) -> Self:
         signals = self.measurements, self.actuators, self.disturbances
-        points = points_of(channels_of(*signals, self.handover), self.devices)
-        check_wiring(list(points), self.devices)
+        channels = list(channels_of(*signals, self.handover))
+        check_unique([channel.name for channel in channels], "measurements")
+        check_wiring(list(points_of(channels, self.devices)), self.devices)
         timeout = None if self.handover is None else self.handover.timeout
         if timeout is not None and timeout < 2 * self.sample_time:
             remedy = "Give at least two sample times, as set in the PLC's watchdog."
@@ -128,6 +146,11 @@ class _LoopFile(Table):
             if (getattr(signal, key) or math.inf) < 2 * self.sample_time:
                 remedy = "Give longer than a healthy reading ever stands still."
                 raise SchemaError("is under two samples", remedy, key)
+        period = getattr(signal, "update_every", None) or self.sample_time
+        if not 1 - 1e-9 <= period / self.sample_time <= MAX_DELAY_SAMPLES:
+            remedy = f"Give from 1 to {MAX_DELAY_SAMPLES:,} samples. Check its unit of time."
+            problem = f"is {period / self.sample_time:.3g} samples"
+            raise SchemaError(problem, remedy, "update_every")
         if signal.stale_after and (stamp := signal.name + Suffix.STAMP) in _names_of(self._signals):
             problem, remedy = f"needs the name {stamp!r}", "Rename the signal that has it."
             raise SchemaError(problem, remedy, "stale_after")

@@ -6,12 +6,14 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from enum import Enum
 from functools import cached_property
+from itertools import product
 from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
 from mimoloop.config.goals import goals_of
 from mimoloop.config.tables.actuators import Actuator
+from mimoloop.config.tables.cascade import FLAGS, TAGS
 from mimoloop.config.tables.devices import DeviceSettings
 from mimoloop.config.tables.disturbances import Disturbance
 from mimoloop.config.tables.handover import HandoverSettings
@@ -33,6 +35,7 @@ _TAGS = {
         ("tag", Role.PV, ""),
         ("status", Role.STATUS, Suffix.STATUS),
         ("setpoint_tag", Role.SETPOINT, Suffix.SETPOINT),
+        ("new_value", Role.STATUS, Suffix.NEW_VALUE),
     ),
     "actuators": (("tag", Role.MV, ""), ("readback", Role.READBACK, Suffix.READBACK)),
     "disturbances": (("tag", Role.DV, ""), ("status", Role.STATUS, Suffix.STATUS)),
@@ -97,7 +100,7 @@ class Point(Generic[TagT]):
     @property
     def signal(self) -> Signal | None:
         """In whose units it is."""
-        return None if self.role is Role.STATUS else self.of
+        return None if self.role in (Role.STATUS, Role.FLAG) else self.of
 
     @property
     def write_only(self) -> bool:
@@ -188,6 +191,10 @@ def channels_of(
             for key, role, suffix in _TAGS[group]:
                 if (tag := getattr(signal, key)) or not suffix:
                     yield Channel(signal.name + suffix, role, signal, (group, n, key), tag)
+    for (n, actuator), key in product(enumerate(actuators), TAGS):
+        if tag := getattr(actuator.cascade, key, None):
+            role, place = Role.FLAG if key in FLAGS else Role.WORKING, ("actuators", n, "cascade")
+            yield Channel(f"{actuator.name}.{key}", role, actuator, (*place, key), tag)
     for goal in goals_of(measurements, actuators):
         if goal.tag is not None:
             yield Channel(goal.name, Role.GOAL, goal.signal, goal.key, goal.tag)

@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
+from difflib import get_close_matches
 from typing import Annotated, Any, TypeVar
 
 from pydantic import (
@@ -27,6 +28,12 @@ from mimoloop.magnitudes import LARGEST
 from mimoloop.time_units import SECONDS
 
 FORMAT = 1
+
+# What an engineer may look for among the keys.
+_STRUCTURES = re.compile(
+    r"(?<![a-z])(ratio|pwm|pulse|on.?off|split|mid.?rang|override|select|program|profile"
+    r"|cascade|slave|master|analy[sz]er|averag|throughput)"
+)
 
 
 def _plain(value: object) -> object:
@@ -118,8 +125,16 @@ class Table(BaseModel):
             known = [field.alias or name for name, field in cls.model_fields.items()]
             for key in data:
                 if key not in known:
-                    raise SchemaError("unknown key", suggestion(str(key), known), str(key))
+                    raise SchemaError("unknown key", _remedy(str(key), known), str(key))
         return data
+
+
+def _remedy(key: str, known: Sequence[str]) -> str:
+    usual = suggestion(key, known)
+    if _STRUCTURES.search(key.lower()) and not get_close_matches(key.lower(), known, cutoff=0.85):
+        page = "the manual's page on control structures, docs/structures.md"
+        return f"That has no key of this name here. See how it is done in {page}."
+    return usual
 
 
 def check_one_or_each(values: object, each: tuple[int, str], *at: str | int) -> None:

@@ -94,9 +94,9 @@ def _cells(point: Point[Tag], settings: DeviceSettings | None) -> list[tuple[obj
 
 
 def _check_shared(point: Point[Tag], owner: Point[Tag]) -> None:
-    """Only a status tag may serve twice, and a number may be read whole and bit by bit."""
+    """Only a status or a flag may serve twice, and a number may be read whole and bit by bit."""
     if all(each.access is Access.READ for each in (point, owner)):
-        both_status = all(each.role is Role.STATUS for each in (point, owner))
+        both_status = all(each.role in (Role.STATUS, Role.FLAG) for each in (point, owner))
         if point.tag.bit == owner.tag.bit:
             if both_status and point.tag == owner.tag:
                 return

@@ -12,6 +12,7 @@ With h the sample time, τ the filter time, r the set points and y the measureme
 
 feedforward.py gives f, and saturation.py defines "nearest" and T. Limits on measurements narrow
 what is feasible (overrides.py), and targets for actuators add to (3) and (7) (drift.py).
+While u is just v, an analyser's share of (3) comes once for each result (holds.py).
 
 With `roll_off`, τ is 0 in (4). Instead r and y are each replaced by w, which solves
 (1 + τδ + τ²δ²/2) w = x for the backward difference δ = (1 − z⁻¹)/h.
@@ -29,6 +30,7 @@ import numpy as np
 
 from mimoloop.arrays import Array
 from mimoloop.control.feedforward import Past
+from mimoloop.control.holds import Held
 from mimoloop.control.loop_data import Goals
 from mimoloop.control.overrides import Limiting, Rows
 from mimoloop.control.projection import Floats, nearest, settled
@@ -48,6 +50,7 @@ class Inputs(NamedTuple):
     samples: int = 1  # since the last step
     bounds: tuple[Floats, Floats] | None = None  # on u, in place of the limits
     goals: Goals | None = None  # in place of the loop file's
+    stamps: Array | None = None  # what changes with each result, in place of the measurements
 
 
 class State(NamedTuple):
@@ -71,6 +74,7 @@ class State(NamedTuple):
     at: float
     gains: Gains
     limiting: Limiting | None  # the overrides'
+    held: Held | None  # the analysers'
 
 
 class Shares(NamedTuple):
@@ -98,7 +102,10 @@ def step(tables: LawTables, last: State, inputs: Inputs) -> State:
     if at != last.at and (gains := law.gains_at(at)) is not last.gains:
         mean = last.gains.towards(gains, law.share_of_new_gains)
     i, d, f, z, slope, past = last.i, last.d, last.f, last.z, last.slope, last.past
-    read, smooth, tau = y, last.smooth, gains.filter_time
+    read, smooth, tau, held = y, last.smooth, gains.filter_time, last.held
+    if tables.holds is not None and held is not None:
+        before, held = held.lead, held.after(tables.holds, r - y, _stamps(inputs, y))
+        i = i + gains.ki_h.dot(held.lead - before) if last.sides is None else i
     if law.paths is not None and past is not None:
         past, move, unseen = law.paths.step(past, r, inputs.disturbances, mean.point_shares)
         f, i = f + move + unseen, i - unseen
@@ -134,7 +141,7 @@ def step(tables: LawTables, last: State, inputs: Inputs) -> State:
     if sides is not None:
         i += gains.tracking.dot(u - wanted)  # (7), with no clamp: Kp_feedback needs it free
     now = u, v, sides, p, i, d, f, e, y, z, slope, read, smooth, past, last.gain_set, at, gains
-    return tuple.__new__(State, (*now, limiting))  # which is quicker than `State(...)`
+    return tuple.__new__(State, (*now, limiting, held))  # which is quicker than `State(...)`
 
 
 @np.errstate(over="ignore", invalid="ignore")
@@ -146,7 +153,7 @@ def engage(tables: LawTables, inputs: Inputs, output: Floats) -> State:
     law = tables.sets[inputs.gain_set]
     (r, y), gains = _in_use(law, inputs), law.gains_at(inputs.at)
     u, still = tables.limits.clip(np.array(_finite(list(output)), float)), np.zeros(len(y))
-    past = None
+    past, holds = None, tables.holds
     f: Array = np.zeros(len(u))
     if law.paths is not None:
         past, f = law.paths.at_rest(r, inputs.disturbances, gains.point_shares)
@@ -172,6 +179,7 @@ def engage(tables: LawTables, inputs: Inputs, output: Floats) -> State:
         at=inputs.at,
         gains=gains,
         limiting=gains.extras.rows and gains.extras.rows.at_rest(*_limited(tables, inputs)),
+        held=None if holds is None else Held.at_a_result(holds, e, _stamps(inputs, y)),
     )
 
 
@@ -247,6 +255,10 @@ def _limited(tables: LawTables, inputs: Inputs) -> tuple[Array, Array, Array]:
     which, goals = tables.sets[inputs.gain_set].limited, inputs.goals or tables.goals
     _finite((y := inputs.measurements[which]).tolist())
     return y, goals.low[which], goals.high[which]
+
+
+def _stamps(inputs: Inputs, y: Array) -> Array:
+    return y if inputs.stamps is None else inputs.stamps
 
 
 def _in_use(law: GainSet, inputs: Inputs) -> tuple[Array, Array]:

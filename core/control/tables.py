@@ -14,6 +14,7 @@ from mimoloop.arrays import Array, Indices, Mask
 from mimoloop.control.controller import GAINS, Controller, blended, in_order
 from mimoloop.control.extras import Extras, extras_of
 from mimoloop.control.feedforward import Paths
+from mimoloop.control.holds import holds
 from mimoloop.control.loop_data import Goals, LoopData, PlantData
 from mimoloop.control.overrides import Rows
 from mimoloop.control.projection import Metric
@@ -95,6 +96,7 @@ class LawTables(NamedTuple):
     limits: Limits
     goals: Goals  # unless a step is given others
     sets: tuple[GainSet, ...]
+    holds: Array | None  # N of each measurement, if any is an analyser
 
 
 def compile_law(
@@ -107,8 +109,9 @@ def compile_law(
     compiled = [_gain_set(loop, loop.plant, each) for each in sets]
     compiled += [_gain_set(loop, None, each) for each in without_model]
     nominal = np.array([signal.nominal for signal in loop.measurements])
-    limits, goals = Limits.of(loop), loop.initial_goals
-    return LawTables(sets[0].sample_time, nominal, limits, goals, tuple(compiled))
+    limits, goals, held = Limits.of(loop), loop.initial_goals, holds(loop)
+    known = sets[0].sample_time, nominal, limits, goals, tuple(compiled)
+    return LawTables(*known, held if held.max() > 1 else None)
 
 
 def _gain_set(loop: LoopData, plant: PlantData | None, gains: Controller) -> GainSet:

@@ -32,7 +32,7 @@ class LoopAtLimits(ClosedLoop):
         loop, law = case.loop, compile_law(case.loop, [gains]).sets[0]
         table, scales = law.gains[0], loop.actuator_scales
         units, metric = scales / scales[:, None], np.array(table.metric)
-        self._tracking = table.tracking * units
+        self._unlimited, self._tracking = not at_limits, table.tracking * units
         self._pull = self._tracking - (
             0.0 if table.extras.push is None else table.extras.push * units
         )
@@ -62,9 +62,8 @@ class LoopAtLimits(ClosedLoop):
         super().__init__(case, replace(whole, ki=table.ki_h / gains.sample_time))
 
     @property
-    def unstable_poles(self) -> int:
-        """Those that grow."""
-        return self._runaways - round(self._turn / np.pi)
+    def _open_poles(self) -> int:
+        return self._runaways
 
     def laplace(self, frequencies: Array) -> ComplexArray:
         """The values of s at which the response is taken."""
@@ -78,15 +77,31 @@ class LoopAtLimits(ClosedLoop):
 
     def from_upsets(self, frequencies: Array) -> ComplexArray:
         """From what is added to any measurement, to those of the rows."""
-        plant, feedback = self._responses(frequencies)
-        commands = np.linalg.solve(self._return_difference(frequencies), feedback)
+        plant, commands = (
+            self._open.response(self.laplace(frequencies)),
+            self._to_actuators(frequencies),
+        )
         return np.asarray((np.eye(plant.shape[1]) - plant @ commands)[:, self.limited])
+
+    def _to_actuators(self, frequencies: Array) -> ComplexArray:
+        feedback = self._responses(frequencies)[1]
+        return np.asarray(np.linalg.solve(self._return_difference(frequencies), feedback))
+
+    def _from_the_integral(self, frequencies: Array) -> ComplexArray:
+        step = self._gains.ki * self._gains.sample_time / self._scales * self._unlimited
+        added = self._z_minus_one(frequencies)[:, :, None] * self._wanted(frequencies) @ step
+        return np.asarray(np.linalg.solve(self._return_difference(frequencies), added))
+
+    def _wanted(self, frequencies: Array) -> ComplexArray:
+        """Π (z − 1 + T)⁻¹."""
+        step = self._z_minus_one(frequencies)[:, :, None] * np.eye(len(self._pull))
+        return np.asarray(self._of_wanted @ np.linalg.inv(step + self._tracking))
 
     def _without_overrides(self, frequencies: Array) -> tuple[ComplexArray, ...]:
         """P; and what multiplies u, and y, in u − Π v."""
         plant, feedback = super()._responses(frequencies)
         step, identity = self._z_minus_one(frequencies)[:, :, None], np.eye(len(self._pull))
-        wanted = self._of_wanted @ np.linalg.inv(step * identity + self._tracking)
+        wanted = self._wanted(frequencies)
         return plant, np.asarray(identity - wanted @ self._pull), step * wanted @ feedback
 
     def _responses(self, frequencies: Array) -> tuple[ComplexArray, ComplexArray]:

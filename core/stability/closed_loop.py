@@ -1,6 +1,7 @@
 """The Nyquist test and the peaks of a closed loop, from its exact frequency response."""
 
 from collections.abc import Callable
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -13,6 +14,7 @@ from mimoloop.errors import DesignError
 from mimoloop.stability.limit import Limit
 from mimoloop.stability.open_loop import OpenLoop
 from mimoloop.stability.response import Response
+from mimoloop.stability.results import Results
 
 _DELAY_STEP = 0.5  # radians that the longest dead time may turn between two frequencies
 _NEGLIGIBLE_GAIN = 0.01  # below this loop gain, the ripple from dead time is not followed
@@ -42,13 +44,31 @@ class ClosedLoop:
         integral = np.abs(controller.ki / self._scales).max(0)
         integral_time = np.max(proportional[integral > 0] / integral[integral > 0], initial=0.0)
         self._shift = 1e-6 / max(open_loop.slowest_time, integral_time, controller.filter_time)
-        self._frequencies, self._turn = self._sweep()
+        self._frequencies, self._turn = _sweep(self._grid(), self._return_difference)
+
+    @cached_property
+    def unstable_poles(self) -> int:
+        """By the argument principle: the open loop's count, less the turns of det(I + P F).
+
+        With analysers, that determinant is of the loop over a whole period of their results.
+        """
+        if self._open.continuous or self._open.holds.max() == 1:
+            return self.unstable_on_average
+        between = copy(self)
+        between._open = self._open.without_analysers()
+        grid, turn = _sweep(between._grid(), between._return_difference)
+        results = Results(self._open, between._to_analysers, self.laplace, grid)
+        turn += _sweep(results.grid, results.return_difference)[1]
+        return self._open_poles - round(turn / np.pi)
 
     @property
-    def unstable_poles(self) -> int:
-        """By the argument principle: the open loop's count, less the turns of det(I + P F)."""
-        open_loop = self._open.dynamics.unstable_poles + rank(self._gains.ki)
-        return open_loop - round(self._turn / np.pi)
+    def unstable_on_average(self) -> int:
+        """The same with the mean of each analyser's hold, as in the peaks. It is far quicker."""
+        return self._open_poles - round(self._turn / np.pi)
+
+    @property
+    def _open_poles(self) -> int:
+        return self._open.dynamics.unstable_poles + rank(self._gains.ki)
 
     @cached_property
     def swept(self) -> Response:
@@ -101,6 +121,23 @@ class ClosedLoop:
         smaller = plant @ feedback if plant.shape[1] <= plant.shape[2] else feedback @ plant
         return np.eye(smaller.shape[1]) + smaller  # both sides have the same determinant
 
+    def _to_actuators(self, frequencies: Array) -> ComplexArray:
+        """Q."""
+        return self.at(frequencies).matrix("Q")
+
+    def _from_the_integral(self, frequencies: Array) -> ComplexArray:
+        """From a e in holds.py to the actuators."""
+        step = self._gains.ki * self._gains.sample_time / self._scales
+        return np.asarray(self.at(frequencies).input_sensitivity @ step)
+
+    def _to_analysers(self, frequencies: Array) -> ComplexArray:
+        """G and then A in results.py, along the second axis."""
+        held, plant = self._open.holds > 1, self._open.unheld(self.laplace(frequencies))
+        ways = (
+            way(frequencies)[:, :, held] for way in (self._to_actuators, self._from_the_integral)
+        )
+        return np.stack([plant[:, held] @ each for each in ways], axis=1)
+
     def _grid(self) -> Array:
         """Frequencies from zero up, close enough to follow the dead time wherever it matters."""
         grid = self._open.frequencies(self._shift / 10, self._gains.filter_time)
@@ -123,41 +160,41 @@ class ClosedLoop:
             )
         return np.asarray(np.interp(np.arange(parts.sum() + 1), np.append(0, parts.cumsum()), grid))
 
-    def _sweep(self) -> tuple[Array, float]:
-        """The final grid, and the angle through which det(I + P F) turns along it.
 
-        An interval is halved until every eigenvalue of the ratio of its ends is near one. The
-        determinant alone would not do: two like loops can turn it a full circle unnoticed.
-        """
-        grid = self._grid()
-        values = self._return_difference(grid)
-        left, right, at_left, at_right = grid[:-1], grid[1:], values[:-1], values[1:]
-        visited, turn = [grid], 0.0
-        for _ in range(50):
-            ratio = np.linalg.solve(at_left, at_right)
-            angles = np.angle(np.linalg.det(ratio))
-            mean = np.trace(ratio, axis1=1, axis2=2) / (size := ratio.shape[1])
-            scatter = np.linalg.norm(ratio - mean[:, None, None] * np.eye(size), axis=(1, 2))
-            # No eigenvalue is further from their mean than that, and then no angle has wrapped.
-            rough = (np.abs(mean - 1) + scatter > 0.3) | (size * np.abs(mean - 1) > 2)
-            eigenvalues = np.linalg.eigvals(ratio[rough])
-            angles[rough] = np.angle(eigenvalues).sum(axis=1)
-            rough[rough] = np.abs(eigenvalues - 1).max(axis=1, initial=0.0) > 0.3
-            turn += angles[~rough].sum()
-            if not rough.any():
-                return np.unique(np.concatenate(visited)), turn
-            if rough.sum() > 8 * len(grid):
-                break
-            middle = (left[rough] + right[rough]) / 2
-            at_middle = self._return_difference(middle)
-            visited.append(middle)
-            left, right = np.append(left[rough], middle), np.append(middle, right[rough])
-            at_left = np.concatenate([at_left[rough], at_middle])
-            at_right = np.concatenate([at_middle, at_right[rough]])
-        raise DesignError(
-            "the loop cannot be verified: its frequency response is lost in rounding. "
-            "Check the size of the gains, and give each signal a fitting `scale`."
-        )
+def _sweep(grid: Array, return_difference: Callable[[Array], ComplexArray]) -> tuple[Array, float]:
+    """The final grid, and the angle through which det(I + P F) turns along it.
+
+    An interval is halved until every eigenvalue of the ratio of its ends is near one. The
+    determinant alone would not do: two like loops can turn it a full circle unnoticed.
+    """
+    values = return_difference(grid)
+    left, right, at_left, at_right = grid[:-1], grid[1:], values[:-1], values[1:]
+    visited, turn = [grid], 0.0
+    for _ in range(50):
+        ratio = np.linalg.solve(at_left, at_right)
+        angles = np.angle(np.linalg.det(ratio))
+        mean = np.trace(ratio, axis1=1, axis2=2) / (size := ratio.shape[1])
+        scatter = np.linalg.norm(ratio - mean[:, None, None] * np.eye(size), axis=(1, 2))
+        # No eigenvalue is further from their mean than that, and then no angle has wrapped.
+        rough = (np.abs(mean - 1) + scatter > 0.3) | (size * np.abs(mean - 1) > 2)
+        eigenvalues = np.linalg.eigvals(ratio[rough])
+        angles[rough] = np.angle(eigenvalues).sum(axis=1)
+        rough[rough] = np.abs(eigenvalues - 1).max(axis=1, initial=0.0) > 0.3
+        turn += angles[~rough].sum()
+        if not rough.any():
+            return np.unique(np.concatenate(visited)), turn
+        if rough.sum() > 8 * len(grid):
+            break
+        middle = (left[rough] + right[rough]) / 2
+        at_middle = return_difference(middle)
+        visited.append(middle)
+        left, right = np.append(left[rough], middle), np.append(middle, right[rough])
+        at_left = np.concatenate([at_left[rough], at_middle])
+        at_right = np.concatenate([at_middle, at_right[rough]])
+    raise DesignError(
+        "the loop cannot be verified: its frequency response is lost in rounding. "
+        "Check the size of the gains, and give each signal a fitting `scale`."
+    )
 
 
 def stable_loop(
@@ -170,7 +207,19 @@ def stable_loop(
         closed = close(open_loop, controller)
     except (DesignError, np.linalg.LinAlgError):
         return None
-    return None if closed.unstable_poles else closed
+    return None if closed.unstable_on_average else closed
+
+
+def is_stable(
+    open_loop: OpenLoop,
+    controller: Controller,
+    close: Callable[[OpenLoop, Controller], ClosedLoop] = ClosedLoop,
+) -> bool:
+    """For a verdict: whether it can be shown to be stable, as it is really sampled."""
+    try:
+        return not close(open_loop, controller).unstable_poles
+    except (DesignError, np.linalg.LinAlgError):
+        return False
 
 
 def _high_maxima(values: Array) -> Indices:

@@ -9,6 +9,7 @@ import numpy as np
 
 from mimoloop.arrays import Array, ComplexArray
 from mimoloop.config.loop import Case, Loop
+from mimoloop.control.holds import holds
 from mimoloop.model.measured_plant import MeasuredPlant
 from mimoloop.model.sampling import sample
 
@@ -20,6 +21,7 @@ class OpenLoop:
     """One case between the scaled signals: sampled and late, or in continuous time.
 
     `dynamics` has its poles and dead times. Its gains are those of `response` and `steady_gain`.
+    Of an analyser, `response` has the mean over its hold, and `unheld` what it samples.
     """
 
     def __init__(
@@ -31,8 +33,10 @@ class OpenLoop:
         if extra_delays is not None:
             plant = loop.require_equations(plant).delayed(extra_delays)
         self.dynamics, self.steady_gain = plant, plant.steady_gain
-        self.longest_delay = float(plant.delays.max())
-        self.slowest_time = max(plant.slowest_time, 100 * loop.sample_time)
+        self.holds = holds(loop)
+        held = float(self.holds.max() - 1) * loop.sample_time
+        self.longest_delay = float(plant.delays.max()) + held
+        self.slowest_time = max(plant.slowest_time + held, 100 * loop.sample_time)
         self.response: Callable[[ComplexArray], ComplexArray] = plant.response
         self.measured_at: Array = np.zeros(0)  # for a measured response, its frequencies
         if isinstance(plant, MeasuredPlant):
@@ -41,13 +45,21 @@ class OpenLoop:
                 self.response = partial(plant.sampled_response, period=loop.sample_time)
         elif not continuous:
             self.response = sample(plant, loop.sample_time).response
-        self.response = _remembering(self.response)
+        self.unheld = self.response
+        self.response = _remembering(self._averaged if held else self.response)
 
     def behind(self, matrix: Array, name: str) -> Self:
         """Another case, in which the commands first pass through this matrix."""
         case = copy(self)
         case.name, case.response = name, lambda s: self.response(s) @ matrix
+        case.unheld = lambda s: self.unheld(s) @ matrix
         case.steady_gain = None if self.steady_gain is None else self.steady_gain @ matrix
+        return case
+
+    def without_analysers(self) -> Self:
+        """The same case between two results, when they read nothing new."""
+        case, quick = copy(self), (self.holds == 1)[:, None]
+        case.response = lambda s: self.unheld(s) * quick
         return case
 
     def frequencies(self, lowest: float, filter_time: float) -> Array:
@@ -66,6 +78,17 @@ class OpenLoop:
             near = np.abs((near + nyquist) % (2 * nyquist) - nyquist)  # where sampling folds them
         near = near[(near > lowest) & (near < highest)]
         return np.union1d(np.geomspace(lowest, highest, count), near)
+
+    def _averaged(self, s: ComplexArray) -> ComplexArray:
+        return np.asarray(self.unheld(s) * mean_of_holds(self.loop, s)[:, :, None])
+
+
+def mean_of_holds(loop: Loop, s: ComplexArray) -> ComplexArray:
+    """For each measurement, the mean of its latest samples: as many as a result is held for."""
+    half, samples = s[:, None] * loop.sample_time / 2, holds(loop)
+    # (1 − z⁻ᴺ) / N (1 − z⁻¹), in a form that also holds at zero.
+    size = np.sinc(1j * half * samples / np.pi) / np.sinc(1j * half / np.pi)
+    return np.where(samples > 1, size * np.exp(half * (1 - samples)), 1.0)
 
 
 def open_loops(

@@ -191,8 +191,9 @@ class ModbusDevice(Probing):
         except LinkError:
             raise
         except DeviceError as error:
-            # A read-back or a disturbance that is refused must not take the tags beside it along.
-            alone = [p for p in span.points if p.role is Role.READBACK or p.of_a_disturbance]
+            # A tag that is refused, and that the loop can do without, must not take others along.
+            spare = (Role.READBACK, Role.FLAG, Role.WORKING)
+            alone = [p for p in span.points if p.role in spare or p.of_a_disturbance]
             if alone and len(span.points) > 1:
                 others = merge((p for p in span.points if p not in alone), self._read_limits)
                 parts = map(read_of, [*merge(alone, ONE_TAG_EACH), *others])

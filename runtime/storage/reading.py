@@ -18,7 +18,7 @@ from mimoloop.errors import InputError
 from mimoloop.files import as_text
 from mimoloop.magnitudes import LARGEST
 from mimoloop.roles import Suffix
-from mimoloop.runtime.storage.recording import goal_columns
+from mimoloop.runtime.storage.recording import further_tags, goal_columns
 from mimoloop.runtime.storage.spans import Span
 from mimoloop.time_units import SECONDS
 
@@ -77,7 +77,7 @@ def read_cycles(
     read += [signal.name + Suffix.READBACK for signal in loop.actuators if signal.readback]
     numbers = ["time", "run", "cycle.wrote", *read]
     numbers += [signal.name + Suffix.SETPOINT for signal in loop.measurements]
-    numbers += goal_columns(loop)
+    numbers += goal_columns(loop) + further_tags(loop)
     words = ["mode", *(name + Suffix.QUALITY for name in read)]
     clock, latest, count = _OneTime(loop), -math.inf, 0
     for header, cells in span.rows(progress):

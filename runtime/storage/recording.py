@@ -8,10 +8,10 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Generic, TypeVar
 
-from mimoloop.config.loop import Loop
+from mimoloop.config.loop import Loop, channels
 from mimoloop.device import NOT_READ
 from mimoloop.files import as_text
-from mimoloop.roles import Suffix
+from mimoloop.roles import Role, Suffix
 from mimoloop.runtime.cycle import Cycle
 from mimoloop.runtime.storage.rows import EVENT_COLUMNS, event_row, utc_stamp
 from mimoloop.runtime.storage.segments import Part, Segments
@@ -34,6 +34,13 @@ def number_cell(number: float) -> str:
 def goal_columns(loop: Loop) -> list[str]:
     """The limits and the targets in force, and then which limits are in control."""
     return [*loop.goals, *(s.name + Suffix.LIMITING for s in loop.measurements if s.has_limits)]
+
+
+def further_tags(loop: Loop) -> list[str]:
+    """Those of the slaves, and those that change with each result of an analyser."""
+    of_slaves = (Role.FLAG, Role.WORKING)
+    read = channels(loop)
+    return [c.name for c in read if c.role in of_slaves or c.key[-1] == "new_value"]
 
 
 class _Backlog(Generic[_T]):
@@ -62,7 +69,7 @@ class Recording:
         columns += [name + Suffix.QUALITY for name in self._read]
         columns += ["cycle.wrote", "cycle.late_ms", "cycle.busy_ms"]
         self._further = [signal.name + Suffix.SHADOW for signal in loop.actuators] * shadow
-        self._further += goal_columns(loop)
+        self._further += goal_columns(loop) + further_tags(loop)
         columns += self._further
         headers: dict[Part, Sequence[str]] = {
             "cycles": list(map(as_text, columns)),

@@ -4,7 +4,7 @@ Two small machines hold what is known of the plant, and each has one table:
 
     signals.py          each signal that is read is in use, suspect, lost or returning
     actuator_states.py  each actuator is the PLC's, awaiting takeover, the operator's, the law's,
-                        held, unreachable or safe
+                        held, unreachable, safe or in local
 
 All else stands on those:
 
@@ -21,6 +21,7 @@ What they are told, and what they work with:
     slides.py           whether a sensor slid away before it failed
     following.py        whether an actuator's tag follows its commands, and how late
     readback.py         whether its stem does
+    slave.py            whether the PLC's loop behind it is in cascade, or limited
     actuator.py         where it is, and where its next command may take it
     outputs.py          the commands of the law, in auto or in shadow, and the others'
     setpoints.py        those in force, and their ramps
@@ -52,6 +53,7 @@ The rules of docs/running.md, and what keeps each:
     15. A return is a takeover          `Regulator.derive`; `GainSets.cover`; `Actuator.held`
     16. A restart changes nothing else  `take_up`; ../restart.py
     17. A limit comes first             `Inputs.goals`; `GoalsInForce`; `LimitWatch`
+    18. A slave is followed             `State.LOCAL`; `Coverage.holding_for`; `reach_of_the_law`
 """
 
 from typing import TYPE_CHECKING

@@ -7,13 +7,14 @@ from dataclasses import dataclass
 
 from mimoloop.config.loop import Loop
 from mimoloop.config.tables import actuators
-from mimoloop.device import Quality, Reading
+from mimoloop.device import NOT_READ, Quality, Reading
 from mimoloop.roles import Suffix
 from mimoloop.runtime.supervisor.actuator_states import TRANSITIONS, Change, State
 from mimoloop.runtime.supervisor.alarms import Alarms
 from mimoloop.runtime.supervisor.events import EventLog
 from mimoloop.runtime.supervisor.following import Following, Lag, Observation, TagMonitor, UnderWay
 from mimoloop.runtime.supervisor.readback import ReadbackMonitor
+from mimoloop.runtime.supervisor.slave import Slave
 from mimoloop.time_units import SECONDS
 
 _PROBE_SECONDS, _PROBE_SAMPLES = 30.0, 30  # whichever is longer
@@ -26,6 +27,7 @@ _NOT_FOLLOWING = (
     "write_only = true for a tag that cannot be read, tag_lag for a slow gateway, or "
     "tag_tolerance for a device that rounds"
 )
+_LOCAL = "its slave is out of cascade"
 _OVERWRITTEN = "something else keeps setting its tag. If it is behind a gateway, give it tag_lag"
 
 
@@ -43,7 +45,7 @@ class Actuator:
 
     While it is ours, that is the last value that its device accepted. `target` is where it is being
     taken: by the operator, or back from a slide. The law alone has moved it `since` that time.
-    `hindered` is shared by all, and has the names of those that do not follow.
+    `hindered` is shared by all, and has those that do not follow, each with the reason.
     """
 
     def __init__(
@@ -52,14 +54,16 @@ class Actuator:
         signal: actuators.Actuator,
         event_log: EventLog,
         alarms: Alarms,
-        hindered: set[str],
+        hindered: dict[str, str],
     ) -> None:
         self.name, self.signal = signal.name, signal
         self._event_log, self._alarms, self._hindered = event_log, alarms, hindered
         self.lowest, self.highest = signal.limits
         self.step = (signal.rate or math.inf) * loop.sample_time
         self.tag = TagMonitor(loop, signal)
-        self.readback = ReadbackMonitor(loop, signal, alarms) if signal.readback else None
+        read_back = signal.shown_by != signal.name
+        self.readback = ReadbackMonitor(loop, signal, alarms) if read_back else None
+        self.slave = Slave(signal.name, signal.cascade) if signal.cascade else None
         self.state, self.since = State.PLC, math.inf
         self.command = self.target = self._before = math.nan
         self.in_doubt: tuple[float, ...] = ()  # the extremes of the writes that have failed since
@@ -78,15 +82,12 @@ class Actuator:
         goes_to_safe = self.state is State.SAFE and self.signal.safe != "hold"
         if goes_to_safe or self.state not in (State.LAW, State.AWAITING, State.SAFE):
             self.since = math.inf
-        if goes_to_safe or self.state in (State.PLC, State.OPERATOR):
+        if goes_to_safe or self.state in (State.PLC, State.OPERATOR, State.LOCAL):
             self._back_until = -math.inf
         if goes_to_safe:
             self.left = None
         if self.state is State.PLC and before is not State.PLC:
-            self.command, self.in_doubt = math.nan, ()
-            self.tag.reset(math.nan)
-            for kind in ("not following", "overwritten", "beyond limits"):
-                self._alarms.switch_off(self.name, kind)
+            self._let_go(math.nan)
         self._note_hindrance()
 
     def take_over(self, change: Change, time: float) -> None:
@@ -101,6 +102,8 @@ class Actuator:
             if tag.may_be_stale(time) and not math.isnan(tag.sent):  # a first takeover has failed
                 ramped = not self.lowest <= tag.sent <= self.highest  # such steps must not add up
                 self.command = self._before if ramped else tag.sent
+        elif before is State.LOCAL:
+            self.command = self.command if math.isnan(place := self.in_local()) else place
         elif unknown or self._tag_tells(time):
             # A command a little off a pinned tag shows when that follows again.
             probing = tag.state is _STUCK and self.state is State.HELD
@@ -119,9 +122,15 @@ class Actuator:
                 self._warn(f"{self.name} is write-only, so auto starts it from {self.command:g}")
         if not self.is_going_back(time):
             self.target, self._back_until = self.limited(self.command), -math.inf
-        if abs((inside := self.limited(self.command)) - self.command) > tag.exact:
+        inside = self.limited(self.command)
+        if abs(inside - self.command) > tag.exact and self.state is not State.LOCAL:
             beyond = f"{self.name} was found at {self.command:g}, beyond its limits"
             self._warn(f"{beyond}; it goes to {inside:g}")
+
+    @property
+    def is_local(self) -> bool:
+        """Whether it has a slave that ignores it."""
+        return self.slave is not None and self.slave.local
 
     def is_unknown(self, time: float) -> bool:
         """Whether its tag cannot tell yet where the PLC or a trip has left it."""
@@ -154,20 +163,35 @@ class Actuator:
 
     # What it reads.
 
+    def read_flags(self, readings: Mapping[str, Reading]) -> bool:
+        """Ahead of all else in a cycle. Tells whether its slave has changed its mode."""
+        was_local = self.is_local
+        if self.slave is not None:
+            self.slave.read_flags(readings)
+            self._note_hindrance()
+        return self.is_local != was_local
+
     def observe(self, readings: Mapping[str, Reading], time: float) -> None:
         """Compare the actuator with its command, in any cycle that has a reading of it."""
         reading, tag = readings[self.name], self.tag
         value, quality, _, _ = reading
+        local = False  # and then the PLC may well write the tag too
+        if self.slave is not None:
+            working = readings.get(self.name + Suffix.WORKING, NOT_READ)
+            self.slave.working = working.value if working.quality is _GOOD else math.nan
+            local = self.slave.local or self.state is State.LOCAL
         if quality is _GOOD or quality is Quality.FORCED:
-            if self.state is _PLC or tag.value != tag.value:  # that is, NaN
+            if local:
+                self._let_go(value)
+            elif self.state is _PLC or tag.value != tag.value:  # that is, NaN
                 tag.reset(value)
                 self.command = value
             elif self.in_doubt or not (quality is _GOOD and tag.keeps_up(value, self.command)):
                 self._compare(reading, time)
             tag.read_at = time
         if self.readback is not None and quality is not Quality.NO_LINK:
-            told = math.nan if self.state is _PLC else self.command
-            self.readback.observe(readings[self.name + Suffix.READBACK], told, time)
+            told = math.nan if self.state is _PLC or local else self.command
+            self.readback.observe(readings[self.signal.shown_by], told, time)
             self._note_hindrance()
 
     # What it gets.
@@ -189,6 +213,18 @@ class Actuator:
                 self._warn(f"{self.name} does not follow, so its move to {ordered:g} has ended")
             self._ordered_at = -math.inf
         return value
+
+    def in_local(self) -> float:
+        """Rule 18. What moves nothing when the cascade is closed; NaN for no write."""
+        working = self.slave.working if self.slave else math.nan
+        inside = self.limited(working)
+        return math.nan if inside != working and self.tag.shows(working) else inside
+
+    def reach_of_the_law(self) -> tuple[float, float]:
+        """Rule 18. `reach`, but no further in a way in which its slave is limited."""
+        (low, high), limited = self.reach(), self.slave.limited if self.slave else ()
+        here = min(max(self.command, low), high)
+        return here if "low" in limited else low, here if "high" in limited else high
 
     def go_back(self, position: float, samples: int, until: float) -> None:
         """Rule 11. It is given up if it has not got there by that time."""
@@ -220,7 +256,7 @@ class Actuator:
         elif stem is not None and stem.stuck and self.tag.state is not _STUCK:
             eases = integral * stem.gap > 0
             move = integral if eases or abs(stem.shortfall) < abs(proportional) else 0.0
-        return self.within_reach(self.command + move)
+        return self.for_the_law(self.command + move)
 
     def reach(self) -> tuple[float, float]:
         """Rule 3. The bounds on the next command: within `rate` of wherever the actuator may be.
@@ -252,6 +288,11 @@ class Actuator:
     def within_reach(self, value: float) -> float:
         """The nearest command that `reach` allows."""
         lowest, highest = self.reach()
+        return min(max(value, lowest), highest)
+
+    def for_the_law(self, value: float) -> float:
+        """The nearest that `reach_of_the_law` does."""
+        lowest, highest = self.reach_of_the_law()
         return min(max(value, lowest), highest)
 
     def send(self, value: float, time: float) -> None:
@@ -305,12 +346,19 @@ class Actuator:
             self._alarms.set(self.name, "not following", text * (tag.state is _STUCK))
             self._note_hindrance()
 
+    def _let_go(self, value: float) -> None:
+        """Nothing that it was told counts any more, and its tag reads this."""
+        self.command, self.in_doubt = value, ()
+        self.tag.reset(value)
+        for kind in ("not following", "overwritten", "beyond limits"):
+            self._alarms.switch_off(self.name, kind)
+
     def _tag_tells(self, time: float) -> bool:
         return self.tag.is_current(time, self.in_doubt == (self.command,))
 
     def _awaits_safe(self, left: AsLeft, time: float) -> bool:
         """Whether the run before a restart sent a `safe` that a pinned tag may have kept out."""
-        if left.under_way is None or left.command != self.signal.safe:
+        if left.under_way is None or left.command is None or left.command != self.signal.safe:
             return False
         off = abs(self.tag.value - left.command) > self.tag.lead
         return off and left.under_way.lag is Lag.NONE and time <= self.tag.allowed_lag
@@ -318,7 +366,16 @@ class Actuator:
     def _note_hindrance(self) -> None:
         stuck = self.tag.state is _STUCK or (self.readback is not None and self.readback.stuck)
         ours = self.state is not _PLC and self.state is not State.SAFE
-        (self._hindered.add if stuck and ours else self._hindered.discard)(self.name)
+        if self.slave is not None:
+            self._alarms.set(
+                self.name, "cascade", _LOCAL * (self.is_local and self.state is not _PLC)
+            )
+        if ours and (stuck or self.is_local):
+            self._hindered[self.name] = (
+                _LOCAL if self.is_local else "it does not follow its command"
+            )
+        else:
+            self._hindered.pop(self.name, None)
 
     def _carry_on(self, left: AsLeft, time: float) -> None:
         """From the last command, if the tag is still as the run before a restart knew it."""

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from mimoloop.arrays import Array
 from mimoloop.config.loop import Loop
-from mimoloop.config.tables.measurements import AlarmPriority
+from mimoloop.config.tables.alarms import AlarmPriority
 from mimoloop.device import Quality, Reading
 from mimoloop.runtime.supervisor.events import EventLog
 
@@ -29,22 +29,24 @@ class Alarms:
 
     def __init__(self, loop: Loop, event_log: EventLog) -> None:
         self._event_log = event_log
-        self._limited = [(n, m.name, m.alarms) for n, m in enumerate(loop.measurements) if m.alarms]
+        self._limited = [
+            (n, s.name, s.shown_by, s.alarms) for n, s in enumerate(loop.all_signals) if s.alarms
+        ]
         self.active: dict[tuple[str, str], Alarm] = {}
 
     def check(self, readings: Mapping[str, Reading], setpoints: Array, in_auto: bool) -> None:
         """A reading that is not good leaves its alarms as they are. Deviation counts in auto."""
-        for index, name, limits in self._limited:
+        for index, name, shown_by, limits in self._limited:
             if not in_auto:
                 self.switch_off(name, "deviation")
-            value, quality, *_ = readings[name]
+            value, quality, *_ = readings[shown_by]
             if quality is not Quality.GOOD:
                 continue
             deviation = limits.deviation if in_auto else None
             for kind, limit, sign, seen in (
                 ("high", limits.high, +1, value),
                 ("low", limits.low, -1, value),
-                ("deviation", deviation, +1, abs(value - setpoints[index])),
+                ("deviation", deviation, +1, abs(value - setpoints[index]) if deviation else 0.0),
             ):
                 if limit is not None and sign * (seen - limit) > 0:
                     text = f"{seen:g} is {'above' if sign > 0 else 'below'} {limit:g}"

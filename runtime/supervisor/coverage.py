@@ -1,7 +1,7 @@
 """Rule 14: which gains are in use, and what they leave uncontrolled. All else reads it here."""
 
 from collections.abc import Collection
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -22,22 +22,37 @@ class Coverage(NamedTuple):
     idle: tuple[str, ...] = ()  # the actuators that it does not move, or that do not follow
     too_few: bool = False
     unprotected: tuple[str, ...] = ()  # the measurements whose limits it does not keep
+    held_by: tuple[str, ...] = ()  # the actuators in local that it needs, and so it moves nothing
 
     @property
     def reduced(self) -> bool:
         """Whether auto is less than the loop that was designed."""
-        return self.number > 0 or self.too_few or bool(self.unprotected)
+        return self.number > 0 or self.too_few or bool(self.unprotected or self.held_by)
 
     @property
     def without(self) -> str | None:
         """The signal that its gains are named for."""
         return self.gains.without if self.gains else None
 
+    def holding_for(self, loop: Loop, local: Collection[str]) -> Self:
+        """Rule 18. What is left of it while the slaves of these actuators are out of cascade."""
+        if not (held_by := tuple(n for n in local if self.gains and n in self.gains.actuators)):
+            return self
+        return self._replace(
+            given_up=tuple(signal.name for signal in loop.measurements if signal.has_setpoint),
+            idle=tuple(signal.name for signal in loop.actuators),
+            too_few=False,
+            unprotected=tuple(signal.name for signal in loop.measurements if signal.has_limits),
+            held_by=held_by,
+        )
+
     def announce(self, loop: Loop, alarms: Alarms, lost: Collection[str], auto: bool) -> None:
         """A measurement that is lost has an alarm already."""
+        text = f"auto has given it up, to do without {self.without}"
+        if self.held_by:
+            text = f"auto holds, until the cascade of {', '.join(self.held_by)} is closed"
         for name in (signal.name for signal in loop.measurements):
             said = auto and name in self.given_up and name not in lost
-            text = f"auto has given it up, to do without {self.without}"
             alarms.set(name, "not controlled", text * said)
         rest = ", so the targets are not pursued" * bool(self.gains and self.gains.targets)
         for name in (signal.name for signal in loop.measurements if signal.has_limits):

@@ -49,7 +49,7 @@ class Engine:
         self.on_trip: Callable[[], None] = lambda: None
         self._safe = {a.name: a.safe for a in loop.actuators if isinstance(a.safe, float)}
         self.exit_outputs: dict[str, float] | None = None  # in place of those
-        self._shows_more = shadow or any(signal.write_only for signal in loop.actuators)
+        self._shows_more = shadow or any(s.write_only or s.cascade for s in loop.actuators)
         self._withdrawn = False
         self.sample, self.time, self._writes = Sample({}), 0.0, NOTHING
         self.fault: Fault | None = None
@@ -63,6 +63,12 @@ class Engine:
     def status(self) -> str:
         """The mode as the status tag and the page tell it."""
         return "reduced" if self.mode is _AUTO and self.regulator.coverage.reduced else self.mode
+
+    @property
+    def tracks_setpoints(self) -> bool:
+        """Whether `setpoint_tracking` acts: in manual, but not in a step test or ahead of auto."""
+        by_hand = self.mode is self.wanted is Mode.MANUAL and self.exit_outputs is None
+        return by_hand and self.regulator.sets.controller is not None
 
     @property
     def has_actuators(self) -> bool:
@@ -110,6 +116,8 @@ class Engine:
         if regulator.goals.values:
             self.sample = regulator.with_goals(self.sample, auto or self.shadow)
         if not (auto or self.shadow):
+            if self.tracks_setpoints:
+                regulator.setpoints.track(regulator.signals)
             regulator.setpoints.skip_ramps()
         if regulator.scheduling is not None:  # for the page, in any mode
             regulator.scheduling.follow(regulator.setpoints.working, regulator.coverage)
@@ -148,7 +156,7 @@ class Engine:
             self._conclude_without_contact()
         if contact.stage is _MADE:
             self.events.fault("bad cycle", self.fault)
-            self._bad_cycles.count(self.mode, self.fault, self._outputs.stepped)
+            self._bad_cycles.count(self.mode, self.fault, self._has_acted())
         if self.trip is not None:
             self._resume_if_due(self.trip)
         return self.events.take()
@@ -159,6 +167,10 @@ class Engine:
         """An operator's auto, manual or reset."""
         mode = after(self.mode, trigger)
         self.events.add("operator", f"command: {trigger}")
+        if trigger is Trigger.AUTO and self.tracks_setpoints:
+            for name, n in self.regulator.setpoints.tracking.items():
+                value = self.regulator.setpoints.targets[n]
+                self.events.add("mode", f"the set point of {name} has tracked it to {value:g}")
         self.choices, self.was_in_auto = choices, False
         self._leave_trip() if trigger is Trigger.RESET else self._enter(mode)
         self.choose(choices)
@@ -326,8 +338,12 @@ class Engine:
             self._lose_contact()
             self.contact.heartbeats.start_over()
 
+    def _has_acted(self) -> bool:
+        """By a step of the law, or by holding for a slave."""
+        return self._outputs.stepped or (bool(self.regulator.coverage.held_by) and not self.fault)
+
     def _trip_if_due(self) -> None:
-        if reason := self._bad_cycles.reason_to_trip(self.mode, self.fault, self._outputs.stepped):
+        if reason := self._bad_cycles.reason_to_trip(self.mode, self.fault, self._has_acted()):
             self.trip_now(reason, may_end=True)
 
     def _resume_if_due(self, trip: Trip) -> None:

@@ -34,12 +34,12 @@ class Outputs:
 
     def __init__(self, loop: Loop, event_log: EventLog, alarms: Alarms) -> None:
         self._period, self._while = loop.sample_time, a_while(loop)
-        self.hindered: set[str] = set()
+        self.hindered: dict[str, str] = {}
         self.actuators = {
             signal.name: Actuator(loop, signal, event_log, alarms, self.hindered)
             for signal in loop.actuators
         }
-        self._read_back = any(signal.readback for signal in loop.actuators)
+        self._read_back = any(each.readback for each in self.actuators.values())
         self._tables: LawTables | None = None
         self._in_auto: dict[str, tuple[int, Actuator]] = {}  # those that the law has gains for
         self._last: _Step | None = None
@@ -53,7 +53,7 @@ class Outputs:
 
     def use(self, tables: LawTables | None, coverage: Coverage) -> None:
         """Take up other gains, in the next good cycle."""
-        names = coverage.gains.actuators if coverage.gains else ()
+        names = coverage.gains.actuators if coverage.gains and not coverage.held_by else ()
         each = enumerate(self.actuators.values())
         self._in_auto = {a.name: (n, a) for n, a in each if a.name in names}
         self._would = self._would if tables is self._tables else {}
@@ -99,6 +99,7 @@ class Outputs:
                 each.in_doubt
                 or each.tag.state is not _FOLLOWING
                 or not each.lowest <= each.command <= each.highest
+                or (each.slave is not None and each.slave.limited)
             ):
                 ordinary = False
         if last is None:
@@ -113,7 +114,7 @@ class Outputs:
             commands = {name: state.u[n] for name, (n, _) in self._in_auto.items()}
         else:
             state = law.step(tables, state, inputs._replace(bounds=self._bounds()))
-            commands = {name: a.within_reach(state.u[n]) for name, (n, a) in self._in_auto.items()}
+            commands = {name: a.for_the_law(state.u[n]) for name, (n, a) in self._in_auto.items()}
         self._before, self._last, self.stepped = last, (state, due, received), True
         return commands
 
@@ -130,6 +131,9 @@ class Outputs:
         for n, (name, actuator) in enumerate(self.actuators.items()):
             if name in commands:
                 every[name] = commands[name]
+            elif actuator.is_local and name not in cut_off:
+                actuator.take_over(Change.TO_LOCAL, time)
+                every[name] = actuator.in_local()
             elif name in cut_off or (inputs is None and actuator.is_unknown(time)):
                 continue
             elif inputs is None or name == manual:
@@ -258,7 +262,7 @@ class Outputs:
         """To the law, one that is held back is at a limit: nothing winds up, and others help."""
         lowest, highest = [-math.inf] * len(self.actuators), [math.inf] * len(self.actuators)
         for n, each in self._in_auto.values():
-            lowest[n], highest[n] = (min(max(x, each.lowest), each.highest) for x in each.reach())
+            lowest[n], highest[n] = map(each.limited, each.reach_of_the_law())
         return lowest, highest
 
     def _conditioned(self, state: law.State) -> law.State:
@@ -269,7 +273,7 @@ class Outputs:
 
     def _wish(self, actuator: int, inputs: Inputs) -> tuple[float, float]:
         """The main gains' proportional move and integral step for it, on the errors known."""
-        if not self.hindered or self._tables is None:
+        if not (self.hindered and self._in_auto) or self._tables is None:
             return 0.0, 0.0
         gains = self._tables.sets[0].gains_at(inputs.at)
         errors = np.nan_to_num(inputs.setpoints - inputs.measurements)

@@ -2,6 +2,7 @@
 
 - The gains in use follow from what is lost and what is in manual. A change of them is a takeover.
 - An actuator that is lost and cannot be reached is cut off.
+- While a slave that those gains need is out of cascade, auto moves nothing (rule 18).
 - A sensor that is lost, or trips the loop, takes its slide with it (rule 11).
 - A measurement that comes back into control does so along its ramp (rule 15).
 """
@@ -13,11 +14,13 @@ from contextlib import suppress
 from types import MappingProxyType
 from typing import NamedTuple
 
+import numpy as np
+
 from mimoloop.config.loop import Loop
 from mimoloop.control.controller import Controller
 from mimoloop.control.law import Inputs
 from mimoloop.device import NOT_READ, Quality, Reading, Sample
-from mimoloop.roles import Role
+from mimoloop.roles import Role, Suffix
 from mimoloop.runtime.supervisor.actuator_states import Change
 from mimoloop.runtime.supervisor.alarms import RUN, Alarms
 from mimoloop.runtime.supervisor.coverage import Coverage, GainSets
@@ -64,6 +67,9 @@ class Regulator:
         schedule = loop.schedule
         self.scheduling = Scheduling(loop, schedule, self.signals, alarms) if schedule else None
         self._write_only = [signal.name for signal in loop.actuators if signal.write_only]
+        self._masters = [each for each in self.actuators.values() if each.slave]
+        stamps = [s.name + Suffix.NEW_VALUE * bool(s.new_value) for s in loop.measurements]
+        self._stamps = stamps * any(signal.new_value for signal in loop.measurements)
         self._holding = [signal.name for signal in loop.actuators if signal.safe == "hold"]
         self._only_measurements = len(self.signals.columns) == len(loop.measurements)
         self.failed: set[str] = set()  # the actuators whose last write has
@@ -89,12 +95,13 @@ class Regulator:
         before, lost = self.coverage, self.signals.lost
         coverage = self.sets.cover(lost, self.manual, before.without, self.outputs.hindered)
         assert coverage is not None  # nothing is lost or goes to manual without gains for that
-        self.coverage = coverage
+        local = [each.name for each in self._masters if each.is_local and self.auto]
+        self.coverage = coverage = coverage.holding_for(self._loop, local)
         ramps_anew = before.too_few and not coverage.too_few and bool(self.setpoints.moves)
         if ramps_anew:
             self.setpoints.start_ramps_anew()
-        other_limits = coverage.unprotected != before.unprotected
-        if ramps_anew or other_limits or coverage.number != before.number:
+        others = (coverage.unprotected, coverage.held_by) != (before.unprotected, before.held_by)
+        if ramps_anew or others or coverage.number != before.number:
             self.outputs.use(self.sets.tables, coverage)
             self._on_takeover()
         coverage.announce(self._loop, self._alarms, lost, self.auto)
@@ -117,6 +124,8 @@ class Regulator:
     def read(self, sample: Sample, time: float) -> None:
         """Settle each signal's status, and all that follows from that."""
         signals, setpoints = self.signals, self.setpoints
+        for actuator in self._masters:
+            self._amiss |= actuator.read_flags(sample.readings)
         amiss = signals.update(sample, time, self.outputs.hindered)
         if amiss or self._amiss:
             self._amiss = amiss
@@ -132,7 +141,11 @@ class Regulator:
         """The commands of a good cycle in manual or auto."""
         outputs, signals = self.outputs, self.signals
         inputs = self._inputs() if self.auto else None
-        commands = {} if inputs is None else outputs.by_law(inputs, time, received)
+        commands = (
+            {}
+            if inputs is None or self.coverage.held_by
+            else outputs.by_law(inputs, time, received)
+        )
         if len(commands) == len(self.actuators) and not self._move_failed:
             return _new(Writes, (commands, False, ()))
         lost = signals.lost
@@ -143,8 +156,13 @@ class Regulator:
         return Writes(commands, False, tuple(n for n in commands if n in lost or n in suspects))
 
     def shown(self, sample: Sample, shadow: bool, received: float) -> Sample:
-        """With what write-only actuators were last told, and in shadow what the law would write."""
-        readings, told = sample.readings, {}
+        """With the slaves' flags as 1 or 0, and what write-only actuators were last told.
+
+        In shadow it also has what the law would write.
+        """
+        readings, told = sample.readings, dict[str, Reading]()
+        for name, slave in ((each.name, each.slave) for each in self._masters if each.slave):
+            told |= {f"{name}.{flag}": Reading(float(x)) for flag, x in slave.flags.items()}
         for name in self._write_only:
             if readings[name] is NOT_READ and not math.isnan(last := self.actuators[name].command):
                 told[name] = Reading(last)
@@ -249,7 +267,8 @@ class Regulator:
 
     def _inputs(self) -> Inputs:
         signals, setpoints, coverage = self.signals, self.setpoints, self.coverage
-        measured, disturbances, at, goals = signals.history[-1][1], None, 0.0, None
+        measured, disturbances, at = signals.history[-1][1], None, 0.0
+        goals = stamps = None
         if not self._only_measurements:
             count = len(self._loop.measurements)
             measured, disturbances = measured[:count], measured[count : len(self._loop.sensors)]
@@ -262,5 +281,7 @@ class Regulator:
             at = self.scheduling.follow(setpoints.working, coverage)
         if self.goals.values:
             goals, measured = self.goals.for_the_law(coverage.unprotected, measured)
+        if self._stamps:
+            stamps = np.array([signals.sample.readings[name].value for name in self._stamps])
         inputs = setpoints.working, measured, disturbances, at, coverage.number, 1, None, goals
-        return _new(Inputs, inputs)
+        return _new(Inputs, (*inputs, stamps))

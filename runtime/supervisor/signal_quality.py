@@ -24,7 +24,11 @@ class SignalQuality:
         self._loop = loop
         self._read = {each.name: each for each in channels(loop) if each.access is not Access.WRITE}
         self._ranges = [(name, *_usable_range(loop, each)) for name, each in self._read.items()]
-        self._watched = [s for s in loop.sensors if s.status or s.frozen_after or s.stale_after]
+        self._watched = [
+            s
+            for s in loop.sensors
+            if s.status or s.frozen_after or s.stale_after or s.overdue_after
+        ]
         self._write_only = [signal.name for signal in loop.actuators if signal.write_only]
         self._last_change: dict[str, tuple[float, float]] = {}  # the value, and since when
 
@@ -42,6 +46,7 @@ class SignalQuality:
             if own is None or own.quality is Quality.OUT_OF_RANGE:
                 value = readings[signal.name].value
                 own = self._flagged(signal, value, readings, spoilt) or own
+                own = own or self._overdue(signal, value, readings, spoilt, time)
                 if own := own or self._standing_still(signal, value, readings, time):
                     spoilt[signal.name] = own
         for name in self._write_only:  # its device tells only whether it is there
@@ -52,7 +57,9 @@ class SignalQuality:
     def frozen(self, spoilt: Mapping[str, Reading]) -> dict[str, float]:
         """The values and the time stamps of those that are frozen or stale."""
         names = [name for name, each in spoilt.items() if each.quality is Quality.FROZEN]
-        keys = (key for name in names for key in (name, name + Suffix.STAMP))
+        keys = (
+            key for name in names for key in (name, name + Suffix.STAMP, name + Suffix.NEW_VALUE)
+        )
         return {key: self._last_change[key][0] for key in keys if key in self._last_change}
 
     def take_as_frozen(self, values: Mapping[str, float]) -> None:
@@ -72,7 +79,7 @@ class SignalQuality:
         if not math.isfinite(value):
             return Reading(value, Quality.BAD, f"{at} reads {value}")
         cause = f"{at} reads {value:g}, outside its valid range"
-        if role is Role.MV:
+        if role in (Role.MV, Role.WORKING):
             cause = f"{at} reads {value:g}, far beyond its limits"
         elif role is Role.SETPOINT and isinstance(signal, Measurement):
             cause = f"{at}: {signal.refuses_setpoint(value)}"
@@ -105,6 +112,28 @@ class SignalQuality:
             cause = f"{self._at(status)} reads {flag:g}, which marks {signal.name} as bad"
             return Reading(value, Quality.BAD, cause)
         return None
+
+    def _overdue(
+        self,
+        signal: Sensor,
+        value: float,
+        readings: Mapping[str, Reading],
+        spoilt: Mapping[str, Reading],
+        time: float,
+    ) -> Reading | None:
+        """Without a tag that tells of each result, a result is new if it differs from the last."""
+        if (longest := signal.overdue_after) is None:
+            return None
+        sign = name if (name := signal.name + Suffix.NEW_VALUE) in self._read else signal.name
+        if sign in spoilt:
+            return Reading(value, Quality.UNCERTAIN, spoilt[sign].cause)
+        if self._still_for(sign, readings[sign].value, time) < longest:
+            return None
+        cause = (
+            f"{self._at(signal.name)} has had no new result for {longest:g} {self._loop.time_unit}"
+        )
+        cause += "; if its results can be equal, give it new_value" * (sign == signal.name)
+        return Reading(value, Quality.FROZEN, cause)
 
     def _standing_still(
         self, signal: Sensor, value: float, readings: Mapping[str, Reading], time: float
@@ -141,7 +170,7 @@ def _usable_range(loop: Loop, channel: Channel) -> tuple[float, float]:
         lowest, highest = signal.possible
     elif role is Role.READBACK and isinstance(signal, Actuator):
         lowest, highest = signal.readback_range
-    elif isinstance(signal, Actuator):
+    elif role in (Role.MV, Role.WORKING) and isinstance(signal, Actuator):
         low, high = signal.travel
         lowest, highest = low - _ABSURD_RANGES * (high - low), high + _ABSURD_RANGES * (high - low)
     return max(lowest, _FINITE[0]), min(highest, _FINITE[1])

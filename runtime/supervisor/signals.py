@@ -4,7 +4,7 @@ A signal that fails is *lost* if the loop can do without it, and *suspect* if no
 bad cycle. The loop can do without
 
 - a PV or an MV, if there are gains without it and all else that is out (coverage.py);
-- a DV, a read-back, a status tag, or the tag of a limit or a target, always;
+- a DV, a read-back, a status tag, or a tag of a slave, a limit or a target, always;
 - a set point's tag, once that has given a value, unless its PV is controlled and its link is down;
   and always if there is no controller, as in a step test.
 
@@ -23,8 +23,8 @@ import numpy as np
 from mimoloop.arrays import Array
 from mimoloop.config.loop import Loop, channels
 from mimoloop.config.points import HEARTBEAT, STATUS, Channel
+from mimoloop.config.tables.alarms import AlarmPriority
 from mimoloop.config.tables.disturbances import Disturbance
-from mimoloop.config.tables.measurements import AlarmPriority
 from mimoloop.control.controller import Controller
 from mimoloop.device import NOT_READ, Quality, Reading, Sample
 from mimoloop.roles import Role
@@ -80,8 +80,10 @@ _LOSSES = {
     Role.MV: _Loss("lost", ". Auto controls only {controlled}", "high", waits=True),
     Role.DV: _Loss("lost", ". Feedforward holds its last value", waits=True),
     Role.SETPOINT: _Loss("set point", "; it stays at {trusted:g}"),
-    Role.GOAL: _Loss("{goal} tag", "; it stays as it was"),
+    Role.GOAL: _Loss("{key} tag", "; it stays as it was"),
     Role.READBACK: _Loss("bad read-back", "; it is not used"),
+    Role.FLAG: _Loss("{key} tag", "; it is not used"),
+    Role.WORKING: _Loss("{key} tag", "; it is not used"),
     Role.STATUS: _Loss("", ""),  # its sensor is lost with it, and says so
 }
 _WITH_GAINS = (Role.PV, Role.MV)
@@ -128,7 +130,7 @@ class Signals:
         self.sample, self.time = Sample({}), -math.inf
         self.fault: Fault | None = None
 
-    def update(self, sample: Sample, time: float, hindered: Collection[str]) -> bool:
+    def update(self, sample: Sample, time: float, hindered: Mapping[str, str]) -> bool:
         """Take a sample, and the actuators that do not follow. Tells if anything is amiss."""
         before, spoilt = self.spoilt, self.quality.spoilt(sample.readings, time)
         if spoilt or self._write_only:
@@ -211,10 +213,10 @@ class Signals:
         out = (watch for watch in self.out.values() if watch.status is not Status.SUSPECT)
         return [watch.channel.name for watch in out if watch.channel.role in roles]
 
-    def _judge(self, time: float, hindered: Collection[str]) -> None:
+    def _judge(self, time: float, hindered: Mapping[str, str]) -> None:
         failures = {name: cause for name, (cause, _) in self.refusals.items()}
         failures |= {n: each.cause for n, each in self.spoilt.items() if not self._is_overridden(n)}
-        held = {n: "it does not follow its command" for n in self.watches if n in hindered}
+        held = {n: hindered[n] for n in self.watches if n in hindered}
         held |= {n: each.cause for n, each in self.spoilt.items() if self._is_overridden(n)}
         for name in [name for name in self.out if name not in failures and name not in held]:
             self._recover(self.out[name], time)
@@ -304,4 +306,4 @@ class Signals:
 
 def _kind(watch: Watch) -> str:
     """Of the alarm on its loss."""
-    return _LOSSES[watch.channel.role].alarm.format(goal=watch.channel.name.rpartition(".")[2])
+    return _LOSSES[watch.channel.role].alarm.format(key=watch.channel.name.rpartition(".")[2])

@@ -42,7 +42,9 @@ def look_back(loop: Loop) -> float:
 
 def samples_to_keep(loop: Loop) -> int:
     """A failure is acted on after bad cycles, and a sensor that freezes is found out late."""
-    late = max(max(each.frozen_after or 0.0, each.stale_after or 0.0) for each in loop.sensors)
+    late = max(
+        t or 0.0 for s in loop.sensors for t in (s.frozen_after, s.stale_after, s.overdue_after)
+    )
     samples = math.ceil((look_back(loop) + late) / loop.sample_time) + 2 * loop.max_bad_cycles
     return min(max(samples + 2, _SAMPLES_KEPT[0]), _SAMPLES_KEPT[1])
 

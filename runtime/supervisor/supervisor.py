@@ -213,6 +213,9 @@ class Supervisor:
                 raise InputError("command", name, "the loop is not in auto", remedy)
             until = self.engine.time + duration + self._loop.sample_time / 2
             limit = f", for {duration:g} {self._loop.time_unit}"
+        if name in self._regulator.setpoints.tracking and self.engine.tracks_setpoints:
+            problem = "has `setpoint_tracking`, so in manual its set point follows it"
+            raise InputError("command", name, problem, "Switch to auto first.")
         before = self.setpoints[index]
         self._regulator.setpoints.set(index, _number(name, value), until)
         move = f"back to {before:g}" if duration == 0 else f"from {before:g} to {value:g}{limit}"
@@ -236,6 +239,9 @@ class Supervisor:
         if self.mode in IN_CONTROL and (cause := self._regulator.signals.cannot_reach(name)):
             remedy = "Give the value again once it is back."
             raise InputError("command", name, f"cannot be reached: {cause}", remedy)
+        if self.mode in IN_CONTROL and self._actuators[name].is_local:
+            remedy = "Move the slave's own set point in the PLC, or close the cascade first."
+            raise InputError("command", name, "its slave is out of cascade", remedy)
         if self._actuators[name].state is not State.OPERATOR:
             remedy = "Switch to manual, and wait for one good cycle."
             remedy = remedy if self.mode in IN_CONTROL else REMEDIES[self.mode]

@@ -26,7 +26,7 @@ from mimoloop.sim.scenarios.episodes import episodes, moves_a_disturbance
 from mimoloop.sim.scenarios.lookup import find_case
 from mimoloop.sim.scenarios.trace import Trace
 from mimoloop.stability.at_limits import LoopAtLimits
-from mimoloop.stability.closed_loop import ClosedLoop, stable_loop
+from mimoloop.stability.closed_loop import ClosedLoop, is_stable
 from mimoloop.stability.open_loop import OpenLoop
 
 SWING = "lasting swing"
@@ -65,7 +65,7 @@ def _is_stable(loop: Loop, gains: Controller, case: Case, at_limit: str = "") ->
     """At every place on its schedule, if it has one."""
     close = partial(LoopAtLimits, at_limits=[at_limit]) if at_limit else ClosedLoop
     return all(
-        stable_loop(OpenLoop(loop_at(loop, value), case), gains.gains_at(value), close) is not None
+        is_stable(OpenLoop(loop_at(loop, value), case), gains.gains_at(value), close)
         for value in (loop.schedule.models if loop.schedule else [0.0])
     )
 

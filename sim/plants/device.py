@@ -1,7 +1,7 @@
 """The simulated plant behind the device interface, with its instruments' faults and flaws.
 
-command ▶ PLC scan ▶ quantisation ▶ stiction ▶ gain error ▶ + load ▶ valve lag, dead time
-▶ plant ▶ + load ▶ true measurement ▶ sensor lag ▶ noise ▶ quantisation ▶ PLC scan ▶ reading
+command ▶ PLC scan ▶ slave ▶ quantisation ▶ stiction ▶ gain error ▶ + load ▶ valve lag, dead time
+▶ plant ▶ + load ▶ true measurement ▶ sensor lag ▶ noise ▶ quantisation ▶ PLC scan ▶ hold ▶ reading
 
 An actuator's read-back is taken after the stiction. A disturbance is read as a measurement is.
 """
@@ -18,6 +18,7 @@ from mimoloop.config.tables.signals import by_signal
 from mimoloop.device import Quality, Reading, Sample, good_readings, unanswered
 from mimoloop.errors import DeviceError
 from mimoloop.roles import Suffix
+from mimoloop.sim.plants.analyser import SimulatedAnalyser
 from mimoloop.sim.plants.disturbances import SimulatedDisturbances
 from mimoloop.sim.plants.initial_state import initial_state
 from mimoloop.sim.plants.models.linearising import with_local_models
@@ -25,6 +26,7 @@ from mimoloop.sim.plants.models.loading import model_of
 from mimoloop.sim.plants.models.model import BreakdownError
 from mimoloop.sim.plants.models.nonlinear import NonlinearPlant
 from mimoloop.sim.plants.scheduled import ScheduledDynamics
+from mimoloop.sim.plants.slave import SimulatedSlave
 
 LINK = ("link", "lost")
 
@@ -72,6 +74,17 @@ class SimulatedPlant:
             )
         ]
         self._read_back = [signal.name for signal in loop.actuators if signal.readback]
+        self.slaves = {
+            a.name: SimulatedSlave(a.name, a.cascade) for a in loop.actuators if a.cascade
+        }
+        self._analysers = {
+            n: SimulatedAnalyser(s, s.update_every / step, bool(settings.quantisation.get(s.name)))
+            for n, s in enumerate(loop.measurements)
+            if s.update_every
+        }
+        self._counted = {
+            s.name + Suffix.NEW_VALUE: n for n, s in enumerate(loop.measurements) if s.new_value
+        }
         self._statuses = {
             signal.name: 1.0 if signal.status_good is None else signal.status_good
             for signal in loop.sensors
@@ -109,6 +122,7 @@ class SimulatedPlant:
         for column, name, first, gain, quantum, stiction in self._valves:
             if self._scanning and not (self.faults and ("stuck", name) in self.faults):
                 wanted = self._commands[name]
+                wanted = self.slaves[name].flow(wanted) if name in self.slaves else wanted
                 wanted = _rounded(wanted, quantum) if quantum else wanted
                 if abs(wanted - positions[name]) > stiction:
                     positions[name] = wanted
@@ -127,6 +141,9 @@ class SimulatedPlant:
             if self.faults:
                 kept = zip(self._measurements, self._readings, fresh, strict=True)
                 fresh = [old if ("frozen", name) in self.faults else new for name, old, new in kept]
+            for n, analyser in self._analysers.items():
+                if ("frozen", self._measurements[n]) not in self.faults:
+                    fresh[n] = analyser.shown(self._steps, self._readings[n], fresh[n])
             self._readings = fresh
             if self._stamps:
                 live = (name for name in self._stamps if ("frozen", name) not in self.faults)
@@ -140,6 +157,10 @@ class SimulatedPlant:
             readings |= self._disturbance_readings
         for name in self._read_back:
             readings[name + Suffix.READBACK] = Reading(self._positions[name])
+        for name, slave in self.slaves.items():
+            readings |= slave.readings(self._commands[name])
+        for name, n in self._counted.items():
+            readings[name] = Reading(self._analysers[n].toggle)
         for name, good in self._statuses.items():
             readings[name + Suffix.STATUS] = Reading(
                 float(not good) if ("bad", name) in self.faults else good
@@ -163,6 +184,15 @@ class SimulatedPlant:
             )
         if self.pinned:
             self._commands.update(each for each in self.pinned if each[0] in self._commands)
+
+    def working_setpoint(self, actuator: str) -> float:
+        """Of its slave."""
+        return self.slaves[actuator].working(self._commands[actuator])
+
+    def operate(self, tag: str, value: float) -> None:
+        """Do what an operator does at a slave's faceplate, by a write to one of its tags."""
+        name = tag.rpartition(".")[0]
+        self.slaves[name].operate(tag, value, self._commands[name])
 
     async def read(self) -> Sample:
         """The sample, as far as the link lets it through."""

@@ -19,6 +19,9 @@ class Logic:
     def __init__(self, loop: Loop, plant: SimulatedPlant, timeout: float) -> None:
         self.plant, self.watchdog = plant, Watchdog(timeout)
         self._actuators = {signal.name: signal for signal in loop.actuators}
+        self._of_slaves = {
+            n + end for n in plant.slaves for end in (Suffix.IN_CASCADE, Suffix.WORKING)
+        }
         self._memory = {m.name + Suffix.SETPOINT: m.initial_setpoint for m in loop.measurements}
         self._memory |= {name: goal.value for name, goal in loop.goals.items()} | {STATUS: 0.0}
         self.has_taken_over = False  # ever
@@ -36,6 +39,8 @@ class Logic:
             elif name == PERMIT:
                 self.watchdog.permit = bool(value)
                 _log.info("the permit is %s", "set" if value else "cleared")
+            elif name in self._of_slaves:
+                self.plant.operate(name, value)
             elif name not in self._actuators:
                 self._memory[name] = value
         self.scan(now)

@@ -105,7 +105,8 @@ def accepts_writes(point: Point[Tag]) -> bool:
     return (
         point.access is not Access.READ
         or point.name == PERMIT
-        or point.role in (Role.SETPOINT, Role.GOAL)
+        or point.role in (Role.SETPOINT, Role.GOAL, Role.WORKING)
+        or point.key[-1] == "in_cascade"
     )
 
 

@@ -8,6 +8,7 @@ from typing import TypeVar, get_args
 
 from mimoloop.config.loop import Loop
 from mimoloop.config.schema import Table
+from mimoloop.config.tables.cascade import TAGS
 from mimoloop.config.tables.devices import (
     DeviceSettings,
     FieldProtocol,
@@ -22,7 +23,7 @@ from mimoloop.magnitudes import LARGEST
 _UNLIMITED = {"min": -LARGEST, "max": LARGEST, "safe": "hold"}
 
 _TableT = TypeVar("_TableT", bound=Table)
-_FURTHER_TAGS = ("status", "readback", "heartbeat", "permit", "plc_heartbeat")
+_FURTHER_TAGS = ("status", "new_value", "readback", *TAGS, "heartbeat", "permit", "plc_heartbeat")
 
 
 def without_setpoint_tags(loop: Loop) -> Loop:
@@ -96,8 +97,12 @@ def _with_generated_tags(loop: Loop, protocol: FieldProtocol) -> Loop:
         return signal.model_copy(update=keys)
 
     def with_further_tags(table: _TableT) -> _TableT:
-        keys = [key for key in _FURTHER_TAGS if getattr(table, key, None)]
-        return table.model_copy(update={key: new_tag() for key in keys})
+        keys: dict[str, object] = {
+            key: new_tag() for key in _FURTHER_TAGS if getattr(table, key, None)
+        }
+        if cascade := getattr(table, "cascade", None):
+            keys["cascade"] = with_further_tags(cascade)
+        return table.model_copy(update=keys)
 
     # The actuators come next to each other, so that a move is one request.
     measurements, actuators = (

@@ -4,12 +4,12 @@ import math
 from collections.abc import Callable, Generator, Mapping
 from functools import partial
 from itertools import count
-from typing import TypeAlias
+from typing import TypeAlias, TypeVar
 
 import simpy
 
 from mimoloop.arrays import significant
-from mimoloop.config.loop import Loop, sample_at
+from mimoloop.config.loop import Loop, failing_with, sample_at
 from mimoloop.config.tables.scenarios import Scenario, ScenarioEvent
 from mimoloop.errors import InputError, suggestion
 from mimoloop.roles import Suffix
@@ -17,6 +17,7 @@ from mimoloop.runtime.supervisor import Supervisor
 from mimoloop.sim.plants.device import SimulatedPlant
 from mimoloop.sim.plants.watchdog import Watchdog
 
+_T = TypeVar("_T")
 _Process: TypeAlias = Generator[simpy.Event, None, None]
 
 # A fault begins and ends between two samples, so that over the wire too the later one meets it.
@@ -47,7 +48,7 @@ class Script:
                     self._lasting(event, partial(_load, plant, name, size), 0)
                 )
             for kind in event.actions & {"stuck", "bad", "frozen", "link"}:
-                fault = partial(_fault, plant, (kind, getattr(event, kind)))
+                fault = partial(self._fault, plant, kind, getattr(event, kind))
                 self._environment.process(self._lasting(event, fault, _EARLY))
             readbacks = {
                 name + Suffix.READBACK: value if isinstance(value, float) else math.nan
@@ -55,8 +56,14 @@ class Script:
             }
             for pin in (readbacks | (event.override or {})).items():
                 self._environment.process(self._lasting(event, partial(_pin, plant, pin), _EARLY))
+            for name, setpoint in event.in_local.items():
+                local = _to_local(plant, name, setpoint)
+                self._environment.process(self._lasting(event, local, _EARLY))
+            for name, ends in (event.reach or {}).items():
+                reach = partial(_among, plant.slaves[name].reach, ends)
+                self._environment.process(self._lasting(event, reach, _EARLY))
             if event.flicker is not None:
-                fault = partial(_fault, plant, ("bad", event.flicker))
+                fault = partial(self._fault, plant, "bad", event.flicker)
                 self._environment.process(self._flickering(event, fault))
 
     def attach_watchdog(self, watchdog: Watchdog) -> None:
@@ -82,6 +89,13 @@ class Script:
             remedy = "Add a [disturbance_model] table, by hand or with `mimoloop identify`."
         place = f"scenarios[{self._scenario.name}].events"
         return InputError(self._loop.source, place, problem, remedy)
+
+    def _fault(self, plant: SimulatedPlant, kind: str, name: str, sign: int) -> None:
+        """A sensor takes its group along."""
+        for each in failing_with(self._loop, name):
+            plant.faults[kind, each] += sign
+            if not plant.faults[kind, each]:
+                del plant.faults[kind, each]
 
     def _wait_for(self, sample: float) -> simpy.Event:
         return self._environment.timeout(max(sample - self._environment.now, 0))
@@ -145,6 +159,8 @@ class Script:
         share: float,
     ) -> None:
         for name, change in changes.items():
+            if (n := supervisor.engine.regulator.setpoints.tracking.get(name)) is not None:
+                self._setpoints[name] = float(supervisor.setpoints[n])
             self._setpoints[name] += share * change
             # Rounding on a long ramp must not carry it past the edge of the valid range.
             value = significant(self._setpoints[name], 13) if share < 1 else self._setpoints[name]
@@ -161,15 +177,22 @@ def _load(plant: SimulatedPlant, name: str, size: float, sign: int) -> None:
     plant.loads[name] += sign * size
 
 
-def _fault(plant: SimulatedPlant, fault: tuple[str, str], sign: int) -> None:
-    plant.faults[fault] += sign
-    if not plant.faults[fault]:
-        del plant.faults[fault]
+def _among(present: list[_T], entry: _T, sign: int) -> None:
+    (present.append if sign > 0 else present.remove)(entry)
 
 
 def _pin(plant: SimulatedPlant, pin: tuple[str, float], sign: int) -> None:
-    (plant.pinned.append if sign > 0 else plant.pinned.remove)(pin)
+    _among(plant.pinned, pin, sign)
     plant.command({})
+
+
+def _to_local(plant: SimulatedPlant, name: str, setpoint: float | None) -> Callable[[int], None]:
+    def switch(sign: int) -> None:
+        nonlocal setpoint
+        setpoint = plant.working_setpoint(name) if setpoint is None else setpoint
+        _among(plant.slaves[name].local, setpoint, sign)
+
+    return switch
 
 
 def _permit(watchdog: Watchdog, given: bool, sign: int) -> None:

@@ -133,4 +133,5 @@ def _readings_differ(loop: Loop) -> bool:
     """Whether the loop file gives its sensors any flaw or fault."""
     settings, events = loop.simulation, (e for each in loop.scenarios for e in each.events)
     flaws = settings.noise or settings.quantisation or settings.sensor_lag or settings.scan_time
+    flaws = flaws or any(signal.update_every for signal in loop.measurements)
     return bool(flaws) or any(event.actions & SENSOR_FAULTS for event in events)

@@ -19,7 +19,7 @@ from mimoloop.config.loop_part import loop_at
 from mimoloop.config.tables.signals import Signal
 from mimoloop.control.controller import Controller
 from mimoloop.stability.at_limits import LoopAtLimits
-from mimoloop.stability.closed_loop import stable_loop
+from mimoloop.stability.closed_loop import is_stable
 from mimoloop.stability.open_loop import OpenLoop, open_loops
 from mimoloop.tuner.analysis.step_response import step_weights
 from mimoloop.tuner.analysis.verification import AtLimits, Passing
@@ -96,7 +96,7 @@ def _unstable_in(
     cases: Sequence[OpenLoop], gains: Controller, signals: Sequence[str]
 ) -> str | None:
     close = partial(LoopAtLimits, at_limits=signals)
-    return next((case.name for case in cases if stable_loop(case, gains, close) is None), None)
+    return next((case.name for case in cases if not is_stable(case, gains, close)), None)
 
 
 def _figures(case: OpenLoop, gains: Controller, name: str) -> tuple[float, Passing]:

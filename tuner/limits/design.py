@@ -9,7 +9,7 @@ import numpy as np
 
 from mimoloop.arrays import rank, significant
 from mimoloop.config.controller_file import MAX_SETS
-from mimoloop.config.loop import Loop
+from mimoloop.config.loop import Loop, failing_with
 from mimoloop.config.loop_part import controlled_part, gains_among, loop_at
 from mimoloop.control.controller import Controller, every_set
 from mimoloop.control.drift import Targets
@@ -107,7 +107,8 @@ def _designed(loop: Loop, whole: Loop, gains: Controller) -> Controller | str:
     effects, usual = (row_gains(each, each.require_plant())[:, columns] for each in (loop, whole))
     effect = effects[[names.index(name) for name in gains.measurements]]
     pairs = zip(loop.measurements, map(np.any, usual), strict=True)
-    limited = [s.name for s, moved in pairs if s.has_limits and moved and s.name != gains.without]
+    gone = failing_with(loop, gains.without) if gains.without else set()
+    limited = [s.name for s, moved in pairs if s.has_limits and moved and s.name not in gone]
     aimed = tuple(loop.actuators[n].name for n in columns if loop.actuators[n].target is not None)
     slowest = max(loop.require_plant().slowest_time, *response_times(controlled_part(loop)))
 

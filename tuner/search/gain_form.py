@@ -4,9 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mimoloop.arrays import Array, ComplexArray
+from mimoloop.arrays import Array, ComplexArray, Mask
 from mimoloop.config.loop import Loop, has_priorities
 from mimoloop.control.controller import GAINS, Controller
+from mimoloop.control.holds import holds
 from mimoloop.control.response import term_responses
 
 
@@ -19,15 +20,23 @@ class TunedTerms:
     filter_time: float = 0.0
     roll_off: bool = False
 
+    @property
+    def free(self) -> Mask:
+        """The gains that may be other than zero. A derivative would kick at each new result."""
+        quick = np.broadcast_to(holds(self.loop) == 1, self.loop.gain_scales.shape)
+        return np.array([quick | (name != "kd") for name in self.names])
+
     def stack(self, **matrices: Array) -> Array:
         """Gains from matrices by name. One not given is zero, and one not tuned is dropped."""
         zeros = np.zeros(self.loop.gain_scales.shape)
-        return np.array([matrices.get(name, zeros) for name in self.names])
+        return np.where(self.free, [matrices.get(name, zeros) for name in self.names], 0.0)
 
     def controller(self, gains: Array) -> Controller:
         """The gains in engineering units."""
         loop = self.loop
-        given = dict(zip(self.names, gains * loop.gain_scales, strict=True))
+        given = dict(
+            zip(self.names, np.where(self.free, gains, 0.0) * loop.gain_scales, strict=True)
+        )
         kp, ki, kd, kp_feedback = (given.get(name, np.zeros(gains.shape[1:])) for name in GAINS)
         return Controller(
             measurements=tuple(signal.name for signal in loop.measurements),

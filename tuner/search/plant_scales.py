@@ -7,6 +7,7 @@ import numpy as np
 
 from mimoloop.arrays import Array, significant
 from mimoloop.config.loop import Loop
+from mimoloop.control.holds import holds
 from mimoloop.stability.open_loop import OpenLoop
 from mimoloop.tuner.analysis.steady_gain import integrates, low_frequency_gain
 
@@ -17,7 +18,7 @@ UNMEASURED_T = 0.3  # the limit on T beyond a measured response, which keeps the
 
 @dataclass(frozen=True, eq=False)
 class MainPaths:
-    """The dead time and the lag of each measurement's strongest element."""
+    """The dead time and the lag of each measurement's strongest element, and half any hold."""
 
     delays: Array
     lags: Array
@@ -39,7 +40,7 @@ def main_paths(loop: Loop) -> MainPaths:
         at_rest = 1.0 if gain[0] > 1.01 * gain[1] else gain[0]
         delays.append(plant.delays[row, column])
         lags.append(times[gain < at_rest / np.sqrt(2)].max(initial=0.0))
-    return MainPaths(np.array(delays), np.array(lags))
+    return MainPaths(np.array(delays) + (holds(loop) - 1) * loop.sample_time / 2, np.array(lags))
 
 
 def response_times(loop: Loop) -> Array:

@@ -10,7 +10,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from mimoloop.arrays import Array
+from mimoloop.arrays import Array, Mask
 from mimoloop.tuner.analysis.steady_gain import low_frequency_gain
 from mimoloop.tuner.search.gain_form import TunedTerms
 from mimoloop.tuner.search.plant_scales import response_times
@@ -22,11 +22,17 @@ _FARTHEST = 8.0  # on a drawn ray, in steps of even effect
 _SHARES = 0.7 ** np.arange(30)
 
 
-def even_steps(metric: Array) -> Array:
-    """Columns of length one in this metric, at right angles in it. They vary smoothly with it."""
+def even_steps(metric: Array, free: Mask | bool) -> Array:
+    """Columns of length one in this metric, at right angles in it. They vary smoothly with it.
+
+    They change only the gains that are `free`.
+    """
+    kept = np.flatnonzero(np.broadcast_to(np.ravel(free), len(metric)))
+    metric, steps = metric[np.ix_(kept, kept)], np.zeros((len(metric), len(kept)))
     sizes = np.sqrt(np.diag(metric)) + 1e-300
     root = np.linalg.cholesky(metric / np.outer(sizes, sizes) + 1e-9 * np.eye(len(sizes)))
-    return np.asarray(np.linalg.inv(root).T / sizes[:, None])
+    steps[kept] = np.linalg.inv(root).T / sizes[:, None]
+    return steps
 
 
 def other_starts(

@@ -14,10 +14,12 @@ from mimoloop.config.schema import (
     Range,
     either,
 )
+from mimoloop.config.tables.cascade import Cascade
 from mimoloop.config.tables.signals import Signal
 from mimoloop.config.tables.tags import Tag
 from mimoloop.errors import SchemaError
 from mimoloop.magnitudes import LARGEST
+from mimoloop.roles import Suffix
 
 _READBACK_TOLERANCE = 0.02  # of the actuator's range, or else of its scale
 _READBACK_MARGIN = 0.05  # of that range: a transmitter that has failed at 21 mA is 6 % beyond it
@@ -43,6 +45,7 @@ class Actuator(Signal):
     readback: Tag | None = None
     readback_tolerance: NotNegative | None = None
     readback_valid: Range | None = None
+    cascade: Cascade | None = None
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -60,6 +63,8 @@ class Actuator(Signal):
         for key in ("tag_lag", "tag_tolerance"):
             if getattr(self, key) is not None and self.write_only:
                 raise SchemaError("has no effect, as the tag is never read", "Remove it.", key)
+        if self.alarms and self.write_only and self.shown_by == self.name:
+            raise SchemaError("have no reading to go by", "Give it a `readback`.", "alarms")
         return self
 
     @model_validator(mode="after")
@@ -77,6 +82,17 @@ class Actuator(Signal):
             problem = f"{target:g} is outside {lowest:g} to {highest:g}"
             raise SchemaError(problem, "Move it, or widen those limits.", "target")
         return self
+
+    @property
+    def shown_by(self) -> str:
+        """Its read-back, or else its tag.
+
+        A slave whose mode cannot be read has its working set point for a read-back.
+        """
+        if self.readback:
+            return self.name + Suffix.READBACK
+        blind = self.cascade and self.cascade.working_setpoint and not self.cascade.in_cascade
+        return self.name + Suffix.WORKING if blind else self.name
 
     @property
     def initial_target(self) -> float | None:

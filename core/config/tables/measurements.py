@@ -1,38 +1,24 @@
-"""The loop file's [[measurements]] tables: the PVs, their set points, limits and alarms."""
+"""The loop file's [[measurements]] tables: the PVs, their set points and limits."""
 
 import math
 from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from mimoloop.config.schema import NotNegative, Number, Positive, Range, Table, either
+from mimoloop.config.schema import Flag, Name, Number, Period, Positive, Range, Table, either
 from mimoloop.config.tables.signals import Sensor
 from mimoloop.config.tables.tags import Tag
 from mimoloop.errors import SchemaError
 from mimoloop.magnitudes import LARGEST
 
-AlarmPriority = Literal["low", "high"]
+# Periods of an analyser, so that one result may be skipped, or be equal to the last.
+_OVERDUE = 2.5
+_OF_THE_SETPOINT = (
+    *("setpoint_limits", "setpoint_rate", "setpoint_tag"),
+    *("setpoint_tracking", "quick_start"),
+)
+
 _Setpoint = Annotated[Number | Literal["none"], either('Give a finite number, or "none".')]
-
-
-class AlarmSettings(Table):
-    """An alarm comes on beyond its limit, and goes off `dead_band` within it."""
-
-    high: Number | None = None
-    low: Number | None = None
-    deviation: Positive | None = None
-    dead_band: NotNegative = 0.0
-    priority: AlarmPriority = "low"
-
-    @model_validator(mode="after")
-    def _can_clear(self) -> Self:
-        span = math.inf if self.high is None or self.low is None else self.high - self.low
-        if not span > 0:
-            raise SchemaError("is not above low", "Correct one of the two.", "high")
-        if self.dead_band >= min(span, self.deviation or math.inf):
-            remedy = "Keep it below `deviation`, and below high − low."
-            raise SchemaError("is so wide that an alarm would not clear", remedy, "dead_band")
-        return self
 
 
 class LimitSettings(Table):
@@ -65,9 +51,13 @@ class Measurement(Sensor):
     setpoint_limits: Range | None = None
     setpoint_rate: Positive | None = None
     setpoint_tag: Tag | None = None
+    setpoint_tracking: Flag = False
+    quick_start: Flag = False
     limits: LimitSettings | None = None
     priority: Annotated[Number, Field(ge=1e-3, le=1e3)] = 1.0
-    alarms: AlarmSettings | None = None
+    update_every: Period | None = None
+    new_value: Tag | None = None
+    group: Name | None = None
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -81,12 +71,22 @@ class Measurement(Sensor):
             and (problem := self.refuses_setpoint(self.initial_setpoint))
         ):
             raise SchemaError(problem, "Move the set point, or widen that range.", "setpoint")
-        for key in ("high", "low"):
-            if (limit := getattr(self.alarms, key, None)) is not None and not self.admits(limit):
-                remedy = (
-                    "Move it within `valid`: a reading beyond that is bad, and raises no alarm."
-                )
-                raise SchemaError("can never be reached", remedy, "alarms", key)
+        if self.setpoint_tracking and self.setpoint_tag:
+            remedy = "Remove it, and let the PLC's own set point track."
+            raise SchemaError("cannot move a set point from a tag", remedy, "setpoint_tracking")
+        if self.quick_start and self.setpoint_rate:
+            remedy = "Remove it: with `setpoint_rate`, each start is a ramp from the measurement."
+            raise SchemaError("has no effect", remedy, "quick_start")
+        return self
+
+    @model_validator(mode="after")
+    def _results_can_come(self) -> Self:
+        if self.new_value and not self.update_every:
+            raise SchemaError("is missing", "Say how often new_value changes.", "update_every")
+        for key in ("frozen_after", "stale_after"):
+            if (getattr(self, key) or math.inf) <= (self.update_every or 0.0):
+                remedy = "Give longer than `update_every`, or remove it."
+                raise SchemaError("would run out between two results", remedy, key)
         return self
 
     @model_validator(mode="after")
@@ -104,17 +104,22 @@ class Measurement(Sensor):
             return self
         if self.limits is None:
             raise SchemaError("is missing", 'A PV with setpoint = "none" needs them.', "limits")
-        for key in ("setpoint_limits", "setpoint_rate", "setpoint_tag"):
-            if getattr(self, key) is not None:
+        for key in _OF_THE_SETPOINT:
+            if getattr(self, key):
                 raise SchemaError("has no set point to go with", "Remove it.", key)
-        if self.alarms and self.alarms.deviation:
-            raise SchemaError("has no set point to go with", "Remove it.", "alarms", "deviation")
         return self
 
     @property
     def has_setpoint(self) -> bool:
         """Without one, it is left alone between its limits."""
         return self.setpoint != "none"
+
+    @property
+    def overdue_after(self) -> float | None:
+        """For an analyser. Without `new_value`, a `frozen_after` takes its place."""
+        if self.update_every is None or (self.frozen_after and not self.new_value):
+            return None
+        return _OVERDUE * self.update_every
 
     @property
     def has_limits(self) -> bool:

@@ -31,7 +31,7 @@ MAX_EVENTS = 1000
 DEFAULT_BAND = 0.05
 COMMANDS = ("limit", "target", "mode", "manual", "output")
 SENSOR_FAULTS = {"bad", "flicker", "frozen", "link"}  # the keys that make a reading untrue
-FAULTS = SENSOR_FAULTS | {"stuck", "override", "readback", "permit"}
+FAULTS = SENSOR_FAULTS | {"stuck", "override", "readback", "permit", "local", "reach"}
 
 _Changes = Annotated[dict[Name, Number], Field(min_length=1)]
 _Sides = Annotated[dict[Literal["low", "high"], Number], Field(min_length=1)]
@@ -42,6 +42,7 @@ _Failures = Annotated[
     dict[Name, Annotated[Number | Literal["bad"], either('Give what it reads, or "bad".')]],
     Field(min_length=1),
 ]
+_Local = Annotated[Name | _Changes, either('Give "reflux", or its set point: { reflux = 30 }.')]
 _RUN_ALARMS = ("bad cycles", "write")
 _FRACTION = either("Give a fraction: 0.05 is 5 %.")
 _EACH = either("Give one limit for every signal, or a table by name: { left = 0.5 }.")
@@ -69,6 +70,8 @@ class ScenarioEvent(Table):
     good_every: Annotated[StrictInt, Field(ge=2)] = 2
     override: _Changes | None = None
     readback: _Failures | None = None
+    local: _Local | None = None
+    reach: Annotated[dict[Name, Range], Field(min_length=1)] | None = None
     link: Literal["lost"] | None = None
     permit: Literal["withdrawn", "given"] | None = None
 
@@ -105,7 +108,13 @@ class ScenarioEvent(Table):
     def takes_out(self) -> set[str]:
         """The signals that it makes fail, or takes from the law."""
         named = {self.manual, self.stuck, self.bad, self.frozen, self.flicker}
-        return {name for name in (*named, *(self.override or ()), *(self.readback or ())) if name}
+        named |= {*self.in_local, *(self.override or ()), *(self.readback or ())}
+        return {name for name in named if name}
+
+    @property
+    def in_local(self) -> Mapping[str, float | None]:
+        """The slaves that it takes out of cascade, with their set points; None for where it is."""
+        return {self.local: None} if isinstance(self.local, str) else self.local or {}
 
 
 class Expectations(Table):
@@ -199,7 +208,7 @@ class Scenario(Table):
             "a measurement or a disturbance": (sensors, "bad frozen flicker", ""),
             "an actuator": (
                 actuators,
-                "target manual output stuck override readback",
+                "target manual output stuck override readback local reach",
                 "travel time_at_limits",
             ),
             "a measurement or an actuator": ([*measurements, *actuators], "", "within final"),
@@ -246,7 +255,7 @@ class Scenario(Table):
         for name, kind in self.expect.alarms.items():
             if kind not in possible[name]:
                 kinds = ", ".join(f'"{each}"' for each in possible[name])
-                remedy = f"Use one of {kinds}." if kinds else "Give that measurement `alarms`."
+                remedy = f"Use one of {kinds}." if kinds else "Give that signal `alarms`."
                 raise SchemaError(f"has no alarm {kind!r:.40}", remedy, "expect", "alarms", name)
 
     def check_faults(self, actuators: Sequence[Actuator], has_handover: bool) -> None:
@@ -259,6 +268,10 @@ class Scenario(Table):
                 if signal.name in (event.readback or {}) and signal.readback is None:
                     remedy = "Give that actuator a `readback` tag."
                     raise SchemaError(f"{signal.name!r} has none", remedy, *at, "readback")
+                for key, named in (("local", event.in_local), ("reach", event.reach or {})):
+                    if signal.name in named and signal.cascade is None:
+                        remedy = "Give that actuator a `cascade` table."
+                        raise SchemaError(f"{signal.name!r} has no slave", remedy, *at, key)
                 value = (event.override or {}).get(signal.name)
                 if value is not None and not signal.admits(value):
                     problem = f"{value:g} is outside the limits of {signal.name!r}"
@@ -266,14 +279,14 @@ class Scenario(Table):
 
 
 def _alarms_of(signal: Signal) -> tuple[str, ...]:
-    return _own_alarms(signal) + ("lost",) * (not signal.critical)
-
-
-def _own_alarms(signal: Signal) -> tuple[str, ...]:
+    kinds = tuple(
+        k for k in ("high", "low", "deviation") if getattr(signal.alarms, k, None) is not None
+    )
     if isinstance(signal, Actuator):
-        return ("not following", "overwritten") + ("read-back", "bad read-back") * bool(
-            signal.readback
+        kinds += ("not following", "overwritten") + ("read-back",) * (
+            signal.shown_by != signal.name
         )
-    limits = getattr(signal, "alarms", None)
-    kinds = tuple(k for k in ("high", "low", "deviation") if getattr(limits, k, None) is not None)
-    return kinds + ("limit not held", "unprotected") * getattr(signal, "has_limits", False)
+        kinds += ("bad read-back",) * bool(signal.readback)
+        kinds += ("cascade",) * bool(signal.cascade and signal.cascade.in_cascade)
+    kinds += ("limit not held", "unprotected") * getattr(signal, "has_limits", False)
+    return kinds + ("lost",) * (not signal.critical)

@@ -9,6 +9,7 @@ from pydantic import field_validator, model_validator
 
 from mimoloop.arrays import Array
 from mimoloop.config.schema import Flag, Name, Number, Period, Positive, Range, Table, Text
+from mimoloop.config.tables.alarms import AlarmSettings
 from mimoloop.config.tables.tags import ModbusTag, Tag
 from mimoloop.errors import SchemaError
 from mimoloop.roles import Suffix
@@ -28,6 +29,7 @@ class Signal(Table):
     scale: Positive = 1.0
     tag: Tag | None = None
     critical: Flag = True
+    alarms: AlarmSettings | None = None
 
     @field_validator("name")
     @classmethod
@@ -37,6 +39,22 @@ class Signal(Table):
                 f"{name!r} is kept for a column of traces and recordings", "Rename it."
             )
         return name
+
+    @model_validator(mode="after")
+    def _can_deviate(self) -> Self:
+        if self.alarms and self.alarms.deviation and not self.has_setpoint:
+            raise SchemaError("has no set point to go with", "Remove it.", "alarms", "deviation")
+        return self
+
+    @property
+    def has_setpoint(self) -> bool:
+        """Only a measurement can have one."""
+        return False
+
+    @property
+    def shown_by(self) -> str:
+        """The reading that its alarms, and a step test's guard, go by."""
+        return self.name
 
 
 class Sensor(Signal):
@@ -55,7 +73,18 @@ class Sensor(Signal):
         if self.stale_after is not None and isinstance(self.tag, ModbusTag):
             remedy = "Use frozen_after, or plc_heartbeat in [handover]."
             raise SchemaError("needs a time stamp, and Modbus has none", remedy, "stale_after")
+        for key in ("high", "low"):
+            if (limit := getattr(self.alarms, key, None)) is not None and not self.admits(limit):
+                remedy = (
+                    "Move it within `valid`: a reading beyond that is bad, and raises no alarm."
+                )
+                raise SchemaError("can never be reached", remedy, "alarms", key)
         return self
+
+    @property
+    def overdue_after(self) -> float | None:
+        """Only an analyser's result can be."""
+        return None
 
     @property
     def possible(self) -> tuple[float, float]:

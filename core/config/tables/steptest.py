@@ -21,9 +21,11 @@ class StepTestSettings(Table):
     repeats: Annotated[StrictInt, Field(ge=1, le=100)] = 1
     within: dict[Name, Range] = Field(default_factory=dict)
 
-    def check_names(self, measurements: Sequence[str], actuators: Sequence[str]) -> None:
+    def check_names(
+        self, measurements: Sequence[str], actuators: Sequence[str], disturbances: Sequence[str]
+    ) -> None:
         """Require each table to name the right kind of signal."""
-        for key in ("within", "setpoint_size"):
-            check_names(getattr(self, key), measurements, "a measurement", key)
+        check_names(self.within, [*measurements, *actuators, *disturbances], "a signal", "within")
+        check_names(self.setpoint_size, measurements, "a measurement", "setpoint_size")
         for key in ("size", "together"):
             check_names(getattr(self, key), actuators, "an actuator", key)

@@ -78,7 +78,7 @@ class LeastError(Landscape[Trial]):
                 shape = limit.shape(point)
                 size = np.maximum(limit.limit.at(grid), largest_gain(shape.value))
                 metrics.append(shape.metric(2 * widths / widths.sum() / size**2))
-        return even_steps(np.sum(metrics, axis=0)).T.reshape(-1, *gains.shape)
+        return even_steps(np.sum(metrics, axis=0), self._form.free).T.reshape(-1, *gains.shape)
 
     def propose(
         self, best: Trial, _: Sequence[Trial], radius: float, slack: float, /
@@ -87,7 +87,7 @@ class LeastError(Landscape[Trial]):
         from scipy.optimize import minimize  # slow to import, which other methods are spared
 
         merit = self.merit_near(best.gains, slack)
-        steps = _UNIT * self.steps(best.gains).reshape(best.gains.size, -1)
+        steps = _UNIT * self.steps(best.gains).reshape(-1, best.gains.size)
 
         def gains(x: Array) -> Array:
             return np.asarray(best.gains + (x @ steps).reshape(best.gains.shape))

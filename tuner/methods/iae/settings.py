@@ -44,12 +44,14 @@ def limits_of(loop: Loop, cases: Sequence[OpenLoop], integrals: ErrorIntegrals) 
     if settings.overshoot is not None:
         responses["overshoot"] = OvershootLimit(integrals, settings.overshoot, _USUAL)
     elif settings.feedback:
-        responses["overshoot"] = OvershootLimit(integrals, _OVERSHOOT, 0.05)
+        # An analyser's response is its mean over the hold, which hides some of the peak.
+        most = _OVERSHOOT / (1 + (cases[0].holds.max() > 1))
+        responses["overshoot"] = OvershootLimit(integrals, most, 0.05)
     if (noise := by_signal(loop.simulation.noise, loop.measurements)).any():
         angles, noise = integrals.frequencies * loop.sample_time, noise / loop.measurement_scales
-        most = _moves(loop) / loop.actuator_scales
+        moves = _moves(loop) / loop.actuator_scales
         price, slack = (_CHEAP, 0.5) if settings.travel is None else (_FIRM, 0.0)
-        responses["travel"] = TravelLimit(angles, rounded(noise), rounded(most), price, slack)
+        responses["travel"] = TravelLimit(angles, rounded(noise), rounded(moves), price, slack)
     peaks, redundant = dict(_peak_limits(cases)), at_limits(cases[0])
     numbers = range(len(cases), len(cases) + len(redundant))
     peaks["S at a limit"] = PeakLimit(sensitivity, Limit.of(_PEAK_AT_LIMIT), _CHEAP, numbers)

@@ -29,7 +29,7 @@ class GainStructure:
         pattern = np.array(named.get(settings.structure, settings.structure))  # type: ignore[arg-type]
         given = dict(settings.gain_bounds)
         bounds = np.array([np.broadcast_to(given[name] or np.inf, shape) for name in form.names])
-        free = (pattern != 0) & (bounds > 0)
+        free = (pattern != 0) & (bounds > 0) & form.free
         basis = np.eye(free.size)[free.ravel()].reshape(-1, *free.shape)
 
         if measurements > actuators:

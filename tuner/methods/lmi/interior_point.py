@@ -86,7 +86,7 @@ class InteriorPoint:
             return gains if barrier.at(gains) and self._within_limits(gains, 0.999) else None
 
         if (middle := barrier.at(centre)) is not None:
-            steps = np.tensordot(even_steps(middle.model().metric).T, structure.basis, 1)
+            steps = np.tensordot(even_steps(middle.model().metric, True).T, structure.basis, 1)
             yield from other_starts(self._problem.form, centre, steps, inside)
 
     def _within_limits(self, gains: Array, share: float) -> bool:

@@ -127,7 +127,7 @@ def directions(problem: SpecProblem, trial: Trial) -> Array:
     from_setpoints = replace(s, fed=point.fed_by_setpoints(s.value))
     weights = np.full(len(point.frequencies), 1 / len(point.frequencies))
     metric = s.metric(weights / trial.s_peak**2) + from_setpoints.metric(weights)
-    return np.asarray(even_steps(metric).T.reshape(-1, *trial.gains.shape))
+    return np.asarray(even_steps(metric, problem.form.free).T.reshape(-1, *trial.gains.shape))
 
 
 class _Round:

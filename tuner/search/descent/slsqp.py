@@ -87,7 +87,7 @@ class _Round:
         count = len(self._guards.frequencies)
         metrics.append(sensitivity(self._guards).metric(np.full(count, start.s_peak**-2 / count)))
 
-        self._steps = even_steps(np.sum(metrics, axis=0))
+        self._steps = even_steps(np.sum(metrics, axis=0), problem.form.free)
         self._levels = np.array([peaks[0].value for peaks in start.cost_peaks])
 
     def solve(self, radius: float) -> tuple[Array, float]:
@@ -95,7 +95,7 @@ class _Round:
         excess = max(self._start.s_peak / self._problem.s_limit.s_max - 1, 0.0)
         constraints = lru_cache(1)(lambda x: self._constraints(np.frombuffer(x)))
         step, merit = Step(
-            len(self._steps),
+            self._steps.shape[1],
             [*[(1.0, 1e-3)] * len(self._levels), (excess, 0.0)],
             self._merit,
             lambda x: constraints(x.tobytes())[0],
@@ -104,11 +104,11 @@ class _Round:
         return self._gains(step), merit
 
     def _gains(self, x: Array) -> Array:
-        step = self._steps @ x[: len(self._steps)]
+        step = self._steps @ x[: self._steps.shape[1]]
         return np.asarray(self._start.gains + step.reshape(self._start.gains.shape))
 
     def _merit(self, x: Array) -> tuple[float, Array]:
-        size, cost, price = len(self._steps), self._problem.cost, self._problem.s_limit.price
+        size, cost, price = self._steps.shape[1], self._problem.cost, self._problem.s_limit.price
         gradient = np.zeros(len(x))
         gradient[size:-1] = self._levels * [weight for weight, _ in cost.peaks]
         total = float(gradient @ x)
@@ -122,7 +122,7 @@ class _Round:
 
     def _constraints(self, x: Array) -> tuple[Array, Array]:
         """For each singular value that is held down: its room, and the gradient of that."""
-        size, cost, gains = len(self._steps), self._problem.cost, self._gains(x)
+        size, cost, gains = self._steps.shape[1], self._problem.cost, self._gains(x)
         units, every = np.eye(len(x)), gains.shape[2]
         # A shape, how many of its singular values count, their unit, and a ceiling a + bᵀx.
         held = [
