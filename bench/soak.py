@@ -19,7 +19,7 @@ from pathlib import Path
 
 from threadpoolctl import threadpool_limits
 
-from support.soak.history import COMPOSED, FED, LIMITED, ODD, SPARE, history, shrunk
+from support.soak.history import COMPOSED, FED, LIMITED, ODD, SPARE, STRUCTURED, history, shrunk
 from support.soak.judge import Violation
 from support.soak.play import Outcome, play
 from support.soak.sabotage import SABOTAGES
@@ -46,7 +46,8 @@ def soak(cycles: int, first: int) -> str:
         for start in count(first, BATCH):
             seeds = [*range(start, start + BATCH)]
             seeds += [first + seed for first in (ODD, SPARE, FED) for seed in seeds[::4]]
-            seeds += [first + start + n for first in (COMPOSED, LIMITED) for n in range(BATCH // 2)]
+            composed = (COMPOSED, LIMITED, STRUCTURED)
+            seeds += [first + start + n for first in composed for n in range(BATCH // 2)]
             for seed, outcome in zip(seeds, pool.imap(played, seeds), strict=True):
                 totals.update(histories=1, cycles=outcome.cycles, faults=outcome.faults)
                 if history(seed)["setup"]["wire"] != "own":
@@ -56,6 +57,7 @@ def soak(cycles: int, first: int) -> str:
                 totals["cycles with feedforward"] += outcome.cycles * (seed >= FED)
                 totals["cycles with schedules"] += outcome.cycles * (seed >= COMPOSED)
                 totals["cycles with limits too"] += outcome.cycles * (seed >= LIMITED)
+                totals["cycles with slaves too"] += outcome.cycles * (seed >= STRUCTURED)
                 checks.update(outcome.checks)
                 for violation in outcome.violations[:1]:
                     failures.append((seed, violation))

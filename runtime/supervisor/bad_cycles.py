@@ -8,6 +8,7 @@ from mimoloop.runtime.supervisor.events import Fault
 from mimoloop.runtime.supervisor.modes import IN_CONTROL, Mode
 
 _FREQUENT, _WINDOW = 3, 30  # so many bad cycles among so many raise the alarm; none clear it
+_TAKEOVERS = 3  # in a row, as when one signal comes back and the next fails
 
 
 class BadCycles:
@@ -17,7 +18,7 @@ class BadCycles:
         self._most, self._alarms = loop.max_bad_cycles, alarms
         self._in_a_row = 0  # bad, in manual or auto
         self._idle = 0  # in auto, since the law last acted
-        self._excused = False  # whether one of those cycles has been
+        self._excused = 0  # how many of those cycles have been
         self._number, self._latest = 0, deque[int](maxlen=_FREQUENT)
 
     def reason_to_trip(self, mode: Mode, fault: Fault | None, acted: bool) -> str:
@@ -36,7 +37,7 @@ class BadCycles:
         self._number += 1
         self._in_a_row = self._in_a_row + 1 if fault and mode in IN_CONTROL else 0
         self._idle = self._idle + 1 if not acted and mode is Mode.AUTO else 0
-        self._excused = self._excused and self._idle > 0
+        self._excused *= self._idle > 0
         if fault:
             self._latest.append(self._number)
             if len(self._latest) == _FREQUENT and self._latest[0] > self._number - _WINDOW:
@@ -48,5 +49,5 @@ class BadCycles:
 
     def excuse_takeover(self) -> None:
         """A change of mode or gains costs a cycle. That is no fault, unless they never end."""
-        if self._idle > 2 * self._most - 2 and not self._excused:
-            self._idle, self._excused = self._idle - 1, True
+        if self._idle > 2 * self._most - 2 and self._excused < _TAKEOVERS:
+            self._idle, self._excused = self._idle - 1, self._excused + 1

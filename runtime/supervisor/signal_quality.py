@@ -42,11 +42,10 @@ class SignalQuality:
             if verdict := self._unusable(self._read[name], readings, lowest, highest):
                 spoilt[name] = verdict
         for signal in self._watched:
-            own = spoilt.get(signal.name)
+            own, late = spoilt.get(signal.name), self._overdue(signal, readings, spoilt, time)
             if own is None or own.quality is Quality.OUT_OF_RANGE:
                 value = readings[signal.name].value
-                own = self._flagged(signal, value, readings, spoilt) or own
-                own = own or self._overdue(signal, value, readings, spoilt, time)
+                own = self._flagged(signal, value, readings, spoilt) or own or late
                 if own := own or self._standing_still(signal, value, readings, time):
                     spoilt[signal.name] = own
         for name in self._write_only:  # its device tells only whether it is there
@@ -116,7 +115,6 @@ class SignalQuality:
     def _overdue(
         self,
         signal: Sensor,
-        value: float,
         readings: Mapping[str, Reading],
         spoilt: Mapping[str, Reading],
         time: float,
@@ -125,6 +123,7 @@ class SignalQuality:
         if (longest := signal.overdue_after) is None:
             return None
         sign = name if (name := signal.name + Suffix.NEW_VALUE) in self._read else signal.name
+        value = readings.get(signal.name, NOT_READ).value
         if sign in spoilt:
             return Reading(value, Quality.UNCERTAIN, spoilt[sign].cause)
         if self._still_for(sign, readings[sign].value, time) < longest:

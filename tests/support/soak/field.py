@@ -7,7 +7,7 @@ import struct
 from bisect import bisect_right
 from typing import NamedTuple
 
-from support.soak.history import LINK_FAULTS, SPARE, watchdog_time
+from support.soak.history import HOLD, LINK_FAULTS, SPARE, watchdog_time
 
 PERMIT, HEARTBEAT, STATUS, PLC_HEARTBEAT = (
     f"handover.{key}" for key in ("permit", "heartbeat", "status", "plc_heartbeat")
@@ -37,6 +37,7 @@ class Field:
         self._copies = {name: ([-math.inf], [tag]) for name, tag in self.tags.items()}
         self._positions, self._y = dict(self.tags), [50.0] * len(self.valves)
         self._setpoints = [50.0] * len(self.valves)
+        self._result = (0, 0, 50.0)  # the analyser's: its period, its count, and its value
         self.faults = []  # the events that are under way
         self.rivals = seed >= SPARE
         self._permit, self._beat, self._beat_at = 1, 0, None
@@ -123,6 +124,10 @@ class Field:
         if name.endswith(".setpoint"):
             bad = self.fault("bad setpoint", int(name[1]))
             return bad["value"] if bad else _single(self._setpoints[int(name[1])])
+        if name.endswith(".new_value"):
+            return self._result[1]
+        if (key := name[3:]) in ("in_cascade", "limited_high", "limited_low", "working_setpoint"):
+            return math.nan if self.fault("flags", int(name[1])) else self._slave(name[:2])[key]
         if name[0] == "y":
             return self._sensor(int(name[1]))
         if name == "d":
@@ -157,11 +162,19 @@ class Field:
             if self.fault("broken wire", index) or self.fault("forced", index):
                 return math.nan  # which the wire shows as a number
         value = self._y[index] + 0.02 * self._chance.random()
+        value = self._result[2] if index == self.setup.get("analyser") else value
         if dying := self.faults and self.fault("dying", index):
             value = _dying(dying, value)
         if "counts" in self.setup["quirks"]:  # none is at a set point, so the law always moves
             return round(50 * value) / 50 + 0.007
         return _single(value)
+
+    def _slave(self, name):
+        local, reach = (self.faults and self.fault(k, int(name[1])) for k in ("local", "reach"))
+        working = _held(self.valves[name], local["value"]) if local else self.tags[name]
+        flow = min(max(working, reach["value"][0]), reach["value"][1]) if reach else working
+        flags = {"limited_high": working > flow, "limited_low": working < flow}
+        return flags | {"in_cascade": not local, "working_setpoint": working, "flow": flow}
 
     def _upset(self):
         return sum(fault["value"] for fault in self.faults if fault["kind"] == "upset")
@@ -227,6 +240,14 @@ class Field:
                 rest = 50 + 0.8 * (position - 40) + 0.2 * total + (load or 0)
                 rest += 0.4 * self._upset() if self.faults else 0
                 self._y[n] += share * (rest - self._y[n])
+            if (n := self.setup.get("analyser")) is not None:
+                period = int(self.now() / (HOLD * self.setup["period"]) + 0.03)
+                if period > self._result[0] and not self.fault("no result"):
+                    self._result = (
+                        period,
+                        self._result[1] + 1,
+                        self._y[n] + 0.02 * self._chance.random(),
+                    )
             handover = self.setup["handover"]
             watched = (
                 handover and handover["watchdog"] and self._permit and self._beat_at is not None
@@ -237,11 +258,15 @@ class Field:
         for n, name in enumerate(self.valves):
             if self.faults:
                 self._set(name, self.tags[name], ours=False)
-            free = abs(self.tags[name] - self._positions[name]) > self.valves[name].get(
-                "stiction", 0
-            )
+            wanted = self.tags[name]
+            if slave := self.faults and self.valves[name].get("slave"):
+                state = self._slave(name)
+                wanted = state["flow"]
+                if slave["tracks"] and not state["in_cascade"]:
+                    self._set(name, state["working_setpoint"], ours=False)
+            free = abs(wanted - self._positions[name]) > self.valves[name].get("stiction", 0)
             if free and not (self.faults and self.fault("jammed", n)):
-                self._positions[name] = self.tags[name]
+                self._positions[name] = wanted
 
 
 def _dying(fault, value):

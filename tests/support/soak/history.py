@@ -18,6 +18,10 @@ FED = 3_000_000
 COMPOSED = 100_000_000
 # From this one on, a PV also has a high limit, which an operator moves, and a valve has a target.
 LIMITED = 200_000_000
+# From this one on, valves are set points of the PLC's own loops, and a PV comes from an analyser.
+# Set points track in manual, and starts are quick.
+STRUCTURED = 300_000_000
+HOLD = 6  # samples between two results
 POINTS = {"d": (0, 10, 20), "y0": (40, 50, 60), "y0.setpoint": (40, 50, 60)}
 FACTORS = (0.7, 1.0, 1.4)  # of Kp and Ki at those points
 RAMP = 0.2  # of a set point with a rate, in one sample
@@ -25,7 +29,7 @@ HIGH, OVERRIDE = 54.0, (2.0, 5)  # a PV's limit; and its K, and its Ti in sample
 DV_FAULTS = ("dv nan", "dv out of range", "dv flicker")
 ODD_FAULTS = ("hang-up", "hang-up", "wrong unit", "broken wire", "forced", "forced valve")
 LINK_FAULTS += ("hang-up", "wrong unit")
-SENSOR_FAULTS += ("broken wire", "forced", "dying")
+SENSOR_FAULTS += ("broken wire", "forced", "dying", "no result")
 COMMANDS = ("auto", "manual", "manual one", "output", "setpoint", "reset")
 
 
@@ -63,6 +67,8 @@ def history(seed, cycles=1500):
         events = _composed(chance, setup, _tidied(setup) if seed % 3 == 0 else events)
     if seed >= LIMITED:
         events += _limited(chance, setup)
+    if seed >= STRUCTURED:
+        events += _structured(chance, setup, [event["at"] for event in events])
     return {"seed": seed, "setup": setup, "events": sorted(events, key=lambda e: e["at"])}
 
 
@@ -255,6 +261,32 @@ def _limited(chance, setup):
         | {"value": round(chance.uniform(*kinds[kind]), 1)}
         for kind in [*kinds] * 3
     ]
+
+
+def _structured(chance, setup, times):
+    """A slave may have no working set point to read, or a PLC that copies it to the remote one."""
+    size, period = len(setup["valves"]), setup["period"]
+    for valve in chance.sample(setup["valves"], chance.randint(1, size)):
+        valve["slave"] = {"working": chance.random() < 0.8, "tracks": chance.random() < 0.3}
+    setup["analyser"] = chance.choice((None, chance.randrange(size)))
+    plain = [n for n in range(size) if n not in setup["ramps"]]
+    setup["quick"] = [n for n in plain if chance.random() < 0.3]
+    setup["tracking"] = [n for n in range(size) if n not in setup["plc setpoints"]][:1]
+    setup["tracking"] *= chance.random() < 0.3
+    setup["kd"] *= not setup["quick"]
+    slaves, events = [n for n, valve in enumerate(setup["valves"]) if "slave" in valve], []
+    anywhere = [chance.uniform(0, setup["duration"]) for _ in range(8)]
+    for centre in anywhere + chance.sample(times, min(len(times), 6)):
+        at = round(max(centre + chance.uniform(-5, 5) * period, 0.0), 4)
+        kind = chance.choice(("local", "local", "local", "reach", "reach", "flags", "no result"))
+        event = _event(chance, setup, at, kind, chance.choice(slaves))
+        if kind == "reach":
+            event["value"] = chance.choice(([0, 38], [0, 42], [38, 100], [42, 100]))
+        if kind != "no result":
+            events.append(event)
+        elif setup["analyser"] is not None:
+            events.append(event | {"on": setup["analyser"]})
+    return events
 
 
 def _odd_event(chance, setup, at):

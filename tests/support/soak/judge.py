@@ -49,7 +49,7 @@ class _Valve:
     """One actuator, within one run."""
 
     def __init__(self, keys, period):
-        self.__dict__.update({"stiction": 0} | keys)
+        self.__dict__.update({"stiction": 0, "slave": None} | keys)
         self.step = (self.rate or math.inf) * period
         self.slack = ROUNDING + 2 * self.resolution
         self.allowed_lag = max(self.tag_lag or 3.0, 1.5 * period)
@@ -60,13 +60,20 @@ class _Valve:
         self.told_at = self.sent_at = self.confirmed_at = self.disturbed_at = NEVER
         self.recent = deque(maxlen=2 + math.ceil(self.allowed_lag / period))
         self.moved_by = 0.0  # in its last write, from the farthest place that it may have been
+        self.told_then = math.nan  # the tag, at the last write
         self.seen = set()  # each new value of the tag, as answered since the last write
         self.off_since, self.pinned = None, False  # of a tag that neither moves nor follows
         self.was_pinned = False  # at the last status in auto
         self.prompt_moves, self.may_lag = 2, False
         self.given, self.given_at = None, NEVER  # the operator's last value
         self.skipped_at = NEVER  # by a good cycle, as it could not be reached
+        # Of its slave, as last answered; and when that was last so for being out of cascade.
+        self.local, self.working, self.flags, self.local_at = bool(self.slave), math.nan, {}, NEVER
         self.taken_over, self.grace = 0, 0  # how often; and writes that may predate a command
+
+    @property
+    def is_limited(self):
+        return self.flags.get("limited_high") or self.flags.get("limited_low")
 
 
 class Judge:
@@ -83,7 +90,10 @@ class Judge:
         self.shared = "one connection" in setup["quirks"]
         self.dv, self.sensors = setup.get("dv"), list(self.setpoints)
         self.a_while = max(5.0, 10 * self.period)
-        self.rates = {f"y{n}" for n in setup.get("ramps", ())}
+        self.quick = {f"y{n}" for n in setup.get("quick", ())}
+        self.rates = {f"y{n}" for n in setup.get("ramps", ())} | self.quick
+        self.tracking = {f"y{n}" for n in setup.get("tracking", ())}  # whose set point is unknown
+        self.analyser = f"y{setup.get('analyser')}"
         self.limited, self.high = f"y{setup.get('limited')}", HIGH
         self.recent, self.known_for, self.clear = 0.0, 0, 0  # the override's q, and how sure
         self.tagged = {f"y{n}" for n in setup.get("plc setpoints", ())}
@@ -124,6 +134,8 @@ class Judge:
         if kind == "busy" and present:  # a refusal is a bad reading, as from a dead transmitter
             for name in self.lately:
                 self.allow_for_a_slide(name)
+        if kind == "no result":  # what the integral has made of the last one is taken back
+            self.going_back_until = self.now + 4 * self.a_while + 30 + 160 * self.period
         if self.dv and self.dv["own"] and kind in LINK_FAULTS and on == self.dv["device"]:
             kind = "dv link"  # which is no cause for anything
         self.faults[kind, on] += 1 if present else -1
@@ -170,7 +182,7 @@ class Judge:
         self.valves = {f"u{n}": _Valve(v, self.period) for n, v in enumerate(self.setup["valves"])}
         self.readings, self.read_at = dict.fromkeys(self.setpoints, math.nan), {}
         self.dv_told, self.dv_bad_at, self.dv_trusted, self.ramps = math.nan, NEVER, [], {}
-        self.dv_read_at = math.inf
+        self.dv_read_at, self.result = math.inf, (None, self.now)
         self.permit_told, self.permit_asked_at, self.zero_at = None, NEVER, NEVER
         self.all_were_good = self.in_contact = self.confirmed_any = self.has_beaten = False
         self.status, self.status_at, self.commanded_at = None, NEVER, NEVER
@@ -276,6 +288,10 @@ class Judge:
                         valve.off_since, valve.pinned, valve.sent = None, False, []
             elif name.endswith(".readback"):
                 self.valves[name[:2]].position = value
+            elif name[:2] in self.valves:
+                self.see_slave(self.valves[name[:2]], name[3:], value)
+            elif name.endswith(".new_value") and value != self.result[0]:
+                self.result = value, self.now
             if name == PERMIT and not value:
                 self.zero_at = self.now
                 self.forget_auto()
@@ -303,7 +319,8 @@ class Judge:
         values = [x for time, x in lately if time >= lately[-1][0] - self.a_while - self.period]
         if values and max(values) - min(values) > 0.05 * min(min(values) + 200, 300 - max(values)):
             trip = 2 * self.setup["max_bad_cycles"] * self.period
-            self.going_back_until = self.now + trip + 3 * self.a_while + max(self.a_while, 30)
+            until = self.now + trip + 3 * self.a_while + max(self.a_while, 30)
+            self.going_back_until = max(self.going_back_until, until)
         return values
 
     def trusted(self, values):
@@ -315,6 +332,22 @@ class Judge:
             return []
         slid = self.had({"dv dying"}, self.now)
         return [x for x in values if not slid or abs(x - values[0]) < 15]
+
+    def see_slave(self, valve, key, value):
+        if valve.local:
+            valve.local_at, valve.off_since, valve.pinned = self.now, None, False
+        if key == "working_setpoint":
+            valve.working = value
+        else:
+            valve.flags[key] = value == 1
+        if key == "in_cascade" and not math.isnan(value):
+            valve.local = not value
+        if valve.local:
+            valve.local_at = valve.disturbed_at = self.now
+            valve.prompt_moves, valve.given = 0, None
+
+    def had_a_slave_in_local(self, since):
+        return any(valve.local or valve.local_at >= since for valve in self.valves.values())
 
     def see_setpoint(self, name, value, sure):
         if 30 <= value <= 70 and value != self.setpoints.get(name):
@@ -338,8 +371,12 @@ class Judge:
         since = self.now - 2 * self.a_while - 4 * self.period
         spare = self.setup["spare"] or self.was_alone
         out = self.alone or (spare and self.had((*REASONS_TO_TRIP, *VALVE_FAULTS), since))
-        out = out or any(
-            v.stiction or (v.lag and n in self.setup["spare"]) for n, v in self.valves.items()
+        out = (
+            out
+            or self.had_a_slave_in_local(since)
+            or any(
+                v.stiction or (v.lag and n in self.setup["spare"]) for n, v in self.valves.items()
+            )
         )
         places = ((v, x) for v in self.valves.values() for x in (v.told, v.position, *v.sent))
         return out and any(
@@ -350,6 +387,7 @@ class Judge:
         since = self.now - 2 * self.a_while - 4 * self.period
         odd = any(v.stiction or v.lag for v in self.valves.values())
         troubled = self.had((*VALVE_FAULTS, "forced valve", *REASONS_TO_TRIP), since)
+        troubled = troubled or self.had_a_slave_in_local(since)
         return odd or troubled or self.alone or self.commanded_at > since or self.started_at > since
 
     def see_tag(self, valve, value, asked_at, sure):
@@ -414,7 +452,7 @@ class Judge:
                     value == valve.safe and valve.moved_by > valve.slack
                 )  # perhaps not at the first try
                 valve.off_since = valve.off_since if confirmed and not to_safe else None
-                valve.sent_at, valve.seen = self.now, set()
+                valve.sent_at, valve.seen, valve.told_then = self.now, set(), valve.told
                 valve.confirmed_at = self.now if confirmed else valve.confirmed_at
                 valve.grace = max(valve.grace - 1, 0)
                 if applied:
@@ -462,18 +500,22 @@ class Judge:
                     or value in valve.sent  # by the run before a restart
                 )
                 self.check(6, "no trip before a good cycle", near, name)
-            return
+            return None
         if self.stopped_at is not None and valve.sent_at > self.stopped_at and valve.safe != "hold":
             self.check(7, "nothing follows `safe`", False, name, value)
         takeover = not valve.sent or self.zero_at >= valve.confirmed_at
         valve.taken_over += takeover and self.zero_at >= valve.sent_at
         lowest, highest = valve.limits
+        if valve.local and not self.had(CUTS_READS, self.status_at, {valve.device}):
+            return self.judge_following(name, valve, value)
         places = [*valve.sent] if valve.write_only else [valve.told, held]
         found = [lowest, highest, *places, *valve.sent, *(valve.recent if valve.lag else ())]
         inside = min(found) - valve.slack <= value <= max(found) + valve.slack
         self.check(3, "no write takes a valve beyond its limits", inside, name, value)
         operators = self.is_operators(name) and not valve.grace
 
+        if valve.local_at >= min(valve.confirmed_at, self.now - 1e-6) > NEVER or valve.local:
+            places += [min(max(valve.working, lowest), highest)] * (not math.isnan(valve.working))
         believable = -5 <= valve.position <= 105
         if valve.write_only:
             places += [valve.position, min(max(valve.position, lowest), highest)] * believable
@@ -485,8 +527,8 @@ class Judge:
             places = [held]  # a gateway's old copy is no excuse
         elif valve.lag or (valve.may_lag and not valve.pinned):
             places += [*valve.sent, *(valve.seen if valve.lag else ())]
-        elif not valve.seen and not valve.pinned and value in valve.sent:
-            places += [value]
+        elif not valve.pinned and value in valve.sent:  # while the tag has as good as stood still
+            places += [value] * all(abs(x - valve.told_then) <= 0.1 for x in valve.seen)
         # Until a first heartbeat the PLC still has the valve, so each cycle is another takeover.
         starts = takeover or (self.timeout and not self.has_beaten)
         starts = starts or not (self.timeout or self.in_contact or self.resumed)
@@ -520,13 +562,19 @@ class Judge:
                 rule = 9 if self.alone == name else 3
                 self.check(rule, "manual moves nothing unasked", still, name, value, places)
 
+    def judge_following(self, name, valve, value):
+        wanted = min(max(valve.working, valve.limits[0]), valve.limits[1])
+        going_back = self.now < self.going_back_until and valve.safe == "hold"
+        right = abs(value - wanted) <= valve.slack or going_back
+        self.check(18, "a slave in local is followed", right, name, value, valve.working)
+
     def judge_status(self, status, beats, confirmed):
         cycle, self.cycle = self.cycle, {}
         self.was_alone = self.alone or (None if status == AUTO else self.was_alone)
         missing = [
             name
             for name, valve in self.valves.items()
-            if not valve.write_only and math.isnan(cycle.get(name, math.nan))
+            if not (valve.write_only or valve.local) and math.isnan(cycle.get(name, math.nan))
         ]
         if self.status_at < self.now - (self.setup["max_bad_cycles"] + 0.5) * self.period:
             self.tripped_at = self.now  # perhaps, and the PLC could not be told
@@ -595,9 +643,12 @@ class Judge:
         ]
         since = min(self.read_at.values(), default=self.now)  # a forced one is as at a limit
         free = [name for name in free if not self.had({"forced valve"}, since, {int(name[1])})]
-        acted = bool(cycle) and (not free or any(cycle.get(n) != valves[n].told for n in free))
-        if self.reduced_at == self.now and len(free) < len(valves):  # which one moves is not told
+        free = [name for name in free if not valves[name].is_limited]
+        moving = [name for name in free if f"y{name[1]}" != self.analyser]
+        acted = bool(cycle) and (not moving or any(cycle.get(n) != valves[n].told for n in moving))
+        if self.reduced_at == self.now and len(moving) < len(valves):  # which one moves is not told
             acted = bool(cycle)
+        acted = acted or any(valve.local for valve in self.valves.values())  # by holding
         self.idle = 0 if acted else self.idle + 1
         most = 2 * self.setup["max_bad_cycles"] + (self.now < self.going_back_until)
         self.check(2, "the law acts or trips", self.idle < most, self.idle)
@@ -614,6 +665,7 @@ class Judge:
             return
         setpoints = {name: x for name, x in self.setpoints.items() if name not in self.rates}
         setpoints |= self.ramps
+        setpoints = {n: x for n, x in setpoints.items() if n not in (*self.tracking, self.analyser)}
         time = min(self.read_at.values())
         self.last_cycle = _Cycle(
             time, dict(self.readings), setpoints, cycle, self.dv_told, self.factors()
@@ -721,6 +773,7 @@ class Judge:
         """Without a status tag, rule 2 shows only as writes that keep coming."""
         writable = [v for v in self.valves.values() if v.safe != "hold" and not v.write_only]
         waits = all(v.sent[-1:] == [v.safe] != [v.told] and not v.pinned for v in writable)
+        waits = waits or self.had_a_slave_in_local(self.now)
         if self.had(LINK_FAULTS, self.now - 10) or waits or self.stopped_at is not None:
             self.reads_without_write = 0
             return

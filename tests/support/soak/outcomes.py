@@ -1,9 +1,9 @@
-"""Rules 11 to 16, which are about where a valve ends up. Like judge.py, it sees only the PLC."""
+"""Rules 11 to 18, which are about where a valve ends up. Like judge.py, it sees only the PLC."""
 
 import math
 from collections import deque
 
-from support.soak.history import LINK_FAULTS, RAMP, SENSOR_FAULTS, VALVE_FAULTS
+from support.soak.history import HOLD, LINK_FAULTS, RAMP, SENSOR_FAULTS, VALVE_FAULTS
 from support.soak.judge import AUTO, MANUAL, NEVER, REDUCED, TRIPPED, Judge, good
 
 HARMLESS = ("load", "upset", "plc setpoint")
@@ -55,7 +55,7 @@ class _Outcomes(Judge):
         self.restarted_in_auto = restarted and (self.status == AUTO or self.auto_by_command)
         super().on_start(auto, tripped, restarted)
         self.auto_by_command, self.full_auto_since, self.asked_at = False, math.inf, NEVER
-        self.late_safe, self.given_up, self.stuck_since = [], {}, {}
+        self.late_safe, self.given_up, self.stuck_since, self.last_written = [], {}, {}, {}
         self.stir()
 
     def on_asked(self, device, names):
@@ -108,6 +108,7 @@ class _Outcomes(Judge):
                 valve.skipped_at = self.now if skipped else valve.skipped_at
         if in_auto and beats and settled:
             self.judge_what_is_said(status, cycle)
+            self.judge_structures(status, cycle)
             if before != AUTO and not (self.auto_by_command or self.restarted_in_auto):
                 self.judge_start_of_auto(cycle)
         if not in_auto and self.commanded_at < self.status_at:
@@ -117,6 +118,7 @@ class _Outcomes(Judge):
         if self.slide:
             self.judge_slide(status)
         self.judge_stems(in_auto and beats)
+        self.last_written = cycle if in_auto and beats and settled else {}
         self.follow_ramps(status, beats and settled and confirmed, was_reduced)
         self.good_at_status = {name for name, value in self.readings.items() if good(value)}
         super().judge_status(status, beats, confirmed)
@@ -134,7 +136,9 @@ class _Outcomes(Judge):
             plain = lately and not (valve.lag or valve.readback or valve.write_only)
             plain = plain and not (sensor == "d" and name == self.limited)
             if sensor == "d":
-                plain = plain and not (valve.rate or name in self.rates)
+                plain = plain and not (
+                    valve.rate or name in (*self.rates, *self.tracking, self.analyser)
+                )
             elif sensor not in self.setup["spare"]:
                 plain = plain and valve.safe == "hold"
             if plain and valve.limits[0] <= min(lately) <= max(lately) <= valve.limits[1]:
@@ -195,6 +199,33 @@ class _Outcomes(Judge):
                     14, "a valve that auto lacks shows in the status", status == REDUCED, name
                 )
 
+    def judge_structures(self, status, cycle):
+        local = {name for name, valve in self.valves.items() if valve.local}
+        if local:
+            self.check(14, "a slave in local shows in the status", status == REDUCED, local)
+        if self.analyser in self.sensors:
+            overdue = self.now > self.result[1] + (2.5 * HOLD + 2) * self.period + 2
+            self.check(2, "a result that is overdue is bad", status == REDUCED or not overdue)
+        needed = any(not self.can_spare(name) for name in local) and not self.setup["spare"]
+        for name, valve in self.valves.items():
+            move = cycle.get(name, math.nan) - self.last_written.get(name, math.nan)
+            plain = abs(valve.told - self.last_written.get(name, math.nan)) <= valve.slack
+            plain = (
+                plain and valve.limits[0] <= valve.told <= valve.limits[1] and name != self.alone
+            )
+            plain = plain and self.now > valve.disturbed_at + valve.allowed_lag and not valve.lag
+            if not plain or math.isnan(move) or valve.local_at > self.status_at:
+                continue
+            if needed and self.now > self.going_back_until:
+                self.check(
+                    18, "auto holds for a slave in local", abs(move) <= valve.slack, name, move
+                )
+            for key, way in (("limited_high", 1), ("limited_low", -1)):
+                if valve.flags.get(key):
+                    self.check(
+                        18, "a limited slave is not pushed", way * move <= valve.slack, name, move
+                    )
+
     def judge_stems(self, controlling):
         """While the gains ask for far more than it takes, a stem does not stay where it is."""
         for name, valve in self.valves.items():
@@ -204,7 +235,11 @@ class _Outcomes(Judge):
             wanted = min(0.7 * self.setup["kp"] * abs(error), math.copysign(1, error) * room)
             free = controlling and name != self.alone and self.stirred_at < self.now - self.a_while
             free = free and not self.had((*VALVE_FAULTS, *SENSOR_FAULTS, *LINK_FAULTS), self.now)
+            free = free and not (
+                self.had_a_slave_in_local(self.now) or self.had({"reach"}, self.now)
+            )
             plain = not (valve.lag or valve.write_only or sensor in (*self.rates, self.limited))
+            plain = plain and sensor not in self.tracking
             if not (valve.stiction and free and plain and wanted > valve.stiction + 1):
                 self.stuck_since.pop(name, None)
                 continue
@@ -218,6 +253,8 @@ class _Outcomes(Judge):
     def follow_ramps(self, status, good_cycle, was_reduced):
         """From where auto gets a measurement back, for as long as nothing else happens."""
         ramps, due, self.ramps, self.given_up = self.ramps, self.given_up, {}, {}
+        if self.status_at < self.now - (self.setup["max_bad_cycles"] + 0.5) * self.period:
+            return  # it may have tripped meanwhile, or have made way for another run
         if status == REDUCED and good_cycle:  # when each would come back, if its trouble ended now
             alone = {f"y{self.alone[1]}"} if self.alone in self.setup["spare"] else set()
             bad = {name for name, value in self.readings.items() if not good(value)}
@@ -228,4 +265,5 @@ class _Outcomes(Judge):
             self.ramps = {name: self.readings[name] for name in back if name in self.rates}
         elif status == AUTO and good_cycle:
             for name, value in ramps.items():
-                self.ramps[name] = min(max(self.setpoints[name], value - RAMP), value + RAMP)
+                most = math.inf if name in self.quick else RAMP
+                self.ramps[name] = min(max(self.setpoints[name], value - most), value + most)

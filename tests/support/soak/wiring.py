@@ -9,13 +9,14 @@ import numpy as np
 from mimoloop import DeviceError, Quality, Reading, Sample
 from mimoloop.config.loop_part import gains_among
 from mimoloop.config.points import HEARTBEAT, PERMIT, Access
+from mimoloop.config.tables.cascade import FLAGS, TAGS
 from mimoloop.control.drift import Targets
 from mimoloop.control.overrides import Override
 from mimoloop.device import Probing
 from mimoloop.device_group import DeviceGroup
 from mimoloop.drivers import connect
 from support.loops import make_controller, make_loop, scheduled
-from support.soak.history import FACTORS, HIGH, OVERRIDE, POINTS, RAMP
+from support.soak.history import FACTORS, HIGH, HOLD, OVERRIDE, POINTS, RAMP
 from support.soak.modbus_server import ModbusServer
 
 
@@ -36,6 +37,10 @@ def loop_and_controller(setup, edits=()):
         keys |= dict(zip(("min", "max"), valve["limits"], strict=True))
         keys |= {key: valve[key] for key in ("rate", "safe", "write_only", "tag_lag") if valve[key]}
         keys |= {"target": "min"} if n == setup.get("limited") else {}
+        if slave := valve.get("slave"):
+            tags = TAGS if slave["working"] else FLAGS
+            at = 100 + 8 * n
+            keys["cascade"] = {key: tag(valve["device"], at + 2 * k) for k, key in enumerate(tags)}
         if valve["resolution"]:
             keys["tag"] |= {"type": "int16", "raw": [0, 1000], "range": [0, 100]}
         return keys | ({"readback": tag(valve["device"], 20 + 2 * n)} if valve["readback"] else {})
@@ -50,6 +55,10 @@ def loop_and_controller(setup, edits=()):
             keys["limits"] = {"high": HIGH, "range": [40, 60]}
         if n in setup.get("lesser", ()):
             keys["priority"] = 0.01
+        if n == setup.get("analyser"):
+            keys |= {"update_every": HOLD * period, "new_value": tag(device, 130)}
+        keys["quick_start"] = n in setup.get("quick", ())
+        keys["setpoint_tracking"] = n in setup.get("tracking", ())
         if n in setup.get("ramps", ()):
             keys["setpoint_rate"] = RAMP / period
         if "counts" in quirks:  # without `valid`, so that only its code shows a broken wire
