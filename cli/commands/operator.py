@@ -145,7 +145,8 @@ def _show(found: dict[str, Any]) -> None:
     rows, targets = [], ["Target"] * any(signal.get("target") for signal in found["actuators"])
     for signal in found["actuators"]:
         shares = [number((signal["shares"] or {}).get(term)) for term in terms]
-        shares[0] = shares[0] or "manual" * signal["in_manual"]
+        local = signal.get("state") == "local"
+        shares[0] = shares[0] or ("out of cascade" if local else "manual" * signal["in_manual"])
         rows.append([*cells(signal), *[goal(signal.get("target"))] * len(targets), *shares])
     show(TextTable(["Actuator", "Value", *targets, *terms.values()], rows))
     if rows := [[*cells(each), "HELD" * each["held"]] for each in found.get("disturbances", ())]:
@@ -153,6 +154,8 @@ def _show(found: dict[str, Any]) -> None:
     for signal in found["actuators"]:
         if signal.get("shadow") is not None:
             say(f"The law would write {signal['name']} = {signal['shadow']:.5g}.")
+        for side in (signal.get("cascade") or {}).get("limited", ()):
+            say(f"The slave of {signal['name']} is limited {side}.")
         if signal["moving_to"] is not None:
             say(f"{signal['name']} is moving to {signal['moving_to']:g}.")
     for link in found["links"]:

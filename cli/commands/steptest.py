@@ -167,8 +167,14 @@ def _show_plan(plan: StepPlan, simulate: bool, json: bool) -> None:
         if signal.name in plan.sizes
     ]
     show(TextTable([what.capitalize(), "Step", *together, "Kept within"], rows), console)
-    rows = [[label(signal), _span(*plan.ranges[signal.name])] for signal in loop.measurements]
-    show(TextTable(["Measurement", "Allowed, or the test aborts"], rows), console)
+    guards = (*loop.measurements, *plan.other_guards)
+    rows = [[label(signal), _span(*plan.ranges[signal.name])] for signal in guards]
+    show(
+        TextTable(
+            ["Signal" if plan.other_guards else "Measurement", "Allowed, or the test aborts"], rows
+        ),
+        console,
+    )
     if plan.closed_loop and (kept := [s.name for s in loop.measurements if s.has_limits]):
         console.print(f"Auto keeps the limits of {', '.join(kept)}. If it cannot, the test aborts.")
 

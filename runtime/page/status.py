@@ -198,12 +198,15 @@ class StatusBuilder:
             "value": self._value(signal.name),
             "quality": self._read(signal.name).quality,
             "status": self._regulator.signals.watches[signal.name].status,
-            "age_seconds": self._age(signal.name),
+            "age_seconds": self._seconds(self.supervisor.age(signal.name)),
+            "alarm_low": signal.alarms and signal.alarms.low,
+            "alarm_high": signal.alarms and signal.alarms.high,
         }
 
     def _measurement(self, index: int, signal: Measurement) -> dict[str, Any]:
         name, has_setpoint, coverage = signal.name, signal.has_setpoint, self._regulator.coverage
         limits = {side: self._goal(f"{name}.{side}") for side in ("low", "high")}
+        signals = self._regulator.signals
         running = self.supervisor.mode is Mode.AUTO or self._fixed["shadow"]
         return self._signal(signal) | {
             "setpoint": float(self.supervisor.setpoints[index]) if has_setpoint else None,
@@ -212,8 +215,8 @@ class StatusBuilder:
             "setpoint_range": setpoint_range(signal) if has_setpoint else None,
             "setpoint_limits": signal.setpoint_limits,
             "setpoint_from_plc": signal.setpoint_tag is not None,
-            "alarm_low": signal.alarms and signal.alarms.low,
-            "alarm_high": signal.alarms and signal.alarms.high,
+            "setpoint_tracks": signal.setpoint_tracking and self.supervisor.engine.tracks_setpoints,
+            "result_age_seconds": self._seconds(signals.quality.result_age(signal, signals.time)),
             "limits": {side: limit for side, limit in limits.items() if limit},
             "protected": name not in coverage.unprotected if signal.has_limits else None,
             "limit_in_control": self.supervisor.limits_in_control.get(name) if running else None,
@@ -238,11 +241,22 @@ class StatusBuilder:
             "state": self._regulator.actuators[signal.name].state,
             "following": signal.name not in self._stuck,
             "write_only": signal.write_only,
-            "readback": self._value(signal.name + Suffix.READBACK),
+            "readback": None if signal.shown_by == signal.name else self._value(signal.shown_by),
+            "cascade": self._cascade(signal.name),
             "shadow": self._value(signal.name + Suffix.SHADOW),
             "in_manual": mode is Mode.MANUAL or (mode is Mode.AUTO and alone),
             "moving_to": None if target == self._cycle.written.get(signal.name) else target,
             "shares": shares,
+        }
+
+    def _cascade(self, name: str) -> dict[str, Any] | None:
+        if (slave := self._regulator.actuators[name].slave) is None:
+            return None
+        working = self._value(name + Suffix.WORKING)
+        return {
+            "in_cascade": not slave.local,
+            "limited": slave.limited,
+            "working_setpoint": working,
         }
 
     def _read(self, name: str) -> Reading:
@@ -257,6 +271,6 @@ class StatusBuilder:
         value = float(reading.value if name in self._stuck else self._cycle.value(name))
         return value if math.isfinite(value) else None
 
-    def _age(self, name: str) -> float | None:
-        age = self.supervisor.age(name) / self.loop.sample_time * self._period
+    def _seconds(self, time: float) -> float | None:
+        age = time / self.loop.sample_time * self._period
         return round(age, 3) if math.isfinite(age) else None

@@ -2,6 +2,7 @@
 
 import csv
 import os
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -20,6 +21,7 @@ class StepTest:
 
     `started` is a Unix time. `ended_early` says why, and is empty if the test is complete. Only a
     test in closed loop has `setpoints`, which are NaN for a measurement that has none.
+    `new_values` are the analysers' tags of that name, as NAME.new_value.
     """
 
     loop: Loop
@@ -32,6 +34,7 @@ class StepTest:
     simulated: bool = False
     disturbances: Array = field(default_factory=no_columns)
     setpoints: Array = field(default_factory=no_columns)
+    new_values: Mapping[str, Array] = field(default_factory=dict)
 
 
 def save_step_test(test: StepTest, path: str | os.PathLike[str]) -> None:
@@ -41,13 +44,14 @@ def save_step_test(test: StepTest, path: str | os.PathLike[str]) -> None:
     """
     if not test.simulated:
         back_up(Path(path))
-    table = side_by_side(test.measurements, test.actuators, test.disturbances, test.setpoints)
+    signals = test.measurements, test.actuators, test.disturbances, test.setpoints
+    table = side_by_side(*signals, *test.new_values.values())
     loop, mode = test.loop, Mode.AUTO if test.setpoints.size else Mode.MANUAL
     names = [signal.name for signal in loop.all_signals]
     names += [signal.name + Suffix.SETPOINT for signal in loop.measurements] * (mode is Mode.AUTO)
     with writing(Path(path)) as file:
         writer = csv.writer(file, lineterminator="\n")
-        writer.writerow(["time", *map(as_text, names), "utc", "mode"])
+        writer.writerow(["time", *map(as_text, [*names, *test.new_values]), "utc", "mode"])
         for time, row in zip(test.time.tolist(), table, strict=True):
             stamp = utc_stamp(test.started + loop.seconds(time))
             writer.writerow([f"{time:.12g}", *map(number_cell, row.tolist()), stamp, mode])

@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import math
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -23,6 +24,7 @@ from mimoloop.runtime.steptest.setpoint_steps import (
     beyond_the_law,
     not_obeying,
     obstacle,
+    unable,
 )
 from mimoloop.runtime.storage import RECORDING
 from mimoloop.runtime.storage.reading import Cycles, read_cycles
@@ -66,6 +68,7 @@ async def step_running_loop(
     def table(names: list[str]) -> Array:
         return np.array([cycles.values[n] for n in names]).reshape(-1, len(runs)).T[rows]
 
+    stamps = [signal.name + Suffix.NEW_VALUE for signal in loop.measurements if signal.new_value]
     return StepTest(
         loop=loop,
         started=first["unix_time"],
@@ -74,6 +77,7 @@ async def step_running_loop(
         actuators=table([signal.name for signal in loop.actuators]),
         disturbances=table([signal.name for signal in loop.disturbances]),
         setpoints=table([signal.name + Suffix.SETPOINT for signal in loop.measurements]),
+        new_values={name: cycles.values[name][rows] for name in stamps},
         ended_early=cause,
         device_failed=failed,
     )
@@ -99,6 +103,8 @@ def _require_ready(
         if side := each.get("limit_in_control"):
             problem = f"the {side} limit of {each['name']} is in control, and would undo the steps"
             raise InputError(source, "", problem, "Move the set points away from it first.")
+    if cause := _guards(plan, status):
+        raise InputError(source, "", cause, "Mend that first.")
     if _cannot_record(status):
         problem = "the loop cannot record, so the test would give no data"
         raise InputError(source, "", problem, "`mimoloop status` says why.")
@@ -162,7 +168,7 @@ class _Operator:
         values = {each["name"]: each["value"] for each in signals if each["value"] is not None}
         alarms = [(each["signal"], each["kind"]) for each in status["alarms"]]
         swapped = status["gains"]["fingerprint"] != self._first["gains"]["fingerprint"]
-        cause = self._plan.out_of_range(values, _limits(status))
+        cause = self._plan.out_of_range(values, _limits(status)) or _guards(self._plan, status)
         cause = cause or obstacle(_left_out(status), not_obeying(alarms)) or beyond_the_law(alarms)
         return cause or "the loop has got other gains" * swapped
 
@@ -179,6 +185,22 @@ class _Operator:
             if any(foreign) or now["setpoint"] != first["setpoint"]:
                 moved[now["name"]] = any(foreign[-1:])
         return moved
+
+
+def _guards(plan: StepPlan, status: dict[str, Any]) -> str:
+    """Why a slave, or a guard that is no measurement, ends the test; empty if none does."""
+    shown = {each["name"]: each for each in (*status["actuators"], *status["disturbances"])}
+    values: dict[str, Any] = {}
+    for signal in plan.other_guards:
+        key = "value" if signal.shown_by == signal.name else "readback"
+        values[signal.name] = shown.get(signal.name, {}).get(key)
+    unread = {name: math.inf for name, value in values.items() if value is None}
+    slaves = ((each["name"], each.get("cascade")) for each in status["actuators"])
+    return (
+        plan.unwatched(unread)
+        or plan.out_of_range(values, {})
+        or unable((name, not own["in_cascade"], own["limited"]) for name, own in slaves if own)
+    )
 
 
 def _limits(status: dict[str, Any]) -> dict[str, float]:

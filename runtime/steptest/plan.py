@@ -15,12 +15,15 @@ from mimoloop.config.loop import MAX_SAMPLES, Loop, sample_at
 from mimoloop.config.loop_part import controlled_part
 from mimoloop.config.tables.actuators import Actuator
 from mimoloop.config.tables.measurements import Measurement
+from mimoloop.config.tables.signals import Signal
+from mimoloop.control.holds import holds
 from mimoloop.errors import InputError
 from mimoloop.model.plant import Plant, just_above_zero
 from mimoloop.roles import Suffix
 
 _SHARE_OF_RANGE, _SHARE_OF_SCALE = 0.05, 0.5
 _HOLD_SAMPLES = 200  # without a model
+_HOLD_RESULTS = 12  # at the least, of an analyser
 _BITS_PER_HOLD = 5
 
 _log = logging.getLogger(__name__)
@@ -37,8 +40,9 @@ class Stage(NamedTuple):
 class StepPlan:
     """`sizes` are by actuator, or in a closed loop by each measurement that has a set point.
 
-    `ranges` are by measurement. In open loop they lie within its limits; in a closed loop it is
-    the law that keeps those. Times are in the loop's unit.
+    `ranges` are by measurement, and by any other signal that guards the test. In open loop they
+    lie within a measurement's limits; in a closed loop it is the law that keeps those. Times are
+    in the loop's unit.
     """
 
     loop: Loop
@@ -58,12 +62,24 @@ class StepPlan:
         return self.stages[bisect.bisect_right(self.stages, sample, key=lambda stage: stage.end)]
 
     def out_of_range(self, readings: Mapping[str, float], goals: Mapping[str, float]) -> str:
-        """Why these measurements abort the test, with these limits in force; empty if not."""
+        """Why these signals abort the test, with these limits in force; empty if not."""
         for name, value in readings.items():
             lowest, highest = narrowed(self.ranges[name], name, {} if self.closed_loop else goals)
             if not lowest <= value <= highest:
                 return f"{name} reads {value:g}, outside its range of {lowest:g} to {highest:g}"
         return ""
+
+    def unwatched(self, ages: Mapping[str, float]) -> str:
+        """Why it aborts, if a guard has not been good for this long. The loop would not trip."""
+        longest = (self.loop.max_bad_cycles - 0.5) * self.loop.sample_time
+        lost = (name for name, age in ages.items() if age > longest)
+        return next((f"{name} guards the test, and cannot be read" for name in lost), "")
+
+    @property
+    def other_guards(self) -> list[Signal]:
+        """The signals with a range that are no measurements."""
+        others = (*self.loop.actuators, *self.loop.disturbances)
+        return [signal for signal in others if signal.name in self.ranges]
 
     def warn_of_unguarded(self) -> None:
         """Log each measurement that no range would abort the test on."""
@@ -82,7 +98,12 @@ def narrowed(
 
 def plan_step_test(loop: Loop, closed_loop: bool = False) -> StepPlan:
     """From [steptest]. It begins and ends with a rest, and goes equally far to both sides."""
-    settings, ranges = loop.step_test, {s.name: _allowed(loop, s) for s in loop.measurements}
+    settings = loop.step_test
+    ranges = {
+        signal.name: _allowed(loop, signal)
+        for signal in loop.all_signals
+        if isinstance(signal, Measurement) or signal.alarms or signal.name in settings.within
+    }
     goals = {name: goal.value for name, goal in loop.goals.items()}
     kept = {name: narrowed(ends, name, goals) for name, ends in ranges.items()}
     sizes = {s.name: settings.size.get(s.name) or _size(loop, s, kept) for s in loop.actuators}
@@ -110,12 +131,12 @@ def plan_step_test(loop: Loop, closed_loop: bool = False) -> StepPlan:
     return StepPlan(loop, hold * loop.sample_time, sizes, ranges, tuple(stages), closed_loop)
 
 
-def _allowed(loop: Loop, signal: Measurement) -> tuple[float, float]:
+def _allowed(loop: Loop, signal: Signal) -> tuple[float, float]:
     """`within`, or else the alarm limits; and never beyond `valid`."""
     low, high = (getattr(signal.alarms, key, None) for key in ("low", "high"))
     alarms = (-math.inf if low is None else low, math.inf if high is None else high)
     lowest, highest = loop.step_test.within.get(signal.name, alarms)
-    valid = signal.valid or (-math.inf, math.inf)
+    valid = getattr(signal, "valid", None) or (-math.inf, math.inf)
     return max(lowest, valid[0]), min(highest, valid[1])
 
 
@@ -191,9 +212,10 @@ def _room(signal: Measurement, ranges: Mapping[str, tuple[float, float]]) -> flo
 
 
 def _usual_hold(loop: Loop) -> int:
+    results = math.ceil(_HOLD_RESULTS * holds(loop).max())
     if loop.plant is None:
-        return _HOLD_SAMPLES
-    return max(sample_at(loop, significant(4 * loop.plant.slowest_time, 2)), 20)
+        return max(_HOLD_SAMPLES, results)
+    return max(sample_at(loop, significant(4 * loop.plant.slowest_time, 2)), 20, results)
 
 
 def _prbs(signals: int) -> np.ndarray:

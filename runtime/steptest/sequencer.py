@@ -11,6 +11,7 @@ from mimoloop.arrays import Array
 from mimoloop.control.saturation import Limits
 from mimoloop.device import Quality
 from mimoloop.errors import InputError
+from mimoloop.roles import Suffix
 from mimoloop.runtime.cycle import Cycle
 from mimoloop.runtime.steptest.data import StepTest
 from mimoloop.runtime.steptest.plan import StepPlan
@@ -19,9 +20,10 @@ from mimoloop.runtime.steptest.setpoint_steps import (
     beyond_the_law,
     not_obeying,
     obstacle,
+    unable,
 )
 from mimoloop.runtime.supervisor import Supervisor
-from mimoloop.runtime.supervisor.modes import Mode
+from mimoloop.runtime.supervisor.modes import IN_CONTROL, Mode
 
 _READ = (Quality.GOOD, Quality.OUT_OF_RANGE)
 _FROM_AUTO = np.array(math.nan)  # the targets, until a cycle has given the actuators to manual
@@ -40,6 +42,11 @@ class StepSequencer:
         self._plan, self._loop, self._supervisor = plan, plan.loop, supervisor
         self._names, self._limits = [s.name for s in plan.loop.actuators], Limits.of(plan.loop)
         self._signals = supervisor.engine.regulator.signals
+        actuators = supervisor.engine.regulator.actuators
+        self._slaves = {name: each.slave for name, each in actuators.items() if each.slave}
+        self._stamps = {
+            s.name + Suffix.NEW_VALUE: array("d") for s in plan.loop.measurements if s.new_value
+        }
         self._numbers, self._origin = array("d"), math.nan
         self._start: Array = np.zeros(0)
         self._target: Array = self._start
@@ -69,7 +76,7 @@ class StepSequencer:
             self._record(cycle, sample)
         for index, name in enumerate(self._names):
             self._last[index] = cycle.written.get(name, self._last[index])
-        self._leave_alone(self._signals.lost)
+        self._leave_alone([*self._signals.lost, *(n for n, s in self._slaves.items() if s.local)])
         if cycle.mode is Mode.AUTO and self._steps is not None:
             self._step_setpoints(self._steps, cycle, sample + 1)
         elif cycle.mode is Mode.MANUAL:
@@ -103,6 +110,7 @@ class StepSequencer:
             actuators=actuators,
             disturbances=disturbances,
             setpoints=setpoints,
+            new_values={name: np.array(values) for name, values in self._stamps.items()},
             ended_early="; ".join(filter(None, [self._cause, left])),
             device_failed=self._device_failed or bool(left),
         )
@@ -111,13 +119,16 @@ class StepSequencer:
         """A device or a permit is waited for. A sensor that has failed is not."""
         readings = [cycle.sample.readings[signal.name] for signal in self._loop.measurements]
         failed = not self._signals.link_failed and any(r.quality not in _READ for r in readings)
-        decided = failed or cycle.written or self._out_of_range(cycle)
+        local = cycle.mode in IN_CONTROL and any(slave.local for slave in self._slaves.values())
+        decided = failed or cycle.written or local or self._out_of_range(cycle)
         if cycle.mode is Mode.TRACKING or not decided:
             return False
         lost = self._supervisor.lost and f"{self._supervisor.lost} is lost"
-        if cause := self._out_of_range(cycle) or self._supervisor.fault or lost:
+        fault = self._supervisor.fault
+        own = self._out_of_range(cycle) if fault else self._obstacle(cycle)
+        if cause := own or fault or lost:
             self._cause, self.done = f"nothing was moved, since {cause}", True
-            self._device_failed = not self._out_of_range(cycle)
+            self._device_failed = not own
             return False
         self._last = np.array([cycle.written[name] for name in self._names])
         self._start = self._target = self._limits.clip(self._last)
@@ -136,12 +147,14 @@ class StepSequencer:
         for value, quality, *_ in (cycle.sample.readings[s.name] for s in self._loop.disturbances):
             self._numbers.append(value if quality is Quality.GOOD else math.nan)
         self._numbers.extend(cycle.setpoints.tolist() * self._plan.closed_loop)
+        for name, stamps in self._stamps.items():
+            stamps.append(cycle.value(name))
 
     def _step_setpoints(self, steps: SetpointSteps, cycle: Cycle, sample: int) -> None:
         supervisor = self._supervisor
         alarms = [(alarm.signal, alarm.kind) for alarm in supervisor.alarms]
         self._leave_alone(unruly := not_obeying(alarms))
-        cause = self._out_of_range(cycle) or obstacle(supervisor.lost, unruly)
+        cause = self._obstacle(cycle) or obstacle(supervisor.lost, unruly)
         cause = cause or beyond_the_law(alarms)
         if cause or sample >= self._plan.stages[-1].end:
             self._end(cause)
@@ -180,7 +193,7 @@ class StepSequencer:
                     self._end(f"something else moved {name}, which stays there")
 
     def _advance(self, cycle: Cycle, sample: int) -> None:
-        if (cause := self._out_of_range(cycle)) or sample >= self._plan.stages[-1].end:
+        if (cause := self._obstacle(cycle)) or sample >= self._plan.stages[-1].end:
             self._end(cause)
         if self._ending:
             self._set_targets(self._start)
@@ -189,10 +202,17 @@ class StepSequencer:
             self._set_targets(self._limits.clip(self._start + self._plan.stage_at(sample).changes))
 
     def _out_of_range(self, cycle: Cycle) -> str:
-        readings = {name: cycle.sample.readings[name] for name in self._plan.ranges}
+        guards = (*self._loop.measurements, *self._plan.other_guards)
+        readings = {signal.name: cycle.sample.readings[signal.shown_by] for signal in guards}
         return self._plan.out_of_range(
             {n: r.value for n, r in readings.items() if r.quality in _READ}, self._supervisor.goals
         )
+
+    def _obstacle(self, cycle: Cycle) -> str:
+        """Why a test in either kind of loop cannot go on; empty if it can."""
+        ages = {s.name: self._supervisor.age(s.shown_by) for s in self._plan.other_guards}
+        slaves = [(name, each.local, each.limited) for name, each in self._slaves.items()]
+        return self._out_of_range(cycle) or self._plan.unwatched(ages) or unable(slaves)
 
     def _end(self, cause: str) -> None:
         if not self._ending:

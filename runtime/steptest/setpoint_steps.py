@@ -68,6 +68,14 @@ def not_obeying(alarms: Iterable[tuple[str, str]]) -> list[str]:
     return [signal for signal, kind in alarms if kind in ("not following", "overwritten")]
 
 
+def unable(slaves: Iterable[tuple[str, bool, Sequence[str]]]) -> str:
+    """Why a test must end. Each is an actuator, whether its slave is in local, and its limits."""
+    for name, local, limited in slaves:
+        if local or limited:
+            return f"the slave of {name} is {'out of cascade' if local else 'limited'}"
+    return ""
+
+
 def beyond_the_law(alarms: Iterable[tuple[str, str]]) -> str:
     """Why the test must end, if auto cannot keep a measurement within its limits."""
     unkept = (signal for signal, kind in alarms if kind in ("limit not held", "unprotected"))

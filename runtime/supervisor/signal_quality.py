@@ -53,6 +53,11 @@ class SignalQuality:
                 spoilt[name] = reading
         return spoilt
 
+    def result_age(self, signal: Measurement, time: float) -> float:
+        """Of an analyser's last result, or since the start; NaN for any other measurement."""
+        changed = self._last_change.get(self._sign_of(signal)) if signal.update_every else None
+        return time - changed[1] if changed else math.nan
+
     def frozen(self, spoilt: Mapping[str, Reading]) -> dict[str, float]:
         """The values and the time stamps of those that are frozen or stale."""
         names = [name for name, each in spoilt.items() if each.quality is Quality.FROZEN]
@@ -119,11 +124,9 @@ class SignalQuality:
         spoilt: Mapping[str, Reading],
         time: float,
     ) -> Reading | None:
-        """Without a tag that tells of each result, a result is new if it differs from the last."""
         if (longest := signal.overdue_after) is None:
             return None
-        sign = name if (name := signal.name + Suffix.NEW_VALUE) in self._read else signal.name
-        value = readings.get(signal.name, NOT_READ).value
+        sign, value = self._sign_of(signal), readings.get(signal.name, NOT_READ).value
         if sign in spoilt:
             return Reading(value, Quality.UNCERTAIN, spoilt[sign].cause)
         if self._still_for(sign, readings[sign].value, time) < longest:
@@ -133,6 +136,10 @@ class SignalQuality:
         )
         cause += "; if its results can be equal, give it new_value" * (sign == signal.name)
         return Reading(value, Quality.FROZEN, cause)
+
+    def _sign_of(self, signal: Sensor) -> str:
+        """Without a tag that tells of each result, a result is new if it differs from the last."""
+        return name if (name := signal.name + Suffix.NEW_VALUE) in self._read else signal.name
 
     def _standing_still(
         self, signal: Sensor, value: float, readings: Mapping[str, Reading], time: float

@@ -13,7 +13,7 @@ from mimoloop.arrays import Array
 from mimoloop.config.loop import Loop
 from mimoloop.roles import Suffix
 from mimoloop.runtime.storage.reading import Cycles, read_cycles, read_events
-from mimoloop.runtime.storage.recording import goal_columns
+from mimoloop.runtime.storage.recording import further_tags, goal_columns
 from mimoloop.runtime.storage.spans import Span
 from mimoloop.tuner.health.checks import Checks
 from mimoloop.tuner.health.findings import Health
@@ -23,6 +23,8 @@ from mimoloop.tuner.identification import Record
 from mimoloop.tuner.identification.experiment import check_record
 from mimoloop.tuner.identification.outliers import without_sentinels, without_spikes
 from mimoloop.tuner.identification.pairing import paired
+from mimoloop.tuner.identification.record import with_slaves
+from mimoloop.tuner.identification.results import results_once
 
 
 def assess(
@@ -44,6 +46,9 @@ def assess(
         record = record.in_unit(loop.time_unit)
         inputs = paired(loop, "actuators", inputs, warnings)
         outputs = paired(loop, "measurements", outputs, warnings)
+        time, given = np.asarray(record.time, float), record.outputs
+        in_order = {name: np.asarray(given[name], float) for name in outputs}
+        record = replace(record, outputs=results_once(loop, time, in_order, record.goals))
     record = replace(
         record,
         time=np.asarray(record.time, float),
@@ -53,7 +58,7 @@ def assess(
         readbacks=cleaned(dict(record.readbacks), list(record.readbacks), spikes=True),
         goals={name: np.asarray(values, float) for name, values in record.goals.items()},
     )
-    record = record if loop is None else with_goals(record, loop)
+    record = with_slaves(record if loop is None else with_goals(record, loop))
     with threadpool_limits(1):
         (checks := Checks(inputs, outputs, _free(record, loop), loop)).add(record)
         return checks.health(replace(record, warnings=tuple(warnings)), progress)
@@ -78,6 +83,9 @@ def assess_recording(
     checks = Checks(inputs, outputs, free, loop, events)
     with threadpool_limits(1):
         for part in parts(read_cycles(Span(folder, "cycles", start, end), loop, progress)):
+            readings = {name: part.values[name] for name in outputs}
+            once = results_once(loop, part.time, readings, part.values)
+            part = replace(part, values={**part.values, **once})
             checks.add(_record(part, loop, folder), part)
             overview.add(part)
         if overview.block > 1:
@@ -96,7 +104,7 @@ def _free(record: Record, loop: Loop | None) -> list[str]:
 
 def _record(cycles: Cycles, loop: Loop, folder: Path) -> Record:
     values = cycles.values
-    return Record(
+    record = Record(
         time=cycles.time,
         inputs={s.name: values[s.name] for s in loop.actuators},
         outputs={s.name: values[s.name] for s in loop.measurements},
@@ -106,7 +114,7 @@ def _record(cycles: Cycles, loop: Loop, folder: Path) -> Record:
         setpoints={
             s.name: values[s.name + Suffix.SETPOINT] for s in loop.measurements if s.has_setpoint
         },
-        goals={name: values[name] for name in goal_columns(loop)},
+        goals={name: values[name] for name in (*goal_columns(loop), *further_tags(loop))},
         readbacks={s.name: values[s.name + Suffix.READBACK] for s in loop.actuators if s.readback},
         modes=cycles.texts["mode"].tolist(),
         time_unit=loop.time_unit,
@@ -114,3 +122,4 @@ def _record(cycles: Cycles, loop: Loop, folder: Path) -> Record:
         computing_delay=loop.computing_delay,
         source=str(folder),
     )
+    return with_slaves(record)

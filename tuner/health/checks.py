@@ -19,6 +19,7 @@ from mimoloop.tuner.health.pairs import Pairs
 from mimoloop.tuner.health.saturation import LIVES, Saturation, drifting, meant_rests
 from mimoloop.tuner.health.service import service
 from mimoloop.tuner.health.stiction import Stiction
+from mimoloop.tuner.health.stretches import slaves_limited
 from mimoloop.tuner.health.tally import Tally
 from mimoloop.tuner.identification import Record
 
@@ -57,6 +58,7 @@ class Checks:
         self._pairs.add(part)
         in_place, sources = self._pairs.outputs, self._pairs.sources()
         drifts, at_a_limit = drifting(part, self._stops, self._setpoints), self._limits.rows(part)
+        at_a_limit = at_a_limit | slaves_limited(part)
         for column, valve in enumerate(self._valves):  # which of these holds is known at the end
             valve.add(part, {sources[column], *in_place[column : column + 1]}, drifts, at_a_limit)
         self._limits.add(part)

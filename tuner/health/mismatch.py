@@ -14,7 +14,7 @@ from mimoloop.model.plant import Plant, growth_rate
 from mimoloop.tuner.health.deviations import Data, Deviation, Response, deviations, effect
 from mimoloop.tuner.health.findings import LOOP, Curves, Finding, Results, Undecided
 from mimoloop.tuner.health.storage_marks import is_logged_seldom
-from mimoloop.tuner.health.stretches import Stretch, in_auto, stretches
+from mimoloop.tuner.health.stretches import Stretch, in_auto, slaves_limited, stretches
 from mimoloop.tuner.identification import Estimate, Record
 from mimoloop.tuner.identification.confidence import SIGMAS
 from mimoloop.tuner.identification.diagnostics import ARROW
@@ -190,7 +190,8 @@ def _data(
     operated = [np.cumsum(np.diff(u, prepend=u[0]) * manual) for u in commands]
     groups = [record.inputs.values(), moves.values(), operated, record.disturbances.values()]
     held = [signal for group in groups for signal in group] + [1.0 * manual]
-    parts = stretches(record.time, in_auto(record) | manual, list(record.outputs.values()), held)
+    rows = (in_auto(record) | manual) & ~slaves_limited(record)
+    parts = stretches(record.time, rows, list(record.outputs.values()), held)
     if not (parts and (times := _times(model))):
         return None
     interval, ends = parts[0].interval, np.cumsum([len(record.outputs), *map(len, groups)])

@@ -84,12 +84,15 @@ class Saturation:
                     yield Undecided("saturation", name, reason)
                 continue
             where = f"its {side} limit" if certain else f"its {side} extreme"
+            place = f"{name} is at {where}, {amount_text(record, name, limit, 4)},"
+            place = place if np.isfinite(limit) else f"the slave of {name} is at its {side} limit"
             summary = (
-                f"{name} is at {where}, {amount_text(record, name, limit, 4)}, for "
+                f"{place} for "
                 f"{share_text(share)} of the time, and for up to "
                 f"{duration_text(record, rest.longest)} at once{errors_text(record, errors)}"
             )
-            evidence = {"side": side, "limit": limit, "share": share, "longest": rest.longest}
+            known = limit if np.isfinite(limit) else None
+            evidence = {"side": side, "limit": known, "share": share, "longest": rest.longest}
             step = "Find what has used up its range: the load, the supply, a bypass or a set point."
             step += "" if certain or len(record.modes) else " If that is no limit, it is in manual."
             yield Finding("saturation", name, summary, evidence | {"errors": errors}, step)
@@ -104,10 +107,16 @@ class Saturation:
         return at_any, at_target
 
     def _limits(self, record: Record, rows: Mask) -> list[tuple[str, Mask, float, bool]]:
-        """Each side, these rows at its limit, that limit, and whether it is known to be one."""
+        """Each side, these rows at its limit, that limit, and whether it is known to be one.
+
+        That of a slave is infinite, since only its flag tells of it.
+        """
         values, auto, signal = filled(record.inputs[self._name]), in_auto(record), self._signal
         found = []
         for side, sign, shut in (("lower", -1, 0.0), ("upper", 1, 100.0)):
+            flag = self._name + (Suffix.LIMITED_HIGH if sign > 0 else Suffix.LIMITED_LOW)
+            if flag in record.goals:
+                found.append((side, rows & auto & (record.goals[flag] > 0.5), sign * np.inf, True))
             if signal is not None and np.isfinite(limit := signal.limits[sign > 0]):
                 near = sign * (values - limit) >= -_NEAR * (signal.span or signal.scale)
                 found.append((side, rows & auto & near, limit, True))

@@ -23,6 +23,7 @@ from mimoloop.tuner.health.saturation import LIVES, standing_errors
 from mimoloop.tuner.health.stretches import durations, longest_interval, spells
 from mimoloop.tuner.health.tally import STOPPED, Tally
 from mimoloop.tuner.identification import Record
+from mimoloop.tuner.identification.record import LOCAL
 
 _OUT = 0.05  # of the time
 _BAD, _LEAST_BAD = 0.001, 3  # of the cycles, and in number
@@ -32,6 +33,7 @@ _STEPS = {
     Mode.TRACKING: "Find why the PLC withholds its permit.",
     Mode.TRIPPED: "Mend the cause of the trip, and consider `resume_after`.",
     Mode.WAITING: "`mimoloop check --connect` shows what it waits for.",
+    LOCAL: "Ask the operators why they take a slave out of cascade.",
     STOPPED: "Find why it was not running, or leave that time out with --from.",
 }
 

@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 
 from mimoloop.arrays import Array, Mask, filled
+from mimoloop.roles import Suffix
 from mimoloop.runtime.supervisor.modes import Mode
 from mimoloop.tuner.identification import Record
 from mimoloop.tuner.identification.instruments import in_modes
@@ -52,6 +53,13 @@ def too_short(needed: int = LEAST_SAMPLES) -> str:
 def in_auto(record: Record) -> Mask:
     """The rows that are; all, if the record has no modes."""
     return in_modes(record, Mode.AUTO) | (not len(record.modes))
+
+
+def slaves_limited(record: Record) -> Mask:
+    """The rows in which any is, so that its flow is not what it was told."""
+    ends = Suffix.LIMITED_HIGH, Suffix.LIMITED_LOW
+    flags = (values > 0 for name, values in record.goals.items() if name.endswith(ends))
+    return np.asarray(np.any([np.zeros(len(record.time), bool), *flags], axis=0))
 
 
 def setpoint_of(record: Record, name: str) -> Array:

@@ -17,6 +17,7 @@ from mimoloop.time_units import SECONDS
 from mimoloop.tuner.health.stretches import durations, spells
 from mimoloop.tuner.identification import Record
 from mimoloop.tuner.identification.instruments import in_modes
+from mimoloop.tuner.identification.record import LOCAL
 
 STOPPED = "stopped"
 
@@ -24,7 +25,7 @@ _START_SECONDS = 10.0  # which a start or a restart may take
 _TRIP = re.compile(r"tripped after (?:.*; the last: )?(.*)\. Until a reset.*")
 _ALARM = re.compile(
     r"alarm on (.+?) (lost|not following|overwritten|bad read-back|read-back"
-    r"|unprotected|low tag|high tag|target tag|crossed limits): .*"
+    r"|unprotected|\w+ tag|crossed limits): .*"
 )
 _NOT_HELD = re.compile(r"alarm on (.+?) limit not held: .*")
 _ALONE = re.compile(r"(.+) switched to manual\b.*")
@@ -37,7 +38,7 @@ class Tally:
     """Only mimoloop's own recording has events and cycles. Any record may have modes."""
 
     def __init__(self, events: Iterable[RecordedEvent] = ()) -> None:
-        self.times: dict[str, float] = dict.fromkeys([*Mode, STOPPED], 0.0)
+        self.times: dict[str, float] = dict.fromkeys([*Mode, LOCAL, STOPPED], 0.0)
         self.trips, self.trip_causes, self.alarms = 0, Counter[str](), dict[str, Counter[str]]()
         self.cycles = self.in_control = self.written = 0
         self.bad = self.bad_without_flaw = 0
@@ -51,7 +52,7 @@ class Tally:
     def add_modes(self, part: Record) -> None:
         """Of the next part."""
         lengths, tripped = durations(part.time), in_modes(part, Mode.TRIPPED)
-        for mode in Mode:
+        for mode in (*Mode, LOCAL):
             self.times[mode] += float(lengths[in_modes(part, mode)].sum())
         self.trips += len(spells(tripped)) - bool(self._was_tripped and tripped[0])
         self._was_tripped = bool(tripped[-1])

@@ -17,6 +17,7 @@ from mimoloop.tuner.identification.noise import Noise
 from mimoloop.tuner.identification.outliers import without_frozen, without_sentinels, without_spikes
 from mimoloop.tuner.identification.record import Record
 from mimoloop.tuner.identification.responses import HeldInput
+from mimoloop.tuner.identification.results import held_for
 
 MAX_SIGNALS = 20
 MIN_READINGS = 20
@@ -96,6 +97,11 @@ def experiments(record: Record) -> tuple[list[Experiment], list[str]]:
     found, moved = [], (*held.values(),)
     earlier = tuple(_gap_before_moves(time, each, restarts) for each in moved)
     for name, values in record.outputs.items():
+        if period := held_for(time, np.asarray(values, float)):
+            warnings.append(
+                f"{name} changes only every {period:.3g} {record.time_unit}, and that wait counts "
+                "as dead time here: if it is an analyser, give it `update_every`, and use --loop"
+            )
         readings = without_spikes(name, without_sentinels(name, values, warnings), warnings)
         rows = known & np.isfinite(without_frozen(name, readings, warnings))
         if rows.sum() < max(MIN_READINGS, 5 * len(held) + 3 * len(restarts)):

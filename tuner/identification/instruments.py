@@ -19,12 +19,12 @@ _OFF_TARGET = 0.15  # of the range of its moves
 _MOST_ROWS, _MOST_STRETCHES = 12_000, 30
 
 
-def in_modes(record: Record, *modes: Mode) -> Mask:
+def in_modes(record: Record, *modes: str) -> Mask:
     """The rows that are known to be in one of these."""
     if not len(record.modes):
         return np.zeros(len(record.time), bool)
     given = np.asarray(record.modes, object)
-    return np.asarray(np.any([given == mode.value for mode in modes], axis=0))
+    return np.asarray(np.any([given == str(mode) for mode in modes], axis=0))
 
 
 def without_feedback(record: Record) -> Mask:

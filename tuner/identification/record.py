@@ -19,8 +19,15 @@ from mimoloop.tabular.time_stamps import DateOrder
 from mimoloop.tabular.timing import Timing
 from mimoloop.time_units import SECONDS, TimeUnit
 from mimoloop.tuner.identification.mode_column import read_modes
+from mimoloop.tuner.identification.pairing import paired
+from mimoloop.tuner.identification.results import results_once
 
-_GOALS = (Suffix.LOW, Suffix.HIGH, Suffix.LIMITING, Suffix.TARGET)
+LOCAL = "local"  # in place of auto, while a slave is out of cascade
+
+_GOALS = (
+    *(Suffix.LOW, Suffix.HIGH, Suffix.LIMITING, Suffix.TARGET, Suffix.NEW_VALUE),
+    *(Suffix.IN_CASCADE, Suffix.LIMITED_HIGH, Suffix.LIMITED_LOW),
+)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -32,8 +39,8 @@ class Record:
 
     A record of a closed loop has `setpoints`, by the names of their outputs. It may also have
     `readbacks` by the names of their inputs, and the loop's mode at each time, such as "auto".
-    `goals` are the limits and the targets in force, and which limits are in control, by the names
-    of a recording's columns.
+    `goals` are the limits and the targets in force, which limits are in control, and the flags of
+    slaves and analysers, by the names of a recording's columns.
     """
 
     time: Array
@@ -62,6 +69,16 @@ class Record:
         return replace(self, time=time, computing_delay=delay, time_unit=time_unit)
 
 
+def with_slaves(record: Record) -> Record:
+    """With a mode of its own for the time in which auto lacks a slave."""
+    flags = (values for name, values in record.goals.items() if name.endswith(Suffix.IN_CASCADE))
+    local = np.any([np.zeros(len(record.time), bool), *(each == 0 for each in flags)], axis=0)
+    if not (local.any() and len(record.modes)):
+        return record
+    modes = np.asarray(record.modes, object)
+    return replace(record, modes=np.where(local & (modes == Mode.AUTO), LOCAL, modes).tolist())
+
+
 def read_record(
     path: str | os.PathLike[str],
     inputs: Sequence[str],
@@ -83,7 +100,8 @@ def read_record(
 
     `time_unit` is that of the record, of a time column that does not state its own, and of the
     `period` from row to row, which takes the place of a time column. Give the `loop` that the
-    model is for, and the record takes that loop's time unit and computing delay.
+    model is for, and the record takes that loop's time unit and computing delay, and has each
+    result of an analyser once.
     By default the `disturbances` are those of the loop that the file shows moving.
 
     `setpoints` go with the outputs in order, and `readbacks` with the inputs; "none" stands for one
@@ -150,7 +168,12 @@ def read_record(
     if loop is None:
         return record
     delay = loop.computing_delay if file.is_own else 0.0  # which the loop adds to the model again
-    return replace(record.in_unit(loop.time_unit), computing_delay=delay)
+    record = replace(record.in_unit(loop.time_unit), computing_delay=delay)
+    if not any(signal.update_every for signal in loop.measurements):
+        return record
+    in_order = {n: record.outputs[n] for n in paired(loop, "measurements", [*record.outputs], [])}
+    once = results_once(loop, record.time, in_order, record.goals)
+    return replace(record, outputs={name: once[name] for name in record.outputs})
 
 
 def _listed(names: Sequence[str]) -> Sequence[str]:

@@ -10,6 +10,10 @@ function unknown({ quality, write_only }) {
   return write_only && quality === "uncertain" ? "NOT WRITTEN" : quality.toUpperCase();
 }
 
+function alarmLines({ alarm_low, alarm_high }) {
+  return [["low alarm", alarm_low], ["high alarm", alarm_high]];
+}
+
 // A limit or a target, as something to move.
 function goalMove(what, route, column, { value, range, from_plc }, keys = {}) {
   return { what, route, column, value, range, keys, enabled: !from_plc, basis: value };
@@ -38,7 +42,7 @@ class Card {
       this.confirmMove(typedNumber(this.part("input").value));
     };
     this.columns = [signal.name, ...(dashed ? [signal.name + dashed] : []), ...goals.map((move) => signal.name + move.column)];
-    this.trend = new Trend(this.part(".trend"), signal, limits, dashed, goals.length);
+    this.trend = new Trend(this.part(".trend"), signal, [...limits, ...alarmLines(signal)], dashed, goals.length);
   }
 
   moves() {
@@ -94,13 +98,12 @@ export class MeasurementCard extends Card {
   constructor(parent, signal) {
     const [lowest, highest] = signal.setpoint_limits ?? [];
     const limits = [["set point ≥", lowest], ["set point ≤", highest]];
-    limits.push(["low alarm", signal.alarm_low], ["high alarm", signal.alarm_high]);
     super(parent, signal, limits, signal.setpoint !== null && ".setpoint");
   }
 
   moves() {
-    const { setpoint: value, setpoint_range: range, setpoint_from_plc, limits } = this.signal;
-    const setpoint = { what: "set point", route: "setpoint", value, range, enabled: !setpoint_from_plc, basis: value };
+    const { setpoint: value, setpoint_range: range, setpoint_from_plc, setpoint_tracks, limits } = this.signal;
+    const setpoint = { what: "set point", route: "setpoint", value, range, enabled: !(setpoint_from_plc || setpoint_tracks), basis: value };
     const sides = Object.entries(limits).map(([side, limit]) => goalMove(`${side} limit`, "limit", `.${side}`, limit, { side }));
     return value === null ? sides : [setpoint, ...sides];
   }
@@ -116,6 +119,9 @@ export class MeasurementCard extends Card {
     const notes = ["── measured", ...(aimed ? ["╌╌ set point"] : [])];
     if (ramping) notes.push(`now at ${shown(signal.working_setpoint, signal)}`);
     if (signal.setpoint_from_plc) notes.push("set by the PLC");
+    if (signal.setpoint_tracks) notes.push("SP tracks the PV");
+    const age = signal.result_age_seconds;
+    if (age !== null) notes.push(`result ${age < 100 ? `${Math.round(age)} s` : `${Math.round(age / 60)} min`} old`);
     for (const [side] of limits.filter(([, limit]) => limit.from_plc)) notes.push(`${side} limit set by the PLC`);
     const marks = signal.limit_in_control ? [`${signal.limit_in_control} limit in control`] : [];
     if (signal.shortfall) marks.push(`gives way: ${givenWay(signal)}`);
@@ -130,15 +136,16 @@ export class ActuatorCard extends Card {
 
   moves() {
     const { value, min, max, in_manual, state, target } = this.signal;
-    const output = { what: "output", route: "output", value, range: [min, max], enabled: in_manual && state !== "unreachable" };
+    const output = { what: "output", route: "output", value, range: [min, max], enabled: in_manual && !["unreachable", "local"].includes(state) };
     return target ? [output, goalMove("target", "target", ".target", target)] : [output];
   }
 
   update(signal, alarms) {
     super.update(signal, alarms);
-    const { value, min, max, readback, target } = signal;
+    const { value, min, max, readback, target, cascade } = signal;
     const notes = signal.in_manual ? ["manual"] : [];
     if (["held", "unreachable"].includes(signal.state)) notes.push(signal.state.toUpperCase());
+    if (cascade) notes.push(cascade.in_cascade ? "in cascade" : "OUT OF CASCADE", ...cascade.limited.map((side) => `slave limited ${side}`));
     if (!signal.following) notes.push("NOT FOLLOWING");
     if (signal.shadow !== null) notes.push(`law: ${shown(signal.shadow, signal)}`);
     if (signal.write_only) notes.push("write-only");

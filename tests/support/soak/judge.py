@@ -507,7 +507,8 @@ class Judge:
         valve.taken_over += takeover and self.zero_at >= valve.sent_at
         lowest, highest = valve.limits
         if valve.local and not self.had(CUTS_READS, self.status_at, {valve.device}):
-            return self.judge_following(name, valve, value)
+            self.judge_following(name, valve, value)
+            return
         places = [*valve.sent] if valve.write_only else [valve.told, held]
         found = [lowest, highest, *places, *valve.sent, *(valve.recent if valve.lag else ())]
         inside = min(found) - valve.slack <= value <= max(found) + valve.slack
