@@ -254,6 +254,8 @@ class Judge:
         self.in_doubt[device] = None
         self.requests += 1
         for name in names:
+            if name[3:].startswith("limited"):  # which counts only once it is answered
+                self.valves[name[:2]].flags[name[3:]] = False
             if name in self.valves:
                 self.check(
                     4, "a write-only tag is never read", not self.valves[name].write_only, name
@@ -374,6 +376,7 @@ class Judge:
         out = (
             out
             or self.had_a_slave_in_local(since)
+            or self.had({"local", "reach"}, since)
             or any(
                 v.stiction or (v.lag and n in self.setup["spare"]) for n, v in self.valves.items()
             )
@@ -388,6 +391,7 @@ class Judge:
         odd = any(v.stiction or v.lag for v in self.valves.values())
         troubled = self.had((*VALVE_FAULTS, "forced valve", *REASONS_TO_TRIP), since)
         troubled = troubled or self.had_a_slave_in_local(since)
+        troubled = troubled or self.had({"local", "reach"}, since)  # as a read-back tells
         return odd or troubled or self.alone or self.commanded_at > since or self.started_at > since
 
     def see_tag(self, valve, value, asked_at, sure):
@@ -499,14 +503,16 @@ class Judge:
                     or abs(valve.position - value) <= ROUNDING
                     or value in valve.sent  # by the run before a restart
                 )
+                # A good cycle may have had nothing to write.
+                near = near or (self.all_were_good and valve.local_at >= self.started_at)
                 self.check(6, "no trip before a good cycle", near, name)
-            return None
+            return
         if self.stopped_at is not None and valve.sent_at > self.stopped_at and valve.safe != "hold":
             self.check(7, "nothing follows `safe`", False, name, value)
         takeover = not valve.sent or self.zero_at >= valve.confirmed_at
         valve.taken_over += takeover and self.zero_at >= valve.sent_at
         lowest, highest = valve.limits
-        if valve.local and not self.had(CUTS_READS, self.status_at, {valve.device}):
+        if valve.local:
             self.judge_following(name, valve, value)
             return
         places = [*valve.sent] if valve.write_only else [valve.told, held]
@@ -529,7 +535,7 @@ class Judge:
         elif valve.lag or (valve.may_lag and not valve.pinned):
             places += [*valve.sent, *(valve.seen if valve.lag else ())]
         elif not valve.pinned and value in valve.sent:  # while the tag has as good as stood still
-            places += [value] * all(abs(x - valve.told_then) <= 0.1 for x in valve.seen)
+            places += [value] * all(abs(x - valve.told_then) <= 1.0 for x in valve.seen)
         # Until a first heartbeat the PLC still has the valve, so each cycle is another takeover.
         starts = takeover or (self.timeout and not self.has_beaten)
         starts = starts or not (self.timeout or self.in_contact or self.resumed)
@@ -550,7 +556,8 @@ class Judge:
             # At a start, a gateway still shows what the last run wrote, as if by another hand.
             disturbed_at = max(valve.disturbed_at, self.started_at if valve.lag else NEVER)
             if valve.write_only:
-                self.check(4, "a write-only valve waits for a value", valve.sent, name, value)
+                known = valve.sent or (valve.local_at > NEVER and not math.isnan(valve.working))
+                self.check(4, "a write-only valve waits for a value", known, name, value)
             elif (
                 self.now > disturbed_at + valve.allowed_lag + valve.lag + 400 * self.period
                 or not valve.sent

@@ -25,8 +25,9 @@ from mimoloop.runtime.supervisor.permit import Permit, PermitMonitor
 from mimoloop.runtime.supervisor.regulator import Regulator
 from mimoloop.runtime.supervisor.second_master import SecondMaster
 from mimoloop.runtime.supervisor.setpoints import Setpoints
+from mimoloop.runtime.supervisor.signal_quality import SignalQuality
 from mimoloop.runtime.supervisor.signals import Signals
-from support.soak.history import COMPOSED, FED, LIMITED, ODD, SPARE
+from support.soak.history import COMPOSED, FED, LIMITED, ODD, SPARE, STRUCTURED
 
 
 def _out_of_sight(limited, *given):
@@ -48,6 +49,10 @@ def _take_over_after_any_gap(by_law, outputs, inputs, due, received):
 
 def _always_beats(signals, heartbeats, status, healthy):
     return signals(heartbeats, status, status != "stopped")
+
+
+def _goes_on(_, coverage, loop, local):
+    return coverage._replace(too_few=bool(local))
 
 
 def _anywhere(_, actuator):
@@ -216,4 +221,22 @@ SABOTAGES = [
     ),
     Sabotage(17, "a restart drops limits", LIMITED + 13, snapshot, "_take_up_goals", _nothing),
     Sabotage(17, "a limit has no say", LIMITED + 1, law, "_limited", _out_of_sight),
+    Sabotage(2, "a result is never overdue", STRUCTURED + 16, SignalQuality, "_overdue", _nothing),
+    Sabotage(
+        18,
+        "a slave in local is not followed",
+        STRUCTURED + 2,
+        Actuator,
+        "in_local",
+        lambda _, actuator: actuator.limited(actuator.command),
+    ),
+    Sabotage(18, "auto goes on without a slave", STRUCTURED, Coverage, "holding_for", _goes_on),
+    Sabotage(
+        18,
+        "a limited slave is pushed on",
+        STRUCTURED + 3,
+        Actuator,
+        "reach_of_the_law",
+        lambda _, actuator: actuator.reach(),
+    ),
 ]
