@@ -8,10 +8,12 @@ import pytest
 from mimoloop import save_controller
 from mimoloop.cli.examples import example_path
 from mimoloop.config.tables.actuators import Actuator
+from mimoloop.config.tables.alarms import AlarmSettings
+from mimoloop.config.tables.cascade import Cascade
 from mimoloop.config.tables.devices import ModbusSettings, OpcUaSettings
 from mimoloop.config.tables.disturbances import Disturbance
 from mimoloop.config.tables.handover import HandoverSettings
-from mimoloop.config.tables.measurements import AlarmSettings, Measurement
+from mimoloop.config.tables.measurements import Measurement
 from mimoloop.config.tables.recording import RecordingSettings
 from mimoloop.config.tables.scenarios import Expectations, ScenarioEvent
 from mimoloop.config.tables.schedule import ScheduleTable
@@ -103,6 +105,7 @@ def test_each_map_of_a_folder_names_just_what_is_there(top):
         ("files.md", Disturbance),
         ("feedforward.md", FeedforwardSettings),
         ("running.md", AlarmSettings),
+        ("structures.md", Cascade),
         ("devices.md", ModbusSettings),
         ("devices.md", OpcUaSettings),
         ("devices.md", ModbusTag),

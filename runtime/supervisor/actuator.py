@@ -7,8 +7,7 @@ from dataclasses import dataclass
 
 from mimoloop.config.loop import Loop
 from mimoloop.config.tables import actuators
-from mimoloop.device import NOT_READ, Quality, Reading
-from mimoloop.roles import Suffix
+from mimoloop.device import Quality, Reading
 from mimoloop.runtime.supervisor.actuator_states import TRANSITIONS, Change, State
 from mimoloop.runtime.supervisor.alarms import Alarms
 from mimoloop.runtime.supervisor.events import EventLog
@@ -177,8 +176,7 @@ class Actuator:
         value, quality, _, _ = reading
         local = False  # and then the PLC may well write the tag too
         if self.slave is not None:
-            working = readings.get(self.name + Suffix.WORKING, NOT_READ)
-            self.slave.working = working.value if working.quality is _GOOD else math.nan
+            self.slave.read_working(readings)
             local = self.slave.local or self.state is State.LOCAL
         if quality is _GOOD or quality is Quality.FORCED:
             if local:

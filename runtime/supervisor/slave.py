@@ -5,6 +5,7 @@ from collections.abc import Mapping
 
 from mimoloop.config.tables.cascade import FLAGS, Cascade
 from mimoloop.device import NOT_READ, Quality, Reading
+from mimoloop.roles import Suffix
 
 
 class Slave:
@@ -16,6 +17,7 @@ class Slave:
     def __init__(self, name: str, cascade: Cascade) -> None:
         self._cascade = cascade
         self._tags = {flag: f"{name}.{flag}" for flag in FLAGS if getattr(cascade, flag)}
+        self._working = name + Suffix.WORKING if cascade.working_setpoint else ""
         self.flags: dict[str, bool] = {}
         self.local = cascade.in_cascade is not None
         self.working = math.nan  # its set point, while that can be read
@@ -28,6 +30,11 @@ class Slave:
             if quality is Quality.GOOD and math.isfinite(value):
                 self.flags[flag] = self._cascade.is_set(flag, value)
         self.local = not self.flags.get("in_cascade", not self.local)
+
+    def read_working(self, readings: Mapping[str, Reading]) -> None:
+        """From a sample with every quality set."""
+        value, quality, _, _ = readings[self._working] if self._working else NOT_READ
+        self.working = value if quality is Quality.GOOD else math.nan
 
     @property
     def limited(self) -> list[str]:

@@ -1,8 +1,16 @@
-"""Runs a function block of Structured Text, as far as `deploy/watchdog.st` uses the language."""
+"""Runs a function block of Structured Text, as far as `deploy/` uses the language."""
 
 import re
 
-_WORDS = {"AND": "and", "NOT": "not", "TRUE": "True", "FALSE": "False", "<>": "!=", ":=": "="}
+_WORDS = {
+    "AND": "and",
+    "OR": "or",
+    "NOT": "not",
+    "TRUE": "True",
+    "FALSE": "False",
+    "<>": "!=",
+    ":=": "=",
+}
 _WORDS |= {"ELSIF": "elif", "IF": "if", "ELSE": "else:", "THEN": ":"}
 
 

@@ -411,9 +411,14 @@ class Judge:
             ends = sorted([before, valve.sent[-1]])
             valve.may_lag |= ends[0] < value < ends[1]  # as a gateway's ramp would
         elif moved and valve.sent and abs(value - valve.sent[-1]) > valve.resolution > 0:
-            valve.prompt_moves = 0  # a step or two off, as an old copy would be
+            valve.prompt_moves, valve.may_lag = (
+                0,
+                True,
+            )  # a step or two off, as an old copy would be
         elif moved and valve.sent and abs(value - valve.sent[-1]) > valve.slack:
             valve.may_lag = True  # it has gone to an older command
+        elif moved and valve.disturbed_at > valve.told_at:  # another hand creeps past the commands
+            valve.prompt_moves, valve.may_lag = 0, True
         elif moved:
             valve.prompt_moves += 1
         if moved or follows or not sure or abs(value - valve.sent[0]) <= 1.0 + valve.slack:

@@ -194,7 +194,8 @@ class _Outcomes(Judge):
             pinned = pinned and max(self.full_auto_since, self.stalled_at) < valve.off_since
             # The status tells it a cycle later, and cycles may be far longer than their period.
             pinned, valve.was_pinned = pinned and not valve.lag and valve.was_pinned, valve.pinned
-            if name == self.alone or valve.skipped_at == self.now or pinned:
+            skipped = valve.skipped_at == self.now and name not in cycle
+            if name == self.alone or skipped or pinned:
                 self.check(
                     14, "a valve that auto lacks shows in the status", status == REDUCED, name
                 )
@@ -205,6 +206,10 @@ class _Outcomes(Judge):
             self.check(14, "a slave in local shows in the status", status == REDUCED, local)
         if self.analyser in self.sensors:
             overdue = self.now > self.result[1] + (2.5 * HOLD + 2) * self.period + 2
+            seen = (
+                not self.had(LINK_FAULTS, self.result[1]) and self.stalled_at < self.result[1] - 1
+            )
+            overdue = overdue and seen  # or it may have been counted from later
             self.check(2, "a result that is overdue is bad", status == REDUCED or not overdue)
         needed = any(not self.can_spare(name) for name in local) and not self.setup["spare"]
         for name, valve in self.valves.items():

@@ -1,0 +1,173 @@
+"""Rule 18: u1 is the set point of a loop in the PLC."""
+
+import math
+
+import numpy as np
+import pytest
+
+from mimoloop import InputError, Quality, Reading
+from support.bench import HEARTBEAT, PERMIT, STATUS
+from support.coupled import GAIN, PERIOD, Coupled
+from support.loops import lags, node
+
+KEYS = ("in_cascade", "limited_high", "limited_low", "working_setpoint")
+BAD = Reading(math.nan, Quality.BAD, "it is refused")
+
+
+class Column(Coupled):
+    """The slave follows u1 unless it is `local`, and its flow stays within `reach`."""
+
+    def __init__(self, spare="", tags=KEYS, local=None, cascade=(), u1=(), **keys):
+        self.local, self.reach, self.codes, self.tracks = local, (0, 100), (0, 1), False
+        self.u1 = {"rate": 5, "cascade": {key: node(key) for key in tags} | dict(cascade)} | dict(
+            u1
+        )
+        super().__init__(spare, u1=self.u1, **keys)
+
+    async def read(self):
+        working = self.tags["u1"] if self.local is None else self.local
+        self.tags["u1"] = working if self.tracks else self.tags["u1"]
+        flow = min(max(working, self.reach[0]), self.reach[1])
+        values = self.codes[self.local is None], working > flow, working < flow, working
+        self.tags |= {f"u1.{key}": float(x) for key, x in zip(KEYS, values, strict=True)}
+        self.load = GAIN[:, 0] * (flow - self.tags["u1"])
+        return await super().read()
+
+
+@pytest.mark.parametrize("tracks", [False, True])
+def test_auto_holds_and_follows_a_slave_in_local_and_resumes_without_a_bump(tracks):
+    site = Column(max_bad_cycles=1)
+    site.local, site.tracks, beat = 30, tracks, site.tags[HEARTBEAT]
+    assert site.run(20).tolist() == [[30, 40]] * 100
+    assert (site.supervisor.mode, site.tags[STATUS], site.tags[HEARTBEAT] - beat) == (
+        "auto",
+        5,
+        100,
+    )
+    assert site.alarms == {("u1", "cascade"), ("y1", "not controlled"), ("y2", "not controlled")}
+    site.local = 33
+    assert site.run(10)[0].tolist() == [33, 40]
+    site.local = None
+    path = site.run(60)
+    assert path[0].tolist() == [33, 40]
+    assert path[1, 0] == pytest.approx(33 + 0.5 * PERIOD * 7, abs=0.01)
+    assert path[:, 0].max() < 41
+    np.testing.assert_allclose(site.y, 50, atol=1e-3)
+    assert (site.alarms, site.tags[STATUS]) == (set(), 3)
+    assert not [line for line in site.log if "something else" in line or "tripped" in line]
+
+
+def test_the_rest_carries_on_without_one_that_is_not_critical():
+    site = Column("u1")
+    site.local = 30
+    site.run(40)
+    assert site.valves == pytest.approx([30, 43], abs=0.01)
+    assert {("u1", "cascade"), ("u1", "lost")} <= site.alarms
+    assert not any("auto holds" in line for line in site.log)
+    site.local = None
+    assert np.abs(np.diff(site.run(80), axis=0)).max() <= 1
+    np.testing.assert_allclose(site.y, 50, atol=1e-3)
+
+
+def test_a_start_in_local_waits_for_the_cascade_and_a_restart_goes_on_waiting():
+    site = Column(local=25)
+    assert site.valves == [25, 40]
+    site.restart(u1=site.u1)
+    assert site.run(5).tolist() == [[25, 40]] * 25
+    site.local = None
+    site.run(60)
+    np.testing.assert_allclose(site.y, 50, atol=1e-3)
+
+
+def test_in_manual_it_is_followed_and_takes_no_output():
+    site = Column()
+    site.supervisor.switch_to_manual()
+    site.run(1)
+    site.supervisor.set_output("u1", 90)
+    site.run(1)
+    site.local = 30
+    site.run(1)
+    with pytest.raises(InputError, match="out of cascade"):
+        site.supervisor.set_output("u1", 50)
+    site.local = None
+    assert site.run(5)[:, 0].tolist() == [30] * 25  # and the move to 90 has ended
+
+
+def test_a_trip_writes_safe_and_a_reset_follows_again():
+    site = Column(local=30)
+    site.trip()
+    assert site.valves == [20, 20]
+    site.run(1)
+    site.supervisor.reset()
+    assert site.run(1)[0].tolist() == [30, 20]
+
+
+def test_while_the_plc_has_the_plant_a_slave_in_local_is_nothing_to_tell():
+    site = Column("u1")
+    site.tags[PERMIT] = 0.0
+    site.run(1)
+    site.local = 30
+    site.run(10)
+    assert (site.valves, site.alarms) == ([40, 40], set())
+
+
+@pytest.mark.parametrize(("local", "written"), [(120, 100), (-3, 0)])
+def test_a_working_set_point_is_followed_only_to_the_limits(local, written):
+    site = Column()
+    site.local, site.reach = local, (20, 60)
+    site.run(5)
+    assert site.valves == [written, 40]
+
+
+def test_without_a_working_set_point_the_tag_is_left_to_the_plc():
+    site = Column(tags=["in_cascade"])
+    site.local, site.tracks = 30, True
+    site.refused = {"u1"}  # so any write to it would be a bad cycle
+    site.run(10)
+    site.local, site.refused = None, set()
+    assert site.run(1)[0].tolist() == [30, 40]
+    assert not any("bad cycle" in line for line in site.log)
+
+
+def test_without_its_mode_the_working_set_point_stops_the_wind_up():
+    site = Column(tags=["working_setpoint"], local=30)
+    assert site.run(120)[:, 0].max() < 45
+    assert ("u1", "read-back") in site.alarms
+
+
+@pytest.mark.parametrize(
+    ("when", "codes"), [(0, (1, 0)), (5, (4, 5)), ([4, 5], (2, 4)), (None, (0, 8))]
+)
+def test_a_mode_may_be_an_inverted_bit_or_a_code(when, codes):
+    site = Column(cascade={"in_cascade_when": when})
+    site.codes = codes
+    for site.local in (None, 30, None):
+        site.run(1)
+        assert (("u1", "cascade") in site.alarms) == (site.local is not None)
+
+
+@pytest.mark.parametrize("local", [None, 30])
+def test_the_last_answer_on_its_mode_stands(local):
+    site = Column(local=local)
+    site.faults = {"u1.in_cascade": BAD}
+    site.run(5)
+    assert ("u1", "in_cascade tag") in site.alarms
+    assert (site.supervisor.mode, site.tags[STATUS]) == ("auto", 3 if local is None else 5)
+    site.restart(u1=site.u1)
+    site.run(1)
+    assert ("u1", "cascade") in site.alarms
+
+
+@pytest.mark.parametrize(("setpoint", "reach"), [(60, (0, 45)), (40, (35, 100))])
+def test_the_set_point_of_a_limited_slave_stops_and_the_other_helps(setpoint, reach):
+    site, way = Column(plant=lags(GAIN, 2.0)), np.sign(setpoint - 50)
+    site.reach = reach
+    site.supervisor.set_setpoint("y1", setpoint)
+    path = way * (site.run(100) - 40)
+    first = np.argmax(path[:, 0] > 5)
+    assert path[first, 0] <= 6
+    assert np.ptp(path[first:, 0]) == 0
+    best = np.linalg.lstsq(GAIN[:, 1:], [10, 0] - 5 * GAIN[:, 0])[0]
+    assert path[-1, 1] == pytest.approx(best[0], abs=0.01)
+    site.supervisor.set_setpoint("y1", 50)
+    assert way * (site.run(0.6)[-1, 0] - 40) < 5
