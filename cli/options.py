@@ -32,7 +32,7 @@ Example = Annotated[
     str,
     typer.Argument(
         metavar="EXAMPLE",
-        help="wind-tunnel, wood-berry, fractionator, column, column-a or ph-tank.",
+        help="wind-tunnel, wood-berry, fractionator, splitter, column, column-a or ph-tank.",
     ),
 ]
 Json = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]

@@ -8,7 +8,7 @@ from mimoloop.arrays import Array
 from mimoloop.config.loop import Loop
 from mimoloop.roles import Suffix
 
-_LEAST_RESULTS, _LEAST_ROWS, _REGULAR = 10, 3, 0.8  # to be sure of a period; the last is a share
+_LEAST_RESULTS, _LEAST_ROWS, _REGULAR = 10, 2, 0.8  # to be sure of a period; the last is a share
 
 
 def results_once(

@@ -22,6 +22,7 @@ def edit(name, old, new):
     [
         ("wind-tunnel", "iae start 1"),
         pytest.param("wood-berry", "iae start 1", marks=pytest.mark.long),
+        pytest.param("splitter", "iae start 1", marks=pytest.mark.long),
         pytest.param("column", "spec from lq-pid", marks=pytest.mark.long),
     ],
 )
