@@ -271,7 +271,7 @@ def _taken_up(last: State, gains: Gains, mean: Gains, e: Array, y: Array, p: Arr
     """What the integral gains, so that these gains in place of the last move nothing."""
     change: Array = mean.kp.dot(e - last.e) - mean.kp_feedback.dot(y - last.y) - (p - last.p)
     # v is moved so that it projects on u in the new metric too. A row has no such fixed place.
-    if last.sides and any(last.sides) and not (last.limiting and any(last.limiting.sides)):
+    if last.sides and not (last.limiting and any(last.limiting.sides)):
         excess = np.subtract(last.v, last.u) + (gains.ki_h - last.gains.ki_h).dot(e)
         at_limits = np.where(last.sides, excess, 0.0).tolist()
         change += settled(gains.metric, at_limits, last.sides) - excess

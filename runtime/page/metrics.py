@@ -78,8 +78,6 @@ class _Collector:
             samples = [[signal["name"], signal["unit"], signal[key]] for signal in signals]
             yield self._gauge(name, text, ["signal", "unit"], samples)
         yield from self._goals()
-        if slaves := [[s["name"], s["cascade"]["in_cascade"]] for s in actuators if s["cascade"]]:
-            yield self._gauge("output_in_cascade", "1 if its slave follows it", ["signal"], slaves)
         shares = [
             [signal["name"], signal["unit"], *share]
             for signal in actuators

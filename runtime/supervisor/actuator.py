@@ -94,7 +94,7 @@ class Actuator:
         before, tag = self.state, self.tag
         if TRANSITIONS[before, change] is before:
             return
-        # Auto cannot wait for that, and a tag that has not been seen to lag is seldom late.
+        # The law cannot wait for that, and a tag that has not been seen to lag is seldom late.
         unknown = self.is_unknown(time) and tag.lag is Lag.NONE
         self.change(change)
         if before is State.PLC:

@@ -8,7 +8,7 @@ from mimoloop.runtime.supervisor.events import Fault
 from mimoloop.runtime.supervisor.modes import IN_CONTROL, Mode
 
 _FREQUENT, _WINDOW = 3, 30  # so many bad cycles among so many raise the alarm; none clear it
-_TAKEOVERS = 3  # in a row, as when one signal comes back and the next fails
+_TAKEOVERS = 4  # in a row that never trip, as when one signal comes back and the next fails
 
 
 class BadCycles:
@@ -49,5 +49,6 @@ class BadCycles:
 
     def excuse_takeover(self) -> None:
         """A change of mode or gains costs a cycle. That is no fault, unless they never end."""
-        if self._idle > 2 * self._most - 2 and self._excused < _TAKEOVERS:
+        allowed = max(_TAKEOVERS + 1 - 2 * self._most, 1)
+        if self._idle > 2 * self._most - 2 and self._excused < allowed:
             self._idle, self._excused = self._idle - 1, self._excused + 1

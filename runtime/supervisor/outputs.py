@@ -134,7 +134,7 @@ class Outputs:
             elif actuator.is_local and name not in cut_off:
                 actuator.take_over(Change.TO_LOCAL, time)
                 every[name] = actuator.in_local()
-            elif name in cut_off or (inputs is None and actuator.is_unknown(time)):
+            elif name in cut_off or actuator.is_unknown(time):
                 continue
             elif inputs is None or name == manual:
                 actuator.take_over(Change.TO_OPERATOR, time)

@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 from support.soak import judge, outcomes
-from support.soak.history import COMPOSED, FED, LIMITED, ODD, SPARE, history, shrunk
+from support.soak.history import COMPOSED, FED, LIMITED, ODD, SPARE, STRUCTURED, history, shrunk
 from support.soak.play import play
 from support.soak.sabotage import SABOTAGES
 
@@ -23,7 +23,7 @@ def breaks(story, rule):
         0,
         *(
             pytest.param(first, marks=pytest.mark.long)
-            for first in (10, 20, 30, ODD, SPARE, FED, COMPOSED, LIMITED)
+            for first in (10, 20, 30, ODD, SPARE, FED, COMPOSED, LIMITED, STRUCTURED)
         ),
     ],
 )
@@ -63,6 +63,10 @@ def test_the_rules_hold(first):
         *(
             pytest.param(n, marks=pytest.mark.long)
             for n in (342_243, ODD + 342_368, ODD + 360_744, SPARE + 370_220)
+        ),
+        *(
+            pytest.param(n, marks=pytest.mark.long)
+            for n in (LIMITED + 380_262, LIMITED + 390_489, STRUCTURED + 18)
         ),
         *(pytest.param(COMPOSED + 320_000 + n, marks=pytest.mark.long) for n in (160, 633, 782)),
         *(

@@ -105,5 +105,7 @@ async def test_the_page_shows_them(chromium, tmp_path):
             await shows("#measurements .aside", "NOT CONTROLLED")
             await shows("#mode", "auto, reduced")
             metrics = await (await page.request.get(f"{url.rstrip('/')}/metrics")).text()
-            assert 'output_in_cascade{loop="loop",signal="u1"} 0.0' in metrics
+            assert (
+                'mimoloop_alarm{kind="cascade",loop="loop",priority="low",signal="u1"} 1' in metrics
+            )
             await browser.close()

@@ -591,7 +591,10 @@ class Judge:
         ]
         if self.status_at < self.now - (self.setup["max_bad_cycles"] + 0.5) * self.period:
             self.tripped_at = self.now  # perhaps, and the PLC could not be told
-        if status == MANUAL:  # one that does not show its `safe` yet may be pinned, and waits
+        if status in (
+            MANUAL,
+            REDUCED,
+        ):  # one that does not show its `safe` yet may be pinned, and waits
             missing = [name for name in missing if not self.awaits_safe(self.valves[name])]
         spared = status != AUTO and len(missing) == 1 and self.can_spare(missing[0])
         complete = not missing or spared
@@ -664,6 +667,8 @@ class Judge:
         acted = acted or any(valve.local for valve in self.valves.values())  # by holding
         self.idle = 0 if acted else self.idle + 1
         most = 2 * self.setup["max_bad_cycles"] + (self.now < self.going_back_until)
+        if self.reduced_at > self.now - 6 * self.period:  # four takeovers in a row trip nothing
+            most = max(most, 5)
         self.check(2, "the law acts or trips", self.idle < most, self.idle)
         if not cycle:
             return
@@ -717,9 +722,18 @@ class Judge:
             if sensor in setpoints and sensor in last.setpoints:
                 steps = [step + each for step in self.steps(sensor, last) for each in fed]
                 spans = zip(steps[: len(fed)], steps[-len(fed) :], strict=True)
-                right = any(min(span) - ROUNDING <= move <= max(span) + ROUNDING for span in spans)
+                slack = ROUNDING + self.leeway(sensor, last)
+                right = any(min(span) - slack <= move <= max(span) + slack for span in spans)
                 check = (15, "a return follows its ramp") if sensor in self.rates else (rule, what)
                 self.check(*check, right, name, move, "and not", steps)
+
+    def leeway(self, sensor, last):
+        """Just after a limit was in control, the integral may take one step with the old gains."""
+        if self.limited not in self.sensors or self.clear > 4:
+            return 0.0
+        error = self.last_cycle.setpoints[sensor] - self.last_cycle.readings[sensor]
+        change = max(abs(a - b) for a, b in zip(last.factors, self.last_cycle.factors, strict=True))
+        return self.period * self.setup["ki"] * change * abs(error)
 
     def is_clear(self, move):
         """Whether the limit has had no say in this move. In time the moves alone tell its q."""
