@@ -193,8 +193,9 @@ def channels_of(
                     yield Channel(signal.name + suffix, role, signal, (group, n, key), tag)
     for (n, actuator), key in product(enumerate(actuators), TAGS):
         if tag := getattr(actuator.cascade, key, None):
-            role, place = Role.FLAG if key in FLAGS else Role.WORKING, ("actuators", n, "cascade")
-            yield Channel(f"{actuator.name}.{key}", role, actuator, (*place, key), tag)
+            name, role = f"{actuator.name}.{key}", Role.FLAG if key in FLAGS else Role.WORKING
+            role = Role.READBACK if name == actuator.shown_by else role
+            yield Channel(name, role, actuator, ("actuators", n, "cascade", key), tag)
     for goal in goals_of(measurements, actuators):
         if goal.tag is not None:
             yield Channel(goal.name, Role.GOAL, goal.signal, goal.key, goal.tag)

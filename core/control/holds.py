@@ -4,10 +4,12 @@ Between two results the integral would ramp on the old error, and at the next th
 action would take some of that back. So the valve would saw, and travel half as far again. Instead,
 the integral of such a measurement is read a little ahead or behind:
 
-    i[k] += h Ki (a[k] e[k] − a[k−1] e[k−1]),   a = (N − 1)/2 − the samples since the result
+    i[k] += h Ki (a[k] ē[k] − a[k−1] ē[k−1])
 
-The valve then moves once for each result, to the mean of that saw. It stands still while a result
-is late, so the gains mean what they would without this.
+ē is the error at the last result, and a is (N − 1)/2 less the samples since then.
+
+The valve then moves once for each result, to the mean of that saw. So the gains mean what they
+would without this.
 """
 
 from typing import NamedTuple, Self
@@ -28,13 +30,18 @@ class Held(NamedTuple):
     """For each measurement."""
 
     ahead: Array  # a
-    lead: Array  # a e
+    errors: Array  # ē
     stamps: Array  # what changes with each result
 
     @classmethod
-    def at_a_result(cls, holds: Array, errors: Array, stamps: Array) -> Self:
-        """As if each had just had one."""
-        return cls(ahead := (holds - 1) / 2, ahead * errors, stamps)
+    def unknown(cls, stamps: Array) -> Self:
+        """Until its first result, each has a plain integral."""
+        return cls(np.zeros(len(stamps)), np.zeros(len(stamps)), stamps)
+
+    @property
+    def lead(self) -> Array:
+        """a ē."""
+        return self.ahead * self.errors
 
     def after(self, holds: Array, errors: Array, stamps: Array) -> Self:
         """One sample later.
@@ -44,4 +51,4 @@ class Held(NamedTuple):
         """
         fresh = ((stamps != self.stamps) & (self.ahead <= 0)) | (self.ahead <= -holds)
         ahead = np.where(fresh | (holds == 1), (holds - 1) / 2, self.ahead - 1)
-        return type(self)(ahead, ahead * errors, stamps)
+        return type(self)(ahead, np.where(fresh, errors, self.errors), stamps)

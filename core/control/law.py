@@ -93,7 +93,7 @@ class Shares(NamedTuple):
 def step(tables: LawTables, last: State, inputs: Inputs) -> State:
     """The next state. Raises `FloatingPointError` in place of a command that is not finite."""
     if inputs.gain_set != last.gain_set:
-        return engage(tables, inputs, last.u)
+        return engage(tables, inputs, last.u, last.held)
     law, h = tables.sets[inputs.gain_set], tables.sample_time
     r, y = _in_use(law, inputs)
     if inputs.samples > 1:
@@ -145,15 +145,19 @@ def step(tables: LawTables, last: State, inputs: Inputs) -> State:
 
 
 @np.errstate(over="ignore", invalid="ignore")
-def engage(tables: LawTables, inputs: Inputs, output: Floats) -> State:
+def engage(tables: LawTables, inputs: Inputs, output: Floats, held: Held | None = None) -> State:
     """A takeover without a bump: at rest, as if the law had just given this output.
 
-    One that is beyond the magnitude limits is first brought back to them.
+    One that is beyond the magnitude limits is first brought back to them. After just a short
+    break, `held` is the last state's.
     """
     law = tables.sets[inputs.gain_set]
     (r, y), gains = _in_use(law, inputs), law.gains_at(inputs.at)
     u, still = tables.limits.clip(np.array(_finite(list(output)), float)), np.zeros(len(y))
-    past, holds = None, tables.holds
+    past = None
+    if tables.holds is not None:
+        stamps = _stamps(inputs, y)
+        held = Held.unknown(stamps) if held is None else held.after(tables.holds, r - y, stamps)
     f: Array = np.zeros(len(u))
     if law.paths is not None:
         past, f = law.paths.at_rest(r, inputs.disturbances, gains.point_shares)
@@ -179,7 +183,7 @@ def engage(tables: LawTables, inputs: Inputs, output: Floats) -> State:
         at=inputs.at,
         gains=gains,
         limiting=gains.extras.rows and gains.extras.rows.at_rest(*_limited(tables, inputs)),
-        held=None if holds is None else Held.at_a_result(holds, e, _stamps(inputs, y)),
+        held=held,
     )
 
 

@@ -126,7 +126,7 @@ class ClosedLoop:
         return self.at(frequencies).matrix("Q")
 
     def _from_the_integral(self, frequencies: Array) -> ComplexArray:
-        """From a e in holds.py to the actuators."""
+        """From a ē in holds.py to the actuators."""
         step = self._gains.ki * self._gains.sample_time / self._scales
         return np.asarray(self.at(frequencies).input_sensitivity @ step)
 

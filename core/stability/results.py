@@ -1,7 +1,7 @@
 """The loop from one result of its analysers to the next, for an exact Nyquist test.
 
 A hold makes the loop periodic, with M samples to a period. Between results it is an ordinary loop,
-with G(z) from what the analysers read to minus what they would, and A(z) from a e in
+with G(z) from what the analysers read to minus what they would, and A(z) from a ē in
 control/holds.py. Result r is taken in sample t[r]. So from one period's results to another's,
 
     L[r, s](zᴹ) = 1/M Σₓ x^(t[r] − t[s]) Σⱼ (G[r, s](x) + a[j] A[r, s](x)) x⁻ʲ

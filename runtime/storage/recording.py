@@ -11,7 +11,7 @@ from typing import Generic, TypeVar
 from mimoloop.config.loop import Loop, channels
 from mimoloop.device import NOT_READ
 from mimoloop.files import as_text
-from mimoloop.roles import Role, Suffix
+from mimoloop.roles import Suffix
 from mimoloop.runtime.cycle import Cycle
 from mimoloop.runtime.storage.rows import EVENT_COLUMNS, event_row, utc_stamp
 from mimoloop.runtime.storage.segments import Part, Segments
@@ -38,9 +38,7 @@ def goal_columns(loop: Loop) -> list[str]:
 
 def further_tags(loop: Loop) -> list[str]:
     """Those of the slaves, and those that change with each result of an analyser."""
-    of_slaves = (Role.FLAG, Role.WORKING)
-    read = channels(loop)
-    return [c.name for c in read if c.role in of_slaves or c.key[-1] == "new_value"]
+    return [each.name for each in channels(loop) if {"cascade", "new_value"} & {*each.key}]
 
 
 class _Backlog(Generic[_T]):

@@ -25,6 +25,7 @@ What they are told, and what they work with:
     actuator.py         where it is, and where its next command may take it
     outputs.py          the commands of the law, in auto or in shadow, and the others'
     setpoints.py        those in force, and their ramps
+    quick_start.py      the set points from which auto may start
     goals.py            the limits and the targets in force
     limiting.py         which limits are in control, and what that costs
     scheduling.py       the value that the gains follow

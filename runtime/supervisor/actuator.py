@@ -13,7 +13,7 @@ from mimoloop.runtime.supervisor.alarms import Alarms
 from mimoloop.runtime.supervisor.events import EventLog
 from mimoloop.runtime.supervisor.following import Following, Lag, Observation, TagMonitor, UnderWay
 from mimoloop.runtime.supervisor.readback import ReadbackMonitor
-from mimoloop.runtime.supervisor.slave import Slave
+from mimoloop.runtime.supervisor.slave import OUT_OF_CASCADE, Slave
 from mimoloop.time_units import SECONDS
 
 _PROBE_SECONDS, _PROBE_SAMPLES = 30.0, 30  # whichever is longer
@@ -26,7 +26,6 @@ _NOT_FOLLOWING = (
     "write_only = true for a tag that cannot be read, tag_lag for a slow gateway, or "
     "tag_tolerance for a device that rounds"
 )
-_LOCAL = "its slave is out of cascade"
 _OVERWRITTEN = "something else keeps setting its tag. If it is behind a gateway, give it tag_lag"
 
 
@@ -67,6 +66,7 @@ class Actuator:
         self.command = self.target = self._before = math.nan
         self.in_doubt: tuple[float, ...] = ()  # the extremes of the writes that have failed since
         self.left: AsLeft | None = None
+        self._settling = False
         self._pace, self._back_until = 0.0, -math.inf  # of the way back from a slide
         self._ordered_at, self._probed_at = -math.inf, math.inf
         self._probe_time = max(
@@ -102,7 +102,7 @@ class Actuator:
                 ramped = not self.lowest <= tag.sent <= self.highest  # such steps must not add up
                 self.command = self._before if ramped else tag.sent
         elif before is State.LOCAL:
-            self.command = self.command if math.isnan(place := self.in_local()) else place
+            self.command = self._after_local()
         elif unknown or self._tag_tells(time):
             # A command a little off a pinned tag shows when that follows again.
             probing = tag.state is _STUCK and self.state is State.HELD
@@ -128,8 +128,8 @@ class Actuator:
 
     @property
     def is_local(self) -> bool:
-        """Whether it has a slave that ignores it."""
-        return self.slave is not None and self.slave.local
+        """Whether it has a slave that ignores it, or has done so too lately for its tag to tell."""
+        return self.slave is not None and (self.slave.local or self._settling)
 
     def is_unknown(self, time: float) -> bool:
         """Whether its tag cannot tell yet where the PLC or a trip has left it."""
@@ -162,11 +162,13 @@ class Actuator:
 
     # What it reads.
 
-    def read_flags(self, readings: Mapping[str, Reading]) -> bool:
+    def read_flags(self, readings: Mapping[str, Reading], time: float) -> bool:
         """Ahead of all else in a cycle. Tells whether its slave has changed its mode."""
         was_local = self.is_local
         if self.slave is not None:
             self.slave.read_flags(readings)
+            unwritten = self.state is State.LOCAL and math.isnan(self.tag.sent)
+            self._settling = unwritten and self.tag.may_be_stale(time)
             self._note_hindrance()
         return self.is_local != was_local
 
@@ -178,6 +180,8 @@ class Actuator:
         if self.slave is not None:
             self.slave.read_working(readings)
             local = self.slave.local or self.state is State.LOCAL
+            if self.slave.local and math.isnan(self.slave.to_follow):
+                tag.disown(time)
         if quality is _GOOD or quality is Quality.FORCED:
             if local:
                 self._let_go(value)
@@ -214,7 +218,7 @@ class Actuator:
 
     def in_local(self) -> float:
         """Rule 18. What moves nothing when the cascade is closed; NaN for no write."""
-        working = self.slave.working if self.slave else math.nan
+        working = self.slave.to_follow if self.slave else math.nan
         inside = self.limited(working)
         return math.nan if inside != working and self.tag.shows(working) else inside
 
@@ -344,6 +348,15 @@ class Actuator:
             self._alarms.set(self.name, "not following", text * (tag.state is _STUCK))
             self._note_hindrance()
 
+    def _after_local(self) -> float:
+        """Its tag may be a gateway's old copy. The working set point tells if our last write is."""
+        working = self.slave.working if self.slave else math.nan
+        if math.isnan(working):
+            return self.command
+        if self.signal.write_only:
+            return self.limited(working)
+        return min(self.command, self.tag.sent, key=lambda place: abs(place - working))
+
     def _let_go(self, value: float) -> None:
         """Nothing that it was told counts any more, and its tag reads this."""
         self.command, self.in_doubt = value, ()
@@ -366,11 +379,11 @@ class Actuator:
         ours = self.state is not _PLC and self.state is not State.SAFE
         if self.slave is not None:
             self._alarms.set(
-                self.name, "cascade", _LOCAL * (self.is_local and self.state is not _PLC)
+                self.name, "cascade", OUT_OF_CASCADE * (self.is_local and self.state is not _PLC)
             )
         if ours and (stuck or self.is_local):
             self._hindered[self.name] = (
-                _LOCAL if self.is_local else "it does not follow its command"
+                OUT_OF_CASCADE if self.is_local else "it does not follow its command"
             )
         else:
             self._hindered.pop(self.name, None)

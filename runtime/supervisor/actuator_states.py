@@ -4,7 +4,7 @@ No command outlives the state in which it was given (rule 12). On entering the o
 or held, the command starts from where the actuator is, which `Actuator.take_over` finds:
 
     last with the PLC    its tag; or its read-back, if the PLC has moved the valve and not the tag
-    in local             its slave's working set point; or else its tag
+    in local             its tag, or our last write if the slave's working set point is nearer that
     any other state      our last command that reached it; or its tag, if that has changed since
 
 A tag may be a gateway's old copy, so it counts only once it is newer than the last thing that could

@@ -287,6 +287,9 @@ class Engine:
         before, self.mode = self.mode, mode
         if mode is before:
             return
+        if before is _AUTO and self.contact.stage is _MADE:
+            self.regulator.quick_start.leave(self.regulator.setpoints.working)
+        self.regulator.quick_start.due = mode is _AUTO and not self.was_in_auto
         if mode in IN_CONTROL:
             self._outputs.change(Change.NEW_MODE)
         elif mode is not Mode.TRIPPED:

@@ -10,6 +10,7 @@ import numpy as np
 from mimoloop.arrays import Array
 from mimoloop.config.loop import Loop
 from mimoloop.control import law
+from mimoloop.control.holds import Held
 from mimoloop.control.law import Inputs
 from mimoloop.control.tables import LawTables
 from mimoloop.device import Reading
@@ -24,6 +25,8 @@ from mimoloop.runtime.supervisor.slides import Slide, a_while, samples_to_keep
 
 # Looking up a member of an enum is slow in Python 3.11, and every cycle needs these.
 _LAW, _FOLLOWING = State.LAW, Following.FOLLOWING
+
+_BRIEF = 3.5  # samples, across which the law still knows when each result came
 
 _Step: TypeAlias = tuple[law.State, float, float]  # with when its sample was due, and had arrived
 _Written: TypeAlias = tuple[float, list[float], Array, Array]  # its time, u, f and r
@@ -48,6 +51,7 @@ class Outputs:
         self._moved_at = self._changed_at = -math.inf  # the last step; and the last of other gains
         self._setpoints: Array = np.empty(0)  # those of the last step
         self._owed: dict[Actuator, float] = {}  # of its way back, once this step is written
+        self._held: tuple[Held | None, float] = None, -math.inf  # the analysers' state, and when
         self._would: dict[str, float] = {}
         self.stepped = self._going_back = False
 
@@ -172,6 +176,8 @@ class Outputs:
     def note_written(self) -> None:
         """After a cycle in auto whose commands have been written."""
         self._moved_at = -math.inf if self._last is None else self._last[1]
+        if self._last is not None:
+            self._held = self._last[0].held, self._moved_at
         if self._going_back:
             for actuator, owed in self._owed.items():
                 actuator.target = actuator.command + owed
@@ -242,8 +248,10 @@ class Outputs:
             actuator.take_over(Change.TO_LAW, due)
         commands = {name: a.within_reach(a.command) for name, (_, a) in self._in_auto.items()}
         self._last = None  # also if this fails
+        held, stepped_at = self._held
+        held = held if due < stepped_at + _BRIEF * self._period else None
         start = [commands.get(name, 0.0) for name in self.actuators]
-        self._last = law.engage(tables, inputs, start), due, received
+        self._last = law.engage(tables, inputs, start, held), due, received
         return commands
 
     def _with_samples_since(

@@ -28,6 +28,7 @@ from mimoloop.runtime.supervisor.events import EventLog
 from mimoloop.runtime.supervisor.goals import GoalsInForce
 from mimoloop.runtime.supervisor.limiting import LimitWatch
 from mimoloop.runtime.supervisor.outputs import Outputs
+from mimoloop.runtime.supervisor.quick_start import QuickStart
 from mimoloop.runtime.supervisor.scheduling import Scheduling
 from mimoloop.runtime.supervisor.setpoints import Setpoints
 from mimoloop.runtime.supervisor.signals import Signals, Watch
@@ -63,6 +64,7 @@ class Regulator:
         self.signals, self.setpoints = Signals(loop, alarms, self.gains_without), Setpoints(loop)
         self.outputs = Outputs(loop, events, alarms)
         self.actuators = self.outputs.actuators
+        self.quick_start = QuickStart(loop, self.actuators.values())
         self.goals, self.limiting = GoalsInForce(loop, alarms), LimitWatch(loop, alarms)
         schedule = loop.schedule
         self.scheduling = Scheduling(loop, schedule, self.signals, alarms) if schedule else None
@@ -125,7 +127,7 @@ class Regulator:
         """Settle each signal's status, and all that follows from that."""
         signals, setpoints = self.signals, self.setpoints
         for actuator in self._masters:
-            self._amiss |= actuator.read_flags(sample.readings)
+            self._amiss |= actuator.read_flags(sample.readings, time)
         amiss = signals.update(sample, time, self.outputs.hindered)
         if amiss or self._amiss:
             self._amiss = amiss
@@ -229,6 +231,9 @@ class Regulator:
             actuator.change(Change.CUT_OFF if cut_off else Change.TRIPPED)
             if name in safe:
                 commands[name] = safe[name]
+            elif actuator.is_local:
+                if not (cut_off or math.isnan(working := actuator.in_local())):
+                    commands[name] = working
             elif not cut_off and (move := actuator.way_back(time)):
                 commands[name] = actuator.within_reach(actuator.command + move)
         # Only a write of its own tells of a move back, or of one that cannot be read.
@@ -283,5 +288,8 @@ class Regulator:
             goals, measured = self.goals.for_the_law(coverage.unprotected, measured)
         if self._stamps:
             stamps = np.array([signals.sample.readings[name].value for name in self._stamps])
-        inputs = setpoints.working, measured, disturbances, at, coverage.number, 1, None, goals
+        working = setpoints.working
+        if self.quick_start.due:
+            working = self.quick_start.setpoints(working, measured)
+        inputs = working, measured, disturbances, at, coverage.number, 1, None, goals
         return _new(Inputs, (*inputs, stamps))

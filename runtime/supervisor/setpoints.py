@@ -27,8 +27,7 @@ class Setpoints:
         self._signals = signals = loop.measurements
         self.tags = {s.name + Suffix.SETPOINT: n for n, s in enumerate(signals) if s.setpoint_tag}
         self.tracking = {s.name: n for n, s in enumerate(signals) if s.setpoint_tracking}
-        # A quick start is a ramp from the measurement that takes one sample.
-        rates = [(n, np.inf if s.quick_start else s.setpoint_rate) for n, s in enumerate(signals)]
+        rates = [(n, signal.setpoint_rate) for n, signal in enumerate(signals)]
         self.moves = {n: rate * loop.sample_time for n, rate in rates if rate}  # in one sample
         self._ramps: dict[int, float] = {}  # how far each has got, while auto has its measurement
         self.left_at: dict[str, float] = {}  # where a restart has interrupted the ramps
@@ -77,9 +76,9 @@ class Setpoints:
     def track(self, signals: Signals) -> None:
         """Take those with `setpoint_tracking` to their measurements, as far as they may go."""
         for name, index in self.tracking.items():
-            if name not in signals.out:
+            if not np.isnan(value := signals.value(name)):  # of one that has failed, the trusted
                 lowest, highest = self._signals[index].allowed_setpoints
-                self.put_in_force(index, min(max(signals.value(name), lowest), highest), "operator")
+                self.put_in_force(index, min(max(value, lowest), highest), "operator")
 
     def advance(self, measured: Array, given_up: Collection[str]) -> None:
         """Move one sample along the ramps. Rule 15: each starts where the plant is."""

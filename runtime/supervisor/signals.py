@@ -31,6 +31,7 @@ from mimoloop.roles import Role
 from mimoloop.runtime.supervisor.alarms import Alarms
 from mimoloop.runtime.supervisor.events import Fault
 from mimoloop.runtime.supervisor.signal_quality import SignalQuality
+from mimoloop.runtime.supervisor.slave import OUT_OF_CASCADE
 from mimoloop.runtime.supervisor.slides import a_while, samples_to_keep
 from mimoloop.runtime.supervisor.transitions import table
 
@@ -223,6 +224,11 @@ class Signals:
 
         lost = self.lost
         new = [n for n in failures if n not in lost and self.watches[n].channel.role in _WITH_GAINS]
+        local = [n for n in lost if held.get(n) == OUT_OF_CASCADE and n not in failures]
+        if new and local and not self._gains_without([*lost, *new]):  # auto can hold for those
+            for name in local:
+                self._recover(self.out[name], time, at_once=True)
+            lost = self.lost
         lost += new if new and self._gains_without([*lost, *new]) else []
         # One that does not follow is, without gains for that, just an actuator at a limit.
         for name in [name for name in held if name not in failures]:
@@ -259,10 +265,11 @@ class Signals:
             return not (lacking and self._gains_without(()))
         return name in lost if role in _WITH_GAINS else role in _LOSSES
 
-    def _recover(self, watch: Watch, time: float) -> None:
+    def _recover(self, watch: Watch, time: float, at_once: bool = False) -> None:
         name, role, signal, *_ = watch.channel
         loss, watch.good_since = _LOSSES.get(role), min(watch.good_since, time)
         soon = loss is not None and loss.waits and time < watch.good_since + self._wait
+        soon = soon and not at_once
         self._move(name, Verdict.GOOD if soon else Verdict.GOOD_FOR_A_WHILE, watch.cause)
         if watch.status is Status.IN_USE and loss is not None and signal is not None:
             self._alarms.switch_off(signal.name, _kind(watch))

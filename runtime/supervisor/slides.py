@@ -42,9 +42,7 @@ def look_back(loop: Loop) -> float:
 
 def samples_to_keep(loop: Loop) -> int:
     """A failure is acted on after bad cycles, and a sensor that freezes is found out late."""
-    late = max(
-        t or 0.0 for s in loop.sensors for t in (s.frozen_after, s.stale_after, s.overdue_after)
-    )
+    late = max(max(each.frozen_after or 0.0, each.stale_after or 0.0) for each in loop.sensors)
     samples = math.ceil((look_back(loop) + late) / loop.sample_time) + 2 * loop.max_bad_cycles
     return min(max(samples + 2, _SAMPLES_KEPT[0]), _SAMPLES_KEPT[1])
 
@@ -65,6 +63,8 @@ def slide_in(
     """From its good readings, and any set points that the law has followed."""
     if not readings or failure in (Quality.NO_LINK, Quality.FORCED):
         return None  # neither is a transmitter's doing
+    if failure is Quality.FROZEN and getattr(signal, "update_every", None):
+        return None  # an analyser's last result was true when it came
     times, values = np.transpose(readings)
     end, frozen = float(values[-1]), failure is Quality.FROZEN
     if frozen:  # it has failed where it came to a standstill

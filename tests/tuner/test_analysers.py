@@ -12,6 +12,7 @@ from mimoloop.stability.at_limits import LoopAtLimits
 from mimoloop.stability.closed_loop import ClosedLoop
 from mimoloop.stability.open_loop import open_loops
 from mimoloop.tuner import tune, verify
+from support.coupled import PERIOD, Coupled
 from support.loops import element, lags, make_controller, make_loop, node, scenario
 
 PLANT = {
@@ -164,6 +165,33 @@ def test_equal_results_need_new_value(keys, trips):
     )
     trace = simulate(loop, make_controller(loop, ki=-0.1 * np.eye(2)))
     assert ("give it new_value" in trace.trip_reason) == trips
+
+
+@pytest.mark.parametrize("at", [20.5, 25, 29.5])
+def test_a_step_never_moves_the_valve_the_wrong_way(at):
+    loop = column({"at": at, "step": {"y1": -0.5}}, duration=40)
+    assert simulate(loop, make_controller(loop, ki=-0.3 * np.eye(2))).actuators[:, 0].min() > -1e-3
+
+
+def test_takeovers_between_the_results_cost_the_integral_only_their_own_samples():
+    site = Coupled(
+        y1={"update_every": 20 * PERIOD, "new_value": node("n")}, tags={"y1.new_value": 0}
+    )
+    site.faults, gains = {"y1": 49.9, "y2": 50.0}, site.supervisor.engine.regulator.sets.controller
+    for sample in range(2, 402):
+        site.tags["y1.new_value"] = sample // 20
+        if sample % 8 == 3:
+            site.supervisor.swap(gains)
+        site.run(PERIOD)
+    assert site.valves[0] - 40 == pytest.approx(0.1 + 0.5 * 0.1 * 80, rel=0.15)
+
+
+def test_a_result_that_is_overdue_takes_nothing_back():
+    load = {"at": 36, "load": {"y2": 0.5}}
+    loop = column(PURER, {"at": 32, "frozen": "y1"}, load, y1={"critical": False}, duration=100)
+    trace = simulate(loop, tune(loop).controller)
+    assert trace.alarms["y1", "lost"] == 55
+    assert np.abs(trace.errors[trace.time > 50, 1]).max() < 0.01
 
 
 def grouped(*keys, **more):

@@ -63,6 +63,10 @@ class Actuator(Signal):
         for key in ("tag_lag", "tag_tolerance"):
             if getattr(self, key) is not None and self.write_only:
                 raise SchemaError("has no effect, as the tag is never read", "Remove it.", key)
+        cascade = self.cascade
+        if self.write_only and cascade and cascade.in_cascade and not cascade.working_setpoint:
+            remedy = "Give it: nothing else tells where a write-only actuator is after local."
+            raise SchemaError("is missing", remedy, "cascade", "working_setpoint")
         if self.alarms and self.write_only and self.shown_by == self.name:
             raise SchemaError("have no reading to go by", "Give it a `readback`.", "alarms")
         return self

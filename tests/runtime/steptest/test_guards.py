@@ -62,8 +62,8 @@ def test_it_does_not_begin_with_a_slave_in_local(tags):
 
 def test_one_that_goes_to_local_is_left_to_its_operator():
     local = {"u1.in_cascade": 0.0, "u1.working_setpoint": 30.0}
-    test, sent = run(SLAVE, u1={"cascade": CASCADE}, at_40=local)
-    assert (test.ended_early, sent[-1]) == ("the slave of u1 is out of cascade", (30, 98))
+    test, sent = run(SLAVE, u1={"cascade": CASCADE}, at_10=local)
+    assert (test.ended_early, sent[-1]) == ("the slave of u1 is out of cascade", (45, 98))
 
 
 def test_one_that_is_limited_would_spoil_the_data():

@@ -38,7 +38,7 @@ class Column(Coupled):
 def test_auto_holds_and_follows_a_slave_in_local_and_resumes_without_a_bump(tracks):
     site = Column(max_bad_cycles=1)
     site.local, site.tracks, beat = 30, tracks, site.tags[HEARTBEAT]
-    assert site.run(20).tolist() == [[30, 40]] * 100
+    assert site.run(20).tolist() == [[30 if tracks else 40, 40]] + [[30, 40]] * 99
     assert (site.supervisor.mode, site.tags[STATUS], site.tags[HEARTBEAT] - beat) == (
         "auto",
         5,
@@ -171,3 +171,51 @@ def test_the_set_point_of_a_limited_slave_stops_and_the_other_helps(setpoint, re
     assert path[-1, 1] == pytest.approx(best[0], abs=0.01)
     site.supervisor.set_setpoint("y1", 50)
     assert way * (site.run(0.6)[-1, 0] - 40) < 5
+
+
+def test_one_whose_mode_is_unknown_is_not_followed_since_that_could_run_away():
+    site = Column()
+    site.faults = {"u1.in_cascade": BAD, "u1.working_setpoint": 45.0}
+    site.restart(u1=site.u1)
+    assert site.run(10).tolist() == [[40, 40]] * 50
+
+
+def test_one_wrong_sample_moves_nothing():
+    site = Column()
+    site.reads(**{"u1.in_cascade": [0, 1, 0, 0, 1], "u1.working_setpoint": [0, 40, 40, 40, 0]})
+    assert np.ptp(site.path, axis=0).max() == 0
+
+
+def test_a_trip_that_holds_it_goes_on_following():
+    site = Column(u1={"safe": "hold"})
+    site.trip()
+    site.local = 33
+    assert site.run(1)[-1].tolist() == [33, 20]
+
+
+def test_behind_a_gateway_auto_waits_for_a_copy_from_after_the_closing():
+    site = Column(tags=["in_cascade"], u1={"tag_lag": 2})
+    site.local, site.tracks, site.faults = 45, True, {"u1": 40.0}
+    site.run(1)
+    site.local = None
+    assert site.run(1.6)[:, 0].tolist() == [45] * 8
+    site.faults = {}
+    assert np.abs(np.diff([45, *site.run(2)[:, 0]])).max() < 1.001
+    assert not site.alarms
+
+
+def test_a_working_set_point_that_serves_as_a_read_back_is_checked_like_one():
+    site = Column(tags=["working_setpoint"])
+    site.tags[PERMIT], site.faults = 0.0, {"u1.working_setpoint": 300.0}
+    site.run(1)
+    site.tags[PERMIT] = 1.0
+    assert (site.run(2)[-1, 0], site.alarms) == (40, {("u1", "bad read-back")})
+
+
+def test_a_loss_that_the_loop_can_take_is_no_trip_beside_a_slave_in_local():
+    site = Column("u1 y2", local=30)
+    site.run(5)
+    site.faults = {"y2": BAD}
+    assert np.ptp(site.run(10), axis=0).max() < 1
+    assert site.supervisor.mode == "auto"
+    assert {("y2", "lost"), ("y1", "not controlled")} <= site.alarms

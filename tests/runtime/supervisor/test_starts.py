@@ -45,6 +45,31 @@ def test_neither_a_restart_nor_another_hand_kicks_again():
     assert np.abs(np.diff([before, *site.run(1)[:, 0]])).max() < 1
 
 
+def test_valves_that_auto_has_left_get_a_kick_only_for_a_new_set_point():
+    site = Coupled(y1=QUICK | {"setpoint": 55})
+    site.faults = {"y1": 50.0}
+
+    def kick(*commands):
+        site.supervisor.switch_to_manual()
+        for command in (lambda: None, *commands):
+            command()
+            site.run(1)
+        site.supervisor.switch_to_auto()
+        return np.diff(site.run(2 * PERIOD)[:, 0])[0]
+
+    assert kick() == pytest.approx(5 * 0.1)
+    assert kick(lambda: site.supervisor.set_setpoint("y1", 57)) == pytest.approx(2 + 7 * 0.1)
+    assert kick(lambda: site.supervisor.set_output("u1", 30)) == pytest.approx(7 + 7 * 0.1)
+
+
+def test_the_set_point_does_not_stay_where_a_dying_transmitter_took_it():
+    site = Coupled("y1", y1={"setpoint_tracking": True})
+    site.supervisor.switch_to_manual()
+    site.run(5)
+    site.reads(y1=[38, 26, 14, 2, -10, -10])
+    assert site.supervisor.setpoints[0] == 50
+
+
 def test_in_manual_the_set_point_follows_and_auto_then_moves_nothing():
     site = Coupled(y1=TRACKING, y2=TRACKING)
     site.supervisor.switch_to_manual()
@@ -62,9 +87,9 @@ def test_in_manual_the_set_point_follows_and_auto_then_moves_nothing():
 def test_it_follows_neither_a_bad_reading_nor_beyond_its_limits():
     site = Coupled("y1", y1=TRACKING)
     site.supervisor.switch_to_manual()
-    site.reads(y1=[48])
+    site.reads(y1=[49])
     site.reads(y1=[np.nan] * 3)
-    assert site.supervisor.setpoints[0] == 48
+    assert site.supervisor.setpoints[0] == 49
     site.reads(y1=[10] * round(6 / PERIOD))
     assert site.supervisor.setpoints[0] == 45
 

@@ -267,7 +267,8 @@ def _structured(chance, setup, times):
     """A slave may have no working set point to read, or a PLC that copies it to the remote one."""
     size, period = len(setup["valves"]), setup["period"]
     for valve in chance.sample(setup["valves"], chance.randint(1, size)):
-        valve["slave"] = {"working": chance.random() < 0.8, "tracks": chance.random() < 0.3}
+        working = chance.random() < 0.8 or valve["write_only"]
+        valve["slave"] = {"working": working, "tracks": chance.random() < 0.3}
     setup["analyser"] = chance.choice((None, chance.randrange(size)))
     plain = [n for n in range(size) if n not in setup["ramps"]]
     setup["quick"] = [n for n in plain if chance.random() < 0.3]

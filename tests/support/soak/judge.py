@@ -91,7 +91,7 @@ class Judge:
         self.dv, self.sensors = setup.get("dv"), list(self.setpoints)
         self.a_while = max(5.0, 10 * self.period)
         self.quick = {f"y{n}" for n in setup.get("quick", ())}
-        self.rates = {f"y{n}" for n in setup.get("ramps", ())} | self.quick
+        self.rates = {f"y{n}" for n in setup.get("ramps", ())}
         self.tracking = {f"y{n}" for n in setup.get("tracking", ())}  # whose set point is unknown
         self.analyser = f"y{setup.get('analyser')}"
         self.limited, self.high = f"y{setup.get('limited')}", HIGH
@@ -134,8 +134,6 @@ class Judge:
         if kind == "busy" and present:  # a refusal is a bad reading, as from a dead transmitter
             for name in self.lately:
                 self.allow_for_a_slide(name)
-        if kind == "no result":  # what the integral has made of the last one is taken back
-            self.going_back_until = self.now + 4 * self.a_while + 30 + 160 * self.period
         if self.dv and self.dv["own"] and kind in LINK_FAULTS and on == self.dv["device"]:
             kind = "dv link"  # which is no cause for anything
         self.faults[kind, on] += 1 if present else -1
@@ -347,6 +345,10 @@ class Judge:
         if valve.local:
             valve.local_at = valve.disturbed_at = self.now
             valve.prompt_moves, valve.given = 0, None
+
+    def is_in_local(self, valve):
+        """Or so lately that a gateway's copy of its tag may be from then."""
+        return valve.local or (valve.lag and self.now <= valve.local_at + valve.allowed_lag + 0.1)
 
     def had_a_slave_in_local(self, since):
         return any(valve.local or valve.local_at >= since for valve in self.valves.values())
@@ -577,8 +579,7 @@ class Judge:
 
     def judge_following(self, name, valve, value):
         wanted = min(max(valve.working, valve.limits[0]), valve.limits[1])
-        going_back = self.now < self.going_back_until and valve.safe == "hold"
-        right = abs(value - wanted) <= valve.slack or going_back
+        right = abs(value - wanted) <= valve.slack
         self.check(18, "a slave in local is followed", right, name, value, valve.working)
 
     def judge_status(self, status, beats, confirmed):
@@ -587,7 +588,8 @@ class Judge:
         missing = [
             name
             for name, valve in self.valves.items()
-            if not (valve.write_only or valve.local) and math.isnan(cycle.get(name, math.nan))
+            if not (valve.write_only or self.is_in_local(valve))
+            and math.isnan(cycle.get(name, math.nan))
         ]
         if self.status_at < self.now - (self.setup["max_bad_cycles"] + 0.5) * self.period:
             self.tripped_at = self.now  # perhaps, and the PLC could not be told
@@ -664,7 +666,7 @@ class Judge:
         acted = bool(cycle) and (not moving or any(cycle.get(n) != valves[n].told for n in moving))
         if self.reduced_at == self.now and len(moving) < len(valves):  # which one moves is not told
             acted = bool(cycle)
-        acted = acted or any(valve.local for valve in self.valves.values())  # by holding
+        acted = acted or any(map(self.is_in_local, self.valves.values()))  # by holding
         self.idle = 0 if acted else self.idle + 1
         most = 2 * self.setup["max_bad_cycles"] + (self.now < self.going_back_until)
         if self.reduced_at > self.now - 6 * self.period:  # four takeovers in a row trip nothing
@@ -683,7 +685,9 @@ class Judge:
             return
         setpoints = {name: x for name, x in self.setpoints.items() if name not in self.rates}
         setpoints |= self.ramps
-        setpoints = {n: x for n, x in setpoints.items() if n not in (*self.tracking, self.analyser)}
+        starts = self.status != AUTO or self.status_at < self.now - 1.5 * self.period
+        unknown = {*self.tracking, self.analyser, *(self.quick if starts else ())}
+        setpoints = {name: x for name, x in setpoints.items() if name not in unknown}
         time = min(self.read_at.values())
         self.last_cycle = _Cycle(
             time, dict(self.readings), setpoints, cycle, self.dv_told, self.factors()
@@ -800,7 +804,7 @@ class Judge:
         """Without a status tag, rule 2 shows only as writes that keep coming."""
         writable = [v for v in self.valves.values() if v.safe != "hold" and not v.write_only]
         waits = all(v.sent[-1:] == [v.safe] != [v.told] and not v.pinned for v in writable)
-        waits = waits or self.had_a_slave_in_local(self.now)
+        waits = waits or any(map(self.is_in_local, self.valves.values()))
         if self.had(LINK_FAULTS, self.now - 10) or waits or self.stopped_at is not None:
             self.reads_without_write = 0
             return

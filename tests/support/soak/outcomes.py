@@ -270,5 +270,4 @@ class _Outcomes(Judge):
             self.ramps = {name: self.readings[name] for name in back if name in self.rates}
         elif status == AUTO and good_cycle:
             for name, value in ramps.items():
-                most = math.inf if name in self.quick else RAMP
-                self.ramps[name] = min(max(self.setpoints[name], value - most), value + most)
+                self.ramps[name] = min(max(self.setpoints[name], value - RAMP), value + RAMP)
