@@ -23,6 +23,7 @@ def findings_document(findings: Sequence[Finding]) -> dict[str, object]:
             "cause": each.problem,
             "hints": each.hints,
         }
+        | ({"meaning": each.meaning} if each.meaning else {})
         for each in findings
     }
 
@@ -41,7 +42,7 @@ def show_findings(loop: Loop, findings: Sequence[Finding]) -> None:
         quality = "UNUSABLE" if each.defect else each.reading.quality
         shown = quality.upper() if each.problem else "SUSPECT" if each.hints else quality
         shown = "write-only" if each.reading is NOT_READ and not each.defect else shown
-        rows.append([name, place, raw, value, shown])
+        rows.append([name, place, raw, each.meaning or value, shown])
     say()
     show(TextTable(["Signal", "Tag", "Raw", "Value", "Quality"], rows))
     for each in findings:

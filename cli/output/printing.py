@@ -108,6 +108,8 @@ def _show_checks(
         show(tables.gains_along(controlled_part(loop), loop.schedule, controller, verification))
     if verification.passed:
         show(tables.breaks(loop, verification))
+    if note := tables.holds_note(loop):
+        say(note)
     if verification.losses:
         show(tables.losses(loop, verification))
     if (table := limits.overrides(loop, controller, verification)).rows:

@@ -195,6 +195,15 @@ def losses(loop: Loop, verification: Verification) -> TextTable:
     return TextTable(["Without", "Still controlled", "Gains", *figures], rows)
 
 
+def holds_note(loop: Loop) -> str:
+    """Which figures are exact, if the loop has an analyser; else empty."""
+    names = ", ".join(signal.name for signal in loop.measurements if signal.update_every)
+    return (
+        f"Stability and the gain margins hold for the loop as it is sampled. The other figures are "
+        f"estimates, which count the wait for each result of {names} as dead time."
+    ) * bool(names)
+
+
 def breaks(loop: Loop, verification: Verification) -> TextTable:
     """The margins at each loop break, in a verification that passed."""
     from mimoloop.tuner.analysis.margins import GAIN_CEILING

@@ -37,7 +37,8 @@ def render_design(
 
     stable = [n for n, case in enumerate(verification.cases) if case.stable]
     stable.sort(key=lambda n: (n > 0, -verification.cases[n].peaks["S"].value))
-    cases, drawn = open_loops(loop), stable[:MAX_DRAWN] if verification.cases[0].stable else []
+    stable = [n for n in stable if verification.cases[n].peaks["S"].value < np.inf]
+    cases, drawn = open_loops(loop), stable[:MAX_DRAWN] if 0 in stable else []
     solvers = [StepResponseSolver(cases[n], controller) for n in drawn]
     durations = [solver.duration() for solver in solvers]
     own = [solver.responses(time) for solver, time in zip(solvers, durations, strict=True)]
@@ -54,7 +55,7 @@ def render_design(
         }
 
     fed, shaped = [], any(path.source.endswith(Suffix.SETPOINT) for path in controller.feedforward)
-    if controller.feedforward and verification.passed:
+    if controller.feedforward and verification.passed and drawn:
         study = Study(given, controller)
         if paths := study.modelled(controller.feedforward):
             fed = tables.feedforward(loop, (tuned and tuned.feedforward) or study.assess(paths))
@@ -89,6 +90,7 @@ def render_design(
         breaks=tables.breaks(loop, verification) if verification.passed else None,
         losses=tables.losses(loop, verification) if verification.losses else None,
         limits=limits.overrides(written, whole, verification),
+        holds=tables.holds_note(loop),
         no_interlock=limits.NO_INTERLOCK.replace("`", ""),
         drift=limits.drift_note(written, whole),
         rest=limits.rest(written, rest(written)) if written.goals else None,

@@ -59,6 +59,9 @@ def verdict(loop: Loop, verification: Verification, steps: Sequence[StepResponse
             f"It goes unstable with {figure(delay)} {unit} more dead time on every actuator."
         )
 
+    if not steps:
+        return lines
+
     def both(values: list[str]) -> str:
         return values[0] + (f" ({values[1]} at worst)" if values[0] != values[1] else "")
 

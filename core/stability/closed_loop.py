@@ -53,7 +53,7 @@ class ClosedLoop:
         With analysers, that determinant is of the loop over a whole period of their results.
         """
         if self._open.continuous or self._open.holds.max() == 1:
-            return self.unstable_on_average
+            return self.unstable_if_delayed
         between = copy(self)
         between._open = self._open.without_analysers()
         grid, turn = _sweep(between._grid(), between._return_difference)
@@ -62,8 +62,8 @@ class ClosedLoop:
         return self._open_poles - round(turn / np.pi)
 
     @property
-    def unstable_on_average(self) -> int:
-        """The same with the mean of each analyser's hold, as in the peaks. It is far quicker."""
+    def unstable_if_delayed(self) -> int:
+        """The same with each analyser's hold as dead time, as in the peaks. It is far quicker."""
         return self._open_poles - round(self._turn / np.pi)
 
     @property
@@ -207,7 +207,7 @@ def stable_loop(
         closed = close(open_loop, controller)
     except (DesignError, np.linalg.LinAlgError):
         return None
-    return None if closed.unstable_on_average else closed
+    return None if closed.unstable_if_delayed else closed
 
 
 def is_stable(

@@ -21,7 +21,7 @@ class OpenLoop:
     """One case between the scaled signals: sampled and late, or in continuous time.
 
     `dynamics` has its poles and dead times. Its gains are those of `response` and `steady_gain`.
-    Of an analyser, `response` has the mean over its hold, and `unheld` what it samples.
+    Of an analyser, `response` has the hold as dead time, and `unheld` what it samples.
     """
 
     def __init__(
@@ -46,7 +46,7 @@ class OpenLoop:
         elif not continuous:
             self.response = sample(plant, loop.sample_time).response
         self.unheld = self.response
-        self.response = _remembering(self._averaged if held else self.response)
+        self.response = _remembering(self._late if held else self.response)
 
     def behind(self, matrix: Array, name: str) -> Self:
         """Another case, in which the commands first pass through this matrix."""
@@ -79,16 +79,18 @@ class OpenLoop:
         near = near[(near > lowest) & (near < highest)]
         return np.union1d(np.geomspace(lowest, highest, count), near)
 
-    def _averaged(self, s: ComplexArray) -> ComplexArray:
-        return np.asarray(self.unheld(s) * mean_of_holds(self.loop, s)[:, :, None])
+    def _late(self, s: ComplexArray) -> ComplexArray:
+        return np.asarray(self.unheld(s) * holds_as_delays(self.loop, s)[:, :, None])
 
 
-def mean_of_holds(loop: Loop, s: ComplexArray) -> ComplexArray:
-    """For each measurement, the mean of its latest samples: as many as a result is held for."""
-    half, samples = s[:, None] * loop.sample_time / 2, holds(loop)
-    # (1 − z⁻ᴺ) / N (1 − z⁻¹), in a form that also holds at zero.
-    size = np.sinc(1j * half * samples / np.pi) / np.sinc(1j * half / np.pi)
-    return np.where(samples > 1, size * np.exp(half * (1 - samples)), 1.0)
+def holds_as_delays(loop: Loop, s: ComplexArray) -> ComplexArray:
+    """For each measurement, the mean age of its result as dead time, between two whole samples.
+
+    The mean over the hold would be closer at low frequencies. But it fades where the aliases add
+    up, and so promises too much of a plant that is quicker than its analyser.
+    """
+    step, (whole, part) = -s[:, None] * loop.sample_time, np.divmod((holds(loop) - 1) / 2, 1)
+    return np.asarray(np.exp(step * whole) * (1 + part * np.expm1(step)))
 
 
 def open_loops(

@@ -47,7 +47,7 @@ def _notes(
         yield f"the loop did without {name} {span}, when only a limit that names it judges it"
     if any(check.what.startswith(SWING) and not check.passed for check in checks):
         yield "a swing that is acceptable needs a wider `band`"
-    if not scenario.events and not loop.simulation.noise:
+    if not (scenario.events or loop.simulation.noise or loop.goals):
         yield "nothing happens in this scenario: it has no events"
     if expect.interaction is not None and all(p.steps.all() or not p.steps.any() for p in parts):
         yield "interaction is not judged, since no measurement is left unstepped"

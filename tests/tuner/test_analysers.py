@@ -7,11 +7,13 @@ import pytest
 from scipy.signal import cont2discrete
 
 from mimoloop import ControlLaw, DesignError, InputError
+from mimoloop.cli.report import render_design
 from mimoloop.sim import accept, simulate
 from mimoloop.stability.at_limits import LoopAtLimits
 from mimoloop.stability.closed_loop import ClosedLoop
 from mimoloop.stability.open_loop import open_loops
 from mimoloop.tuner import tune, verify
+from mimoloop.tuner.analysis.margins import disk_range
 from support.coupled import PERIOD, Coupled
 from support.loops import element, lags, make_controller, make_loop, node, scenario
 
@@ -76,7 +78,7 @@ def growth(loop, controller, plant, lag, samples=4000, within=None):
         x = pole * x + (1 - pole) * gain * sent[-1 - lag]
         sizes.append(sent[-1])
     swings = np.ptp(np.reshape(sizes, (4, -1, gain.shape[1])), axis=1).max(axis=1)
-    return swings[3] / swings[2]
+    return swings[3] / (swings[2] + 1e-9)
 
 
 def limit_of(unstable):
@@ -125,6 +127,26 @@ def test_and_so_is_that_of_the_loop_at_a_limit(at_limits):
     for factor, stable in ((0.99 * limit, True), (1.01 * limit, False)):
         within = (-most, most) if at_limits else None
         assert (growth(loop, times(controller, factor), plant, 4, within=within) < 1) == stable
+
+
+@pytest.mark.parametrize(("tau", "lag"), [(1, 1), (1, 8), (4, 2), (10, 1), (100, 1)])
+def test_a_gain_margin_that_is_given_is_there(tau, lag):
+    plant = lags([[1.0]], tau, lag)
+    loop = make_loop(plant, sample_time=1, computing_delay=0, measurements=[{"update_every": 10}])
+    for kp, ki in ((0.45, 0.01), (0.1, 0.06)):
+        controller = make_controller(loop, kp=[[kp * (1 + tau / 10)]], ki=[[ki]])
+        (margins,) = (case.margins for case in verify(loop, controller).cases)
+        for factor in (margins.breaks[0].highest_gain, disk_range(margins.disk)[0]):
+            assert growth(loop, times(controller, 0.97 * factor), plant, lag, 1200) < 1
+
+
+def test_no_margin_is_made_up_for_a_loop_that_is_stable_by_its_timing_alone():
+    loop = make_loop(lags([[1.0]], 1, 8), sample_time=0.5, measurements=[{"update_every": 10}])
+    controller = make_controller(loop, kp=[[1.05]], ki=[[0.2]])
+    found = verify(loop, controller)
+    assert (found.passed, found.disk_margin) == (True, 0)
+    assert "no margin can be told" in found.warnings[0]
+    assert "no margin can be told" in render_design(loop, controller, found)
 
 
 def test_a_level_and_a_hold_of_many_samples():

@@ -14,9 +14,10 @@ from mimoloop.control.controller import GAINS, Controller
 from mimoloop.errors import DesignError
 from mimoloop.parallel import spread
 from mimoloop.stability.at_limits import LoopAtLimits
-from mimoloop.stability.closed_loop import ClosedLoop
+from mimoloop.stability.closed_loop import ClosedLoop, Peak
 from mimoloop.stability.open_loop import OpenLoop, open_loops
 from mimoloop.stability.response import largest_gain
+from mimoloop.tuner.analysis.held_margins import confirmed, none_known
 from mimoloop.tuner.analysis.margins import margins
 from mimoloop.tuner.analysis.scales import as_tuned
 from mimoloop.tuner.analysis.steady_gain import badly_scaled, low_frequency_sensitivity
@@ -133,10 +134,14 @@ def _check(case: OpenLoop, controller: Controller) -> CaseResult:
     closed = ClosedLoop(case, controller)
     if closed.unstable_poles:
         return CaseResult(case.name, closed.unstable_poles, {}, None)
+    if closed.unstable_if_delayed:
+        return CaseResult(case.name, 0, dict.fromkeys("STQ", Peak(np.inf, 0.0)), none_known(case))
     if len(case.measured_at):
         _require_data(case, closed)
     peaks = {name: closed.peaks(name)[0] for name in "STQ"}
-    return CaseResult(case.name, 0, peaks, margins(case.loop, closed))
+    found = margins(case.loop, closed)
+    found = confirmed(case, controller, found) if case.holds.max() > 1 else found
+    return CaseResult(case.name, 0, peaks, found)
 
 
 def _require_data(case: OpenLoop, closed: ClosedLoop) -> None:

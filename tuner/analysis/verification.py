@@ -169,7 +169,12 @@ class Verification:
     def warnings(self) -> list[str]:
         """What an engineer should know, though the design passes."""
         lines = []
-        if self.passed and self.disk_margin < SMALL_DISK:
+        if self.passed and self.worst.peaks["S"].value == math.inf:
+            lines.append(
+                f"no margin can be told in the case '{self.worst.name}': it is stable only by the "
+                "timing of an analyser's results, so lower that measurement's gains"
+            )
+        elif self.passed and self.disk_margin < SMALL_DISK:
             gain, phase = disk_range(self.disk_margin)
             lines.append(
                 f"{'the design is stable but fragile: ' * bool(self.fragility)}"
@@ -178,7 +183,7 @@ class Verification:
                 "may unsettle the loop: unless the plant allows no more, tune by iae, or give "
                 "`actuator_gain` in [uncertainty]"
             )
-        if self.passed and (peak := self.worst.peaks["S"].value) > HIGH_PEAK:
+        if self.passed and (peak := self.worst.peaks["S"].value) > HIGH_PEAK and peak < math.inf:
             lines.append(
                 f"S peaks at {peak:.3g} in the case '{self.worst.name}': expect ringing or large "
                 "interaction there"

@@ -18,7 +18,7 @@ from mimoloop.control.controller import Controller
 from mimoloop.control.response import feedback_response, setpoint_response
 from mimoloop.model.measured_plant import MeasuredPlant
 from mimoloop.model.sampling import sample
-from mimoloop.stability.open_loop import OpenLoop, mean_of_holds
+from mimoloop.stability.open_loop import OpenLoop, holds_as_delays
 from mimoloop.tuner.analysis.circle import Circle
 
 MAX_SAMPLES = 40_000
@@ -38,7 +38,7 @@ class LoopResponses:
         )
         circle = self._circle = Circle.around(samples, loop.sample_time, measured)
         plant, upset = case.response(s := circle.s), _disturbance_response(loop, circle)
-        upset = upset * mean_of_holds(loop, s)[:, :, None]  # as the plant's response has it
+        upset = upset * holds_as_delays(loop, s)[:, :, None]  # as the plant's response has it
         feedback, forward = (
             each(gains, s) / loop.gain_scales for each in (feedback_response, setpoint_response)
         )

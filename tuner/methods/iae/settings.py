@@ -44,7 +44,7 @@ def limits_of(loop: Loop, cases: Sequence[OpenLoop], integrals: ErrorIntegrals) 
     if settings.overshoot is not None:
         responses["overshoot"] = OvershootLimit(integrals, settings.overshoot, _USUAL)
     elif settings.feedback:
-        # An analyser's response is its mean over the hold, which hides some of the peak.
+        # An analyser's hold is modelled as a dead time, which hides some of the peak.
         most = _OVERSHOOT / (1 + (cases[0].holds.max() > 1))
         responses["overshoot"] = OvershootLimit(integrals, most, 0.05)
     if (noise := by_signal(loop.simulation.noise, loop.measurements)).any():
