@@ -24,7 +24,7 @@ from mimoloop.tuner.identification.experiment import check_record
 from mimoloop.tuner.identification.outliers import without_sentinels, without_spikes
 from mimoloop.tuner.identification.pairing import paired
 from mimoloop.tuner.identification.record import with_slaves
-from mimoloop.tuner.identification.results import results_once
+from mimoloop.tuner.identification.results import held_for, once_each, results_once
 
 
 def assess(
@@ -49,6 +49,7 @@ def assess(
         time, given = np.asarray(record.time, float), record.outputs
         in_order = {name: np.asarray(given[name], float) for name in outputs}
         record = replace(record, outputs=results_once(loop, time, in_order, record.goals))
+    record = replace(record, outputs={name: _unheld(record, name, warnings) for name in outputs})
     record = replace(
         record,
         time=np.asarray(record.time, float),
@@ -91,6 +92,16 @@ def assess_recording(
         if overview.block > 1:
             checks.add_means(_record(overview.means(), loop, folder), overview.block)
         return checks.health(_record(overview.to_the_end(), loop, folder), progress)
+
+
+def _unheld(record: Record, name: str, warnings: list[str]) -> Array:
+    """An analyser that no loop file tells of would pass for a sticky valve."""
+    time, values = np.asarray(record.time, float), np.asarray(record.outputs[name], float)
+    if (period := held_for(time, values)) is None:
+        return values
+    every = f"{period:.3g} {record.time_unit}"
+    warnings.append(f"{name} changes only every {every}, so each of its values is used once")
+    return once_each(time, values, period)
 
 
 def _free(record: Record, loop: Loop | None) -> list[str]:

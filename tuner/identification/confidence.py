@@ -93,7 +93,7 @@ class Covariance:
         )
         linear, shaped = np.split(changes, [1 + form.has_lead])
         linear = linear + fit.coefficients[at[: len(linear)], None]
-        return {"lead": linear[-1] / linear[0]} | _shapes(term, shaped, fit.data.interval)
+        return {"lead": linear[-1] / linear[0]} | _shapes(term, shaped, fit.data)
 
 
 def gains_of(fit: Fit) -> list[Estimate]:
@@ -123,10 +123,10 @@ def _prior_widths(term: Term, data: Experiment) -> list[float]:
     return [0.5 + samples, 1.5, 1.0][: len(form.shape)]
 
 
-def _shapes(term: Term, changes: Array, interval: float) -> dict[str, Array]:
-    form, delay, lag, _ = term.dynamics
+def _shapes(term: Term, changes: Array, data: Experiment) -> dict[str, Array]:
+    (form, delay, lag, _), interval = term.dynamics, data.interval
     # Where a lag lasts only a few samples, still quicker dynamics pass for part of the delay.
-    blur = min(4 * interval / lag, 1.0) / SIGMAS * ("lag" in form.shape)
+    blur = min(4 * interval / lag, 1.0) / SIGMAS * ("lag" in form.shape and not data.held)
     widening = math.hypot(1.0, blur / (changes[0].std() + 1e-12))
     shapes = {"delay": np.maximum(delay + interval * widening * changes[0], 0.0)}
     for name, change in zip(form.shape[1:], changes[1:], strict=True):

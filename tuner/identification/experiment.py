@@ -33,6 +33,7 @@ class Experiment:
     At each of the `restarts` the plant's state is unknown. Each of the `session_starts` is so long
     after the last that it has an offset of its own. `span` is the time covered, without the gaps.
     Where rows are missing, each input's moves may have come `earlier` than they are seen.
+    Readings that are `held` are an analyser's, and all that any controller will see of it.
     With a `weighting`, a fit discounts what such a noise could have caused.
     """
 
@@ -44,6 +45,7 @@ class Experiment:
     interval: float
     span: float
     earlier: tuple[float, ...]
+    held: bool = False
     weighting: Noise | None = None
 
     @cached_property
@@ -110,10 +112,9 @@ def experiments(record: Record) -> tuple[list[Experiment], list[str]]:
         if not np.ptp(readings[rows]):
             raise InputError(record.source, name, "never changes", "Check its sensor and its tag.")
         own = max(interval, float(np.median(np.diff(time[rows]))))
+        starts, is_held = (restarts, session_starts), name in record.analysers
         found.append(
-            Experiment(
-                time[rows], readings[rows], moved, restarts, session_starts, own, span, earlier
-            )
+            Experiment(time[rows], readings[rows], moved, *starts, own, span, earlier, is_held)
         )
     return found, warnings
 

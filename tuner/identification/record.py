@@ -1,7 +1,7 @@
 """Recorded signals, and reading them from a file."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Self
@@ -40,7 +40,8 @@ class Record:
     A record of a closed loop has `setpoints`, by the names of their outputs. It may also have
     `readbacks` by the names of their inputs, and the loop's mode at each time, such as "auto".
     `goals` are the limits and the targets in force, which limits are in control, and the flags of
-    slaves and analysers, by the names of a recording's columns.
+    slaves and analysers, by the names of a recording's columns. The outputs that are `analysers`
+    are read at every time, but have a value only where a result is new.
     """
 
     time: Array
@@ -56,6 +57,7 @@ class Record:
     readbacks: Mapping[str, Array] = field(default_factory=dict)
     modes: Sequence[str] = ()
     goals: Mapping[str, Array] = field(default_factory=dict)
+    analysers: Collection[str] = ()
 
     @property
     def causes(self) -> dict[str, Array]:
@@ -173,7 +175,8 @@ def read_record(
         return record
     in_order = {n: record.outputs[n] for n in paired(loop, "measurements", [*record.outputs], [])}
     once = results_once(loop, record.time, in_order, record.goals)
-    return replace(record, outputs={name: once[name] for name in record.outputs})
+    held = [name for name, each in zip(once, loop.measurements, strict=True) if each.update_every]
+    return replace(record, outputs={name: once[name] for name in record.outputs}, analysers=held)
 
 
 def _listed(names: Sequence[str]) -> Sequence[str]:

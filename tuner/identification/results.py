@@ -17,14 +17,14 @@ def results_once(
     """These outputs, which are in the loop's order. Any NAME.new_value is among `further`."""
     each = zip(loop.measurements, outputs.items(), strict=True)
     return {
-        name: _once_each(time, values, signal.update_every, further.get(name + Suffix.NEW_VALUE))
+        name: once_each(time, values, signal.update_every, further.get(name + Suffix.NEW_VALUE))
         if signal.update_every
         else values
         for signal, (name, values) in each
     }
 
 
-def _once_each(time: Array, values: Array, period: float, stamps: Array | None) -> Array:
+def once_each(time: Array, values: Array, period: float, stamps: Array | None = None) -> Array:
     """With NaN but where a result is new: where `stamps` change, or without those the values.
 
     A change within half a period of the last is noise on the way from the analyser.

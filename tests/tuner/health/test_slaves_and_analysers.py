@@ -49,7 +49,8 @@ def test_the_model_has_the_analysis_but_not_the_hold(on_the_way, tmp_path):
     save_step_test(replace(test, measurements=test.measurements + noise), tmp_path / "test.csv")
     record = read_record(tmp_path / "test.csv", *NAMES, loop=loop)
     assert set(record.time[np.isfinite(record.outputs["y1"])].round(6) % 10) <= {0}
-    found = identify(record).outputs["y1"].elements["u1"]
+    found = (model := identify(record)).outputs["y1"].elements["u1"]
+    assert model.extra_delay < 2
     assert found.delay.value == pytest.approx(7, abs=0.7)
     assert (found.gain.value, found.lags[0].value) == pytest.approx((-0.1, 25), rel=0.05)
 
@@ -71,6 +72,18 @@ def test_health_finds_a_changed_gain_and_nothing_else(controller, error, found, 
     health = assess_recording(loop, record_run(loop, controller, tmp_path, 6000, day))
     signals = [each.signal.replace(" ", "") for each in health.findings]
     assert [each for each in signals if each != "u1→y2" or not error] == found
+
+
+def test_without_the_loop_file_health_finds_the_hold_by_itself(controller, tmp_path):
+    day = ordinary_day(loop := column(), 0, 6000, {"y1": 0.5, "y2": 0.5}, {}, moves=6)
+    export_recording(
+        record_run(loop, controller, tmp_path / "state", 6000, day), tmp_path / "a.csv"
+    )
+    health = assess(read_record(tmp_path / "a.csv", *NAMES))
+    assert not health.findings
+    assert (
+        "y1 changes only every 10 min, so each of its values is used once" in health.record.warnings
+    )
 
 
 def test_health_tells_of_a_slave_in_local_and_of_one_that_is_limited(controller, tmp_path):
