@@ -32,6 +32,7 @@ class Finding:
     reading: Reading
     hints: tuple[str, ...] = ()
     defect: str = ""
+    meaning: str = ""  # of a slave's flag
 
     @property
     def problem(self) -> str:
@@ -56,25 +57,24 @@ def judged(loop: Loop, findings: Sequence[Finding]) -> list[Finding]:
         if (name := signal.name + Suffix.READBACK) in values
         if (gap := signal.readback_gap(values[signal.name], values[name]))
     }
-    gaps |= {name: (hint,) for name, hint in _about_slaves(loop, readings)}
+    meanings = dict(_about_slaves(loop, readings))
     return [
         replace(
             each,
             reading=readings[each.name],
             hints=each.hints + gaps.get(each.name, ()),
+            meaning=meanings.get(each.name, ""),
         )
         for each in findings
     ]
 
 
 def _about_slaves(loop: Loop, readings: Mapping[str, Reading]) -> Iterator[tuple[str, str]]:
-    """What a run would make of each flag that is not at rest, since it may just be inverted."""
+    """What a run would make of each flag, since it may be inverted."""
     for name, cascade in ((s.name, s.cascade) for s in loop.actuators if s.cascade):
         (slave := Slave(name, cascade)).read_flags(readings)
         for flag, is_set in slave.flags.items():
-            if is_set != (flag == "in_cascade"):
-                state = "out of cascade" if flag == "in_cascade" else flag.replace("_", " ")
-                yield f"{name}.{flag}", f"so the slave is {state}; if it is not, give {flag}_when"
+            yield f"{name}.{flag}", "not " * (not is_set) + flag.replace("_", " ")
 
 
 def keys_for(point: Point[Tag], raw: float, reading: Reading) -> tuple[str, ...]:

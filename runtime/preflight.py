@@ -35,13 +35,15 @@ def warn_without_handover(loop: Loop) -> None:
 
 
 def doubts_about_gains(loop: Loop, controller: Controller) -> Iterator[str]:
-    """Fragile gains, losses for which `critical = false` does nothing, and unchecked DVs."""
+    """Fragile gains, losses for which `critical = false` does nothing, and unchecked sensors."""
     fed = sources_fed(controller)
     for signal in loop.disturbances:
         if signal.name == controller.scheduled_on and not (signal.valid or signal.status):
             yield f"if {signal.name} fails, what it reads picks the gains: give it a `valid` range"
         if signal.name in fed and not (signal.valid or signal.status):
             yield f"if {signal.name} fails, what it reads is fed forward: give it a `valid` range"
+    for name in (s.name for s in loop.measurements if s.overdue_after and not s.new_value):
+        yield f"three equal results of {name} count as a failure: give it `new_value`"
     if controller.fragility:
         yield f"{controller.source} is {controller.fragility}"
     only_limited = {signal.name for signal in loop.measurements if not signal.has_setpoint}

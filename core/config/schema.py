@@ -132,8 +132,7 @@ class Table(BaseModel):
 def _remedy(key: str, known: Sequence[str]) -> str:
     usual = suggestion(key, known)
     if _STRUCTURES.search(key.lower()) and not get_close_matches(key.lower(), known, cutoff=0.85):
-        page = "the manual's page on control structures, docs/structures.md"
-        return f"That has no key of this name here. See how it is done in {page}."
+        return "The manual's page on control structures says how that is done: docs/structures.md."
     return usual
 
 

@@ -125,7 +125,7 @@ class StepSequencer:
             return False
         lost = self._supervisor.lost and f"{self._supervisor.lost} is lost"
         fault = self._supervisor.fault
-        own = self._out_of_range(cycle) if fault else self._obstacle(cycle)
+        own = self._out_of_range(cycle) if fault else self._obstacle(cycle) or self._too_far(cycle)
         if cause := own or fault or lost:
             self._cause, self.done = f"nothing was moved, since {cause}", True
             self._device_failed = not own
@@ -213,6 +213,20 @@ class StepSequencer:
         ages = {s.name: self._supervisor.age(s.shown_by) for s in self._plan.other_guards}
         slaves = [(name, each.local, each.limited) for name, each in self._slaves.items()]
         return self._out_of_range(cycle) or self._plan.unwatched(ages) or unable(slaves)
+
+    def _too_far(self, cycle: Cycle) -> str:
+        """Why an actuator's own steps would end a test in open loop; empty if they would not."""
+        if self._plan.closed_loop or not cycle.written.keys() >= {*self._names}:
+            return ""
+        start = self._limits.clip(np.array([cycle.written[name] for name in self._names]))
+        for stage in self._plan.stages:
+            for name, value in zip(
+                self._names, self._limits.clip(start + stage.changes), strict=True
+            ):
+                lowest, highest = self._plan.ranges.get(name, (-math.inf, math.inf))
+                if not lowest <= value <= highest:
+                    return f"a step would take {name} to {value:g}, which its own range forbids"
+        return ""
 
     def _end(self, cause: str) -> None:
         if not self._ending:

@@ -205,7 +205,7 @@ class Signals:
         """Do without a signal, with these gains."""
         watch = self._move(name, Verdict.SPARED, cause)
         kind, sequel, priority, _ = _LOSSES[watch.channel.role]
-        if kind and watch.channel.of is not None:
+        if kind and watch.channel.of is not None and cause != OUT_OF_CASCADE:  # which has its own
             controlled = ", ".join(gains.measurements if gains else ())
             sequel = sequel.format(controlled=controlled, trusted=watch.trusted)
             self._alarms.switch_on(watch.channel.of.name, _kind(watch), cause + sequel, priority)

@@ -22,7 +22,7 @@ from mimoloop.device import Quality, Reading
 from mimoloop.drivers.opcua.credentials import read_password
 from mimoloop.errors import InputError
 from mimoloop.registers import TYPES
-from mimoloop.roles import Suffix
+from mimoloop.roles import Role, Suffix
 from mimoloop.sim.plc.program import Program, accepts_writes, as_held
 
 MAX_NAMESPACES = 100
@@ -240,7 +240,8 @@ class _Attributes(AttributeService):
             return _Codes.BadIndexRangeInvalid
         given = dict(enumerate(variant.Value, int(first))) if is_array else {None: variant.Value}
         touched = [point for point in points if point.tag.index in given]
-        touched = [point for point in touched if point.tag.bit is None or accepts_writes(point)]
+        sharing = [p for p in touched if p.tag.bit is not None or p.role is Role.FLAG]
+        touched = [point for point in touched if point not in sharing or accepts_writes(point)]
         if not (touched and all(map(accepts_writes, touched))):
             return _Codes.BadNotWritable
         values = {p.name: p.tag.from_raw(float(given[cast(Any, p.tag.index)])) for p in touched}

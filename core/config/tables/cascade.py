@@ -5,7 +5,7 @@ from typing import Annotated, Self
 from pydantic import Field, model_validator
 
 from mimoloop.config.schema import Number, Table, either
-from mimoloop.config.tables.tags import Tag
+from mimoloop.config.tables.tags import ModbusTag, Tag
 from mimoloop.errors import SchemaError
 
 FLAGS = ("in_cascade", "limited_high", "limited_low")
@@ -33,6 +33,9 @@ class Cascade(Table):
         for flag in FLAGS:
             if self.codes(flag) and getattr(self, flag) is None:
                 raise SchemaError("is missing", f"Give the tag that {flag}_when is about.", flag)
+            if code := next(iter(_never_read(getattr(self, flag), self.codes(flag))), ""):
+                remedy = "Give the value as `check --connect` shows it. A bit is 0 or 1."
+                raise SchemaError(f"that tag never reads {code}", remedy, f"{flag}_when")
         if not any(getattr(self, key) for key in TAGS):
             raise SchemaError("has no tag", f"Give any of {', '.join(TAGS)}.")
         return self
@@ -45,3 +48,11 @@ class Cascade(Table):
     def is_set(self, flag: str, value: float) -> bool:
         """Whether this value of its tag means yes."""
         return value in codes if (codes := self.codes(flag)) else value != 0
+
+
+def _never_read(tag: Tag | None, codes: tuple[float, ...]) -> list[str]:
+    if tag is not None and tag.bit is not None:
+        return [f"{code:g}" for code in codes if code not in (0, 1)]
+    if isinstance(tag, ModbusTag) and tag.raw is None:
+        return [f"{code:g}" for code in codes if not tag.kind.holds(code)]
+    return []

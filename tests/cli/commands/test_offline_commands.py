@@ -22,7 +22,6 @@ def edit(name, old, new):
     [
         ("wind-tunnel", "iae start 1"),
         pytest.param("wood-berry", "iae start 1", marks=pytest.mark.long),
-        pytest.param("splitter", "iae start 1", marks=pytest.mark.long),
         pytest.param("column", "spec from lq-pid", marks=pytest.mark.long),
     ],
 )
@@ -38,6 +37,14 @@ def test_from_init_to_a_trace(example, progress):
     assert "Acceptance PASSED" in mimoloop("accept", "my.toml", "-c", "c.json").stdout
     last = np.loadtxt("trace.csv", delimiter=",", skiprows=1, usecols=range(7))[-1]
     assert last[1:3] == pytest.approx(last[5:7], rel=0.01, abs=0.01)
+
+
+@pytest.mark.long
+def test_the_splitter_is_tuned_and_accepted_as_it_comes():
+    assert mimoloop("init", "splitter", "-o", "my.toml").returncode == 0
+    assert mimoloop("tune", "my.toml", "-o", "c.json").returncode == 0
+    assert "Verified" in mimoloop("analyze", "my.toml", "-c", "c.json").stdout
+    assert "Acceptance PASSED" in mimoloop("accept", "my.toml", "-c", "c.json").stdout
 
 
 def test_a_trace_has_the_documented_columns_and_the_printed_iae():

@@ -49,6 +49,12 @@ def test_so_does_a_guard_that_stays_bad_for_as_long_as_would_trip(back_at, ends)
     assert test.ended_early == "d guards the test, and cannot be read" * ends
 
 
+def test_it_does_not_begin_if_its_own_step_would_end_it():
+    test, sent = run({}, u1={"alarms": {"high": 41}})
+    assert test.ended_early.startswith("nothing was moved, since a step would take u1 to 45")
+    assert set(sent) == {(40, 98)}
+
+
 def test_a_disturbance_without_a_range_guards_nothing():
     assert run({}, at_10={"d": 900.0}, at_20={"d": math.nan})[0].ended_early == ""
 

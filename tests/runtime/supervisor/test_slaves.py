@@ -62,7 +62,7 @@ def test_the_rest_carries_on_without_one_that_is_not_critical():
     site.local = 30
     site.run(40)
     assert site.valves == pytest.approx([30, 43], abs=0.01)
-    assert {("u1", "cascade"), ("u1", "lost")} <= site.alarms
+    assert site.alarms == {("u1", "cascade"), ("y1", "not controlled")}
     assert not any("auto holds" in line for line in site.log)
     site.local = None
     assert np.abs(np.diff(site.run(80), axis=0)).max() <= 1

@@ -62,7 +62,8 @@ async def test_check_says_how_each_flag_is_understood():
         plc.program.write({"u1.in_cascade": 0})
         plc.program.write({"u1.working_setpoint": 7})
         found = {each.name: each for each in await survey(served)}
-        assert "so the slave is out of cascade" in found["u1.in_cascade"].hints[0]
+        meanings = [each.meaning for each in found.values() if each.meaning]
+        assert meanings == ["not in cascade", "not limited high", "not limited low"]
         assert found["u1.working_setpoint"].reading.value == 7
         plc.program.write({"u1.in_cascade": 192})
         (actuator,) = served.actuators

@@ -766,7 +766,7 @@ class Judge:
         if on is None:
             return 1.0, 1.0
         if on == "y0.setpoint":
-            values = [] if "y0" in self.rates else [self.setpoints["y0"]]
+            values = [] if "y0" in self.rates | self.tracking else [self.setpoints["y0"]]
         elif on == "y0":
             values = [self.readings["y0"]]
         elif good(self.dv_told):
