@@ -94,7 +94,7 @@ def steptest(
     _show_plan(planned, simulate, json)
     if plan or output is None:
         if not simulate:
-            planned.warn_of_unguarded()
+            planned.warn_of_blind_spots()
         if json:
             keys = ("duration", "hold", "sizes", "ranges")
             print_json({key: getattr(planned, key) for key in keys})
@@ -198,7 +198,7 @@ def _on_the_plant(
             style="bold",
         )
     if sys.stdin and sys.stdin.isatty() and not yes:
-        plan.warn_of_unguarded()
+        plan.warn_of_blind_spots()
         warn_without_handover(loop)
         if not typer.confirm("Start the test?", err=True):
             raise DesignError("the test was not started.")

@@ -50,7 +50,7 @@ async def step_test(
                 loop.source, place, "leaves a step test no value to start from", remedy
             )
     plan, started = plan_step_test(loop, controller is not None), time.time()
-    plan.warn_of_unguarded()
+    plan.warn_of_blind_spots()
     runtime = Runtime(loop, controller, device, auto=plan.closed_loop, state_dir=state_dir)
     await refuse_if_tripped(runtime, state_dir)
     try:

@@ -44,7 +44,7 @@ async def step_running_loop(
 ) -> StepTest:
     """However this ends, even by `kill -9`, the loop goes back to its own set points."""
     plan = plan_step_test(loop, closed_loop=True)
-    plan.warn_of_unguarded()
+    plan.warn_of_blind_spots()
     newest = max((n for n, _ in segments_in(folder / RECORDING, "cycles")), default=0)
     try:
         with FileLock(folder / "steptest.lock", blocking=False, thread_local=False):

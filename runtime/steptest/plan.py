@@ -24,6 +24,7 @@ from mimoloop.roles import Suffix
 _SHARE_OF_RANGE, _SHARE_OF_SCALE = 0.05, 0.5
 _HOLD_SAMPLES = 200  # without a model
 _HOLD_RESULTS = 12  # at the least, of an analyser
+_FEWEST_RESULTS = 3  # that can show a gain, a lag and a delay
 _BITS_PER_HOLD = 5
 
 _log = logging.getLogger(__name__)
@@ -81,11 +82,14 @@ class StepPlan:
         others = (*self.loop.actuators, *self.loop.disturbances)
         return [signal for signal in others if signal.name in self.ranges]
 
-    def warn_of_unguarded(self) -> None:
-        """Log each measurement that no range would abort the test on."""
+    def warn_of_blind_spots(self) -> None:
+        """Log each measurement that no range would abort the test on, or that is too seldom new."""
         for signal in self.loop.measurements:
             if not (signal.has_limits or any(map(math.isfinite, self.ranges[signal.name]))):
                 _log.warning("nothing guards %s: give it a range in [steptest] within", signal.name)
+            if signal.update_every and self.hold < _FEWEST_RESULTS * signal.update_every:
+                text = "%s gives under %d results in a step: give a longer `hold` in [steptest]"
+                _log.warning(text, signal.name, _FEWEST_RESULTS)
 
 
 def narrowed(

@@ -5,6 +5,7 @@ import math
 import pytest
 
 from mimoloop import InputError, Reading
+from mimoloop.runtime.steptest.plan import plan_step_test
 from support.bench import Bench
 from support.loops import make_loop, node
 from support.step_rig import Rig
@@ -91,3 +92,12 @@ def test_a_disturbance_and_an_actuator_raise_alarms():
 def test_only_a_set_point_can_be_deviated_from():
     with pytest.raises(InputError, match=r"\[d\]\.alarms\.deviation: has no set point"):
         Bench(disturbances=[{"name": "d", "alarms": {"deviation": 1}}])
+
+
+@pytest.mark.parametrize(
+    ("keys", "warns"), [({"hold": 25}, True), ({"hold": 30}, False), ({}, False)]
+)
+def test_a_hold_that_an_analyser_cannot_follow_is_warned_of(keys, warns, caplog):
+    loop = make_loop(shape=(1, 1), measurements=[{"update_every": 10}], steptest=keys)
+    plan_step_test(loop).warn_of_blind_spots()
+    assert ("y1 gives under 3 results in a step" in caplog.text) == warns
