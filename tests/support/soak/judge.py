@@ -69,6 +69,7 @@ class _Valve:
         self.skipped_at = NEVER  # by a good cycle, as it could not be reached
         # Of its slave, as last answered; and when that was last so for being out of cascade.
         self.local, self.working, self.flags, self.local_at = bool(self.slave), math.nan, {}, NEVER
+        self.may_be_unheard = False  # that answer
         self.taken_over, self.grace = 0, 0  # how often; and writes that may predate a command
 
     @property
@@ -341,7 +342,9 @@ class Judge:
         else:
             valve.flags[key] = value == 1
         if key == "in_cascade" and not math.isnan(value):
-            valve.local = not value
+            # A spare device's first answer after a silence is only a sign of life.
+            first = not valve.local and self.had(CUTS_READS, self.now - 1, {valve.device})
+            valve.local, valve.may_be_unheard = not value, first and bool(self.setup["spare"])
         if valve.local:
             valve.local_at = valve.disturbed_at = self.now
             valve.prompt_moves, valve.given = 0, None
@@ -519,6 +522,7 @@ class Judge:
         takeover = not valve.sent or self.zero_at >= valve.confirmed_at
         valve.taken_over += takeover and self.zero_at >= valve.sent_at
         lowest, highest = valve.limits
+        valve.local = valve.local and not valve.may_be_unheard
         if valve.local:
             self.judge_following(name, valve, value)
             return
