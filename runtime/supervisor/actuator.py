@@ -143,7 +143,9 @@ class Actuator:
     def is_at_safe(self) -> bool | None:
         """None if nothing tells where it is."""
         safe = self.signal.safe
-        place = self.tag.value if self.tag.state is _STUCK else self.command
+        # A trip's last write may have got through to a pinned tag, which the next reading shows.
+        pinned = self.tag.state is _STUCK and self.state is not State.SAFE
+        place = self.tag.value if pinned else self.command
         if not isinstance(safe, float):
             return False
         if (left := self.left) and left.command is not None:

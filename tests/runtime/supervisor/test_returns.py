@@ -86,6 +86,18 @@ def test_auto_does_not_resume_by_itself_with_a_valve_left_at_safe(spare, fault):
     assert (plant.tags[STATUS], plant.alarms) == (3, set())
 
 
+@pytest.mark.parametrize("cycles", range(8, 14))
+def test_nor_with_one_that_the_last_write_of_a_trip_takes_there(cycles):
+    plant = Coupled("u1", resume_after=2)
+    plant.supervisor.switch_to_manual("u1")
+    plant.pinned = {"u1"}
+    plant.trip(5)
+    plant.run(cycles * 0.2)
+    in_time, plant.pinned = plant.supervisor.mode == "tripped", set()
+    assert plant.run(5)[-1, 0] == (20 if in_time else 40)
+    assert plant.supervisor.mode == ("manual" if in_time else "auto")
+
+
 def test_an_operator_may_start_it_all_the_same():
     plant = Coupled("y1", resume_after=2)
     plant.trip()
