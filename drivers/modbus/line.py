@@ -222,6 +222,8 @@ class Line(ABC):
         try:
             if await self._reply(abandoned) is None:
                 raise self._explain(abandoned)
+            if abandoned.request.writes:
+                await self._confirm(abandoned)
         except ReplyError as error:
             failure, self._abandoned = self._failed(abandoned, error), None
             if abandoned.unit == unit:

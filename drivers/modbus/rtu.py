@@ -4,7 +4,8 @@ A reply names its unit but not its request. So a late one would pass for the nex
 after it would be one behind. A unit that has failed is therefore in doubt until
 
 1. one time-out has passed, and
-2. the unit has answered a read, and no second frame has followed within another time-out.
+2. the unit has answered a read, and no second frame has followed within another time-out. For a
+   unit that is never read, a write takes the read's place.
 
 A reply is looked for anywhere in what has come, so stray bytes before it do no harm.
 """
@@ -84,7 +85,11 @@ class RtuLine(Line):
             return True
         port = exchange.port
         before = port.bytes_heard - self._after_reply
-        await asyncio.sleep(self._timeout)
+        try:
+            await asyncio.sleep(port.heard_at + self._timeout - now())
+        except asyncio.CancelledError:  # a write is cut off when the permit expires
+            self._abandoned = exchange if exchange.request.writes else None
+            raise
         if port.bytes_heard - before >= _SHORTEST_FRAME_BYTES:
             how = "sent a late reply to an earlier request, in answer to"
             raise ReplyError(how, "raise `timeout`")
