@@ -57,6 +57,7 @@ class _Valve:
         self.echoes_for = self.allowed_lag + (1 if self.tag_lag else 20) * (self.lag + 2 * period)
         self.told = self.position = math.nan  # the tag and the read-back, as last answered
         self.sent = []  # since the last write that was confirmed, beginning with that
+        self.sent_before = []  # that list before the last write
         self.told_at = self.sent_at = self.confirmed_at = self.disturbed_at = NEVER
         self.recent = deque(maxlen=2 + math.ceil(self.allowed_lag / period))
         self.moved_by = 0.0  # in its last write, from the farthest place that it may have been
@@ -70,6 +71,7 @@ class _Valve:
         # Of its slave, as last answered; and when that was last so for being out of cascade.
         self.local, self.working, self.flags, self.local_at = bool(self.slave), math.nan, {}, NEVER
         self.may_be_unheard = False  # that answer
+        self.sent_in_local = self.was_overwritten = False  # by the PLC then, which looks like a lag
         self.taken_over, self.grace = 0, 0  # how often; and writes that may predate a command
 
     @property
@@ -195,7 +197,7 @@ class Judge:
             valve = self.valves[name]
             valve.sent, valve.confirmed_at, valve.may_lag = before.sent, self.now, before.may_lag
             valve.confirmed_at -= 1e-6 * unproven
-            valve.prompt_moves = before.prompt_moves
+            valve.prompt_moves, valve.taken_over = before.prompt_moves, int(bool(before.sent))
         self.on_permit(self.permit)
 
     def on_command(self, kind, name, value):
@@ -351,7 +353,8 @@ class Judge:
 
     def is_in_local(self, valve):
         """Or so lately that a gateway's copy of its tag may be from then."""
-        return valve.local or (valve.lag and self.now <= valve.local_at + valve.allowed_lag + 0.1)
+        lags = valve.lag or valve.was_overwritten
+        return valve.local or (lags and self.now <= valve.local_at + valve.allowed_lag + 0.1)
 
     def had_a_slave_in_local(self, since):
         return any(valve.local or valve.local_at >= since for valve in self.valves.values())
@@ -386,7 +389,11 @@ class Judge:
                 v.stiction or (v.lag and n in self.setup["spare"]) for n, v in self.valves.items()
             )
         )
-        places = ((v, x) for v in self.valves.values() for x in (v.told, v.position, *v.sent))
+        places = (
+            (v, x)
+            for v in self.valves.values()
+            for x in (v.told, v.position, *v.sent, *v.sent_before * (v.sent_at > self.status_at))
+        )
         return out and any(
             v.write_only or (v.safe != "hold" and abs(x - v.safe) <= 2.1) for v, x in places
         )
@@ -411,6 +418,7 @@ class Judge:
             if valve.prompt_moves or moved:  # a new episode, or one in which it creeps on
                 valve.may_lag = valve.prompt_moves < 2
             valve.prompt_moves = 0
+            valve.was_overwritten |= valve.sent_in_local
             if moved and any(abs(value - x) <= 1.0 for x in valve.recent):  # as an old copy would
                 valve.may_lag = True
             ends = sorted([before, valve.sent[-1]])
@@ -426,6 +434,7 @@ class Judge:
             valve.prompt_moves, valve.may_lag = 0, True
         elif moved:
             valve.prompt_moves += 1
+            valve.was_overwritten &= valve.prompt_moves < 2
         if moved or follows or not sure or abs(value - valve.sent[0]) <= 1.0 + valve.slack:
             valve.off_since = None
         elif valve.off_since is None and valve.confirmed_at >= valve.told_at > self.failed_at:
@@ -460,8 +469,10 @@ class Judge:
                 )
                 self.judge_move(name, valve, value, before[name])
                 valve.moved_by = max((abs(value - x) for x in valve.sent), default=0.0)
+                valve.sent_before = valve.sent
                 valve.sent = [value] if confirmed else [*valve.sent, value]
                 valve.recent.append(value)
+                valve.sent_in_local = valve.local
                 to_safe = (
                     value == valve.safe and valve.moved_by > valve.slack
                 )  # perhaps not at the first try
