@@ -107,6 +107,8 @@ class Actuator:
             # A command a little off a pinned tag shows when that follows again.
             probing = tag.state is _STUCK and self.state is State.HELD
             self.command = self.command if probing else tag.value
+        elif self.signal.write_only and self.readback is not None and self.in_doubt:
+            self._settle_doubt(self.readback.value)
         blind = before is State.UNREACHABLE and self.signal.write_only
         blind = blind and (self.state is State.LAW or not math.isnan(self.command))
         if self.left is not None:  # so the PLC has not had it
@@ -358,6 +360,13 @@ class Actuator:
         if self.signal.write_only:
             return self.limited(working)
         return min(self.command, self.tag.sent, key=lambda place: abs(place - working))
+
+    def _settle_doubt(self, position: float) -> None:
+        """Without a tag to read, only the read-back shows that a failed write was applied."""
+        place = min(self.command, *self.in_doubt, key=lambda each: abs(each - position))
+        gap = self.signal.readback_gap
+        if gap(self.command, position) and not gap(place, position):
+            self.command, self.in_doubt = place, ()
 
     def _let_go(self, value: float) -> None:
         """Nothing that it was told counts any more, and its tag reads this."""

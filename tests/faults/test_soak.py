@@ -66,7 +66,14 @@ def test_the_rules_hold(first):
         ),
         *(
             pytest.param(n, marks=pytest.mark.long)
-            for n in (LIMITED + 380_262, LIMITED + 390_489, STRUCTURED + 18, 210_605, 222_302)
+            for n in (
+                LIMITED + 380_262,
+                LIMITED + 390_489,
+                STRUCTURED + 18,
+                210_605,
+                222_302,
+                230_574,
+            )
         ),
         *(pytest.param(COMPOSED + 320_000 + n, marks=pytest.mark.long) for n in (160, 633, 782)),
         *(
