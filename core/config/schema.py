@@ -130,10 +130,9 @@ class Table(BaseModel):
 
 
 def _remedy(key: str, known: Sequence[str]) -> str:
-    usual = suggestion(key, known)
     if _STRUCTURES.search(key.lower()) and not get_close_matches(key.lower(), known, cutoff=0.85):
         return "The manual's page on control structures says how that is done: docs/structures.md."
-    return usual
+    return suggestion(key, known)
 
 
 def check_one_or_each(values: object, each: tuple[int, str], *at: str | int) -> None:

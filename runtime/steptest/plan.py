@@ -5,6 +5,7 @@ import logging
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import count, islice
 from typing import NamedTuple
 
@@ -76,7 +77,7 @@ class StepPlan:
         lost = (name for name, age in ages.items() if age > longest)
         return next((f"{name} guards the test, and cannot be read" for name in lost), "")
 
-    @property
+    @cached_property
     def other_guards(self) -> list[Signal]:
         """The signals with a range that are no measurements."""
         others = (*self.loop.actuators, *self.loop.disturbances)

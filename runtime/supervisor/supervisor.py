@@ -22,6 +22,7 @@ from mimoloop.runtime.supervisor.following import Following
 from mimoloop.runtime.supervisor.modes import IN_CONTROL, REMEDIES, Choices, Mode, Trigger
 from mimoloop.runtime.supervisor.permit import Permit
 from mimoloop.runtime.supervisor.regulator import Writes
+from mimoloop.runtime.supervisor.slave import OUT_OF_CASCADE
 
 _NO_REFUSALS: Mapping[str, str] = MappingProxyType({})
 
@@ -241,7 +242,7 @@ class Supervisor:
             raise InputError("command", name, f"cannot be reached: {cause}", remedy)
         if self.mode in IN_CONTROL and self._actuators[name].is_local:
             remedy = "Move the slave's own set point in the PLC, or close the cascade first."
-            raise InputError("command", name, "its slave is out of cascade", remedy)
+            raise InputError("command", name, OUT_OF_CASCADE, remedy)
         if self._actuators[name].state is not State.OPERATOR:
             remedy = "Switch to manual, and wait for one good cycle."
             remedy = remedy if self.mode in IN_CONTROL else REMEDIES[self.mode]
