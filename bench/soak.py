@@ -19,7 +19,17 @@ from pathlib import Path
 
 from threadpoolctl import threadpool_limits
 
-from support.soak.history import COMPOSED, FED, LIMITED, ODD, SPARE, STRUCTURED, history, shrunk
+from support.soak.history import (
+    COMPOSED,
+    DETUNED,
+    FED,
+    LIMITED,
+    ODD,
+    SPARE,
+    STRUCTURED,
+    history,
+    shrunk,
+)
 from support.soak.judge import Violation
 from support.soak.play import Outcome, play
 from support.soak.sabotage import SABOTAGES
@@ -46,7 +56,7 @@ def soak(cycles: int, first: int) -> str:
         for start in count(first, BATCH):
             seeds = [*range(start, start + BATCH)]
             seeds += [first + seed for first in (ODD, SPARE, FED) for seed in seeds[::4]]
-            composed = (COMPOSED, LIMITED, STRUCTURED)
+            composed = (COMPOSED, LIMITED, STRUCTURED, DETUNED)
             seeds += [first + start + n for first in composed for n in range(BATCH // 2)]
             for seed, outcome in zip(seeds, pool.imap(played, seeds), strict=True):
                 totals.update(histories=1, cycles=outcome.cycles, faults=outcome.faults)
@@ -58,6 +68,7 @@ def soak(cycles: int, first: int) -> str:
                 totals["cycles with schedules"] += outcome.cycles * (seed >= COMPOSED)
                 totals["cycles with limits too"] += outcome.cycles * (seed >= LIMITED)
                 totals["cycles with slaves too"] += outcome.cycles * (seed >= STRUCTURED)
+                totals["cycles with detuning too"] += outcome.cycles * (seed >= DETUNED)
                 checks.update(outcome.checks)
                 for violation in outcome.violations[:1]:
                     failures.append((seed, violation))

@@ -3,6 +3,7 @@
 app.py       the list of commands, and exit codes
 commands/    one module for each, named after it
 options.py   the flags that they share; data_options.py has those for data and spans
+approving.py --approve
 output/      tables, JSON and the live view, for a terminal
 report/      HTML reports
 examples/    the loop files of `init` and `demo`

@@ -34,12 +34,15 @@ _COMMANDS = {
     "accept": ("accept", "Judge the scenarios in every case."),
     "serve": ("serve", "Be a virtual PLC, with the simulated plant behind it."),
     "run": ("run", "Control the plant."),
-    "restart": ("restart", "Have a running loop take up its files anew, without a stop."),
+    "restart": ("changes", "Have a running loop take up its files anew, without a stop."),
+    "history": ("changes", "List the versions of a loop's files, and what each changed."),
+    "rollback": ("changes", "Put the last version of the files back, and restart on it."),
     "status": ("operator", "Show a running loop."),
     "setpoint": ("operator", "Move a set point of a running loop."),
     "limit": ("operator", "Move a limit on a measurement of a running loop."),
     "target": ("operator", "Move the target of an actuator of a running loop."),
     "output": ("operator", "MOVE an actuator that is in manual."),
+    "detune": ("operator", "Scale the feedback's gains of a running loop."),
     "auto": ("operator", "Hand a running loop's actuators to the control law."),
     "manual": ("operator", "Hold a running loop's actuators where they are."),
     "reset": ("operator", "Clear a trip."),
@@ -47,7 +50,8 @@ _COMMANDS = {
     "health": ("health", "Tell whether a loop is healthy."),
     "certificate": ("certificate", "Make a certificate and its key, for OPC UA or the page."),
 }
-_WITHOUT_SCIPY = ("init", "steptest", "run", "restart", "export", "certificate")
+_WITHOUT_SCIPY = ("init", "steptest", "run", "export", "certificate")
+_WITH_A_NUMBER = ("setpoint", "limit", "target", "output", "detune")
 
 
 def _app_with(loaded: Container[str]) -> typer.Typer:
@@ -60,7 +64,7 @@ def _app_with(loaded: Container[str]) -> typer.Typer:
         rich_markup_mode=None,
     )
     for name, (module, summary) in _COMMANDS.items():
-        negative_values = name in ("setpoint", "limit", "target", "output")  # -5 is then no option
+        negative_values = name in _WITH_A_NUMBER  # -5 is then no option
         settings = {"ignore_unknown_options": negative_values}
         app.command(name, short_help=summary, context_settings=settings)(
             getattr(import_module(f"mimoloop.cli.commands.{module}"), name)
@@ -100,7 +104,7 @@ def main() -> None:
     """Run the command in `sys.argv`, and exit."""
     atexit.register(gc.freeze)  # the interpreter's last sweeps would take a tenth of `status`
     given = [word for word in sys.argv[1:] if word in _COMMANDS][:1]
-    if given and _COMMANDS[given[0]][0] != "operator":
+    if given and _COMMANDS[given[0]][0] not in ("operator", "changes"):
         reserve_for_blas(scipy=given[0] not in _WITHOUT_SCIPY and not is_edge_install())
     try:
         with unwinding_on_signals(), logging_to_stderr():

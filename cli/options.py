@@ -35,6 +35,9 @@ Example = Annotated[
         help="wind-tunnel, wood-berry, fractionator, splitter, column, column-a or ph-tank.",
     ),
 ]
+Approve = Annotated[
+    bool, typer.Option("--approve", help="Record the verdict in the controller file.")
+]
 Json = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]
 Report = Annotated[
     Path | None, typer.Option("--report", metavar="R.html", help="Also write a report.")

@@ -15,6 +15,7 @@ from typing import TYPE_CHECKING
 from mimoloop.lazy import lazy_names
 
 if TYPE_CHECKING:
+    from mimoloop.config.approval import Approval, approval_of
     from mimoloop.config.controller_file import load_controller, parse_controller, save_controller
     from mimoloop.config.loop import Case, Loop
     from mimoloop.config.loop_builder import build_loop
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
     from mimoloop.model.plant import Plant
 
 __all__ = [
+    "Approval",
     "Case",
     "ControlLaw",
     "Controller",
@@ -41,6 +43,7 @@ __all__ = [
     "Reading",
     "Sample",
     "Shares",
+    "approval_of",
     "build_loop",
     "load_controller",
     "load_loop",
@@ -51,6 +54,7 @@ __all__ = [
 
 # Each is imported when it is first used, so that the command can see to signals before it loads.
 _HOMES = {
+    "config.approval": "Approval approval_of",
     "config.controller_file": "load_controller parse_controller save_controller",
     "config.loop": "Case Loop",
     "config.loop_builder": "build_loop",

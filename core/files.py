@@ -40,16 +40,16 @@ def read_text(path: Path) -> str:
     return decoded(read_bytes(path), path)
 
 
-def decoded(data: bytes, path: Path) -> str:
-    """The same, from the file's content."""
+def decoded(data: bytes, path: Path, quiet: bool = False) -> str:
+    """The same, from the file's content. A code page is warned of, unless it is to be `quiet`."""
     try:
         text = data.decode(json.detect_encoding(data))
     except UnicodeDecodeError:
-        text = _not_unicode(data, path)
+        text = _not_unicode(data, path, quiet)
     return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
 
 
-def _not_unicode(data: bytes, path: Path) -> str:
+def _not_unicode(data: bytes, path: Path, quiet: bool) -> str:
     from bs4.dammit import UnicodeDammit  # slow to import, and seldom needed
 
     # A fixed order, since a guess by statistics can turn °C into other letters.
@@ -57,7 +57,7 @@ def _not_unicode(data: bytes, path: Path) -> str:
     text, encoding = read.unicode_markup or "", str(read.original_encoding).title()
     if text and read.contains_replacement_characters:
         raise InputError(str(path), "", "is not text in a known encoding", "Save it as UTF-8.")
-    if not encoding.startswith("Utf"):
+    if not (quiet or encoding.startswith("Utf")):
         remedy = "If a name or a unit looks wrong, save it as UTF-8."
         _log.warning("%s is not UTF-8, so it is read as %s. %s", path, encoding, remedy)
     return text
@@ -140,6 +140,12 @@ def replacing(path: Path) -> Iterator[TextIO]:
             os.fsync(folder)  # or a power cut could bring the old file back
         finally:
             os.close(folder)
+
+
+def replace_bytes(path: Path, data: bytes) -> None:
+    """The same, for content that must stay just as it is."""
+    with replacing(path) as file:
+        file.buffer.write(data)
 
 
 @contextmanager

@@ -3,11 +3,13 @@
 import logging
 from collections.abc import Iterator
 
+from mimoloop.config.approval import approval_of
 from mimoloop.config.loop import Loop
 from mimoloop.config.loop_part import non_critical_signals, verified_set
 from mimoloop.control.controller import Controller, sources_fed
 from mimoloop.device import Device
 from mimoloop.errors import InputError
+from mimoloop.runtime.supervisor.events import Event
 
 SHORTEST_PERIOD_SECONDS = 0.002
 
@@ -59,9 +61,19 @@ def doubts_about_gains(loop: Loop, controller: Controller) -> Iterator[str]:
             yield f"without {name}, {controller.source} is {gains.fragility}"
 
 
+def what_is_known(loop: Loop, controller: Controller) -> Event:
+    """A run always says what is on record for its gains."""
+    state, reason = approval_of(loop, controller)
+    if state in ("verified", "accepted"):
+        return Event("system", logging.INFO, reason)
+    remedy = ". Verify them with `mimoloop analyze --approve`" * (state == "edited")
+    return Event("system", logging.WARNING, f"{controller.source}: {reason}{remedy}")
+
+
 def warn_of_gains(loop: Loop, controller: Controller) -> None:
-    """Of all that is not verified, or only just."""
-    controller.warn_unless_verified(loop)
+    """Of all else that is not verified, or only just."""
+    if not controller.unverified_for(loop):
+        controller.warn_unless_verified(loop)  # of its feedforward
     for warning in doubts_about_gains(loop, controller):
         _log.warning("%s", warning)
 

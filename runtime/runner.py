@@ -13,11 +13,13 @@ from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
-from mimoloop.config.controller_file import gains_fingerprint, load_controller
+from mimoloop.config.approval import approval_of, require_approval
+from mimoloop.config.controller_file import controller_in, gains_fingerprint
 from mimoloop.config.loop import Loop
 from mimoloop.control.controller import Controller
 from mimoloop.device import Device
 from mimoloop.errors import DeviceError, InputError
+from mimoloop.files import decoded, read_bytes
 from mimoloop.runtime.cycle import Cycle, run_cycle
 from mimoloop.runtime.links import TimeLimitedDevice
 from mimoloop.runtime.preflight import (
@@ -25,10 +27,12 @@ from mimoloop.runtime.preflight import (
     check_fit_to_run,
     warn_of_gains,
     warn_without_handover,
+    what_is_known,
 )
-from mimoloop.runtime.restart import Handoff, changes, settings_of
+from mimoloop.runtime.restart import Handoff
 from mimoloop.runtime.shutdown import end_last_cycle, shut_down
 from mimoloop.runtime.storage.folder import StateFolder, StopProgress
+from mimoloop.runtime.storage.versions import Files, Occasion
 from mimoloop.runtime.supervisor import Supervisor
 from mimoloop.runtime.supervisor.contact import Restart, Stage
 from mimoloop.runtime.supervisor.events import Event
@@ -62,7 +66,8 @@ class Runtime:
     With a `state_dir`, set points and a trip outlast the run, and every cycle is recorded there.
     A test that moves the set points only for a while turns off `save_setpoints`.
     `speed` is for a virtual PLC: above one it shortens the period, to keep pace with that.
-    Without a controller it stays in manual. `handoff` is the command line's, in a restart.
+    Without a controller it stays in manual. Unless it is in `shadow` or for a virtual PLC, it
+    refuses gains that are less than the loop's `require`. `handoff` is the command line's.
     """
 
     def __init__(
@@ -98,6 +103,8 @@ class Runtime:
             warn_without_handover(loop)
         self._gains = "no controller"
         if controller is not None:
+            if not (shadow or is_virtual):
+                require_approval(loop, controller)
             warn_of_gains(loop, controller)
             self._gains = f"{controller.source} ({gains_fingerprint(controller)})"
         handed = None if handoff is None else handoff.standing
@@ -113,13 +120,25 @@ class Runtime:
         self._restarted_at = None if handoff is None else time.time()
         # Two runs that start together must not count alike, or neither would notice the other.
         contact.heartbeats.begin(0 if is_virtual else random.randrange(_FIRST_HEARTBEATS), False)
-        notes = self._take_up(self._folder.found if self._folder else handed, handoff is not None)
         self._links = TimeLimitedDevice(loop, device, self.supervisor, self._time)
-        self.changes: list[str] = []  # what a restart has changed, and what it has taken up
-        if handoff is not None:
-            news = [f"restarted, with {self._gains}", *changes(handoff.settings, self._settings())]
-            self._report(*(Event("system", logging.INFO, message) for message in news))
-            self.changes = [*news[1:], *(note.message for note in notes)]
+        self._files: Files | None = None
+        self.news: list[Event] = []  # what it has taken up, and what is new in its files
+        if controller is not None:
+            self._tell(what_is_known(loop, controller))
+        self._take_up(self._folder.found if self._folder else handed, handoff is not None)
+
+    def runs_on(self, files: Files, occasion: Occasion) -> int | None:
+        """The command line's: keep these files as a version, tell what is new, give its number."""
+        self._files, controller = files, self.supervisor.engine.regulator.sets.controller
+        if self._folder is None or controller is None:
+            return None
+        if self._restarted_at is not None and occasion.how != "swap":
+            told = f"restarted, with {self._gains}{occasion.signature}"
+            told += f" ({occasion.how})" * (occasion.how != "restart")
+            self._report(Event("operator" if occasion.by else "system", logging.INFO, told))
+        news = self._folder.keep(files, occasion, approval_of(self._loop, controller).reason)
+        self._tell(*(Event("system", logging.INFO, message) for message in news))
+        return None if self._shadow else self._folder.versions.number
 
     def stop(self) -> None:
         """Make `run` write the safe values and return."""
@@ -245,12 +264,16 @@ class Runtime:
     async def swap(self, path: str | os.PathLike[str]) -> None:
         """Carry on with the gains in this file. A bad one raises `InputError`, and is not used."""
         try:
-            controller = await asyncio.to_thread(load_controller, path)
+            data, controller = await asyncio.to_thread(_read_gains, Path(path))
             self.supervisor.swap(controller)
         except InputError as error:
             self._report(Event("operator", logging.ERROR, f"the old gains stay in use: {error}"))
             raise
+        self._report(*self.supervisor.take_events(), what_is_known(self._loop, controller))
         warn_of_gains(self._loop, controller)
+        if (files := self._files) is not None:
+            contents = files.contents._replace(controller=data)
+            self.runs_on(files._replace(contents=contents), Occasion("swap"))
 
     async def hand_over(self, refusal_of: Callable[[Handoff], Awaitable[str]]) -> str:
         """End the run without writing `safe`, for a successor that takes up `handoff`.
@@ -274,7 +297,7 @@ class Runtime:
         self._report(Event("operator", logging.ERROR, f"the restart is refused: {refusal}"))
         return refusal
 
-    def _take_up(self, snapshot: Snapshot | None, restarted: bool) -> list[Event]:
+    def _take_up(self, snapshot: Snapshot | None, restarted: bool) -> None:
         folder = self._folder
         notes = take_up(self.supervisor.engine, snapshot, restarted).notes if snapshot else []
         if folder is not None:
@@ -284,8 +307,11 @@ class Runtime:
             self.supervisor.on_command = partial(folder.save, self.supervisor)
             if restarted:  # the file may not have a set point that has just been kept
                 folder.save(self.supervisor)
-        self._report(*notes)
-        return notes
+        self._tell(*notes)
+
+    def _tell(self, *events: Event) -> None:
+        self.news += events
+        self._report(*events)
 
     def _unfit_to_hand_over(self) -> str:
         """What a new run would count anew, or forget; empty if there is nothing."""
@@ -299,10 +325,7 @@ class Runtime:
     def _handoff(self) -> Handoff:
         end, now = self._end and self._end.when(), asyncio.get_running_loop().time()
         left = self._duration if end is None else max(end - now, 0.001)
-        return Handoff(snapshot_of(self.supervisor.engine, warm=True), self._settings(), left)
-
-    def _settings(self) -> dict[str, str]:
-        return settings_of(self._loop, self.supervisor.engine.regulator.sets.controller)
+        return Handoff(snapshot_of(self.supervisor.engine, warm=True), left)
 
     async def _control(
         self, timer: DeadlineTimer, on_cycle: Callable[[Cycle], None] | None
@@ -411,6 +434,10 @@ class Runtime:
         finally:
             self._wake_readers(None)
             await self.discard()
+
+
+def _read_gains(path: Path) -> tuple[bytes, Controller]:
+    return (data := read_bytes(path)), controller_in(decoded(data, path), str(path))
 
 
 async def refuse_if_tripped(runtime: Runtime, state_dir: object) -> None:

@@ -2,6 +2,7 @@
 
 design.py          `check`, `verify` and `tune`, which runs a method and verifies its result
 result.py          the `Design` that it gives
+approving.py       `approve`: the verdicts on any gains, on record
 linear_plants.py   the plants of a loop that has only a nonlinear model
 schedule.py        gains along a schedule
 losses.py          gains for the loss of a signal
@@ -20,6 +21,7 @@ health/            whether a loop that is running is still healthy
 
 from mimoloop.tuner.analysis.steady_gain import Conditioning, conditioning
 from mimoloop.tuner.analysis.verification import Verification
+from mimoloop.tuner.approving import approve
 from mimoloop.tuner.comparison import Entry, compare
 from mimoloop.tuner.design import check, rest, tune, verify
 from mimoloop.tuner.limits.rest import Rest
@@ -31,6 +33,7 @@ __all__ = [
     "Entry",
     "Rest",
     "Verification",
+    "approve",
     "check",
     "compare",
     "conditioning",

@@ -10,7 +10,7 @@ from threadpoolctl import threadpool_limits
 
 from mimoloop.config.loop import Loop, has_a_local_plant
 from mimoloop.config.loop_part import controlled_part, gains_while_held, loop_at, verified_set
-from mimoloop.control.controller import GAINS, Controller
+from mimoloop.control.controller import Controller, scaled_by
 from mimoloop.errors import DesignError, InputError, suggestion
 from mimoloop.parallel import spread
 from mimoloop.sim.acceptance import evaluate
@@ -233,9 +233,8 @@ def design_by(chosen: Method, loop: Loop, progress: Progress, share: float = 1.0
     """The verified design of a method that applies, with a `share` of its gains."""
     proposal = chosen.propose(loop, progress)
     if share < 1:
-        gains = {key: share * getattr(proposal.controller, key) for key in GAINS}
         warning = f"the gains are {share:.0%} of {chosen.name}'s, to be stable at the limits too"
-        proposal = Proposal(replace(proposal.controller, **gains), {}, {}, (warning,))
+        proposal = Proposal(scaled_by(proposal.controller, share), {}, {}, (warning,))
     continuous = loop.tune.continuous and not chosen.always_sampled
 
     steady = loop.require_plant().steady_gain if has_a_local_plant(loop) else None
@@ -248,7 +247,7 @@ def design_by(chosen: Method, loop: Loop, progress: Progress, share: float = 1.0
         lines = [*verification.failures, *proposal.warnings, f"{remedy}."]
         raise DesignError("\n  ".join(["the design is refused:", *lines]))
 
-    record = _record(verification, proposal)
+    record = _record(verification, proposal) | {"cases_fingerprint": loop.cases_fingerprint}
     controller = replace(controller, model_fingerprint=loop.model_fingerprint, verification=record)
     return Design(
         controller,

@@ -33,5 +33,6 @@ def amended(design: Design, warnings: Iterable[str], **entries: object) -> Desig
     """With more warnings, and more in the controller file's record."""
     own = (*design.warnings, *warnings)
     entries["warnings"] = [*own, *design.verification.warnings]
+    entries["least_detune"] = design.verification.least_detune
     record = {**(design.controller.verification or {}), **entries}
     return replace(design, warnings=own, controller=replace(design.controller, verification=record))

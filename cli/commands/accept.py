@@ -8,7 +8,9 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from mimoloop.cli.approving import record_verdict
 from mimoloop.cli.options import (
+    Approve,
     ControllerPath,
     Json,
     LoopPath,
@@ -61,6 +63,7 @@ def accept(
     ] = False,
     state_dir: StateDir = None,
     json: Json = False,
+    approve: Approve = False,
 ) -> None:
     """Judge the scenarios in every case: exit 0 if the controller is accepted, and 1 if not."""
     from mimoloop import sim
@@ -71,6 +74,9 @@ def accept(
         check_output(path, loop_path, controller_path, *outputs[:index])
     protocol = None if over is None else protocol_of(over)
     _check_options(over, speed, own_devices, draws)
+    if approve and (scenario or nominal or own_devices):
+        remedy = "Drop --scenario, --nominal and --own-devices."
+        raise InputError("--approve", "", "needs every scenario in every case", remedy)
     if own_devices:
         result = _on_own_devices(
             loop, controller, scenario, protocol, state_folder(loop_path, state_dir)
@@ -102,6 +108,10 @@ def accept(
             from mimoloop.cli.report import render_acceptance
 
             save_report(report, render_acceptance(loop, controller, result))
+    if approve and result.record is not None:
+        record_verdict(loop, controller, result)
+    elif approve:
+        _log.warning("there is no verdict, so nothing is recorded in %s", controller_path)
     worst = result.worst
     which = ["--draw", worst.draw] if worst.draw else ["--corner", worst.corner]
     words = [

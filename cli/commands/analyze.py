@@ -1,6 +1,15 @@
 """The analyze command."""
 
-from mimoloop.cli.options import ControllerPath, Json, LoopPath, Report, check_output, save_report
+from mimoloop.cli.approving import record_verdict
+from mimoloop.cli.options import (
+    Approve,
+    ControllerPath,
+    Json,
+    LoopPath,
+    Report,
+    check_output,
+    save_report,
+)
 from mimoloop.cli.output import printing
 from mimoloop.cli.output.progress import showing_progress
 from mimoloop.cli.output.terminal import print_json
@@ -10,7 +19,11 @@ from mimoloop.errors import DesignError
 
 
 def analyze(
-    loop_path: LoopPath, controller_path: ControllerPath, report: Report = None, json: Json = False
+    loop_path: LoopPath,
+    controller_path: ControllerPath,
+    report: Report = None,
+    json: Json = False,
+    approve: Approve = False,
 ) -> None:
     """Verify any controller, also one typed by hand."""
     from mimoloop.tuner import verify
@@ -36,5 +49,7 @@ def analyze(
             from mimoloop.cli.report import render_design
 
             save_report(report, render_design(loop, controller, verification))
+    if approve:
+        record_verdict(loop, controller)
     if not verification.passed:
         raise DesignError("\n  ".join([f"do not run {controller_path}:", *verification.failures]))

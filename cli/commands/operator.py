@@ -54,6 +54,15 @@ def output(loop_path: LoopPath, name: _Name, value: _Value, state_dir: StateDir 
     _send(state_folder(loop_path, state_dir), "output", name, _number(value))
 
 
+def detune(
+    loop_path: LoopPath,
+    factor: Annotated[str, typer.Argument(metavar="FACTOR", help="Such as 0.5. 1 undoes it.")],
+    state_dir: StateDir = None,
+) -> None:
+    """Scale the feedback's gains of a running loop, without a bump."""
+    _send(state_folder(loop_path, state_dir), "detune", None, _number(factor, "FACTOR", "0.5"))
+
+
 def auto(loop_path: LoopPath, state_dir: StateDir = None) -> None:
     """Hand a running loop's actuators to the control law."""
     _send(state_folder(loop_path, state_dir), "auto")
@@ -84,12 +93,12 @@ def reset(loop_path: LoopPath, state_dir: StateDir = None) -> None:
     say(f"Reset. It had tripped after {reason}." if reason else "The loop had not tripped.")
 
 
-def _number(text: str) -> float:
+def _number(text: str, name: str = "VALUE", example: str = "11.5") -> float:
     try:
         return float(text)
     except ValueError:
-        remedy = "Write it with a decimal point and no unit, such as 11.5."
-        raise InputError("VALUE", "", f"{text!r:.40} is not a number", remedy) from None
+        remedy = f"Write it with a decimal point and no unit, such as {example}."
+        raise InputError(name, "", f"{text!r:.40} is not a number", remedy) from None
 
 
 def _send(
@@ -121,7 +130,10 @@ def _show(found: dict[str, Any]) -> None:
     say(f"{found['name']}: {mode}{', in shadow' * found['shadow']}", "bold")
     if found["trip_reason"]:
         say(f"Tripped after {found['trip_reason']}.", "bold red")
-    if (gains := found.get("gains")) and gains["without"]:
+    gains = found.get("gains") or {}  # a run of an earlier release tells less
+    if gains.get("detune", 1) != 1:
+        say(f"DETUNED to {gains['detune']:g} of the feedback's gains.", "bold")
+    if gains.get("without"):
         kept = ", ".join(gains["controlled"])
         say(f"The gains are those without {gains['without']}, for {kept}.", "yellow")
     if found["auto_pending"]:
@@ -141,7 +153,7 @@ def _show(found: dict[str, Any]) -> None:
     headings = [f"{side.capitalize()} limit" for side in sides]
     show(TextTable(["Measurement", "Value", "Set point", *headings], rows))
     terms = {"proportional": "P", "integral": "I", "derivative": "D"}
-    terms |= {"feedforward": "FF"} if gains and gains.get("feedforward") else {}
+    terms |= {"feedforward": "FF"} if gains.get("feedforward") else {}
     rows, targets = [], ["Target"] * any(signal.get("target") for signal in found["actuators"])
     for signal in found["actuators"]:
         shares = [number((signal["shares"] or {}).get(term)) for term in terms]
@@ -158,6 +170,9 @@ def _show(found: dict[str, Any]) -> None:
             say(f"The slave of {signal['name']} is limited {side}.")
         if signal["moving_to"] is not None:
             say(f"{signal['name']} is moving to {signal['moving_to']:g}.")
+    if approval := gains.get("approval"):
+        style = "yellow" if approval["state"] in ("failed", "edited") else ""
+        say(f"{approval['reason'][0].upper()}{approval['reason'][1:]}.", style)
     for link in found["links"]:
         say(f"Link to {link['device']}: {'up' if link['up'] else 'DOWN: ' + link['cause']}")
     timing = found["timing"]

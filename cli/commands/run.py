@@ -27,19 +27,23 @@ from mimoloop.cli.options import (
 from mimoloop.cli.output.live_view import LiveView
 from mimoloop.cli.output.terminal import print_json, say
 from mimoloop.cli.realtime import claim_cpu, claim_priority
-from mimoloop.cli.restarting import Notice, received_handoff, refusal_of, unwind
+from mimoloop.cli.restarting import received_handoff, refusal_of, unwind, working_folder
 from mimoloop.cli.signals import on_user_signal, stopping_on_signals
 from mimoloop.cli.systemd import SystemdNotifier
-from mimoloop.config.controller_file import load_controller
+from mimoloop.config.controller_file import controller_in
 from mimoloop.config.loop import Loop
-from mimoloop.config.loop_file import load_loop
+from mimoloop.config.loop_file import loop_in
 from mimoloop.control.controller import Controller
 from mimoloop.drivers import connect
 from mimoloop.errors import InputError
+from mimoloop.files import decoded
 from mimoloop.runtime import Cycle, RunSummary, Runtime
 from mimoloop.runtime.preflight import doubts_about_gains
 from mimoloop.runtime.restart import Handoff, check_handoff, what_was_not_kept
 from mimoloop.runtime.shutdown import longest_stop_seconds
+from mimoloop.runtime.storage.lock import is_held_by, is_in_use
+from mimoloop.runtime.storage.notice import Notice, Request, request_in
+from mimoloop.runtime.storage.versions import Files, Occasion
 from mimoloop.runtime.supervisor.contact import Restart, Stage
 
 _CONTACT_SECONDS = 10.0  # after a restart, for which the page and the notice wait for the devices
@@ -79,13 +83,19 @@ def run(
 
     SIGUSR1 loads the controller file again, without a bump. SIGUSR2 is `mimoloop restart`.
     """
-    loop, controller = load_loop(loop_path), load_controller(controller_path)
+    home, files = working_folder(), Files.read(loop_path, controller_path)
+    loop = loop_in(decoded(files.contents.loop, loop_path), str(loop_path))
+    controller = controller_in(
+        decoded(files.contents.controller, controller_path), str(controller_path)
+    )
     if listen is None and (tls_certificate or tls_key or allow_host):
         remedy = "Give it, or leave out --tls-certificate, --tls-key and --allow-host."
         raise InputError("--listen", "", "is missing", remedy)
     folder, handoff = state_folder(loop_path, state_dir), received_handoff()
     page = None if listen is None else _Page(listen, tls_certificate, tls_key, allow_host or ())
+    request = Request(Occasion("start")) if handoff is None else request_in(folder)
     if only_check:
+        request.check(files)
         _check_succession(loop, controller, handoff, auto, shadow, page, folder)
         return
     if priority is not None:
@@ -103,15 +113,10 @@ def run(
 
     period, timeout = loop.seconds(loop.sample_time), max(map(loop.timeout_seconds, loop.devices))
     with LiveView(loop, line_seconds=10) as view, SystemdNotifier(period, timeout) as systemd:
-        process = _Process(loop, runtime, folder, view, systemd, handoff)
+        process = _Process(loop, runtime, (home, folder), view, systemd, handoff)
         left = duration if handoff is None else handoff.seconds_left
-        warnings = [
-            *filter(None, [controller.unverified_for(loop)]),
-            *doubts_about_gains(loop, controller),
-        ]
-        summary = asyncio.run(
-            process.until_stopped((loop_path, controller_path), page, left, warnings)
-        )
+        doubts = [*doubts_about_gains(loop, controller)]
+        summary = asyncio.run(process.until_stopped(files, request.occasion, page, left, doubts))
     if json:
         print_json(asdict(summary))
         return
@@ -143,6 +148,9 @@ def _check_succession(
     supervisor = Runtime(loop, controller, connect(loop), auto=auto, shadow=shadow).supervisor
     if handoff is not None:
         check_handoff(handoff, supervisor)
+        if is_in_use(folder) and not is_held_by(os.getppid(), folder):
+            problem = "is now another folder, which another run holds"
+            raise InputError(str(folder), "", problem, "Stop one of the two.")
     if page is not None:
         from mimoloop.runtime.page.settings import page_settings
 
@@ -150,28 +158,29 @@ def _check_succession(
 
 
 class _Process:
-    """A runtime among signals, a terminal and systemd."""
+    """A runtime among signals, a terminal and systemd. `folders` are its own and the state's."""
 
     def __init__(
         self,
         loop: Loop,
         runtime: Runtime,
-        folder: Path,
+        folders: tuple[Path, Path],
         view: LiveView,
         systemd: SystemdNotifier,
         handoff: Handoff | None,
     ) -> None:
-        self._loop, self._runtime, self._folder = loop, runtime, folder
+        self._loop, self._runtime, (self._home, self._folder) = loop, runtime, folders
         self._view, self._systemd, self._handoff = view, systemd, handoff
-        self._notice, self._in_contact = Notice(folder), asyncio.Event()
+        self._notice, self._in_contact = Notice(self._folder), asyncio.Event()
         self._stop_asked = False
 
     async def until_stopped(
         self,
-        files: tuple[Path, Path],
+        files: Files,
+        occasion: Occasion,
         page: _Page | None,
         duration: float | None,
-        warnings: Sequence[str],
+        doubts: Sequence[str],
     ) -> RunSummary:
         """Raises `RestartError` once it has handed over."""
         runtime, swap, restart = self._runtime, asyncio.Event(), asyncio.Event()
@@ -183,7 +192,8 @@ class _Process:
                 await runtime.discard()
                 _log.info("stopped before the first cycle; nothing was written")
                 return RunSummary(0, 0, runtime.supervisor.mode, runtime.supervisor.trip_reason)
-            for work in (self._swap_when(swap, files[1]), self._restart_when(restart, files)):
+            version, paths = runtime.runs_on(files, occasion), files[:2]
+            for work in (self._swap_when(swap, paths[1]), self._restart_when(restart, paths)):
                 stack.callback(asyncio.create_task(work).cancel)
             if page is not None and self._handoff is None:
                 await self._serve(stack, page)
@@ -200,17 +210,20 @@ class _Process:
                     await self._serve(stack, page)
                 not_kept = what_was_not_kept(self._handoff, runtime.supervisor)
             if not running.done():
-                stack.enter_context(self._notice.posted(warnings, runtime.changes, not_kept))
+                grave = [each.message for each in runtime.news if each.level > logging.INFO]
+                changes = [each.message for each in runtime.news if each.level <= logging.INFO]
+                news = {"warnings": [*grave, *doubts], "changes": changes, "version": version}
+                stack.enter_context(self._notice.posted(news | {"not_kept": not_kept}))
             summary = await running
         if runtime.handoff is not None:
             self._systemd.restarting = True
             if self._stop_asked:  # too late for this run, so its successor stops
                 early_signals.waiting.add(signal.SIGTERM)
-            unwind(runtime.handoff)
+            unwind(self._home, runtime.handoff)
         return summary
 
     def _on_cycle(self, cycle: Cycle) -> None:
-        self._view.update(cycle)
+        self._view.update(cycle, self._runtime.supervisor.detuning)
         self._systemd.update(cycle)
         if self._runtime.supervisor.engine.contact.stage is Stage.MADE:
             self._in_contact.set()
@@ -232,10 +245,10 @@ class _Process:
         while await asked.wait():
             asked.clear()
             with suppress(InputError):  # which the runtime has reported
-                await self._runtime.swap(path)
+                await self._runtime.swap(self._home / path)
 
     async def _restart_when(self, asked: asyncio.Event, files: Sequence[Path]) -> None:
         while await asked.wait():
             asked.clear()
-            if refusal := await self._runtime.hand_over(partial(refusal_of, files)):
-                await asyncio.to_thread(self._notice.tell, refusal)
+            if refusal := await self._runtime.hand_over(partial(refusal_of, self._home, files)):
+                self._notice.refuse(refusal)

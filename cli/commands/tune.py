@@ -1,5 +1,6 @@
 """The tune command."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -10,6 +11,7 @@ from mimoloop.cli.output import printing
 from mimoloop.cli.output.acceptance import conclude, counting_runs, run_documents
 from mimoloop.cli.output.progress import showing_progress
 from mimoloop.cli.output.terminal import print_json, say
+from mimoloop.config.approval import with_acceptance
 from mimoloop.config.controller_file import controller_document, save_controller
 from mimoloop.config.loop_file import load_loop
 
@@ -45,6 +47,10 @@ def tune(
 
             accepted = sim.accept(loop, design.controller, progress=counting_runs(progress))
             conclude(accepted, quiet=True)
+            if accepted.record is not None:
+                design = replace(
+                    design, controller=with_acceptance(design.controller, accepted.record)
+                )
     save_controller(design.controller, output)
     if json:
         objective = design.verification.low_frequency_sensitivity

@@ -34,14 +34,15 @@ class LiveView:
     def __init__(self, loop: Loop, line_seconds: float) -> None:
         self._loop, self._line_seconds = loop, line_seconds
         self._latest: Cycle | None = None
+        self._detuning = 1.0
         self._history: deque[Cycle] = deque(maxlen=_TREND_POINTS)
         self._done = threading.Event()
         draw = self._draw_tables if stderr.is_terminal else self._print_lines
         self._thread = threading.Thread(target=draw, daemon=True)
 
-    def update(self, cycle: Cycle) -> None:
+    def update(self, cycle: Cycle, detuning: float = 1.0) -> None:
         """Take note of a cycle, and return at once."""
-        self._latest = cycle
+        self._latest, self._detuning = cycle, detuning
 
     def __enter__(self) -> Self:
         self._thread.start()
@@ -95,7 +96,8 @@ class LiveView:
         return Group(heading, make_table([*headings, "Trend"], rows))
 
     def _heading(self, cycle: Cycle) -> str:
-        return f"{cycle.time:8.1f} {self._loop.time_unit}  {cycle.mode.upper()}"
+        detuned = f", DETUNED to {self._detuning:g}" * (self._detuning != 1)
+        return f"{cycle.time:8.1f} {self._loop.time_unit}  {cycle.mode.upper()}{detuned}"
 
     def _cells(self, cycle: Cycle, signal: Signal) -> tuple[str, str, str, str]:
         value = cycle.value(signal.name)

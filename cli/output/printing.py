@@ -125,6 +125,10 @@ def _show_checks(
         stable := [h.actuator for h in verification.held if h.actuator not in unstable]
     ):
         say(f"The rest of the loop stays stable with one of these held: {', '.join(stable)}.")
+    if verification.passed and (least := verification.least_detune) < 1:
+        say(f"A run can `detune` these gains, down to a factor of {least:g}.")
+    elif verification.passed:
+        say("A run cannot `detune` these gains: with less the loop would ring, or not be stable.")
     warn([*warnings, *verification.warnings])
     if verification.passed and loop.schedule is not None:
         say(tables.FROZEN_ONLY)

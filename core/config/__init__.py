@@ -11,4 +11,5 @@ points.py           each tag in its role, with its scaling
 wiring.py           whether the tags fit their devices and each other
 response_file.py    the CSV file of a measured frequency response
 controller_file.py  reading and writing gains
+approval.py         what is on record for them, and `require`
 """

@@ -271,8 +271,15 @@ def parse_controller(data: Mapping[str, object], source: str = "controller") -> 
 
 
 def _as_verified(controller: Controller, gains: _Gains) -> Controller:
-    verified = gains.gains_fingerprint == gains_fingerprint(controller)
-    return replace(controller, verification=gains.verification) if verified else controller
+    recorded = replace(controller, verification=gains.verification)
+    return recorded if gains.gains_fingerprint == _seal(recorded) else controller
+
+
+def _seal(gains: Controller) -> str | None:
+    """An earlier release takes any record with the gains' own fingerprint for a pass."""
+    if gains.verification is None:
+        return None
+    return "failed " * (gains.verification.get("passed") is False) + gains_fingerprint(gains)
 
 
 def _controller(file: _ControllerFile, gains: _Gains, source: str) -> Controller:
@@ -310,7 +317,11 @@ def _controller(file: _ControllerFile, gains: _Gains, source: str) -> Controller
 
 def load_controller(path: str | os.PathLike[str]) -> Controller:
     """Read and validate a controller file."""
-    source, text = str(path), read_text(Path(path))
+    return controller_in(read_text(Path(path)), str(path))
+
+
+def controller_in(text: str, source: str) -> Controller:
+    """The same, from the file's text."""
 
     def table(pairs: list[tuple[str, object]]) -> dict[str, object]:
         entries: dict[str, object] = {}
@@ -333,8 +344,8 @@ def controller_document(controller: Controller) -> dict[str, object]:
 
     def table(gains: Controller, kind: type[_Gains]) -> dict[str, object]:
         keys = kind.model_fields.keys() - {"format", "gains_fingerprint", "sets"}
-        signed = None if gains.verification is None else gains_fingerprint(gains)
-        own: dict[str, object] = {"gains_fingerprint": signed, "feedforward": _paths(gains) or None}
+        own: dict[str, object] = {"feedforward": _paths(gains) or None}
+        own["gains_fingerprint"] = _seal(gains)
         own |= {"ranked": gains.ranked or None, "limits": None, "targets": None} | _goals(gains)
         return {key: getattr(gains, key) for key in keys} | own
 

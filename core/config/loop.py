@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import product
-from typing import TypeAlias, TypeVar, cast
+from typing import Literal, TypeAlias, TypeVar, cast
 
 import numpy as np
 
@@ -40,6 +40,7 @@ MAX_SAMPLES = 2_000_000  # in one scenario or step test
 NOMINAL = "nominal"
 
 AnyPlant: TypeAlias = Plant | MeasuredPlant
+Requirement: TypeAlias = Literal["verified", "accepted"]
 PlantT = TypeVar("PlantT", bound=AnyPlant)
 
 
@@ -86,6 +87,7 @@ class Loop:
     model_file: ModelFile | None = None
     local_model: LocalModel | None = None  # of the nonlinear model, or at a place on the schedule
     whole: "Loop | None" = None  # if this is the part of it that has set points
+    require: Requirement | None = None  # of the gains that it runs with
 
     @cached_property
     def signals(self) -> tuple[Signal, ...]:
@@ -280,6 +282,17 @@ class Loop:
         if periods := sorted((s.name, s.update_every) for s in self.measurements if s.update_every):
             digests += [digest(json.dumps(periods))] * bool(digests)
         return digest(" ".join(digests)) if len(digests) > 1 else next(iter(digests), None)
+
+    @property
+    def cases_fingerprint(self) -> str:
+        """The same for all else that makes the cases: [uncertainty] and the computing delay."""
+        loop = self.whole or self
+        spreads = sorted(zip((s.name for s in loop.actuators), gain_spreads(loop), strict=True))
+        others = sorted(
+            str(loop._fingerprint(p, loop.actuators)) for p in loop.other_plants.values()
+        )
+        delays = float(loop.computing_delay), float(loop.uncertainty.extra_delay)
+        return digest(json.dumps([[(name, float(x)) for name, x in spreads], others, delays]))
 
     @property
     def disturbance_fingerprint(self) -> str | None:

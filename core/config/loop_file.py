@@ -12,7 +12,7 @@ from pydantic import Field, PrivateAttr, StrictInt, ValidationInfo, field_valida
 
 from mimoloop.config.controller_file import MAX_SETS
 from mimoloop.config.goals import goals_of
-from mimoloop.config.loop import NOMINAL, AnyPlant, Loop
+from mimoloop.config.loop import NOMINAL, AnyPlant, Loop, Requirement
 from mimoloop.config.points import channels_of, points_of
 from mimoloop.config.schedule import Schedule
 from mimoloop.config.schema import (
@@ -62,6 +62,7 @@ class _LoopFile(Table):
     computing_delay: Time | None = None
     max_bad_cycles: Annotated[StrictInt, Field(ge=1)] = 5
     resume_after: Period | None = None
+    require: Requirement | None = None
     measurements: Annotated[tuple[Measurement, ...], Field(min_length=1, max_length=MAX_SIGNALS)]
     actuators: Annotated[tuple[Actuator, ...], Field(min_length=1, max_length=MAX_SIGNALS)]
     disturbances: Annotated[tuple[Disturbance, ...], Field(max_length=MAX_SIGNALS)] = ()
@@ -266,12 +267,17 @@ def parse_loop(data: Mapping[str, object], source: str = "loop") -> Loop:
         schedule=schedule,
         model_file=file.simulation.model_file(Path(source).parent),
         local_model=local,
+        require=file.require,
     )
 
 
 def load_loop(path: str | os.PathLike[str]) -> Loop:
     """Read and validate a loop file."""
-    source, text = str(path), read_text(Path(path))
+    return loop_in(read_text(Path(path)), str(path))
+
+
+def loop_in(text: str, source: str) -> Loop:
+    """The same, from the file's text."""
     try:
         data = tomllib.loads(text)
     except (ValueError, RecursionError) as error:

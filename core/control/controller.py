@@ -146,6 +146,8 @@ class Controller:
         """Why these gains are not verified on the loop's present model; empty if they are."""
         if self.verification is None:
             return "these gains were typed or edited by hand"
+        if self.verification.get("passed") is False:
+            return "these gains failed verification"
         if loop.model_fingerprint not in (None, self.model_fingerprint):
             return f"the model in {loop.source} has changed since these gains were tuned"
         if loop.schedule is not None and self.scheduled_on is None:
@@ -155,14 +157,17 @@ class Controller:
     @property
     def fragility(self) -> str:
         """What its verification says of these gains, if they are fragile; else empty."""
-        disk = (self.verification or {}).get("disk_margin")
+        record = self.verification or {}
+        disk = None if record.get("passed") is False else record.get("disk_margin")
         return fragility(disk) if isinstance(disk, int | float) else ""
 
     def warn_unless_verified(self, loop: LoopData) -> None:
         """Log that reason, if there is one; or that the feedforward is for another model."""
         designed_for = (self.verification or {}).get("disturbance_fingerprint")
         if reason := self.unverified_for(loop):
-            _log.warning("%s: %s. Verify them with `mimoloop analyze`.", self.source, reason)
+            _log.warning(
+                "%s: %s. Verify them with `mimoloop analyze --approve`.", self.source, reason
+            )
         elif loop.disturbance_fingerprint not in (None, designed_for):
             stale = "%s has no feedforward for the present [disturbance_model] of %s: tune again"
             _log.warning(stale, self.source, loop.source)
@@ -195,6 +200,12 @@ def in_order(gains: _C, measurements: Sequence[str], actuators: Sequence[str]) -
         ),
         **{key: getattr(gains, key)[order] for key in GAINS},
     )
+
+
+def scaled_by(gains: _C, factor: float | Array) -> _C:
+    """With the feedback's own four matrices multiplied by this."""
+    scaled: dict[str, Any] = {key: getattr(gains, key) * factor for key in GAINS}
+    return replace(gains, **scaled)
 
 
 def every_set(controller: Controller) -> Iterator[Controller]:

@@ -201,6 +201,11 @@ def across_a_gap(tables: LawTables, last: State, change: Array, samples: int) ->
     return last._replace(z=last.z + unseen, smooth=smooth, past=past)
 
 
+def for_other_gains(last: State) -> State:
+    """Ready for a step with detuned tables, which it takes up as a move along a schedule."""
+    return last._replace(at=math.nan)
+
+
 def shifted(last: State, move: Array) -> State:
     """With this added to the integral, and so to the next command."""
     _finite((i := last.i + move).tolist())

@@ -66,6 +66,15 @@ class Gains(NamedTuple):
         rows = these.rows and those.rows and Rows(*blend(these.rows, those.rows))
         return self.of(blend(self[:6], other[:6]), anti_windup, Extras(spare, follow, push, rows))
 
+    def detuned(self, factor: float) -> Self:
+        """With the feedback's four matrices scaled. A goes with them, so H and T can stay."""
+        effect, weight, step = self.anti_windup
+        anti_windup = AntiWindup(factor * effect, weight / factor**2, factor * step)
+        kp, ki_h, kd, kp_feedback = (factor * matrix for matrix in self[:4])
+        return self._replace(
+            kp=kp, ki_h=ki_h, kd=kd, kp_feedback=kp_feedback, anti_windup=anti_windup
+        )
+
 
 class GainSet(NamedTuple):
     """The law for some of the loop's signals, or for all."""
@@ -97,6 +106,12 @@ class LawTables(NamedTuple):
     goals: Goals  # unless a step is given others
     sets: tuple[GainSet, ...]
     holds: Array | None  # N of each measurement, if any is an analyser
+
+    def detuned(self, factor: float) -> Self:
+        """The feedforward, the overrides and the drift to the targets keep their own gains."""
+        scaled = (tuple(gains.detuned(factor) for gains in each.gains) for each in self.sets)
+        pairs = zip(self.sets, scaled, strict=True)
+        return self._replace(sets=tuple(each._replace(gains=gains) for each, gains in pairs))
 
 
 def compile_law(

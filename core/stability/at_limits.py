@@ -69,6 +69,12 @@ class LoopAtLimits(ClosedLoop):
         """The values of s at which the response is taken."""
         return np.asarray(1j * frequencies + self._shift)
 
+    def return_differences(self) -> tuple[ComplexArray, ComplexArray]:
+        """The overrides, the targets and the anti-windup are no part of the feedback's gains."""
+        whole = self._return_difference(self._frequencies)
+        plant, _, feedback = self._without_overrides(self._frequencies)
+        return whole, whole - feedback @ plant
+
     def from_bounds(self, frequencies: Array) -> ComplexArray:
         """From b to the measurements of those rows: the plant that their overrides control."""
         plant, own, feedback = self._without_overrides(frequencies)

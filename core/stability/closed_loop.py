@@ -79,6 +79,11 @@ class ClosedLoop:
         """The response at any frequencies."""
         return Response(frequencies, *self._responses(frequencies))
 
+    def return_differences(self) -> tuple[ComplexArray, ComplexArray]:
+        """On the grid: the loop's own, and what would be left of that without the feedback."""
+        whole = self._return_difference(self._frequencies)
+        return whole, np.eye(whole.shape[1], dtype=complex)
+
     def laplace(self, frequencies: Array) -> ComplexArray:
         """The values of s at which the response is taken."""
         return np.asarray(1j * frequencies - self._shift)

@@ -15,9 +15,10 @@ from mimoloop.errors import DeviceError, InputError, suggestion
 from mimoloop.files import read_text
 from mimoloop.runtime.page.settings import TOKEN, read_token
 from mimoloop.runtime.storage import ADDRESS
+from mimoloop.runtime.storage.disk import disk_trouble
 from mimoloop.runtime.storage.lock import is_in_use
 
-COMMANDS = ("setpoint", "limit", "target", "output", "auto", "manual", "reset")
+COMMANDS = ("setpoint", "limit", "target", "output", "detune", "auto", "manual", "reset")
 
 _ANSWER_SECONDS = 10.0
 
@@ -37,9 +38,10 @@ def send_command(
     duration: float | None = None,
     side: str | None = None,
 ) -> str:
-    """Give that loop setpoint, limit, target, output, auto, manual or reset; return what was done.
+    """Give that loop one of the operator's commands, and return what was done.
 
-    A limit needs its `side`, "low" or "high".
+    They are setpoint, limit, target, output, detune, auto, manual and reset. A limit needs its
+    `side`, "low" or "high". The factor of detune is its `value`.
     A set point with a `duration`, in the loop's unit, goes back by itself after that long.
     Raises `InputError` if it is refused, and `DeviceError` if the runtime does not answer.
     """
@@ -58,7 +60,11 @@ def _request(folder: Path, route: str, body: str | None) -> dict[str, Any]:
         remedy = "Start `mimoloop run` with --listen, or give the --state-dir that it has."
         raise InputError(str(folder), "", "no loop is running with this state folder", remedy)
     if not (folder / ADDRESS).exists():
-        remedy = "If it has --listen, its log says why. Or else start it anew with that."
+        if trouble := disk_trouble(folder):
+            problem = f"{trouble}, so the running loop could not say where it listens"
+            raise InputError(str(folder), "", problem, "Make room. The loop carries on meanwhile.")
+        remedy = "If it has --listen, its log says why, such as a port in use or a full disk."
+        remedy += " Or else start it anew with that, which writes `safe`."
         problem = "is in use by a running mimoloop that does not listen"
         raise InputError(str(folder), "", problem, remedy)
     headers = {"Authorization": f"Bearer {read_token(folder / TOKEN)}"}

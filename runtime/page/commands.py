@@ -27,6 +27,10 @@ class _Limit(_Move):
     side: Literal["low", "high"]
 
 
+class _Detune(Table):
+    value: Number
+
+
 class _Manual(Table):
     name: Name | None = None
 
@@ -51,6 +55,8 @@ def apply_command(loop: Loop, supervisor: Supervisor, command: str, body: object
     elif command == "output":
         move = validate(_Move, body, "command")
         supervisor.set_output(move.name, move.value)
+    elif command == "detune":
+        supervisor.detune(validate(_Detune, body, "command").value)
     elif command == "manual":
         supervisor.switch_to_manual(validate(_Manual, body, "command").name)
     else:

@@ -38,6 +38,10 @@ class _Collector:
         yield self._gauge("link_up", "1 if the device answers", ["device"], links)
         alarms = [[a["signal"], a["kind"], a["priority"], 1] for a in status["alarms"]]
         yield self._gauge("alarm", "An alarm that is on", ["signal", "kind", "priority"], alarms)
+        if gains := status["gains"]:
+            states = [[gains["approval"]["state"], 1]]
+            yield self._gauge("gains", "What is on record for them", ["approval"], states)
+            yield self._gauge("detune", "The factor on the feedback", [], [[gains["detune"]]])
         yield from self._timing()
         if not status["stale"]:
             yield from self._signals()

@@ -13,12 +13,12 @@ from pathlib import Path
 from typing import Any
 
 from mimoloop.errors import InputError
-from mimoloop.files import replacing
 from mimoloop.runtime.cycle import Cycle
 from mimoloop.runtime.page.commands import apply_command
 from mimoloop.runtime.page.settings import PageSettings, with_tokens
 from mimoloop.runtime.page.status import StatusBuilder
 from mimoloop.runtime.storage import ADDRESS
+from mimoloop.runtime.storage.disk import save_vital
 from mimoloop.runtime.storage.folder import StateFolder
 from mimoloop.runtime.supervisor.events import Event
 
@@ -51,6 +51,7 @@ class PageProcess:
         self._child: asyncio.subprocess.Process | None = None
         self._answered: dict[str, Any] = {}  # where the server listens
         self._announced: dict[str, Any] = {}  # what the state folder says of that
+        self._listening = False
         self._posted = self._sent = 0.0
 
     @asynccontextmanager
@@ -109,7 +110,7 @@ class PageProcess:
         self._settings = replace(self._settings, port=answer["port"])
         if not self._answered:
             self._warn_of_risks(answer["loopback"])
-        self._answered = answer
+        self._answered, self._listening = answer, True
         await self._announce()
         self._send_frame()  # the first is old by now
 
@@ -122,16 +123,15 @@ class PageProcess:
                 _log.warning("%s has no setpoint_limits to catch a slip", signal.name)
 
     async def _announce(self) -> None:
-        """For the command line. On a full disk, an alarm of its own, the page does without."""
+        """For the command line. Without a server there is no address: another may have its port."""
 
         def write(address: dict[str, Any]) -> None:
-            with suppress(OSError):
-                with replacing(self._address) as file:
-                    json.dump(address, file)
+            with suppress(OSError):  # a full disk is an alarm of its own
+                save_vital(self._address, address) if address else self._address.unlink(True)
                 self._announced = address
 
-        if self._answered != self._announced:
-            await asyncio.to_thread(write, self._answered)
+        if (address := self._answered if self._listening else {}) != self._announced:
+            await asyncio.to_thread(write, address)
 
     async def _kill(self) -> None:
         """The server holds nothing that needs a gentler end."""
@@ -158,6 +158,8 @@ class PageProcess:
                     self._report(Event("system", logging.INFO, back))
                 tried.set()
                 await self._take_commands()
+                self._listening = False
+                await self._announce()
                 pause = _RESTART_SECONDS[0]
                 self._set_alarm(
                     "the operator page has stopped, and is being started again; control goes on"

@@ -107,7 +107,9 @@ class Routes:
         rows: list[Row] = []
         if "after" not in request.query:
             async with self._disk:
-                rows = await asyncio.to_thread(recorded_rows, self._recording, columns, start, step)
+                rows = await asyncio.to_thread(
+                    recorded_rows, self._recording, columns, start, step, time.time() + 1
+                )
         last = max(start, after, *(row[0] or 0 for row in rows[-1:]))
         live = self._link.rows
         if rows and live and (live[0][0] or 0) > last:  # the recording ends with an earlier run

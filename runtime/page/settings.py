@@ -4,6 +4,7 @@ import os
 import re
 import secrets
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
@@ -52,9 +53,12 @@ def page_settings(
 
 
 def with_tokens(settings: PageSettings) -> PageSettings:
-    """They are made unless the state folder has them."""
+    """They are made unless the state folder has them. A power cut can leave a file blank."""
     paths = [Path(settings.state_dir, name) for name in (TOKEN, VIEW_TOKEN)]
     for path in paths:
+        with suppress(OSError):
+            if not (path.is_symlink() or path.read_bytes().strip(b"\0 \t\r\n")):
+                path.unlink()
         if not os.path.lexists(path):
             create_file(path, f"{secrets.token_hex(16)}\n".encode(), 0o600)
     return replace(settings, token=read_token(paths[0]), view_token=read_token(paths[1]))

@@ -9,6 +9,7 @@ from collections import deque
 from collections.abc import Iterable
 from typing import Any
 
+from mimoloop.config.approval import approval_of
 from mimoloop.config.controller_file import gains_fingerprint
 from mimoloop.config.loop import Loop
 from mimoloop.config.tables.actuators import Actuator
@@ -78,7 +79,7 @@ class StatusBuilder:
         self._utc, self._ended, self._fault = time.time(), time.monotonic(), ""
         self._shares: dict[str, dict[str, float]] = {}
         self._stuck: list[str] = []
-        self._fingerprint: tuple[object, str] = (None, "")  # of the gains that were last shown
+        self._known: tuple[object, dict[str, object]] = None, {}  # of the gains last shown
         self._late, self._busy = _Durations(), _Durations()
         self._skipped, self._last_skip, self._bad = 0, -math.inf, 0
         self._columns = [signal.name for signal in loop.all_signals]
@@ -165,12 +166,19 @@ class StatusBuilder:
         }
 
     def _gains(self) -> dict[str, Any] | None:
-        if (gains := self.supervisor.gains) is None:
+        gains, sets = self.supervisor.gains, self._regulator.sets
+        if gains is None or sets.controller is None:
             return None
-        if gains is not self._fingerprint[0]:
-            self._fingerprint = gains, gains_fingerprint(gains)
-        used = {"without": gains.without, "controlled": gains.measurements}
-        return used | {"feedforward": sources_fed(gains), "fingerprint": self._fingerprint[1]}
+        if gains is not self._known[0]:
+            approval = approval_of(self.loop, sets.controller)._asdict()
+            self._known = gains, {"fingerprint": gains_fingerprint(gains), "approval": approval}
+        return self._known[1] | {
+            "without": gains.without,
+            "controlled": gains.measurements,
+            "feedforward": sources_fed(gains),
+            "detune": sets.factor,
+            "least_detune": sets.least_factor,
+        }
 
     def _schedule(self) -> dict[str, Any] | None:
         scheduling, gains = self._regulator.scheduling, self.supervisor.gains

@@ -1,4 +1,4 @@
-"""One runtime's state folder: its lock, its saved state and its recording."""
+"""One runtime's state folder: its lock, its saved state, its files' versions and its recording."""
 
 import asyncio
 import errno
@@ -13,10 +13,12 @@ from typing import Any
 
 from mimoloop.config.loop import Loop
 from mimoloop.errors import InputError
-from mimoloop.runtime.storage import ADDRESS, RECORDING, STATE
+from mimoloop.runtime.storage import ADDRESS, NOTICE, RECORDING, REQUEST, STATE
+from mimoloop.runtime.storage.disk import is_disk_fault, save_vital
 from mimoloop.runtime.storage.lock import RESTARTING, acquire, lock_of, unusable
 from mimoloop.runtime.storage.recording import Recording
-from mimoloop.runtime.storage.state_file import as_stored, load_state, move_aside, save_state
+from mimoloop.runtime.storage.state_file import as_stored, load_state, move_aside
+from mimoloop.runtime.storage.versions import Files, Occasion, VersionKeeper
 from mimoloop.runtime.storage.writer import Writer
 from mimoloop.runtime.supervisor import Supervisor
 from mimoloop.runtime.supervisor.snapshot import Snapshot, snapshot_of
@@ -26,7 +28,7 @@ STOP_SECONDS = 10.0  # a busy flash card takes seconds to sync, and the valves a
 _RETRY_SECONDS = 1.0
 _RESTART_SECONDS = 0.3
 _POLL_SECONDS = 0.002
-_DISK_FAULTS = {"ENOSPC", "EDQUOT", "EFBIG", "EROFS", "EIO"}  # and not a wrong path or user
+_MOST_CHANGES = 40  # that each get an event
 
 _log = logging.getLogger(__name__)
 
@@ -61,9 +63,9 @@ class StateFolder:
         try:
             acquire(self._lock, path)
         except OSError as error:
-            if errno.errorcode.get(error.errno or 0) not in _DISK_FAULTS:
+            if not is_disk_fault(error):
                 raise unusable(path, error) from None
-        for left_over in (ADDRESS, RESTARTING):
+        for left_over in (ADDRESS, NOTICE, REQUEST, RESTARTING):
             with suppress(OSError):
                 (path / left_over).unlink()
         try:
@@ -78,7 +80,8 @@ class StateFolder:
         self._written: dict[str, Any] | None = None
         self._seen: tuple[object, object] = (None, None)
         self._recording = Recording(path / RECORDING, loop, shadow)
-        self._writer = Writer(str(path / STATE), self._flush, _RETRY_SECONDS)
+        self.versions = VersionKeeper(path)
+        self._writer = Writer(f"the state in {path}", self._flush, _RETRY_SECONDS)
         self.record, self.note = self._recording.record, self._recording.note
 
     @property
@@ -90,7 +93,7 @@ class StateFolder:
         """Have the state written if it has changed, and return at once."""
         engine, setpoints = supervisor.engine, supervisor.setpoints
         modes = engine.trip and (engine.trip.reason, engine.trip.may_end), engine.choices
-        others = modes, supervisor.goals
+        others = modes, supervisor.goals, supervisor.detuning
         if self._shadow or (setpoints is self._seen[0] and others == self._seen[1]):
             return
         self._seen, snapshot = (setpoints, others), snapshot_of(engine, warm=False)
@@ -107,6 +110,20 @@ class StateFolder:
         """The same, once a stop has got this far."""
         self._stop_progress, self._seen = progress, (None, None)
         self.save(supervisor)
+
+    def keep(self, files: Files, occasion: Occasion, approval: str) -> list[str]:
+        """Have these files kept as a version, and tell how they differ from the last one."""
+        changes, last = self.versions.changes_in(files.contents), self.versions.number
+        news = [f"changed: {change}" for change in changes[:_MOST_CHANGES]]
+        if more := len(changes[_MOST_CHANGES:]):
+            news.append(f"and {more} more keys, which `mimoloop history` lists")
+        if self._shadow:  # whose files are no way back
+            return [f"against version {last}, {each}" for each in news]
+        if not self.versions.add(files, occasion, approval):
+            return [f"the files are still those of version {last}"]
+        self._writer.wake()
+        first = ", with none before it to compare them with" * (not changes)
+        return [*news, f"the files are kept as version {self.versions.number}{first}"]
 
     async def saved(self, deadline: float) -> bool:
         """Wait until the state is on the disk. False if that is full, or too slow for this time."""
@@ -150,8 +167,9 @@ class StateFolder:
                 raise OSError(errno.EBUSY, f"the folder {error.problem}") from None
         self._move_aside_damaged()
         if (state := self._wanted) is not None and state is not self._written:
-            save_state(self.path / STATE, state)
+            save_vital(self.path / STATE, state)
             self._written = state
+        self.versions.flush()
 
 
 def _saved_in(path: Path) -> tuple[Snapshot, str]:

@@ -26,6 +26,19 @@ def is_in_use(path: Path) -> bool:
         raise InputError(str(path), "", problem, "Be the user that runs the loop.") from None
 
 
+def is_held_by(pid: int, path: Path) -> bool:
+    """Whether that process has this folder's lock open. Only Linux can deny it."""
+    if not Path("/proc/self/fd").is_dir():
+        return True
+    with suppress(OSError):
+        lock = (path / "lock").stat()
+        for descriptor in Path(f"/proc/{pid:d}/fd").iterdir():
+            with suppress(FileNotFoundError):  # it has just been closed
+                if os.path.samestat(descriptor.stat(), lock):
+                    return True
+    return False
+
+
 def lock_of(path: Path) -> BaseFileLock:
     """The system releases it however the process ends."""
     return FileLock(path / "lock", timeout=_LOCK_SECONDS, thread_local=False)

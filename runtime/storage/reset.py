@@ -8,15 +8,11 @@ from pathlib import Path
 
 from mimoloop.errors import InputError
 from mimoloop.runtime.storage import RECORDING, STATE
+from mimoloop.runtime.storage.disk import save_vital
 from mimoloop.runtime.storage.lock import acquire, lock_of, unusable
 from mimoloop.runtime.storage.rows import EVENT_COLUMNS, event_row
 from mimoloop.runtime.storage.segments import Segments
-from mimoloop.runtime.storage.state_file import (
-    load_state,
-    move_aside,
-    save_state,
-    with_setpoints_alone,
-)
+from mimoloop.runtime.storage.state_file import load_state, move_aside, without_modes
 from mimoloop.runtime.supervisor.events import Event
 
 
@@ -34,7 +30,7 @@ def reset_saved_trip(state_dir: str | os.PathLike[str]) -> str:
                 damage += f"; {move_aside(path / STATE)}"
                 raise InputError(str(path), "", damage, "The next run starts without a trip.")
             if chosen := state.trip or state.manual or state.auto or state.manual_actuator:
-                save_state(path / STATE, with_setpoints_alone(state))
+                save_vital(path / STATE, without_modes(state))
         except OSError as error:
             raise unusable(path, error) from None
         if chosen:

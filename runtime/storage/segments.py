@@ -2,9 +2,12 @@
 
 import csv
 import io
+import math
 import os
 import time
 from collections.abc import Iterable, Sequence
+from itertools import groupby
+from operator import itemgetter
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal
 
@@ -18,6 +21,7 @@ _LARGEST_SEGMENT_BYTES = 50_000_000
 _BLOCK_BYTES = 4096  # what even a tiny file takes
 _DAY_SECONDS = 86_400
 _SYNC_SECONDS = 5.0
+_LEAP = 1.5  # times the longest that a pair lasts
 
 
 def segments_in(folder: Path, part: Part | Literal["*"]) -> list[tuple[int, Path]]:
@@ -94,17 +98,29 @@ class Segments:
         total = float("inf") if self._settings is None else self._settings.max_megabytes * 1e6
         return total, min(total / _SEGMENTS, _LARGEST_SEGMENT_BYTES)
 
-    def _is_full(self) -> bool:
+    @property
+    def _longest(self) -> float:
+        """In seconds, for one pair."""
         days = min((self._settings and self._settings.max_days) or _SEGMENTS, _SEGMENTS) / _SEGMENTS
-        return self._size >= self._room[1] or time.monotonic() > self._begun + days * _DAY_SECONDS
+        return days * _DAY_SECONDS
+
+    def _is_full(self) -> bool:
+        return self._size >= self._room[1] or time.monotonic() > self._begun + self._longest
 
     def _prune(self) -> None:
-        """Leave room for the pair that is about to start."""
-        days = self._settings and self._settings.max_days
-        oldest = time.time() - days * _DAY_SECONDS if days else float("-inf")
-        left = self._room[0] - 2 * self._room[1]
-        for _, path in reversed(segments_in(self._folder, "*")):
-            about = path.stat()
-            left -= max(about.st_size, _BLOCK_BYTES)
-            if left < 0 or about.st_mtime < oldest:
-                path.unlink()
+        """Leave room for the pair that is about to start.
+
+        A file is old only if the files after it bear that out, step by step. A leap from one to
+        the next may be a pause or a wrong clock, and so it counts for nothing.
+        """
+        most = ((self._settings and self._settings.max_days) or math.inf) * _DAY_SECONDS
+        left, age, later = self._room[0] - 2 * self._room[1], 0.0, -math.inf
+        for _, files in groupby(reversed(segments_in(self._folder, "*")), itemgetter(0)):
+            pair = {path: path.stat() for _, path in files}
+            ended = max(about.st_mtime for about in pair.values())
+            age += later - ended if 0 < later - ended <= _LEAP * self._longest else 0.0
+            later = ended
+            for path, about in pair.items():
+                left -= max(about.st_size, _BLOCK_BYTES)
+                if left < 0 or min(age, time.time() - ended) > most:
+                    path.unlink()

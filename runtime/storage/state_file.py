@@ -3,20 +3,17 @@
 import json
 import os
 from collections.abc import Mapping
-from contextlib import suppress
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 from pydantic import Field, StrictStr
 
 from mimoloop.config.schema import FORMAT, Flag, Format, Name, Number, Table, Text, validate
 from mimoloop.errors import InputError
-from mimoloop.files import free_name, read_text, replacing
+from mimoloop.files import free_name, read_text
 
 if TYPE_CHECKING:
     from mimoloop.runtime.supervisor.snapshot import Snapshot
-
-_RESERVE_BYTES = 32_768
 
 
 class _Setpoint(Table):
@@ -34,6 +31,7 @@ class StateFile(Table):
     manual: Flag = False
     auto: Flag = False
     manual_actuator: Name | None = None
+    detune: Annotated[Number, Field(gt=0, le=1)] = 1.0
     setpoints: dict[Name, _Setpoint] = Field(default_factory=dict)
     goals: dict[StrictStr, _Setpoint] = Field(default_factory=dict)
 
@@ -54,15 +52,16 @@ def as_stored(snapshot: "Snapshot") -> dict[str, Any]:
     return _in_format(keys)
 
 
-def with_setpoints_alone(state: StateFile) -> dict[str, Any]:
+def without_modes(state: StateFile) -> dict[str, Any]:
     """The file's keys, without a trip or a choice of mode."""
-    kept = StateFile(format=FORMAT, trip="", setpoints=state.setpoints, goals=state.goals)
-    return _in_format(kept.model_dump())
+    kept = {key: getattr(state, key) for key in ("setpoints", "goals", "detune")}
+    return _in_format(StateFile(format=FORMAT, trip="", **kept).model_dump())
 
 
 def _in_format(keys: Mapping[str, Any]) -> dict[str, Any]:
     # The first release takes these keys for damage, so they stand only when they say something.
     unused = [key for key in ("auto", "manual_actuator", "goals") if not keys[key]]
+    unused += ["detune"] * (keys["detune"] == 1)
     return {"format": FORMAT} | {key: value for key, value in keys.items() if key not in unused}
 
 
@@ -88,21 +87,3 @@ def move_aside(path: Path) -> str:
     """Keep a damaged file under another name, and say so. Raises `OSError`."""
     path.rename(kept := free_name(path, "damaged-{}"))
     return f"it is kept as {kept.name}"
-
-
-def save_state(path: Path, stored: Mapping[str, Any]) -> None:
-    """Replace the file. Room is kept in reserve, so that a trip is saved on a full disk too."""
-    reserve = path.with_name("reserve")
-
-    def write() -> None:
-        with replacing(path) as file:
-            file.write(json.dumps(stored, indent=2) + "\n")
-
-    try:
-        write()
-    except OSError:
-        reserve.unlink(missing_ok=True)
-        write()
-    with suppress(OSError):
-        if not reserve.exists() or reserve.stat().st_size < _RESERVE_BYTES:
-            reserve.write_bytes(os.urandom(_RESERVE_BYTES))  # which no file system can compress

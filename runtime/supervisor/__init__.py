@@ -52,9 +52,10 @@ The rules of docs/running.md, and what keeps each:
     13. No auto beside `safe`           `Regulator.left_at_safe`
     14. What is not controlled is said  `Coverage`
     15. A return is a takeover          `Regulator.derive`; `GainSets.cover`; `Actuator.held`
-    16. A restart changes nothing else  `take_up`; ../restart.py
+    16. A restart changes nothing else  `take_up`; ../storage/differences.py
     17. A limit comes first             `Inputs.goals`; `GoalsInForce`; `LimitWatch`
     18. A slave is followed             `State.LOCAL`; `Coverage.holding_for`; `reach_of_the_law`
+    19. Gains change only as verified   `GainSets.detune`; `Outputs.retune`; `require_approval`
 """
 
 from typing import TYPE_CHECKING

@@ -5,6 +5,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from mimoloop.config.approval import least_detune
 from mimoloop.config.loop import Loop
 from mimoloop.config.loop_part import gains_while_held, verified_set
 from mimoloop.control.controller import Controller, sources_fed
@@ -63,12 +64,16 @@ class Coverage(NamedTuple):
 
 
 class GainSets:
-    """A controller's main gains, and those that are verified for doing without a signal."""
+    """A controller's main gains, and those that are verified for doing without a signal.
+
+    In the `tables`, their feedback is scaled by `factor`.
+    """
 
     def __init__(self, loop: Loop, controller: Controller | None) -> None:
         self._loop, self.controller = loop, controller
         self._sets: list[Controller] = []
         self.tables: LawTables | None = None
+        self.factor = self.least_factor = 1.0
         self._for_a_loss: set[str] = set()
         self._needs: list[set[str]] = []
         if controller is not None:
@@ -87,6 +92,21 @@ class GainSets:
             ]
             self.tables = compile_law(loop, [main, *own.values()], held)
             self._for_a_loss = {s.name for s in loop.signals if s.name in own and not s.critical}
+            self.least_factor = least_detune(loop, controller)
+        self._as_tuned = self.tables
+
+    def detune(self, factor: float) -> None:
+        """Refuse a factor for which not every set is verified."""
+        if self.controller is None or self._as_tuned is None:
+            raise InputError("command", "detune", "there is no controller", "Give one.")
+        if not self.least_factor <= factor <= 1:
+            problem = f"a detuning to {factor:g} is not verified"
+            remedy = f"Give a factor from {self.least_factor:g} to 1."
+            if self.least_factor == 1:
+                remedy = "Only 1 is. `mimoloop analyze --approve` records what they allow."
+            raise InputError(self.controller.source, "", problem, remedy)
+        self.factor = factor
+        self.tables = self._as_tuned if factor == 1 else self._as_tuned.detuned(factor)
 
     def cover(
         self,
@@ -153,6 +173,13 @@ class GainSets:
         moved = np.any([each.metric for each in places], axis=0) @ direct
         names = (signal.name for signal, each in zip(loop.actuators, moved, strict=True) if each)
         return [name for name in names if name in gains.actuators]
+
+
+def detuning_not_kept(sets: GainSets, factor: float) -> InputError:
+    """For new gains, which are not verified at the factor that is in force."""
+    source, least = sets.controller.source if sets.controller else "controller", sets.least_factor
+    problem = f"the loop is detuned to {factor:g}, and these gains are not verified below {least:g}"
+    return InputError(source, "", problem, f"First `mimoloop detune` it to {least:g}.")
 
 
 def _limited(gains: Controller) -> list[str]:

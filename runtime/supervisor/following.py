@@ -15,6 +15,7 @@ from mimoloop.time_units import SECONDS
 _LAG_SECONDS = 3.0  # the default of `tag_lag`, for which a gateway may show an old copy
 _TOLERANCE = (0.001, 0.01)  # of the range: the bounds on the default of `tag_tolerance`
 _JUMPS, _QUIET_LAGS = 3, 10  # so many jumps are an alarm, until there is none for so many lags
+_PROMPT_READS = 2  # which show that a tag is not delayed after all
 _MOST_COMMANDS = 100_000  # that are remembered
 _FLOAT32 = 1e-6  # more than its rounding, as a fraction
 
@@ -92,6 +93,7 @@ class TagMonitor:
         samples = min(self.allowed_lag / loop.sample_time, _MOST_COMMANDS)
         self._due = deque[float](maxlen=2 + math.ceil(samples))
         self._unread = 0  # how many of those have been sent since it was last read
+        self._prompt = 0  # readings in a row that have shown a new command at once
         self._jumps = 0  # by another hand, lately
         self.jumped_since_write = False  # whether that has had the last word
         self._excused = False  # whether a write had failed when it was last read
@@ -261,12 +263,18 @@ class TagMonitor:
         """Which command the tag has just moved to tells how late it is."""
         due = enumerate(self._due if self._moved_at == time else ())
         shown = next((index for index, command in due if self.shows(command)), None)
+        # No old copy can hold a command that was first sent in the last cycle.
+        fresh = (
+            shown == len(self._due) - 1 and self._unread and time - self.read_at < 2 * self._period
+        )
+        self._prompt = (self._prompt + 1) * bool(fresh)
         if shown is not None and not self.shows(self._due[-1]):
             prompt = any(map(self.shows, islice(reversed(self._due), self._unread)))  # perhaps
             if not prompt and time - self.read_at <= self.allowed_lag:
                 self.lag = Lag.DELAYED
         elif self.lag is Lag.DELAYED:  # it can meet the last command by chance, but not for long
-            self.lag = self._least_lag if time - self._behind_at > self.allowed_lag else self.lag
+            over = self._prompt >= _PROMPT_READS or time - self._behind_at > self.allowed_lag
+            self.lag = self._least_lag if over else self.lag
         elif shown is not None and not self._excused:
             self.lag = Lag.CATCHES_UP if was is Following.BEHIND else Lag.NONE
         elif self.state not in (_F, _B) or time - self._behind_at > self.allowed_lag:

@@ -64,6 +64,14 @@ class Outputs:
         self._tables, self._changed_at = tables, self._moved_at
         self.interrupt()
 
+    def retune(self, tables: LawTables | None) -> None:
+        """Carry on with the same gains, scaled. That is no takeover, and costs no sample."""
+        self._tables = tables
+        self._last, self._before = (
+            step and (law.for_other_gains(step[0]), *step[1:])
+            for step in (self._last, self._before)
+        )
+
     def interrupt(self) -> None:
         """Have the law take over anew."""
         self._last = self._before = None

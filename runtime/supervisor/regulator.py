@@ -92,6 +92,11 @@ class Regulator:
         self.sets, self.coverage = sets, self.coverage._replace(number=-1)
         self.derive()
 
+    def detune(self, factor: float) -> None:
+        """Scale the feedback of every set."""
+        self.sets.detune(factor)
+        self.outputs.retune(self.sets.tables)
+
     def derive(self) -> None:
         """After a change in what is lost, in manual or not following, or in the mode."""
         before, lost = self.coverage, self.signals.lost

@@ -16,6 +16,7 @@ from mimoloop.errors import InputError
 from mimoloop.roles import Suffix
 from mimoloop.runtime.supervisor.actuator import AsLeft
 from mimoloop.runtime.supervisor.contact import Restart, Stage
+from mimoloop.runtime.supervisor.coverage import detuning_not_kept
 from mimoloop.runtime.supervisor.engine import Engine
 from mimoloop.runtime.supervisor.events import Event
 from mimoloop.runtime.supervisor.modes import Choices, Mode
@@ -53,6 +54,7 @@ class Snapshot(_Values):
     manual: bool = False  # these three are an operator's choices
     auto: bool = False
     manual_actuator: str | None = None
+    detune: float = 1.0
     setpoints: dict[str, Setpoint] = Field(default_factory=dict)  # those in force
     goals: dict[str, Setpoint] = Field(
         default_factory=dict
@@ -101,6 +103,7 @@ def snapshot_of(engine: Engine, warm: bool) -> Snapshot:
         manual=choices.mode is Mode.MANUAL,
         auto=choices.mode is Mode.AUTO,
         manual_actuator=choices.manual_actuator,
+        detune=regulator.sets.factor,
         setpoints={
             signal.name: Setpoint(
                 value=value,
@@ -153,6 +156,8 @@ def take_up(engine: Engine, snapshot: Snapshot, restarted: bool) -> TakenUp:
     taken = TakenUp([], [])
     if not engine.shadow:
         _take_up_choices(engine, snapshot, restarted, taken)
+    if snapshot.detune != 1:
+        _take_up_detuning(engine, snapshot.detune, taken)
     if snapshot.trip and not engine.shadow:
         engine.trip_now(snapshot.trip, snapshot.trip_may_end)
         still = f"the loop is still tripped from an earlier run, after {snapshot.trip}"
@@ -185,6 +190,21 @@ def _take_up_choices(engine: Engine, snapshot: Snapshot, restarted: bool, taken:
     who = "the others start" if engine.choices.manual_actuator else "this one starts"
     level = logging.INFO if restarted else logging.WARNING
     taken.notes.append(Event("system", level, f"{what}, so {who} in {engine.wanted}"))
+
+
+def _take_up_detuning(engine: Engine, factor: float, taken: TakenUp) -> None:
+    """Someone has calmed the loop, so auto does not start by itself with more gain than that."""
+    regulator, sets = engine.regulator, engine.regulator.sets
+    if sets.controller is None:  # a step test, which hands it on
+        sets.factor = factor
+        return
+    regulator.detune(max(factor, sets.least_factor))
+    text = f"the gains stay detuned to {factor:g}"
+    if sets.factor != factor:
+        taken.not_kept.append(error := detuning_not_kept(sets, factor))
+        engine.choose(Choices(Mode.MANUAL))
+        text = f"{error.problem}, so it starts in manual, with a factor of {sets.factor:g}"
+    taken.notes.append(Event("system", logging.WARNING, text))
 
 
 def _take_up_setpoint(

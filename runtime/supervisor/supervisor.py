@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping
 from types import MappingProxyType
 
 from mimoloop.arrays import Array
+from mimoloop.config.approval import require_approval
 from mimoloop.config.controller_file import gains_fingerprint
 from mimoloop.config.loop import Loop
 from mimoloop.config.points import PERMIT
@@ -15,7 +16,7 @@ from mimoloop.errors import InputError, index_of
 from mimoloop.roles import Suffix
 from mimoloop.runtime.supervisor.actuator_states import OWNERS, Owner, State
 from mimoloop.runtime.supervisor.alarms import RUN, Alarm
-from mimoloop.runtime.supervisor.coverage import GainSets
+from mimoloop.runtime.supervisor.coverage import GainSets, detuning_not_kept
 from mimoloop.runtime.supervisor.engine import Engine
 from mimoloop.runtime.supervisor.events import Event
 from mimoloop.runtime.supervisor.following import Following
@@ -118,6 +119,11 @@ class Supervisor:
     def gains(self) -> Controller | None:
         """The set of gains that auto uses. Its `measurements` are those that are controlled."""
         return self._regulator.coverage.gains
+
+    @property
+    def detuning(self) -> float:
+        """The factor on the feedback's gains, which is 1 unless they are detuned."""
+        return self._regulator.sets.factor
 
     @property
     def manual_targets(self) -> dict[str, float]:
@@ -254,10 +260,21 @@ class Supervisor:
             self.engine.choose(Choices(Mode.MANUAL))
         self.on_command()
 
+    def detune(self, factor: float) -> None:
+        """Scale the feedback's gains, without a bump. 1 gives those of the controller file."""
+        before = self.detuning
+        self._regulator.detune(_number("detune", factor))
+        self._record(f"detune from {before:g} to {factor:g}")
+
     def swap(self, controller: Controller) -> None:
-        """Carry on with other gains, without a bump."""
+        """Carry on with other gains, without a bump. Any detuning stays."""
         sets, regulator = GainSets(self._loop, controller), self._regulator
+        if not self.engine.shadow:
+            require_approval(self._loop, controller)
         sets.require(True, self.manual_actuator)
+        if self.detuning < sets.least_factor:
+            raise detuning_not_kept(sets, self.detuning)
+        sets.detune(self.detuning)
         if not sets.cover(
             lost := regulator.signals.lost, regulator.manual, regulator.coverage.without
         ):

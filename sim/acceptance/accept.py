@@ -8,6 +8,7 @@ from concurrent.futures import Executor
 from dataclasses import dataclass
 from functools import partial
 
+from mimoloop.config.approval import subject_of_acceptance
 from mimoloop.config.loop import Loop
 from mimoloop.config.tables.devices import FieldProtocol
 from mimoloop.config.tables.scenarios import Scenario
@@ -108,7 +109,9 @@ def accept(
     if count < loop.case_count:
         which = "a repeatable sample of the corners" if corners else "the nominal plant alone"
         notes.append(f"only {count} of {loop.case_count} cases were run: {which}")
-    return Acceptance(tuple(runs), f"{pace}, on {plant}", tuple(notes))
+    whole = len(chosen) == len(loop.scenarios) and count == len(loop.cases()) and model is None
+    subject = subject_of_acceptance(loop, controller) if whole else None
+    return Acceptance(tuple(runs), f"{pace}, on {plant}", tuple(notes), subject)
 
 
 async def accept_on_device(

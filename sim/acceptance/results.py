@@ -1,7 +1,7 @@
 """The results of an acceptance campaign."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -53,6 +53,7 @@ class Acceptance:
     runs: tuple[Run, ...]
     how: str = ""  # completes "the scenarios were run"
     notes: tuple[str, ...] = ()
+    subject: Mapping[str, object] | None = None  # if it has every scenario in every case
 
     @property
     def counts(self) -> Counter[Status]:
@@ -69,6 +70,14 @@ class Acceptance:
     def passed(self) -> bool:
         """Whether the controller is accepted."""
         return self.status is Status.PASSED
+
+    @property
+    def record(self) -> dict[str, object] | None:
+        """What a controller file can keep of it; None of a part, or without a verdict."""
+        if self.subject is None or self.status not in (Status.PASSED, Status.FAILED):
+            return None
+        counts = {"runs": len(self.runs), "failed": self.counts[Status.FAILED]}
+        return {"passed": self.passed, **counts, "how": self.how, **self.subject}
 
     @property
     def by_scenario(self) -> dict[str, "Acceptance"]:

@@ -8,7 +8,17 @@ from pathlib import Path
 import pytest
 
 from support.soak import judge, outcomes
-from support.soak.history import COMPOSED, FED, LIMITED, ODD, SPARE, STRUCTURED, history, shrunk
+from support.soak.history import (
+    COMPOSED,
+    DETUNED,
+    FED,
+    LIMITED,
+    ODD,
+    SPARE,
+    STRUCTURED,
+    history,
+    shrunk,
+)
 from support.soak.play import play
 from support.soak.sabotage import SABOTAGES
 
@@ -23,7 +33,7 @@ def breaks(story, rule):
         0,
         *(
             pytest.param(first, marks=pytest.mark.long)
-            for first in (10, 20, 30, ODD, SPARE, FED, COMPOSED, LIMITED, STRUCTURED)
+            for first in (10, 20, 30, ODD, SPARE, FED, COMPOSED, LIMITED, STRUCTURED, DETUNED)
         ),
     ],
 )
@@ -73,6 +83,9 @@ def test_the_rules_hold(first):
                 210_605,
                 222_302,
                 230_574,
+                221_118,
+                LIMITED + 230_022,
+                STRUCTURED + 240_276,
             )
         ),
         *(pytest.param(COMPOSED + 320_000 + n, marks=pytest.mark.long) for n in (160, 633, 782)),

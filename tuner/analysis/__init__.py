@@ -4,6 +4,7 @@
     verification.py   what they find
     margins.py        gain, phase, delay and disk margins
     held_margins.py   those of a loop with an analyser
+    detuning.py       how far its gains may be scaled down
     step_response.py  set-point steps
     circle.py         any response, sample by sample
     as_simulated.py   the cases with the lags and dead times of [simulation]

@@ -3,20 +3,21 @@
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
-from itertools import pairwise
+from itertools import pairwise, starmap
 
 import numpy as np
 
 from mimoloop.arrays import Array, rank
 from mimoloop.config.loop import Case, Loop
 from mimoloop.config.loop_part import loop_at
-from mimoloop.control.controller import GAINS, Controller
+from mimoloop.control.controller import Controller, scaled_by
 from mimoloop.errors import DesignError
 from mimoloop.parallel import spread
 from mimoloop.stability.at_limits import LoopAtLimits
 from mimoloop.stability.closed_loop import ClosedLoop, Peak
 from mimoloop.stability.open_loop import OpenLoop, open_loops
 from mimoloop.stability.response import largest_gain
+from mimoloop.tuner.analysis.detuning import least_detune_of
 from mimoloop.tuner.analysis.held_margins import confirmed, none_known
 from mimoloop.tuner.analysis.margins import margins
 from mimoloop.tuner.analysis.scales import as_tuned
@@ -63,7 +64,7 @@ def verify_gains(
     return replace(
         main,
         schedule=stops,
-        held=tuple(HeldActuator(h.actuator, unstable_in.get(h.actuator)) for h in main.held),
+        held=tuple(replace(h, unstable_in=unstable_in.get(h.actuator)) for h in main.held),
         unstable_at_limit=tuple(dict.fromkeys(n for v in everywhere for n in v.unstable_at_limit)),
         leaves_offset=any(each.leaves_offset for each in everywhere),
     )
@@ -84,15 +85,17 @@ def _verify_fixed(given: Loop, controller: Controller, progress: Progress) -> Ve
     with spread(partial(_check_cases, loop, controller), jobs, is_large(loop)) as done:
         each = (result for job in done for result in job)
         results = list(counted(progress, "verifying the cases", each, len(cases)))
-    held = (
-        HeldActuator(name, next((case.name for case, unstable in results if n in unstable), None))
-        for n, name in enumerate(controller.actuators)
-    )
+
+    def held(n: int, name: str) -> HeldActuator:
+        tried = [(case.name, factors[n]) for case, factors in results if n in factors]
+        unstable_in = next((case for case, factor in tried if factor is None), None)
+        return HeldActuator(name, unstable_in, least_detune=max(x or 1.0 for _, x in tried))
+
     steady, ki = nominal.steady_gain, controller.ki / loop.gain_scales
     return Verification(
         cases=tuple(case for case, _ in results),
         corners_left_out=loop.case_count - len(cases),
-        held=tuple(held) if several else (),
+        held=tuple(starmap(held, enumerate(controller.actuators))) if several else (),
         unstable_at_limit=_unstable_at_limit(given, controller) if several else (),
         low_frequency_sensitivity=None if steady is None else low_frequency_sensitivity(steady, ki),
         leaves_offset=rank(ki) < len(loop.measurements),
@@ -115,17 +118,20 @@ def _to_hold(cases: list[Case]) -> list[list[int]]:
 
 def _check_cases(
     loop: Loop, controller: Controller, job: list[tuple[int, list[int]]]
-) -> list[tuple[CaseResult, list[int]]]:
-    """Of each case by its number: the result, and which of these actuators must not be held."""
+) -> list[tuple[CaseResult, dict[int, float | None]]]:
+    """Of each case by its number: the result, and the least detuning with each of these held.
+
+    That is None for an actuator that must not be held.
+    """
     cases = open_loops(loop)
 
-    def unsettles(case: OpenLoop, held: int) -> bool:
-        others = (np.arange(len(controller.actuators)) != held)[:, None]
-        rest = replace(controller, **{key: getattr(controller, key) * others for key in GAINS})
-        return bool(ClosedLoop(case, rest).unstable_poles)
+    def while_held(case: OpenLoop, held: int) -> float | None:
+        rest = scaled_by(controller, 1.0 * (np.arange(len(controller.actuators)) != held)[:, None])
+        closed = ClosedLoop(case, rest)
+        return None if closed.unstable_poles else least_detune_of(closed, case, rest)
 
     return [
-        (_check(cases[number], controller), [n for n in held if unsettles(cases[number], n)])
+        (_check(cases[number], controller), {n: while_held(cases[number], n) for n in held})
         for number, held in job
     ]
 
@@ -141,7 +147,7 @@ def _check(case: OpenLoop, controller: Controller) -> CaseResult:
     peaks = {name: closed.peaks(name)[0] for name in "STQ"}
     found = margins(case.loop, closed)
     found = confirmed(case, controller, found) if case.holds.max() > 1 else found
-    return CaseResult(case.name, 0, peaks, found)
+    return CaseResult(case.name, 0, peaks, found, least_detune_of(closed, case, controller))
 
 
 def _require_data(case: OpenLoop, closed: ClosedLoop) -> None:

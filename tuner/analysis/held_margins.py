@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from mimoloop.arrays import Array
-from mimoloop.control.controller import GAINS, Controller
+from mimoloop.control.controller import Controller, scaled_by
 from mimoloop.stability.closed_loop import is_stable
 from mimoloop.stability.open_loop import OpenLoop
 from mimoloop.tuner.analysis.margins import GAIN_CEILING, BreakMargins, Margins, disk_range
@@ -22,8 +22,7 @@ def confirmed(case: OpenLoop, controller: Controller, margins: Margins) -> Margi
     entries += [np.eye(rows)[:, [n] * columns] for n in range(rows)]
 
     def stable(scaled: Array | float, factor: float) -> bool:
-        gains = {key: getattr(controller, key) * factor**scaled for key in GAINS}
-        return is_stable(case, replace(controller, **gains))
+        return is_stable(case, scaled_by(controller, factor**scaled))
 
     def at_a_break(given: BreakMargins, scaled: Array) -> BreakMargins:
         highest = _farthest(partial(stable, scaled), given.highest_gain)

@@ -22,6 +22,7 @@ class CaseResult:
     unstable_poles: int
     peaks: dict[str, Peak]
     margins: Margins | None
+    least_detune: float = 1.0
 
     @property
     def stable(self) -> bool:
@@ -36,6 +37,7 @@ class HeldActuator:
     actuator: str
     unstable_in: str | None  # the first such case; None if the rest is stable in all of them
     refused: str = ""  # why a run will not allow it, though it is stable
+    least_detune: float = 1.0
 
 
 @dataclass(frozen=True)
@@ -80,6 +82,7 @@ class AtLimits:
     without: str | None = None  # the signal that its gains are named for
     peak: float | None = None  # of that measurement's own S
     passing: Passing | None = None
+    least_detune: float = 1.0  # of one that is required
 
     @property
     def state(self) -> str:
@@ -286,6 +289,15 @@ class Verification:
         return min((case.margins.disk for case in self.all_cases if case.margins), default=0.0)
 
     @property
+    def least_detune(self) -> float:
+        """The factor on the feedback's gains down to which all that passes stays stable."""
+        factors = [case.least_detune for case in self.all_cases]
+        factors += [held.least_detune for held in self.held if held.unstable_in is None]
+        factors += [each.least_detune for each in self.limits if each.required]
+        factors += [stop.fixed.least_detune for stop in self.schedule]
+        return max(factors + [loss.rest.least_detune for loss in self.losses if loss.rest])
+
+    @property
     def least_break_margins(self) -> list[BreakMargins]:
         """For each loop break, the least of each margin over the stable cases."""
         return [
@@ -310,6 +322,7 @@ class Verification:
             "peaks": {name: max(case.peaks[name].value for case in cases) for name in worst.peaks},
             "disk_margin": self.disk_margin,
             "stable_when_held": [h.actuator for h in self.held if h.unstable_in is None],
+            "least_detune": self.least_detune,
         }
 
     def as_dict(self) -> dict[str, object]:
@@ -320,6 +333,7 @@ class Verification:
         return (
             {"passed": self.passed, "fragile": bool(self.fragility)}
             | record
+            | {"least_detune": self.least_detune}
             | {"reservations": self.reservations, "warnings": self.warnings}
         )
 

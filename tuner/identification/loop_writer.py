@@ -76,6 +76,7 @@ def _new(model: Identification, name: str) -> str:
         "# To run it, add the limits and tags; `mimoloop init wind-tunnel` shows how.\n",
         "format = 1",
         f"name = {_quoted(name[:200])}",
+        'require = "verified"  # a run refuses any other gains',
         f'time_unit = "{record.time_unit}"  # the unit of every bare time',
         f"sample_time = {_sample_time(model):g}  # the controller's period",
     ]

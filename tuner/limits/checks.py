@@ -21,6 +21,7 @@ from mimoloop.control.controller import Controller
 from mimoloop.stability.at_limits import LoopAtLimits
 from mimoloop.stability.closed_loop import is_stable
 from mimoloop.stability.open_loop import OpenLoop, open_loops
+from mimoloop.tuner.analysis.detuning import least_detune_of
 from mimoloop.tuner.analysis.step_response import step_weights
 from mimoloop.tuner.analysis.verification import AtLimits, Passing
 from mimoloop.tuner.limits.rest import rest_of, rests_in
@@ -39,12 +40,15 @@ def verify_limits(loop: Loop, controller: Controller, progress: Progress) -> tup
         fixed = replace(loop_at(loop, value), scenarios=loop.scenarios)
         own = replace(gains.gains_at(value), without=gains.without)
         for each in checks_of(fixed, own, with_figures=not gains.without):
+            if each.required and not each.unstable_in:
+                each = replace(each, least_detune=_least_detune(fixed, own, each.signals))
             if each.unstable_in and loop.schedule:
                 each = replace(
                     each, unstable_in=f"{loop.schedule.where(value)}, {each.unstable_in}"
                 )
             key, each = (gains.without, each.signals), replace(each, without=gains.without)
-            found[key] = max(found.get(key, each), each, key=_badness)
+            least = max(found.get(key, each).least_detune, each.least_detune)
+            found[key] = replace(max(found.get(key, each), each, key=_badness), least_detune=least)
     return tuple(found.values())
 
 
@@ -97,6 +101,11 @@ def _unstable_in(
 ) -> str | None:
     close = partial(LoopAtLimits, at_limits=signals)
     return next((case.name for case in cases if not is_stable(case, gains, close)), None)
+
+
+def _least_detune(loop: Loop, gains: Controller, signals: Sequence[str]) -> float:
+    close = partial(LoopAtLimits, at_limits=signals)
+    return max(least_detune_of(close(case, gains), case, gains, close) for case in open_loops(loop))
 
 
 def _figures(case: OpenLoop, gains: Controller, name: str) -> tuple[float, Passing]:

@@ -3,6 +3,7 @@
 import { request, token } from "./api.js";
 import { ActuatorCard, DisturbanceCard, MeasurementCard } from "./cards.js";
 import { askForToken, confirmCommand, withdrawCommand } from "./dialog.js";
+import { enableDetuning } from "./gains.js";
 import { showPanels } from "./panels.js";
 import { exact, shown, withUnit } from "./text.js";
 
@@ -22,7 +23,7 @@ async function pollStatus() {
     asked = false;
     if (latest.run_id !== status?.run_id) build(latest);
     if (latest.mode !== status?.mode) withdrawCommand();
-    if (latest.unix_time < status?.unix_time) past = null; // the PC's clock was set back
+    if (status && clockHasStepped(status, latest)) past = null;
     status = latest;
     showPanels(status);
     [...status.measurements, ...status.actuators, ...status.disturbances].forEach((signal, index) => {
@@ -39,6 +40,12 @@ async function pollStatus() {
   showFreshness();
 }
 
+// Either way. Forwards it also takes the cycles that were run meanwhile.
+function clockHasStepped(before, { unix_time, timing }) {
+  const cycles = timing.cycles + timing.skipped_cycles - before.timing.cycles - before.timing.skipped_cycles;
+  return unix_time < before.unix_time || unix_time > before.unix_time + (cycles + 1) * timing.period_seconds + 2;
+}
+
 function showFreshness() {
   const stale = !(Math.abs(Date.now() - freshAt) < STALE_MS);
   document.body.classList.toggle("stale", stale);
@@ -52,6 +59,7 @@ function showFreshness() {
   byId("mode").textContent = "unknown";
   for (const id of ["auto", "manual", "reset"]) byId(id).disabled = true;
   for (const card of cards) card.enable(false);
+  enableDetuning(false);
   withdrawCommand();
 }
 

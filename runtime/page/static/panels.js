@@ -1,5 +1,6 @@
 // What concerns the whole loop: its mode, its notices, its link and timing, and its events.
 
+import { showGains } from "./gains.js";
 import { clock, element, exact, fill, givenWay, withUnit } from "./text.js";
 
 const RESTART_SHOWN_SECONDS = 600;
@@ -17,18 +18,20 @@ export function showPanels(status) {
   byId("reset").disabled = status.mode !== "tripped";
   fill(byId("notices"), notices(status));
   showLimiting(status);
+  showGains(status.gains);
   showSchedule(status.schedule);
   fill(byId("health"), health(status));
   fill(byId("events"), status.events.map(event).reverse());
 }
 
-function notices({ mode, trip_reason, fault, shadow, permitted, auto_pending, actuators, alarms, restarted_at, unix_time }) {
+function notices({ mode, trip_reason, fault, shadow, permitted, auto_pending, actuators, alarms, gains, restarted_at, unix_time }) {
   const found = [];
   const add = (text, style) => found.push(element("li", text, style));
   if (mode === "tripped") add(`Tripped after ${trip_reason}`, "danger");
   if (fault) add(`${mode === "waiting" ? "Waiting for the device" : "Bad cycle"}: ${fault}`, "warning");
   if (shadow) add("This run writes nothing to the plant. An output's dashed line, and its “law”, are what auto would write.");
   else if (!permitted && mode !== "waiting") add("The PLC has the actuators: it gives no permit, or that cannot be read.", "warning");
+  if (gains?.detune < 1) add(`Detuned: the feedback has ${exact(gains.detune)} of its gains.`);
   if (restarted_at && unix_time < restarted_at + RESTART_SHOWN_SECONDS) {
     add(`Restarted at ${clock(restarted_at)}, with the files and the program as they were then.`);
   }
@@ -81,24 +84,18 @@ function showSchedule(schedule) {
   fill(card.querySelector(".ruler"), [...marks, mark(value, "", "pointer")]);
 }
 
-function health({ links, timing, gains }) {
+function health({ links, timing }) {
   const ms = (seconds) => `${(1000 * seconds).toFixed(1)} ms`;
   const period = timing.period_seconds;
   const skips = `${timing.skipped_cycles} skipped${timing.skipped_lately ? " (some in the last minute)" : ""}`;
   const rows = [
     ...links.map((link) => [`Link to ${link.device}`, link.up ? "up" : `DOWN: ${link.cause}`, !link.up]),
-    ...(gains ? [["Gains", gainsInUse(gains), gains.without !== null]] : []),
     ["Period", period < 1 ? ms(period) : `${Number(period.toPrecision(6))} s`],
     ["Last cycle", `${ms(timing.late_seconds)} late, ${ms(timing.busy_seconds)} long`],
     ["Worst in a minute", `${ms(timing.worst_late_seconds)} late, ${ms(timing.worst_busy_seconds)} long`],
     ["Cycles", `${timing.cycles}, ${skips}, ${timing.bad_cycles} bad`, timing.skipped_lately],
   ];
   return rows.flatMap(([name, text, odd]) => [element("dt", name), element("dd", text, odd ? "warning" : "")]);
-}
-
-function gainsInUse({ without, controlled, fingerprint }) {
-  const which = without === null ? "the main set" : `without ${without}, for ${controlled.join(", ")}`;
-  return `${which} (${fingerprint.slice(0, 8)})`;
 }
 
 function event({ unix_time, level, message }) {

@@ -136,7 +136,9 @@ def test_a_moved_limit_outlasts_a_crash_a_stop_and_a_restart(field):
     assert in_force() == 9
 
     field.edit("high = 10", "high = 10, range = [5, 12]")
-    assert f"changed: measurements[{PRESSURE}].limits, from" in field.command("restart")
+    assert f"changed: measurements[{PRESSURE}].limits.range, from not given" in field.command(
+        "restart"
+    )
     eventually(lambda: mimoloop("status", field.loop).returncode == 0)
     found = json.loads(field.command("status", "--json"))["measurements"][1]["limits"]["high"]
     assert (found["value"], found["range"]) == (9, [5, 12])

@@ -260,7 +260,7 @@ def test_a_page_that_cannot_be_served_is_an_alarm_and_control_goes_on(site):
     with socket.create_server(("127.0.0.1", 0)) as taken:
         controls("Address already in use", "--listen", taken.getsockname()[1])
     controls("as PEM", "--listen", 0, "--tls-key", site.loop, "--tls-certificate", site.loop)
-    (site.state / "token").write_text("\n")
+    (site.state / "token").write_text("short\n")
     controls("holds no usable token", "--listen", 0)
 
 

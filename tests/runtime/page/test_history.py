@@ -44,3 +44,13 @@ def test_a_long_recording_is_thinned_to_about_the_step(tmp_path_factory, step, s
     assert start <= rows[0, 1] < max(start, 10) + 2 * step
     assert np.diff(rows[:, 0]).max() < 3 * step
     assert len(rows) < 1.3 * (3000 - start) / step + 20
+
+
+@given(back=st.sampled_from([30, 300, 3600, 60 * 86_400, -3600]), lasting=st.integers(1, 40))
+def test_a_clock_that_was_wrong_for_a_while_hides_nothing_else(tmp_path_factory, back, lasting):
+    folder, times = tmp_path_factory.mktemp("stepped"), np.arange(8, 500, 0.25)
+    wrong = (times >= 450) & (times < 450 + 0.25 * lasting)
+    write(folder, 1, 1, times[:1500])
+    write(folder, 2, 1, np.where(wrong, times - back, times)[1500:])
+    rows = recorded_rows(folder, ["=y"], START + 100, 0.01, START + 501)
+    assert {row[0] - START for row in rows} == {*times[~wrong & (times >= 100)]}

@@ -16,7 +16,7 @@ from filelock import FileLock
 from mimoloop import InputError, Reading, Sample
 from mimoloop.runtime import Runtime, export_recording, reset_saved_trip
 from mimoloop.runtime.storage import folder as state_folder
-from mimoloop.runtime.storage import recording, segments, state_file
+from mimoloop.runtime.storage import disk, recording, segments
 from mimoloop.runtime.storage.lock import is_in_use
 from support.commands import mimoloop
 from support.loops import make_controller, make_loop
@@ -86,13 +86,15 @@ def test_a_cycle_and_an_operators_action_as_they_are_recorded(start, tmp_path):
     events = export(tmp_path, events=True)
     assert [each["kind"] for each in events] == [
         "system",
+        "system",
         "mode",
         "operator",
         "fault",
         "operator",
         "system",
     ]
-    assert events[2]["message"] == 'set point of =1+1, "é" from 0 to 2.5'
+    assert "typed or edited by hand" in events[0]["message"]
+    assert events[3]["message"] == 'set point of =1+1, "é" from 0 to 2.5'
     assert events[-1]["message"] == "stopped; safe outputs: u1 = 7"
 
 
@@ -169,14 +171,14 @@ def test_two_runtimes_refuse_to_share_a_folder(start):
 
 def test_a_trip_is_saved_on_a_disk_that_is_full_but_for_the_reserve(start, tmp_path, monkeypatch):
     run(start())
-    replacing = state_file.replacing
+    replacing = disk.replacing
 
     def full(path):
         if path.with_name("reserve").exists():
             raise OSError(errno.ENOSPC, "No space left on device")
         return replacing(path)
 
-    monkeypatch.setattr(state_file, "replacing", full)
+    monkeypatch.setattr(disk, "replacing", full)
     tripped(start)
     assert "reads nan" in (tmp_path / "state" / "state.json").read_text()
 
@@ -278,14 +280,30 @@ def test_the_oldest_cycles_make_room_for_the_newest(start, tmp_path):
     assert times[-1000:] == list(range(200, 1200))
 
 
+def aged(tmp_path, hours):
+    """A pair of files for each of these ages."""
+    (folder := tmp_path / "state" / "recording").mkdir(parents=True)
+    for number, age in enumerate(hours, 1):
+        for part in ("cycles", "events"):
+            (path := folder / f"{number:06}-{part}.csv").write_text("utc\n")
+            os.utime(path, (time.time() - 3600 * age,) * 2)
+    return lambda: [age for n, age in enumerate(hours, 1) if [*folder.glob(f"{n:06}-*")]]
+
+
 def test_old_files_go_only_if_the_loop_file_gives_an_age(start, tmp_path):
+    left = aged(tmp_path, hours := [each + 0.5 for each in range(29, -1, -1)])
     run(start())
-    for path in tmp_path.glob("state/recording/*"):
-        os.utime(path, (0, 0))
-    run(start())
-    assert len(export(tmp_path)) == 6
+    assert left() == hours
     run(start(recording={"max_days": 1}))
-    assert [row["run"] for row in export(tmp_path)] == ["2"] * 3 + ["3"] * 3
+    assert left() == hours[6:]
+
+
+@pytest.mark.parametrize("days_ahead", [0.9, 60, -60])
+def test_a_wrong_clock_deletes_nothing_however_often_it_is_read(start, tmp_path, days_ahead):
+    left = aged(tmp_path, hours := [24 * days_ahead + each for each in range(22, -1, -1)])
+    for _ in range(3):
+        run(start(recording={"max_days": 1}))
+    assert left() == hours
 
 
 def test_export_takes_a_span_across_runs_with_other_signals_and_past_damage(tmp_path, caplog):

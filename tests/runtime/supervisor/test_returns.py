@@ -6,10 +6,9 @@ import numpy as np
 import pytest
 
 from mimoloop import InputError, Quality, Reading
-from mimoloop.runtime.restart import changes, settings_of
 from support.bench import DOWN, STATUS
 from support.coupled import Coupled
-from support.loops import make_controller, make_loop, node
+from support.loops import node
 
 
 @pytest.mark.parametrize("write_only", [False, True])
@@ -184,19 +183,3 @@ def test_a_second_restart_still_knows_where_a_write_only_valve_is():
     plant.supervisor.reset()
     plant.supervisor.switch_to_auto()
     assert plant.run(0.2)[0, 0] == held > 60
-
-
-def test_a_restart_says_what_it_has_changed():
-    def settings(kp, **keys):
-        loop = make_loop(shape=(1, 1), actuators=[{"min": 0, "max": 100} | keys])
-        return settings_of(loop, make_controller(loop, kp=[[kp]], ki=[[1]]))
-
-    old = settings(1, rate=2)
-    assert [*changes(old, settings(1, rate=2))] == [
-        "no setting has changed, and neither have the gains"
-    ]
-    assert [*changes(old, settings(2, max=90))] == [
-        "changed: actuators[u1].max, from 100.0 to 90.0",
-        "changed: the gains",
-        "changed: actuators[u1].rate, from 2.0 to not given",
-    ]

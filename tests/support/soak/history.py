@@ -21,10 +21,13 @@ LIMITED = 200_000_000
 # From this one on, valves are set points of the PLC's own loops, and a PV comes from an analyser.
 # Set points track in manual, and starts are quick.
 STRUCTURED = 300_000_000
+# From this one on, an operator detunes the loop.
+DETUNED = 400_000_000
 HOLD = 6  # samples between two results
 POINTS = {"d": (0, 10, 20), "y0": (40, 50, 60), "y0.setpoint": (40, 50, 60)}
 FACTORS = (0.7, 1.0, 1.4)  # of Kp and Ki at those points
 RAMP = 0.2  # of a set point with a rate, in one sample
+LEAST_DETUNE = 0.25
 HIGH, OVERRIDE = 54.0, (2.0, 5)  # a PV's limit; and its K, and its Ti in samples
 DV_FAULTS = ("dv nan", "dv out of range", "dv flicker")
 ODD_FAULTS = ("hang-up", "hang-up", "wrong unit", "broken wire", "forced", "forced valve")
@@ -69,6 +72,8 @@ def history(seed, cycles=1500):
         events += _limited(chance, setup)
     if seed >= STRUCTURED:
         events += _structured(chance, setup, [event["at"] for event in events])
+    if seed >= DETUNED:
+        events += _detunings(chance, setup, [event["at"] for event in events])
     return {"seed": seed, "setup": setup, "events": sorted(events, key=lambda e: e["at"])}
 
 
@@ -287,6 +292,17 @@ def _structured(chance, setup, times):
             events.append(event)
         elif setup["analyser"] is not None:
             events.append(event | {"on": setup["analyser"]})
+    return events
+
+
+def _detunings(chance, setup, times):
+    """Some come with another event, and some in a burst, one in each cycle."""
+    events, anywhere = [], [chance.uniform(0, setup["duration"]) for _ in range(6)]
+    for centre in anywhere + chance.sample(times, min(len(times), 6)):
+        start = max(centre + chance.uniform(-5, 5) * setup["period"], 0.0)
+        for n in range(chance.choice((1, 1, 1, 12))):
+            at, factor = round(start + n * setup["period"], 4), chance.choice((0.1, 0.3, 0.5, 1.0))
+            events.append({"at": at, "kind": "detune", "value": factor})
     return events
 
 

@@ -12,6 +12,7 @@ from typing import NamedTuple
 from support.soak.history import (
     FACTORS,
     HIGH,
+    LEAST_DETUNE,
     LINK_FAULTS,
     OVERRIDE,
     POINTS,
@@ -99,6 +100,8 @@ class Judge:
         self.analyser = f"y{setup.get('analyser')}"
         self.limited, self.high = f"y{setup.get('limited')}", HIGH
         self.recent, self.known_for, self.clear = 0.0, 0, 0  # the override's q, and how sure
+        self.detune, self.detuned_at = 1.0, NEVER
+        self.modes_unread = False  # perhaps, by this run, whose first answers may have expired
         self.tagged = {f"y{n}" for n in setup.get("plc setpoints", ())}
         self.lately = {name: deque(maxlen=150) for name in (*self.sensors, "d")}  # good readings
         self.going_back_until, self.tripped_at, self.status = NEVER, NEVER, None
@@ -147,6 +150,7 @@ class Judge:
         for valve in self.valves.values():  # an answer may be thrown away with the rest of its read
             if kind in CUTS_READS and on == valve.device and not valve.pinned:
                 valve.off_since = None
+        self.modes_unread |= kind == "flags" and self.status is None
         if kind == "slow":
             self.slowest[on] = max(self.slowest.get(on, 0.0), value)
 
@@ -187,6 +191,7 @@ class Judge:
         self.permit_told, self.permit_asked_at, self.zero_at = None, NEVER, NEVER
         self.all_were_good = self.in_contact = self.confirmed_any = self.has_beaten = False
         self.status, self.status_at, self.commanded_at = None, NEVER, NEVER
+        self.modes_unread = False
         self.idle = self.reads_without_write = self.beat = 0
         self.cycle, self.last_cycle = {}, None  # the writes since the last status
         self.calm_since, self.half_a_move = self.now, False
@@ -203,6 +208,10 @@ class Judge:
     def on_command(self, kind, name, value):
         if kind == "limit":  # which the cycle under way may not have yet
             self.high, self.last_cycle = value, None
+            return
+        if kind == "detune":  # which is no takeover, so the very next move is judged
+            self.check(19, "no detuning beyond what is verified", value >= LEAST_DETUNE, value)
+            self.detune, self.detuned_at = value, self.now
             return
         self.commanded_at, self.last_cycle = self.now, None
         if kind == "reset" and self.timeout and self.now > self.permit_asked_at + self.timeout:
@@ -404,6 +413,7 @@ class Judge:
         troubled = self.had((*VALVE_FAULTS, "forced valve", *REASONS_TO_TRIP), since)
         troubled = troubled or self.had_a_slave_in_local(since)
         troubled = troubled or self.had({"local", "reach"}, since)  # as a read-back tells
+        troubled = troubled or (self.modes_unread and self.had({"flags"}, since))
         return odd or troubled or self.alone or self.commanded_at > since or self.started_at > since
 
     def see_tag(self, valve, value, asked_at, sure):
@@ -661,9 +671,18 @@ class Judge:
         self.status, self.status_at = status, self.now
 
     def awaits_safe(self, valve):
-        """A `safe` that a failed link has swallowed is in doubt for as long as the tag may lag."""
+        """A `safe` that a failed link has swallowed is in doubt for as long as the tag may lag.
+
+        So is a failed move away from it, which that trip has cut short.
+        """
         since = self.now - valve.allowed_lag - 2 * self.period
         swallowed = self.tripped_at > since - 2 and self.had(LINK_FAULTS, since - 2)
+        if (
+            swallowed
+            and valve.sent_at > max(since, valve.confirmed_at)
+            and valve.told == valve.safe
+        ):
+            return valve.sent[-1] != valve.safe
         return valve.told != valve.safe and (swallowed or valve.sent[-1:] == [valve.safe])
 
     def judge_control(self, cycle, whole):
@@ -736,6 +755,11 @@ class Judge:
         what = "lost time gives no kick" if lost > 1.5 and rule == 8 else what
         if self.resumed and self.now < self.started_at + 20 * self.period and rule == 8:
             rule, what = 16, "a restart keeps the set points and the gains"
+        if rule in (8, 16) and (self.detune < 1 or last.time < self.detuned_at):
+            rule, what = (
+                19,
+                "detuning " + ("has no bump" if last.time < self.detuned_at else "lasts"),
+            )
         for name in free:
             sensor, move = f"y{name[1]}", cycle[name] - last.commands[name]
             if sensor in setpoints and sensor in last.setpoints:
@@ -778,8 +802,10 @@ class Judge:
     def factors(self):
         """None if the PLC cannot tell."""
         on = self.setup.get("schedule")
+        if self.detuned_at >= min(self.read_at.values()):  # in the middle of this cycle
+            return None
         if on is None:
-            return 1.0, 1.0
+            return self.detune, self.detune
         if on == "y0.setpoint":
             values = [] if "y0" in self.rates | self.tracking else [self.setpoints["y0"]]
         elif on == "y0":
@@ -789,7 +815,9 @@ class Judge:
             values *= not self.had({"dv link", *LINK_FAULTS}, self.now - 3 * self.a_while)
         else:
             values = self.dv_trusted
-        return (_factor(on, min(values)), _factor(on, max(values))) if values else None
+        return (
+            tuple(self.detune * _factor(on, end(values)) for end in (min, max)) if values else None
+        )
 
     def feedforward(self, last, lost):
         """The check, and what the disturbance may add to this move; None if nothing."""

@@ -1,4 +1,4 @@
-"""Rules 11 to 18, which are about where a valve ends up. Like judge.py, it sees only the PLC."""
+"""Rules 11 to 19, which are about where a valve ends up. Like judge.py, it sees only the PLC."""
 
 import math
 from collections import deque
@@ -48,6 +48,9 @@ class _Outcomes(Judge):
             away = self.valves[name].skipped_at == self.status_at > self.asked_at
             self.check(12, "a command to a valve that is away is refused", not away, name)
         super().on_command(kind, name, value)
+        if kind == "detune":
+            self.slide = None  # whose sums are for one set of gains
+            return
         self.auto_by_command = kind == "auto" or (self.auto_by_command and kind != "reset")
         self.stir()
 
@@ -168,6 +171,7 @@ class _Outcomes(Judge):
                     continue
                 proportional = self.setup["kp"] * (slide["failed"][name] - self.readings[name])
                 integral = self.period * self.setup["ki"] * slide["sums"][name]
+                proportional, integral = self.detune * proportional, self.detune * integral
                 value -= proportional + integral
                 margin += 0.6 * (abs(proportional) + abs(integral)) + 5
             back = lowest - margin <= value <= highest + margin
@@ -237,7 +241,9 @@ class _Outcomes(Judge):
             sensor = f"y{name[1]}"
             error = self.setpoints[sensor] - self.readings[sensor]
             room = valve.limits[error > 0] - valve.position
-            wanted = min(0.7 * self.setup["kp"] * abs(error), math.copysign(1, error) * room)
+            wanted = min(
+                0.7 * self.detune * self.setup["kp"] * abs(error), math.copysign(1, error) * room
+            )
             free = controlling and name != self.alone and self.stirred_at < self.now - self.a_while
             free = free and not self.had((*VALVE_FAULTS, *SENSOR_FAULTS, *LINK_FAULTS), self.now)
             free = free and not (

@@ -121,8 +121,8 @@ class _Site:
 
     def _happen(self, event):
         kind = event["kind"]
-        self.faults += kind not in (*COMMANDS, "limit", "load", "upset", "plc setpoint")
-        if kind in (*COMMANDS, "limit"):
+        self.faults += kind not in (*COMMANDS, "limit", "detune", "load", "upset", "plc setpoint")
+        if kind in (*COMMANDS, "limit", "detune"):
             self._command(event)
         elif kind in ("stop", "crash"):
             self._end_run(event)
@@ -153,6 +153,7 @@ class _Site:
                 "output": lambda: supervisor.set_output(name, value),
                 "setpoint": lambda: supervisor.set_setpoint(name, value),
                 "limit": lambda: supervisor.set_limit(name, "high", value),
+                "detune": lambda: supervisor.detune(value),
                 "reset": supervisor.reset,
             }[kind]()
             self.field.note("command", kind, name, value)

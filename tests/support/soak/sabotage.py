@@ -14,7 +14,7 @@ from mimoloop.drivers.modbus.line import Line
 from mimoloop.roles import Role
 from mimoloop.runtime import links, runner, shutdown
 from mimoloop.runtime.storage import folder
-from mimoloop.runtime.supervisor import Supervisor, following, regulator, snapshot
+from mimoloop.runtime.supervisor import Supervisor, coverage, following, regulator, snapshot
 from mimoloop.runtime.supervisor.actuator import Actuator
 from mimoloop.runtime.supervisor.actuator_states import State
 from mimoloop.runtime.supervisor.contact import Stage
@@ -27,7 +27,7 @@ from mimoloop.runtime.supervisor.second_master import SecondMaster
 from mimoloop.runtime.supervisor.setpoints import Setpoints
 from mimoloop.runtime.supervisor.signal_quality import SignalQuality
 from mimoloop.runtime.supervisor.signals import Signals
-from support.soak.history import COMPOSED, FED, LIMITED, ODD, SPARE, STRUCTURED
+from support.soak.history import COMPOSED, DETUNED, FED, LIMITED, ODD, SPARE, STRUCTURED
 
 
 def _out_of_sight(limited, *given):
@@ -51,8 +51,8 @@ def _always_beats(signals, heartbeats, status, healthy):
     return signals(heartbeats, status, status != "stopped")
 
 
-def _goes_on(_, coverage, loop, local):
-    return coverage._replace(too_few=bool(local))
+def _goes_on(_, covered, loop, local):
+    return covered._replace(too_few=bool(local))
 
 
 def _anywhere(_, actuator):
@@ -154,6 +154,10 @@ class Sabotage(NamedTuple):
         return patch.object(self.owner, self.name, lambda *a, **k: self.change(original, *a, **k))
 
 
+def _takes_up_nothing(taken_up, last, *given):
+    return 0.0 if math.isnan(last.at) else taken_up(last, *given)
+
+
 def _nothing(*_):
     pass
 
@@ -201,7 +205,7 @@ SABOTAGES = [
     Sabotage(8, "a refused step stays in the integral", 42, Outputs, "undo", _keeps_the_step),
     Sabotage(9, "choices are not restored", 3, snapshot, "_take_up_choices", _nothing),
     Sabotage(9, "a restart forgets the choices", SPARE, runner, "snapshot_of", _forgets),
-    Sabotage(10, "a full disk is a mistake", 1, folder, "_DISK_FAULTS", ()),
+    Sabotage(10, "a full disk is a mistake", 1, folder, "is_disk_fault", _nothing),
     Sabotage(11, "a PV's slide is held", COMPOSED + 5006, regulator, "slide_in", _blind_to("y")),
     Sabotage(11, "a DV's slide is held", COMPOSED + 5021, regulator, "slide_in", _blind_to("d")),
     Sabotage(12, "`safe` outlives its trip", 200, Actuator, "is_unknown", lambda *_: False),
@@ -239,4 +243,7 @@ SABOTAGES = [
         "reach_of_the_law",
         lambda _, actuator: actuator.reach(),
     ),
+    Sabotage(19, "detuning bumps", DETUNED + 2, law, "_taken_up", _takes_up_nothing),
+    Sabotage(19, "detuning is forgotten", DETUNED + 8, snapshot, "_take_up_detuning", _nothing),
+    Sabotage(19, "any factor is taken", DETUNED, coverage, "least_detune", lambda *_: 0.01),
 ]

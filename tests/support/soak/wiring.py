@@ -16,7 +16,7 @@ from mimoloop.device import Probing
 from mimoloop.device_group import DeviceGroup
 from mimoloop.drivers import connect
 from support.loops import make_controller, make_loop, scheduled
-from support.soak.history import FACTORS, HIGH, HOLD, OVERRIDE, POINTS, RAMP
+from support.soak.history import FACTORS, HIGH, HOLD, LEAST_DETUNE, OVERRIDE, POINTS, RAMP
 from support.soak.modbus_server import ModbusServer
 
 
@@ -116,7 +116,7 @@ def loop_and_controller(setup, edits=()):
         part = gains_among(gains, kept)
         points = tuple(replace(each, feedforward=paths) for each in part.sets)
         sets.append(replace(part, without=lost, verification={}, feedforward=paths, sets=points))
-    verification = {"stable_when_held": list(gains.actuators)}
+    verification = {"stable_when_held": list(gains.actuators), "least_detune": LEAST_DETUNE}
     if "limited" in setup:  # so each valve in manual needs a set, as `tune` writes them
         for name in (name for name in gains.actuators if name not in setup["spare"] and size > 1):
             part = gains_among(gains, [s.name for s in loop.signals if s.name != name])
