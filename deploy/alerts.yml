@@ -31,6 +31,12 @@ groups:
         labels: { severity: warning }
         annotations: { summary: "{{ $labels.loop }} has not been in auto for half an hour" }
 
+      - alert: MimoloopLeftDetuned
+        expr: mimoloop_detune < 1
+        for: 24h
+        labels: { severity: warning }
+        annotations: { summary: "{{ $labels.loop }} is still detuned" }
+
       - alert: MimoloopPartlyInManual
         expr: mimoloop_output_in_manual == 1 and on (instance) mimoloop_mode{mode="auto"} == 1
         for: 30m
