@@ -3,6 +3,8 @@
 supervisor/   what the loop may do: modes, trips, alarms, the permit. No I/O
 cycle.py      read, decide, write. The simulator runs this too
 runner.py     `Runtime`: cycles on deadlines
+annunciator.py
+              which alarms nobody has acknowledged
 timing.py     those deadlines
 links.py      time limits on slow, silent and hung devices
 non_critical_device.py

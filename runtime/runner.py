@@ -20,6 +20,7 @@ from mimoloop.control.controller import Controller
 from mimoloop.device import Device
 from mimoloop.errors import DeviceError, InputError
 from mimoloop.files import decoded, read_bytes
+from mimoloop.runtime.annunciator import Annunciator
 from mimoloop.runtime.cycle import Cycle, run_cycle
 from mimoloop.runtime.links import TimeLimitedDevice
 from mimoloop.runtime.preflight import (
@@ -113,6 +114,9 @@ class Runtime:
             if state_dir is None
             else StateFolder(Path(state_dir), loop, shadow, save_setpoints, handed)
         )
+        self._annunciator = Annunciator(self._folder.marks_found if self._folder else ())
+        self._made_at = time.monotonic()
+        self._latest: tuple[Cycle, float] | None = None  # with its Unix time
         self.handoff: Handoff | None = None  # once it has handed over
         self._in_cycle, self._due = False, 0.0  # and when the next is due
         self._duration: float | None = None  # until it is known from when that counts
@@ -236,7 +240,10 @@ class Runtime:
             self._shadow,
             self._recent,
             self._restarted_at,
+            self._annunciator,
         )
+        if self._latest is not None:  # in a restart, the first cycles come before the page
+            status_builder.post(*self._latest, self._skipped)
         async with AsyncExitStack() as stack:
             try:
                 if self._folder is None:
@@ -387,7 +394,7 @@ class Runtime:
         return utc
 
     def _publish(self, cycle: Cycle, utc: float) -> None:
-        self._cycles += 1
+        self._cycles, self._latest = self._cycles + 1, (cycle, utc)
         if self._folder is not None:
             self._folder.record(cycle, utc)
             self._folder.save(self.supervisor)
@@ -408,6 +415,10 @@ class Runtime:
             self._recent.append((time.time(), event))
             if self._folder is not None:
                 self._folder.note(event)
+        alarms, trip = self.supervisor.alarms, self.supervisor.trip_reason
+        self._annunciator.update(alarms, trip, time.time(), time.monotonic() - self._made_at)
+        if self._folder is not None:
+            self._folder.save_marks([*self._annunciator.marks.values()])
 
     def _save_stop_progress(self, stop_progress: StopProgress) -> None:
         if self._folder is not None:

@@ -6,26 +6,59 @@ from typing import Annotated, Any
 import typer
 
 from mimoloop.cli.options import Json, LoopPath, StateDir, state_folder
-from mimoloop.cli.output.terminal import print_json, say, show
-from mimoloop.cli.output.text_table import TextTable, with_unit
-from mimoloop.errors import DeviceError, InputError
+from mimoloop.cli.output.status import show_fleet, show_status
+from mimoloop.cli.output.terminal import print_json, say
+from mimoloop.errors import DeviceError, InputError, MimoloopError
 from mimoloop.runtime.page import read_status, send_command
 from mimoloop.runtime.storage.lock import is_in_use
+
+_AT_ONCE = 32  # loops, so that those which do not answer are waited for together
 
 _Name = Annotated[str, typer.Argument(metavar="NAME", help="The signal.")]
 _Value = Annotated[str, typer.Argument(metavar="VALUE", help="In the signal's own unit.")]
 
 
-def status(loop_path: LoopPath, state_dir: StateDir = None, json: Json = False) -> None:
-    """Show a running loop: its mode, signals, alarms, links and timing."""
-    found = read_status(state_folder(loop_path, state_dir))
+def status(
+    loop_path: Annotated[list[Path], typer.Argument(metavar="LOOP...", help="The loop files.")],
+    state_dir: StateDir = None,
+    json: Json = False,
+) -> None:
+    """Show a running loop: its mode, signals, alarms, links and timing. Several get a line each."""
+    if len(loop_path) > 1:
+        if state_dir is not None:
+            remedy = "Link each loop's folder to LOOP.state beside its file."
+            raise InputError("--state-dir", "", "is for one loop", remedy)
+        _fleet(loop_path, json)
+        return
+    found = read_status(state_folder(loop_path[0], state_dir))
     if json:
         print_json(found)
     elif not found["stale"]:
-        _show(found)
+        show_status(found)
     if found["stale"]:
         age = f"{found['age_seconds']:.0f} s"
         raise DeviceError(f"the runtime has stalled: its last cycle was {age} ago. See its log.")
+
+
+def _fleet(paths: list[Path], json: bool) -> None:
+    """It exits as the worst of them would by itself."""
+    from concurrent.futures import ThreadPoolExecutor
+
+    def ask(path: Path) -> tuple[dict[str, Any] | str, int]:
+        try:
+            found = read_status(state_folder(path, None))
+        except MimoloopError as error:
+            return getattr(error, "problem", str(error)), error.exit_code
+        return found, DeviceError.exit_code * found["stale"]
+
+    with ThreadPoolExecutor(_AT_ONCE) as pool:
+        answers, codes = zip(*pool.map(ask, paths), strict=True)
+    loops = dict(zip(map(str, paths), answers, strict=True))
+    if json:
+        print_json({path: {"error": x} if isinstance(x, str) else x for path, x in loops.items()})
+    else:
+        show_fleet(loops)
+    raise typer.Exit(max(codes))
 
 
 def setpoint(loop_path: LoopPath, name: _Name, value: _Value, state_dir: StateDir = None) -> None:
@@ -93,6 +126,17 @@ def reset(loop_path: LoopPath, state_dir: StateDir = None) -> None:
     say(f"Reset. It had tripped after {reason}." if reason else "The loop had not tripped.")
 
 
+def acknowledge(
+    loop_path: LoopPath,
+    name: Annotated[
+        str | None, typer.Argument(metavar="[NAME]", help="Those of this signal alone.")
+    ] = None,
+    state_dir: StateDir = None,
+) -> None:
+    """Say that a running loop's alarms, and any trip, have been seen. It resets nothing."""
+    _send(state_folder(loop_path, state_dir), "acknowledge", name)
+
+
 def _number(text: str, name: str = "VALUE", example: str = "11.5") -> float:
     try:
         return float(text)
@@ -109,86 +153,3 @@ def _send(
     side: str | None = None,
 ) -> None:
     say(f"Done: {send_command(folder, command, name, value, side=side)}.")
-
-
-def _show(found: dict[str, Any]) -> None:
-    def number(value: float | None) -> str:
-        return "" if value is None else f"{value:#.5g}"
-
-    def goal(given: dict[str, Any] | None) -> str:
-        return number(given["value"]) if given else ""
-
-    def cells(signal: dict[str, Any]) -> list[str]:
-        name = with_unit(signal["name"], signal["unit"])
-        unwritten = signal.get("write_only") and signal["quality"] == "uncertain"
-        return [
-            name,
-            number(signal["value"]) or ("NOT WRITTEN" if unwritten else signal["quality"].upper()),
-        ]
-
-    mode = found["mode"].upper() + ", REDUCED" * found.get("reduced", False)
-    say(f"{found['name']}: {mode}{', in shadow' * found['shadow']}", "bold")
-    if found["trip_reason"]:
-        say(f"Tripped after {found['trip_reason']}.", "bold red")
-    gains = found.get("gains") or {}  # a run of an earlier release tells less
-    if gains.get("detune", 1) != 1:
-        say(f"DETUNED to {gains['detune']:g} of the feedback's gains.", "bold")
-    if gains.get("without"):
-        kept = ", ".join(gains["controlled"])
-        say(f"The gains are those without {gains['without']}, for {kept}.", "yellow")
-    if found["auto_pending"]:
-        say("It will go to auto by itself, as soon as it can.", "yellow")
-    if found["fault"]:
-        say(f"The last cycle was bad: {found['fault']}", "yellow")
-    for alarm in found["alarms"]:
-        say(f"Alarm on {alarm['signal']} {alarm['kind']}: {alarm['text']}", "yellow")
-    _show_limits_in_control(found)
-    say()
-    limits = [signal.get("limits", {}) for signal in found["measurements"]]
-    sides = [side for side in ("low", "high") if any(side in own for own in limits)]
-    rows = [
-        [*cells(signal), number(signal["setpoint"]), *(goal(own.get(side)) for side in sides)]
-        for signal, own in zip(found["measurements"], limits, strict=True)
-    ]
-    headings = [f"{side.capitalize()} limit" for side in sides]
-    show(TextTable(["Measurement", "Value", "Set point", *headings], rows))
-    terms = {"proportional": "P", "integral": "I", "derivative": "D"}
-    terms |= {"feedforward": "FF"} if gains.get("feedforward") else {}
-    rows, targets = [], ["Target"] * any(signal.get("target") for signal in found["actuators"])
-    for signal in found["actuators"]:
-        shares = [number((signal["shares"] or {}).get(term)) for term in terms]
-        local = signal.get("state") == "local"
-        shares[0] = shares[0] or ("out of cascade" if local else "manual" * signal["in_manual"])
-        rows.append([*cells(signal), *[goal(signal.get("target"))] * len(targets), *shares])
-    show(TextTable(["Actuator", "Value", *targets, *terms.values()], rows))
-    if rows := [[*cells(each), "HELD" * each["held"]] for each in found.get("disturbances", ())]:
-        show(TextTable(["Disturbance", "Value", ""], rows))
-    for signal in found["actuators"]:
-        if signal.get("shadow") is not None:
-            say(f"The law would write {signal['name']} = {signal['shadow']:.5g}.")
-        for side in (signal.get("cascade") or {}).get("limited", ()):
-            say(f"The slave of {signal['name']} is limited {side}.")
-        if signal["moving_to"] is not None:
-            say(f"{signal['name']} is moving to {signal['moving_to']:g}.")
-    if approval := gains.get("approval"):
-        style = "yellow" if approval["state"] in ("failed", "edited") else ""
-        say(f"{approval['reason'][0].upper()}{approval['reason'][1:]}.", style)
-    for link in found["links"]:
-        say(f"Link to {link['device']}: {'up' if link['up'] else 'DOWN: ' + link['cause']}")
-    timing = found["timing"]
-    say("{cycles} cycles, {skipped_cycles} skipped, {bad_cycles} bad.".format_map(timing))
-    late, busy = (f"{1000 * timing[f'worst_{key}_seconds']:.1f} ms" for key in ("late", "busy"))
-    which = "some were skipped, and the rest" if timing["skipped_lately"] else "they"
-    say(f"In the last minute {which} were at most {late} late and {busy} long.")
-
-
-def _show_limits_in_control(found: dict[str, Any]) -> None:
-    verb = "would be" if found["shadow"] else "is"
-    for signal in found["measurements"]:
-        if side := signal.get("limit_in_control"):
-            say(f"The {side} limit of {signal['name']} {verb} in control.", "bold")
-    for signal in found["measurements"]:
-        if cost := signal.get("shortfall"):
-            amount = f"{abs(cost):.3g} {signal['unit']}".strip()
-            way = "below" if cost > 0 else "above"
-            say(f"So {signal['name']} {verb} kept {amount} {way} its set point.")

@@ -6,5 +6,6 @@ tables.py      results as rows of text, which the reports use too; text_table.py
 printing.py    which of those each offline command shows
 acceptance.py  an acceptance campaign's progress and conclusion
 findings.py    `check --connect`
-live_view.py   a running loop
+live_view.py   a running loop, on its own terminal
+status.py      running loops, from outside
 """

@@ -233,6 +233,13 @@ def _names_of(signals: Sequence[Signal]) -> list[str]:
     return [signal.name for signal in signals]
 
 
+def _name_of(given: str, path: Path) -> str:
+    """Many files are called loop.toml. Unless it has a better name, each goes by its folder."""
+    if path.name == "loop.toml" and given in ("", path.stem):
+        return path.parent.resolve().name or path.stem
+    return given or path.stem
+
+
 def parse_loop(data: Mapping[str, object], source: str = "loop") -> Loop:
     """A loop from the keys of a loop file. Matrices may be numpy arrays.
 
@@ -244,7 +251,7 @@ def parse_loop(data: Mapping[str, object], source: str = "loop") -> Loop:
     local = schedule.models.get(schedule.main) if schedule else None
     return Loop(
         source=source,
-        name=file.name or Path(source).stem,
+        name=_name_of(file.name, Path(source)),
         time_unit=file.time_unit,
         sample_time=file.sample_time,
         computing_delay=delay,

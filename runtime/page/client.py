@@ -18,7 +18,17 @@ from mimoloop.runtime.storage import ADDRESS
 from mimoloop.runtime.storage.disk import disk_trouble
 from mimoloop.runtime.storage.lock import is_in_use
 
-COMMANDS = ("setpoint", "limit", "target", "output", "detune", "auto", "manual", "reset")
+COMMANDS = (
+    "setpoint",
+    "limit",
+    "target",
+    "output",
+    "detune",
+    "auto",
+    "manual",
+    "reset",
+    "acknowledge",
+)
 
 _ANSWER_SECONDS = 10.0
 
@@ -40,8 +50,8 @@ def send_command(
 ) -> str:
     """Give that loop one of the operator's commands, and return what was done.
 
-    They are setpoint, limit, target, output, detune, auto, manual and reset. A limit needs its
-    `side`, "low" or "high". The factor of detune is its `value`.
+    They are setpoint, limit, target, output, detune, auto, manual, reset and acknowledge. A limit
+    needs its `side`, "low" or "high". The factor of detune is its `value`.
     A set point with a `duration`, in the loop's unit, goes back by itself after that long.
     Raises `InputError` if it is refused, and `DeviceError` if the runtime does not answer.
     """

@@ -2,6 +2,8 @@
 
 from typing import Literal
 
+from pydantic import StrictInt
+
 from mimoloop.config.goals import Goal
 from mimoloop.config.loop import Loop
 from mimoloop.config.schema import Name, NotNegative, Number, Table, validate
@@ -9,6 +11,7 @@ from mimoloop.config.tables.measurements import Measurement
 from mimoloop.errors import InputError
 from mimoloop.magnitudes import LARGEST
 from mimoloop.roles import Suffix
+from mimoloop.runtime.annunciator import Annunciator
 from mimoloop.runtime.supervisor import Supervisor
 
 _ABSURD = 100  # times a signal's own size
@@ -35,7 +38,14 @@ class _Manual(Table):
     name: Name | None = None
 
 
-def apply_command(loop: Loop, supervisor: Supervisor, command: str, body: object) -> None:
+class _Acknowledge(_Manual):
+    kind: Name | None = None
+    up_to: StrictInt | None = None
+
+
+def apply_command(
+    loop: Loop, supervisor: Supervisor, annunciator: Annunciator, command: str, body: object
+) -> None:
     """Give a command to the supervisor; or raise `InputError`, and change nothing."""
     if command == "setpoint":
         asked = validate(_Setpoint, body, "command")
@@ -57,6 +67,11 @@ def apply_command(loop: Loop, supervisor: Supervisor, command: str, body: object
         supervisor.set_output(move.name, move.value)
     elif command == "detune":
         supervisor.detune(validate(_Detune, body, "command").value)
+    elif command == "acknowledge":
+        seen = validate(_Acknowledge, body, "command")
+        supervisor.engine.events.add(
+            "operator", annunciator.acknowledge(seen.name, seen.kind, seen.up_to)
+        )
     elif command == "manual":
         supervisor.switch_to_manual(validate(_Manual, body, "command").name)
     else:

@@ -38,6 +38,11 @@ class _Collector:
         yield self._gauge("link_up", "1 if the device answers", ["device"], links)
         alarms = [[a["signal"], a["kind"], a["priority"], 1] for a in status["alarms"]]
         yield self._gauge("alarm", "An alarm that is on", ["signal", "kind", "priority"], alarms)
+        waiting = [
+            [a["signal"], a["kind"], a["priority"], a["count"]] for a in status["unacknowledged"]
+        ]
+        text = "How often it has come on, and nobody has acknowledged it"
+        yield self._gauge("unacknowledged", text, ["signal", "kind", "priority"], waiting)
         if gains := status["gains"]:
             states = [[gains["approval"]["state"], 1]]
             yield self._gauge("gains", "What is on record for them", ["approval"], states)

@@ -199,7 +199,8 @@ class PageProcess:
                 raise InputError("command", command, "was held up for too long", "Give it again.")
             if self._stopping.is_set():
                 raise InputError("command", command, "came as the run ended", "Start it again.")
-            apply_command(self._status_builder.loop, supervisor, command, body)
+            loop, annunciator = self._status_builder.loop, self._status_builder.annunciator
+            apply_command(loop, supervisor, annunciator, command, body)
         except InputError as error:
             self._report(Event("operator", logging.WARNING, f"refused from {sender}: {error}"))
             return {"error": error.args}

@@ -4,10 +4,13 @@ import asyncio
 import json
 import time
 from bisect import bisect_right
+from contextlib import suppress
 from functools import partial
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from aiohttp import web
 from aiohttp.typedefs import Handler
 
@@ -16,7 +19,8 @@ from mimoloop.runtime.page.access import AccessControl, Refusal
 from mimoloop.runtime.page.client import COMMANDS
 from mimoloop.runtime.page.metrics import CONTENT_TYPE, metrics_text
 from mimoloop.runtime.page.runtime_link import RuntimeLink
-from mimoloop.runtime.storage.history import Row, recorded_rows
+from mimoloop.runtime.storage.history import Row, envelope, recorded_rows
+from mimoloop.runtime.storage.journal import Journal, Line
 from mimoloop.runtime.supervisor.modes import Mode
 
 MAX_BODY_BYTES = 4096
@@ -42,6 +46,7 @@ class Routes:
     def __init__(self, link: RuntimeLink, access: AccessControl, recording: Path) -> None:
         self._link, self._access, self._recording = link, access, recording
         self._disk = asyncio.Lock()
+        self._journal, self._journal_turn = Journal(recording), asyncio.Lock()
         files = (path for path in _STATIC.rglob("*") if path.is_file())
         self._files = {path.relative_to(_STATIC).as_posix(): path.read_bytes() for path in files}
         self.app = web.Application(client_max_size=MAX_BODY_BYTES, middlewares=[self._guarded])
@@ -51,6 +56,7 @@ class Routes:
         self.app.router.add_get("/metrics", self._metrics)
         self.app.router.add_get("/api/status", self._status)
         self.app.router.add_get("/api/trend", self._trend)
+        self.app.router.add_get("/api/journal", self._lines)
         for command in COMMANDS:
             self.app.router.add_post(f"/api/{command}", partial(self._command, command))
 
@@ -107,18 +113,24 @@ class Routes:
         rows: list[Row] = []
         if "after" not in request.query:
             async with self._disk:
-                rows = await asyncio.to_thread(
+                read = partial(
                     recorded_rows, self._recording, columns, start, step, time.time() + 1
                 )
+                with suppress(InputError):  # a disk that has failed is an alarm already
+                    rows = await asyncio.to_thread(read)
         last = max(start, after, *(row[0] or 0 for row in rows[-1:]))
         live = self._link.rows
         if rows and live and (live[0][0] or 0) > last:  # the recording ends with an earlier run
             rows.append([last + 0.001, *[None] * len(columns)])
-        for index in range(bisect_right(live, last, key=lambda row: row[0] or 0), len(live)):
-            if (utc := live[index][0] or 0) >= last + step:
-                rows.append(live[index])
-                last = utc
+        newer = islice(live, bisect_right(live, last + 0.0015, key=lambda row: row[0] or 0), None)
+        rows += envelope(np.array([*newer], float), step)
         return web.json_response({"columns": ["unix_time", *columns], "rows": rows})
+
+    async def _lines(self, _: web.Request) -> web.Response:
+        own = [Line(**event, first=event["unix_time"]) for event in self._link.status()["events"]]
+        async with self._journal_turn:
+            lines = await asyncio.to_thread(self._journal.lines, own)
+        return web.json_response({"lines": list(map(vars, lines))})
 
     async def _command(self, command: str, request: web.Request) -> web.Response:
         try:

@@ -18,6 +18,7 @@ from mimoloop.config.tables.signals import Signal
 from mimoloop.control.controller import sources_fed
 from mimoloop.device import Quality, Reading, Sample
 from mimoloop.roles import Suffix
+from mimoloop.runtime.annunciator import Annunciator
 from mimoloop.runtime.cycle import Cycle
 from mimoloop.runtime.page.commands import goal_range, setpoint_range
 from mimoloop.runtime.storage.history import Row
@@ -66,7 +67,9 @@ class StatusBuilder:
         shadow: bool,
         events: Iterable[tuple[float, Event]],
         restarted_at: float | None = None,
+        annunciator: Annunciator | None = None,
     ) -> None:
+        self.annunciator = annunciator or Annunciator()
         self.loop, self.supervisor, self._events = loop, supervisor, events
         self._regulator = supervisor.engine.regulator
         self._fixed = {"name": loop.name, "run_id": secrets.token_hex(4), "shadow": shadow}
@@ -133,6 +136,9 @@ class StatusBuilder:
             "schedule": self._schedule(),
             "permitted": supervisor.permitted,
             "alarms": [alarm._asdict() for alarm in supervisor.alarms],
+            "unacknowledged": [
+                vars(mark) for mark in self.annunciator.marks.values() if not mark.acknowledged
+            ],
             "links": self._links(),
             "timing": {
                 "period_seconds": self._period,

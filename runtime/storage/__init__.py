@@ -3,6 +3,7 @@
 lock                            held by the one runtime that uses the folder
 steptest.lock                   held by a test of the running loop
 state.json                      set points and a latched trip
+alarms.json                     alarms that are on, or not acknowledged
 reserve                         room for the small files on a full disk
 token, view-token               what opens the operator page
 address.json                    where that page is, while it is served
@@ -14,5 +15,6 @@ recording/000007-events.csv     a row for each event
 """
 
 STATE, RECORDING, VERSIONS, ADDRESS = "state.json", "recording", "versions", "address.json"
+ALARMS = "alarms.json"
 NOTICE, NOTICE_LOCK = "process.json", "process.lock"
 REQUEST, REQUEST_LOCK = "request.json", "request.lock"

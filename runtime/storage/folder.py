@@ -13,7 +13,9 @@ from typing import Any
 
 from mimoloop.config.loop import Loop
 from mimoloop.errors import InputError
-from mimoloop.runtime.storage import ADDRESS, NOTICE, RECORDING, REQUEST, STATE
+from mimoloop.runtime.annunciator import Mark
+from mimoloop.runtime.storage import ADDRESS, ALARMS, NOTICE, RECORDING, REQUEST, STATE
+from mimoloop.runtime.storage.alarm_file import AlarmFile
 from mimoloop.runtime.storage.disk import is_disk_fault, save_vital
 from mimoloop.runtime.storage.lock import RESTARTING, acquire, lock_of, unusable
 from mimoloop.runtime.storage.recording import Recording
@@ -80,7 +82,8 @@ class StateFolder:
         self._written: dict[str, Any] | None = None
         self._seen: tuple[object, object] = (None, None)
         self._recording = Recording(path / RECORDING, loop, shadow)
-        self.versions = VersionKeeper(path)
+        self.versions, self._alarms = VersionKeeper(path), AlarmFile(path / ALARMS)
+        self.marks_found, self._closing = [] if shadow else self._alarms.found, False
         self._writer = Writer(f"the state in {path}", self._flush, _RETRY_SECONDS)
         self.record, self.note = self._recording.record, self._recording.note
 
@@ -111,6 +114,12 @@ class StateFolder:
         self._stop_progress, self._seen = progress, (None, None)
         self.save(supervisor)
 
+    def save_marks(self, marks: list[Mark]) -> None:
+        """The same for the annunciator's."""
+        if not self._shadow:
+            self._alarms.marks = marks
+            self._writer.wake()
+
     def keep(self, files: Files, occasion: Occasion, approval: str) -> list[str]:
         """Have these files kept as a version, and tell how they differ from the last one."""
         changes, last = self.versions.changes_in(files.contents), self.versions.number
@@ -138,6 +147,7 @@ class StateFolder:
 
         In a restart the heartbeat is waiting, so syncing is left to the system.
         """
+        self._closing = True
         self._writer.finish()
         self._recording.finish(sync=not restarting)
         unlocking = threading.Thread(target=self._unlock, args=[restarting], daemon=True)
@@ -169,6 +179,7 @@ class StateFolder:
         if (state := self._wanted) is not None and state is not self._written:
             save_vital(self.path / STATE, state)
             self._written = state
+        self._alarms.flush(self._closing)
         self.versions.flush()
 
 

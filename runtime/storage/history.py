@@ -1,99 +1,131 @@
-"""The end of the recording, thinned for a trend. The work does not grow with the span."""
+"""The recording, thinned for a trend so that no peak is lost.
 
-import datetime
+Each block of a file is read once, and remembered in a few rows. So only the first look at a long
+span has to read all of it.
+"""
+
 import math
-import os
-import statistics
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from functools import lru_cache
 from itertools import pairwise
-from operator import itemgetter
 from pathlib import Path
 
+import numpy as np
+
+from mimoloop.arrays import Array, Indices, Mask
 from mimoloop.device import Quality
 from mimoloop.files import as_text
 from mimoloop.roles import Suffix
-from mimoloop.runtime.storage.segments import cells_of, segments_in
+from mimoloop.runtime.storage.extents import blocks
+from mimoloop.runtime.storage.reading import as_numbers, unix_times
+from mimoloop.runtime.storage.segments import cells_of
+from mimoloop.runtime.storage.spans import Excerpt, excerpts_in
 
 Row = list[float | None]  # a Unix time, then a value for each column, if it was good
 
-_Found = tuple[float, dict[str, str]]  # a row's Unix time, and its cells
-
-_LONGEST_LINE_BYTES = 100_000
+_BLOCK_BYTES, _PARTS = 2**18, 8  # of a block, each of which is remembered in two rows
+_REMEMBERED_BLOCKS = 4000
 _LEAP = 4  # times the usual time between two rows
 
 
 def recorded_rows(
     folder: Path, columns: Sequence[str], start: float, step: float, end: float = math.inf
 ) -> list[Row]:
-    """Rows about `step` seconds apart from `start` to `end`, with an empty one between two runs.
+    """The `envelope` from `start` to `end`, with an empty row between two runs.
 
-    The PC's clock may have been wrong for a while, so a row outside the span ends nothing. Where
-    rows overlap in time, those that were written last are shown.
+    The PC's clock may have been wrong for a while. Where rows overlap in time for that, those that
+    were written last are shown.
     """
-    found: list[_Found] = []
-    for _, path in reversed(segments_in(folder, "cycles")):
-        with suppress(OSError):  # it has just been deleted to make room
-            found += _backwards(path, start, end, step)
+    pieces: list[Array] = [np.empty((0, 2 + len(columns)))]
+    for excerpt in excerpts_in(folder, "cycles", start, end):
+        with suppress(FileNotFoundError):  # it has just been deleted to make room
+            pieces += _pieces(excerpt, tuple(columns), step)
+    table = np.vstack(pieces)
+    table = table[(start <= table[:, 0]) & (table[:, 0] <= end)]
+    table = table[_not_written_over(table[:, 0], step)]
+    table = table[np.argsort(table[:, 0], kind="stable")]
     rows: list[Row] = []
-    earlier, earlier_run = -math.inf, None
-    for utc, cells in sorted(_not_written_over(found, step), key=itemgetter(0)):
-        if earlier_run not in (None, cells.get("run")):
-            rows.append([(earlier + utc) / 2, *[None] * len(columns)])
-        rows.append([utc, *(_value(cells, column) for column in columns)])
-        earlier, earlier_run = utc, cells.get("run")
+    for run in np.split(table, 1 + np.flatnonzero(np.diff(table[:, -1]))) if len(table) else ():
+        rows += [[((rows[-1][0] or 0) + run[0, 0]) / 2, *[None] * len(columns)]] if rows else []
+        rows += envelope(run[:, :-1], step)
     return rows
 
 
-def _not_written_over(found: list[_Found], step: float) -> Iterator[_Found]:
-    """Of rows that come last first. Each stretch in which the clock ran on hides earlier ones."""
-    gaps = [abs(later[0] - earlier[0]) for later, earlier in pairwise(found)]
-    leap, stretches = _LEAP * max(step, statistics.median(gaps or [0.0])), list[list[float]]()
-    for utc, cells in found:
-        if not (stretches and 0 < stretches[-1][0] - utc <= leap):
-            stretches.append([utc, utc if stretches else math.inf])  # nothing follows the last row
-        stretches[-1][0] = utc
-        if not any(first <= utc <= last for first, last in stretches[:-1]):
-            yield utc, cells
+def envelope(table: Array, step: float) -> list[Row]:
+    """Of rows in the order of time: about one for each `step`, and the last as it is.
 
-
-def _backwards(path: Path, start: float, end: float, step: float) -> Iterator[_Found]:
-    """From the last row to the first, in strides of bytes that adapt to take `step` seconds.
-
-    Outside the span they grow. One that lands inside it again is taken anew, and shorter.
+    Each two of them hold every column's lowest and highest value in their time.
     """
+    if len(table) > 2:
+        stretches = (table[:-1, 0] - table[0, 0]) // (2 * step)
+        firsts = np.append(0, 1 + np.flatnonzero(np.diff(stretches)))
+        table = np.vstack([_extremes(table[:-1], firsts), table[-1:]])
+    return [[x if math.isfinite(x) else None for x in row] for row in table.tolist()]
+
+
+def _extremes(table: Array, firsts: Indices) -> Array:
+    """For each stretch that begins at one of these rows: both extremes, as they came in turn."""
+    rows, columns = [], np.arange(table.shape[1])
+    for first, last in pairwise([*firsts.tolist(), len(table)]):
+        part = table[first:last]
+        if len(part) > 2:
+            lowest = np.where(np.isnan(part), np.inf, part).argmin(axis=0)
+            highest = np.where(np.isnan(part), -np.inf, part).argmax(axis=0)
+            part = part[np.sort([lowest, highest], axis=0), columns]
+        rows.append(part)
+    return np.vstack(rows)
+
+
+def _pieces(excerpt: Excerpt, columns: tuple[str, ...], step: float) -> Iterator[Array]:
+    """A time, the columns and the run: as they are remembered, if that is fine enough."""
+    path, header, extent = excerpt
+    about, names = path.stat(), tuple(header)
+    for number in range(extent.start // _BLOCK_BYTES, (extent.stop - 1) // _BLOCK_BYTES + 1):
+        # A block's last line ends in the next, and may not have been written yet.
+        identity = about.st_ino, min((number + 2) * _BLOCK_BYTES, about.st_size)
+        table, longest = _summary(path, identity, names, columns, number)
+        yield table if longest <= step else _block(path, names, columns, number)
+
+
+@lru_cache(_REMEMBERED_BLOCKS)
+def _summary(
+    path: Path, _: object, header: tuple[str, ...], columns: tuple[str, ...], number: int
+) -> tuple[Array, float]:
+    """And the longest time that any two of its rows stand for."""
+    if not len(table := _block(path, header, columns, number)):
+        return table, 0.0
+    firsts = np.arange(0, len(table), math.ceil(len(table) / _PARTS))
+    longest = max(float(np.ptp(times)) for times in np.split(table[:, 0], firsts[1:]))
+    return _extremes(table, firsts), longest
+
+
+def _block(path: Path, header: tuple[str, ...], columns: Sequence[str], number: int) -> Array:
     with path.open("rb") as file:
+        data = b"".join(blocks(file, range(number * _BLOCK_BYTES, (number + 1) * _BLOCK_BYTES)))
+    lines = data.decode(errors="replace").replace("\r\n", "\n").split("\n")[not number : -1]
+    rows = [row for line in lines if len(row := cells_of(line + "\n")) == len(header)]
+    cells, blank = dict(zip(header, zip(*rows, strict=True), strict=False)), [""] * len(rows)
 
-        def next_cells() -> list[str]:
-            return cells_of(file.readline(_LONGEST_LINE_BYTES).decode(errors="replace"))
+    def values(column: str) -> Array:
+        numbers = as_numbers(cells.get(as_text(column), blank))
+        qualities = cells.get(as_text(column + Suffix.QUALITY), ())
+        if set(qualities) - {Quality.GOOD.value}:
+            numbers[np.not_equal(qualities, Quality.GOOD.value)] = np.nan
+        return numbers
 
-        header = next_cells()
-        first, offset = file.tell() - 1, os.fstat(file.fileno()).st_size
-        stride = least = 2.0 * len(header) + 16  # less than any row
-        later, outside = None, False
-        while offset > first >= 0:
-            before, offset = offset, max(offset - int(stride), first)
-            file.seek(offset)
-            file.readline(_LONGEST_LINE_BYTES)
-            try:
-                cells = dict(zip(header, next_cells(), strict=True))
-                utc = datetime.datetime.fromisoformat(cells["utc"]).timestamp()
-            except (KeyError, ValueError):  # still being written, or damaged
-                stride *= 1.2
-                continue
-            if not start <= utc <= end:
-                stride, later, outside = 2 * stride, None, True
-            elif outside and stride > least:
-                offset, stride = before, least
-            elif utc != later:
-                if later is not None:
-                    stride = max(stride * min(max(step / abs(later - utc), 0.5), 2), least)
-                later, outside = utc, False
-                yield utc, cells
+    runs = np.nan_to_num(values("run"))
+    table = np.column_stack([unix_times(cells.get("utc", blank)), *map(values, columns), runs])
+    return np.asarray(table[np.isfinite(table[:, 0])])
 
 
-def _value(cells: dict[str, str], column: str) -> float | None:
-    if cells.get(as_text(column + Suffix.QUALITY), Quality.GOOD) == Quality.GOOD:
-        with suppress(KeyError, ValueError):
-            return value if math.isfinite(value := float(cells[as_text(column)])) else None
-    return None
+def _not_written_over(times: Array, step: float) -> Mask:
+    """Each stretch in which the clock ran on hides what was written for its time before."""
+    gaps, shown = np.diff(times), np.ones(len(times), bool)
+    if (gaps < 0).any():
+        leap = _LEAP * max(step, float(np.median(np.abs(gaps))))
+        firsts = (1 + np.flatnonzero((gaps < 0) | (gaps > leap))).tolist()
+        for first, last in pairwise([*firsts, len(times)]):
+            until = times[last - 1] if last < len(times) else math.inf
+            shown[:first] &= (times[:first] < times[first]) | (times[:first] > until)
+    return shown

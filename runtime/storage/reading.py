@@ -85,8 +85,8 @@ def read_cycles(
             problem = f"has over {MAX_CYCLES:,} cycles in that span"
             raise InputError(source, "", problem, "Shorten it with --from or --last.")
         columns, blank = dict(zip(header, zip(*cells, strict=True), strict=True)), [""] * len(cells)
-        utc = _unix_times(columns["utc"])
-        values = {name: _numbers(columns.get(as_text(name), blank)) for name in numbers}
+        utc = unix_times(columns["utc"])
+        values = {name: as_numbers(columns.get(as_text(name), blank)) for name in numbers}
         texts = {name: _words(columns.get(as_text(name), blank)) for name in words}
         for name in read:
             values[name][texts[name + Suffix.QUALITY] != Quality.GOOD.value] = np.nan
@@ -102,7 +102,7 @@ def read_events(span: Span) -> Iterator[RecordedEvent]:
     """A span may well have none."""
     for header, cells in span.rows():
         rows = [dict(zip(header, row, strict=True)) for row in cells]
-        times = _unix_times(row["utc"] for row in rows).tolist()
+        times = unix_times(row["utc"] for row in rows).tolist()
         yield from map(RecordedEvent, times, (row.get("message", "") for row in rows))
 
 
@@ -130,7 +130,7 @@ class _OneTime:
         return joined
 
 
-def _unix_times(stamps: Iterable[str]) -> Array:
+def unix_times(stamps: Iterable[str]) -> Array:
     """NaN for one that is damaged."""
 
     def each(stamp: str) -> float:
@@ -141,7 +141,9 @@ def _unix_times(stamps: Iterable[str]) -> Array:
     return np.array(list(map(each, stamps)))
 
 
-def _numbers(cells: Sequence[str]) -> Array:
+def as_numbers(cells: Sequence[str]) -> Array:
+    """NaN for a cell that is blank or damaged."""
+
     def each(cell: str) -> float:
         with suppress(ValueError):
             return float(cell or "nan")

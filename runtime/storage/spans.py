@@ -28,7 +28,9 @@ class Rows(NamedTuple):
     cells: list[list[str]]
 
 
-class _Excerpt(NamedTuple):
+class Excerpt(NamedTuple):
+    """The part of a file outside which no row is in the span."""
+
     path: Path
     header: list[str]
     extent: range  # of bytes
@@ -56,7 +58,7 @@ class Span:
         self._last = utc_stamp(end.timestamp()) if end else "~"
         self._files = {n: path for n, path in segments_in(self._folder, part) if n >= first_file}
         times = start.timestamp() if start else -math.inf, end.timestamp() if end else math.inf
-        self._excerpts = list(self._excerpts_of(*times))
+        self._excerpts = list(excerpts_in(self._folder, part, *times, first_file))
 
     def columns(self) -> list[str]:
         """Of all files that have a row in it. It is an error if none has."""
@@ -85,20 +87,7 @@ class Span:
             if damaged:
                 _log.warning("%s: %d damaged line(s) are left out", each.path, damaged)
 
-    def _excerpts_of(self, start: float, end: float) -> Iterator[_Excerpt]:
-        set_back = dict[int, float]()
-        for number, path in segments_in(self._folder, "events"):
-            with _reading(path), path.open("rb") as file:
-                set_back[number] = seconds_set_back(file)
-        for number, path in self._files.items():
-            # A new pair of files may begin between a step's event and its cycle.
-            seconds = sum(set_back.get(number + n, 0.0) for n in (-1, 0, 1))
-            with _reading(path), path.open("rb") as file:
-                header, rows = _layout(file)
-                if extent := extent_of(file, header, rows, start, end, seconds):
-                    yield _Excerpt(path, header, extent)
-
-    def _read(self, excerpt: _Excerpt) -> Iterator[_Block]:
+    def _read(self, excerpt: Excerpt) -> Iterator[_Block]:
         """A last line without its end is still being written, or was cut by a crash."""
         path, header, extent = excerpt
         width, utc = (len(header), header.index("utc")) if "utc" in header else (-1, 0)
@@ -125,6 +114,23 @@ class Span:
 
     def _stamps(self) -> Iterator[str]:
         return (row[header.index("utc")] for header, cells in self.rows() for row in cells)
+
+
+def excerpts_in(
+    folder: Path, part: Part, start: float, end: float, first_file: int = 0
+) -> Iterator[Excerpt]:
+    """Of a recording's files, between two Unix times."""
+    set_back = dict[int, float]()
+    for number, path in segments_in(folder, "events"):
+        with _reading(path), path.open("rb") as file:
+            set_back[number] = seconds_set_back(file)
+    for number, path in (each for each in segments_in(folder, part) if each[0] >= first_file):
+        # A new pair of files may begin between a step's event and its cycle.
+        seconds = sum(set_back.get(number + n, 0.0) for n in (-1, 0, 1))
+        with _reading(path), path.open("rb") as file:
+            header, rows = _layout(file)
+            if extent := extent_of(file, header, rows, start, end, seconds):
+                yield Excerpt(path, header, extent)
 
 
 def _layout(file: BinaryIO) -> tuple[list[str], range]:

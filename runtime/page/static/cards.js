@@ -1,7 +1,8 @@
-// A card for each signal: its value, its trend, and the field that moves it.
+// A card for each signal: its row in the overview, which opens its trend and the field that moves it.
 
-import { confirmCommand, refuse } from "./dialog.js";
-import { element, exact, fill, givenWay, shown, typedNumber, withUnit } from "./text.js";
+import { confirmCommand, typedOrRefused } from "./dialog.js";
+import { actuatorRow, disturbanceRow, measurementRow } from "./rows.js";
+import { element, exact, fill, givenWay, shown, withUnit } from "./text.js";
 import { Trend } from "./trend.js";
 
 const TERMS = { proportional: "P", integral: "I", derivative: "D", feedforward: "FF", limited: "Limit" };
@@ -11,7 +12,7 @@ function unknown({ quality, write_only }) {
 }
 
 function alarmLines({ alarm_low, alarm_high }) {
-  return [["low alarm", alarm_low], ["high alarm", alarm_high]];
+  return [["LO", alarm_low], ["HI", alarm_high]];
 }
 
 // A limit or a target, as something to move.
@@ -25,7 +26,7 @@ class Card {
     this.root = document.querySelector("#card").content.firstElementChild.cloneNode(true);
     this.signal = signal;
     parent.append(this.root);
-    this.part("h2").textContent = signal.name;
+    this.part("h2").textContent = this.part("h2").title = signal.name;
     this.part(".unit").textContent = signal.unit;
     const moves = this.moves(), goals = moves.filter((move) => move.column), choice = this.part("select");
     choice.append(...moves.map((move) => element("option", move.what)));
@@ -39,7 +40,7 @@ class Card {
     if (moves.length) this.labelField();
     this.part("form").onsubmit = (event) => {
       event.preventDefault();
-      this.confirmMove(typedNumber(this.part("input").value));
+      this.confirmMove();
     };
     this.columns = [signal.name, ...(dashed ? [signal.name + dashed] : []), ...goals.map((move) => signal.name + move.column)];
     this.trend = new Trend(this.part(".trend"), signal, [...limits, ...alarmLines(signal)], dashed, goals.length);
@@ -55,6 +56,7 @@ class Card {
 
   labelField() {
     this.part("input").placeholder = this.move.what;
+    this.part("input").inputMode = this.move.range[0] < 0 ? "text" : "decimal"; // a phone's keypad has no minus
     this.part("input").setAttribute("aria-label", `New ${this.move.what} of ${this.signal.name}`);
   }
 
@@ -62,42 +64,55 @@ class Card {
     return this.root.querySelector(selector);
   }
 
-  update(signal, alarms) {
+  get isOpen() {
+    return this.part("details").open;
+  }
+
+  // `row` is what rows.js gives.
+  show(signal, { alarms, unacknowledged }, { aim, deviation = "", bar, state }) {
     this.signal = signal;
-    const own = alarms.filter((alarm) => alarm.signal === signal.name);
-    const urgent = own.some((alarm) => alarm.priority === "high"), good = signal.value !== null;
-    const value = this.part(".value");
-    value.textContent = good ? shown(signal.value, signal) : unknown(signal);
-    value.className = `value ${urgent ? "danger" : own.length || !good ? "warning" : ""}`;
-    this.trend.goals = this.moves().filter((move) => move.column).map((move) => [move.what, Number(exact(move.value))]);
+    const [on, marks] = [alarms, unacknowledged].map((all) => all.filter((each) => each.signal === signal.name));
+    const [worst] = [on, marks].flatMap((all) => [...all.filter((each) => each.priority === "high"), ...all]);
+    const style = worst?.priority === "high" ? "danger" : "warning", good = signal.value !== null;
+    const kinds = new Set([...on, ...marks].map((each) => each.kind));
+    this.write(".value", good ? shown(signal.value, signal) : unknown(signal), on.length ? style : good ? "" : "warning");
+    this.write(".aim", aim);
+    this.write(".deviation", deviation);
+    this.write(".state", state);
+    const words = worst ? `${marks.length ? "▲ " : ""}${worst.kind}${kinds.size > 1 ? ` +${kinds.size - 1}` : ""}` : "";
+    this.write(".alarm", words, worst ? `${style} ${on.length ? "" : "cleared"}` : "");
+    const [from, to] = (bar ?? [0, 0]).map((share) => 100 * Math.min(Math.max(share, 0), 1)).sort((a, b) => a - b);
+    Object.assign(this.part(".bar i").style, { left: `${from}%`, width: `${to - from}%` });
+    this.part(".bar").style.visibility = bar ? "" : "hidden";
+    this.trend.goals = this.moves().filter((move) => move.column).map((move) => [move.what.split(" ").at(-1), Number(exact(move.value))]);
     this.enable(true);
+  }
+
+  write(selector, text, style = "") {
+    const part = this.part(selector);
+    if (part.textContent !== text) part.textContent = text;
+    part.className = `${selector.slice(1)} ${style}`;
   }
 
   enable(live) {
     for (const control of this.part("form").elements) control.disabled = !(live && this.move?.enabled);
-    this.part("select").disabled = !live;
+    this.part("select").disabled = this.part(".switch").disabled = !live;
   }
 
-  confirmMove(value) {
-    const { what, route, keys, value: before, range: [lowest, highest] } = this.move;
-    const { signal } = this, title = `Change the ${what} of ${signal.name}?`;
-    if (!Number.isFinite(value)) {
-      refuse(title, "Give a number such as 1234.5, without a mark for thousands.");
-    } else if (value < lowest || value > highest) {
-      refuse(title, `${value} is out of range. Give a value from ${lowest} to ${highest}.`);
-    } else {
-      const from = before === null ? "an unknown value" : exact(before);
-      const clear = () => (this.part("input").value = "");
-      const detail = withUnit(`From ${from} to ${value}`, signal);
-      confirmCommand(title, detail, route, { body: { name: signal.name, ...keys, value }, done: clear, basis: () => this.move.basis });
-    }
+  confirmMove() {
+    const { what, route, keys, range } = this.move, { name } = this.signal;
+    const title = `Change the ${what} of ${name}?`, value = typedOrRefused(title, this.part("input"), range);
+    if (value === null) return;
+    const detail = () => withUnit(`From ${this.move.value === null ? "an unknown value" : exact(this.move.value)} to ${value}`, this.signal);
+    const done = () => (this.part("input").value = "");
+    confirmCommand(title, detail, route, { body: { name, ...keys, value }, done, basis: () => this.move.basis });
   }
 }
 
 export class MeasurementCard extends Card {
   constructor(parent, signal) {
     const [lowest, highest] = signal.setpoint_limits ?? [];
-    const limits = [["set point ≥", lowest], ["set point ≤", highest]];
+    const limits = [["SP ≥", lowest], ["SP ≤", highest]];
     super(parent, signal, limits, signal.setpoint !== null && ".setpoint");
   }
 
@@ -108,8 +123,8 @@ export class MeasurementCard extends Card {
     return value === null ? sides : [setpoint, ...sides];
   }
 
-  update(signal, alarms) {
-    super.update(signal, alarms);
+  update(signal, status) {
+    this.show(signal, status, measurementRow(signal, status));
     const aimed = signal.setpoint !== null, limits = Object.entries(signal.limits);
     const aims = aimed ? [`${signal.controlled ? "" : "NOT CONTROLLED, "}SP ${shown(signal.setpoint, signal)}`] : [];
     if (signal.protected === false) aims.push("NOT PROTECTED");
@@ -132,16 +147,27 @@ export class MeasurementCard extends Card {
 export class ActuatorCard extends Card {
   constructor(parent, signal, shadow) {
     super(parent, signal, [["min", signal.min], ["max", signal.max]], shadow && ".shadow");
+    this.part(".switch").onclick = () => {
+      const { name, in_manual } = this.signal, basis = () => this.signal.in_manual;
+      if (in_manual) confirmCommand(`Switch ${name} to auto?`, "The control law takes it over from where it is.", "auto", { basis });
+      else confirmCommand(`Switch ${name} to manual?`, "It stays where it is. The others stay in auto, and may not hold every set point.", "manual", { body: { name }, basis });
+    };
   }
 
   moves() {
-    const { value, min, max, in_manual, state, target } = this.signal;
-    const output = { what: "output", route: "output", value, range: [min, max], enabled: in_manual && !["unreachable", "local"].includes(state) };
+    const { value, min, max, in_manual, state, target, moving_to } = this.signal;
+    const enabled = in_manual && !["unreachable", "local"].includes(state);
+    // Where it has been sent. Only while it does not follow is its value a reading, which may be noisy.
+    const basis = moving_to ?? (this.signal.following ? value : null);
+    const output = { what: "output", route: "output", value, range: [min, max], enabled, basis };
     return target ? [output, goalMove("target", "target", ".target", target)] : [output];
   }
 
-  update(signal, alarms) {
-    super.update(signal, alarms);
+  update(signal, status) {
+    this.show(signal, status, actuatorRow(signal));
+    const others = status.actuators.filter((each) => each.name !== signal.name);
+    const alone = status.mode === "auto" && others.length > 0 && !others.some((each) => each.in_manual);
+    Object.assign(this.part(".switch"), { hidden: !alone, textContent: signal.in_manual ? "To auto" : "To manual" });
     const { value, min, max, readback, target, cascade } = signal;
     const notes = signal.in_manual ? ["manual"] : [];
     if (["held", "unreachable"].includes(signal.state)) notes.push(signal.state.toUpperCase());
@@ -167,9 +193,10 @@ export class DisturbanceCard extends Card {
     super(parent, signal, [], false);
   }
 
-  update(signal, alarms, gains) {
-    super.update(signal, alarms);
-    const use = signal.held ? "HELD at its last good value" : "fed forward";
-    this.part(".aside").textContent = `DV, ${gains?.feedforward.includes(signal.name) ? use : "not fed forward"}`;
+  update(signal, status) {
+    this.show(signal, status, disturbanceRow(signal, status));
+    const use = signal.held ? "HELD at its last good value" : signal.value === null ? "NOT FED FORWARD: it has no good value"
+      : status.mode === "auto" ? "fed forward" : "fed forward only in auto";
+    this.part(".aside").textContent = `DV, ${status.gains?.feedforward.includes(signal.name) ? use : "not fed forward"}`;
   }
 }

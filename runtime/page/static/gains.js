@@ -1,7 +1,7 @@
 // The gains in use: what is on record for them, and the knob that detunes them.
 
-import { confirmCommand, refuse } from "./dialog.js";
-import { exact, typedNumber } from "./text.js";
+import { confirmCommand, typedOrRefused } from "./dialog.js";
+import { exact } from "./text.js";
 
 const card = document.getElementById("gains");
 const part = (selector) => card.querySelector(selector);
@@ -26,10 +26,8 @@ export function enableDetuning(enabled) {
 
 part("form").onsubmit = (event) => {
   event.preventDefault();
-  const title = "Detune the loop?", value = typedNumber(part("input").value);
-  if (!(gains.least_detune <= value && value <= 1)) {
-    return refuse(title, `Give a factor from ${exact(gains.least_detune)} to 1, such as 0.5.`);
-  }
+  const title = "Detune the loop?", value = typedOrRefused(title, part("input"), [gains.least_detune, 1]);
+  if (value === null) return;
   const detail = `The feedback's gains go from × ${exact(gains.detune)} to × ${exact(value)}, without a bump.`;
   const done = () => (part("input").value = "");
   confirmCommand(title, detail, "detune", { body: { value }, done, basis: () => gains.detune });

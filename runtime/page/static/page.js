@@ -4,11 +4,13 @@ import { request, token } from "./api.js";
 import { ActuatorCard, DisturbanceCard, MeasurementCard } from "./cards.js";
 import { askForToken, confirmCommand, withdrawCommand } from "./dialog.js";
 import { enableDetuning } from "./gains.js";
+import { pollJournal } from "./journal.js";
 import { showPanels } from "./panels.js";
 import { exact, shown, withUnit } from "./text.js";
 
 const POLL_MS = 500, STALE_MS = 2000;
 const TREND_POINTS = 2000;
+const OPEN_SIGNALS = 5; // a loop with no more starts with its faceplates open
 
 const byId = (id) => document.getElementById(id);
 
@@ -27,7 +29,7 @@ async function pollStatus() {
     status = latest;
     showPanels(status);
     [...status.measurements, ...status.actuators, ...status.disturbances].forEach((signal, index) => {
-      cards[index].update(signal, status.alarms, status.gains);
+      cards[index].update(signal, status);
     });
     withdrawCommand({ ifOutdated: true });
     freshAt = status.stale ? -Infinity : began;
@@ -70,6 +72,7 @@ function build({ measurements, actuators, disturbances, timing, shadow }) {
     byId("span").value = spans.find((span) => span >= 100 * timing.period_seconds) ?? spans.at(-1);
   }
   withdrawCommand();
+  const wasOpen = new Map(cards.map((card) => [card.signal.name, card.isOpen]));
   for (const card of cards) card.trend.destroy();
   for (const id of ["measurements", "actuators", "disturbances"]) byId(id).replaceChildren();
   cards = [
@@ -77,15 +80,18 @@ function build({ measurements, actuators, disturbances, timing, shadow }) {
     ...actuators.map((signal) => new ActuatorCard(byId("actuators"), signal, shadow)),
     ...disturbances.map((signal) => new DisturbanceCard(byId("disturbances"), signal)),
   ];
+  for (const card of cards) card.part("details").open = wasOpen.get(card.signal.name) ?? cards.length <= OPEN_SIGNALS;
   past = null;
 }
 
 async function pollTrend() {
-  if (!status || status.stale || asked) return;
+  const open = cards.filter((card) => card.isOpen);
+  if (!open.length || status.stale || asked) return;
   const span = Number(byId("span").value), run = status.run_id;
   const last = past?.rows.at(-1)?.[0] ?? 0, step = Math.max(span / TREND_POINTS, status.timing.period_seconds);
   // After a pause, such as a tablet's sleep, only the recording has what was missed.
-  if (past?.span !== span || status.unix_time - last > 2 * step + 20) {
+  // It also thins what has piled up since, and keeps the peaks.
+  if (past?.span !== span || status.unix_time - last > 2 * status.timing.period_seconds + 20 || past.rows.length > 3 * TREND_POINTS) {
     const loaded = await request(`trend?seconds=${span}`, { seconds: 30 });
     if (run !== status.run_id) return;
     past = { span, ...loaded };
@@ -102,7 +108,7 @@ async function pollTrend() {
   });
   const column = (index) => rows.map((row) => row[index] ?? null);
   const times = column(0), view = { start: end - span, end, toLimits: byId("scale").value === "limits" };
-  for (const card of cards) {
+  for (const card of open.filter((each) => cards.includes(each))) {
     card.trend.show([times, ...card.columns.map((name) => column(past.columns.indexOf(name, 1)))], view);
   }
 }
@@ -148,3 +154,4 @@ setInterval(showFreshness, POLL_MS / 2);
 document.addEventListener("visibilitychange", showFreshness);
 repeat(pollStatus);
 repeat(pollTrend);
+repeat(async () => status && !asked && pollJournal(status));

@@ -1,9 +1,9 @@
-// What concerns the whole loop: its mode, its notices, its link and timing, and its events.
+// What concerns the whole loop: its mode, its limits and its schedule, and its link and timing.
 
 import { showGains } from "./gains.js";
-import { clock, element, exact, fill, givenWay, withUnit } from "./text.js";
+import { showNotices } from "./notices.js";
+import { element, exact, fill, givenWay, withUnit } from "./text.js";
 
-const RESTART_SHOWN_SECONDS = 600;
 const byId = (id) => document.getElementById(id);
 
 export function showPanels(status) {
@@ -16,37 +16,12 @@ export function showPanels(status) {
   byId("auto").disabled = !status.actuators.some((signal) => signal.in_manual);
   byId("manual").disabled = !(status.mode === "auto" || moving || waits);
   byId("reset").disabled = status.mode !== "tripped";
-  fill(byId("notices"), notices(status));
+  Object.assign(byId("detuned"), { hidden: !(status.gains?.detune < 1), textContent: `Detuned × ${status.gains?.detune}` });
+  showNotices(status);
   showLimiting(status);
   showGains(status.gains);
   showSchedule(status.schedule);
   fill(byId("health"), health(status));
-  fill(byId("events"), status.events.map(event).reverse());
-}
-
-function notices({ mode, trip_reason, fault, shadow, permitted, auto_pending, actuators, alarms, gains, restarted_at, unix_time }) {
-  const found = [];
-  const add = (text, style) => found.push(element("li", text, style));
-  if (mode === "tripped") add(`Tripped after ${trip_reason}`, "danger");
-  if (fault) add(`${mode === "waiting" ? "Waiting for the device" : "Bad cycle"}: ${fault}`, "warning");
-  if (shadow) add("This run writes nothing to the plant. An output's dashed line, and its “law”, are what auto would write.");
-  else if (!permitted && mode !== "waiting") add("The PLC has the actuators: it gives no permit, or that cannot be read.", "warning");
-  if (gains?.detune < 1) add(`Detuned: the feedback has ${exact(gains.detune)} of its gains.`);
-  if (restarted_at && unix_time < restarted_at + RESTART_SHOWN_SECONDS) {
-    add(`Restarted at ${clock(restarted_at)}, with the files and the program as they were then.`);
-  }
-  if (auto_pending) {
-    add(`It will go to auto by itself, as soon as it can. ${mode === "tripped" ? "Reset" : "Manual"} prevents that.`, "warning");
-  }
-  for (const { name } of actuators.filter((signal) => signal.in_manual && mode === "auto")) {
-    add(`${name} is in manual by itself.`, "warning");
-  }
-  for (const [priority, style] of [["high", "danger"], ["low", "warning"]]) {
-    for (const alarm of alarms.filter((each) => each.priority === priority)) {
-      add(`Alarm on ${alarm.signal} ${alarm.kind}. When it came on: ${alarm.text}`, style);
-    }
-  }
-  return found;
 }
 
 // This is no fault, so it has no colour. Its line is always there, or the page would jump with it.
@@ -96,12 +71,4 @@ function health({ links, timing }) {
     ["Cycles", `${timing.cycles}, ${skips}, ${timing.bad_cycles} bad`, timing.skipped_lately],
   ];
   return rows.flatMap(([name, text, odd]) => [element("dt", name), element("dd", text, odd ? "warning" : "")]);
-}
-
-function event({ unix_time, level, message }) {
-  const item = element("li", message), day = (time) => new Date(time).toLocaleDateString("sv");
-  const date = day(1000 * unix_time) === day(Date.now()) ? "" : `${day(1000 * unix_time)} `;
-  item.dataset.level = level;
-  item.prepend(element("time", date + clock(unix_time)));
-  return item;
 }

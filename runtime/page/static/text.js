@@ -32,11 +32,22 @@ export function givenWay(signal) {
   return `${amount} ${signal.shortfall > 0 ? "below" : "above"}`;
 }
 
-// A decimal point or comma. NaN for anything else, and for 1,234, which could mean either.
-export function typedNumber(text) {
-  const plain = text.trim().replace("−", "-");
-  const usable = /^[-+]?(\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?$/i.test(plain);
-  return usable && !/^[-+]?[1-9]\d{0,2},\d{3}$/.test(plain) ? Number(plain.replace(",", ".")) : NaN;
+// With a decimal point or comma. It throws what is wrong, in words.
+function typedNumber(text) {
+  const plain = text.trim().replace(/[−–]/, "-"), value = Number(plain.replace(",", "."));
+  if (/^[-+]?[1-9]\d{0,2},\d{3}$/.test(plain)) {
+    throw new RangeError(`${plain} is ambiguous: it could be ${value} or ${plain.replace(",", "")}. Type one of those.`);
+  }
+  if (!/^[-+]?(\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?$/i.test(plain) || !Number.isFinite(value)) {
+    throw new RangeError("Give a number such as 12.5, without a unit or a mark for thousands.");
+  }
+  return value;
+}
+
+export function typedWithin(text, [lowest, highest]) {
+  const value = typedNumber(text);
+  if (value < lowest || value > highest) throw new RangeError(`${value} is out of range. Give a value from ${lowest} to ${highest}.`);
+  return value;
 }
 
 export function clock(unixTime, seconds = true) {

@@ -1,9 +1,9 @@
-// One signal's trend, drawn by uPlot. Its limits are thin dotted lines.
+// One signal's trend, drawn by uPlot. Its limits are thin dotted lines, with their labels in the margin.
 
 import { clock, typicalChange } from "./text.js";
 
 const INK = "#1f2326", FAINT = "#565c62", GRID = "#d9dbdd";
-const HEIGHT = 170;
+const HEIGHT = 170, MARGIN = 76, LINE = 12; // in pixels: the last two are for the labels
 const LEAST_SPAN = 0.02; // of a typical change, so that a steady signal looks steady
 
 export class Trend {
@@ -24,9 +24,9 @@ export class Trend {
     const numbers = (_, ticks) => ticks.map((tick) => String(Number(tick.toPrecision(10))));
     const width = (_, labels) => Math.max(62, 22 + 8 * Math.max(0, ...(labels ?? []).map((label) => label.length)));
     const options = {
-      width: parent.clientWidth,
+      width: parent.clientWidth || 400,
       height: HEIGHT,
-      padding: [8, 28, 0, 0],
+      padding: [8, this.limits.length + goalCount ? MARGIN : 28, 0, 0],
       pxAlign: false,
       legend: { show: false },
       cursor: { show: false },
@@ -43,7 +43,7 @@ export class Trend {
     };
     this.plot = new uPlot(options, [[], ...series.map(() => [])], parent);
     this.resizing = new ResizeObserver(() => {
-      this.plot.setSize({ width: parent.clientWidth, height: HEIGHT });
+      if (parent.clientWidth) this.plot.setSize({ width: parent.clientWidth, height: HEIGHT });
     });
     this.resizing.observe(parent);
   }
@@ -72,22 +72,22 @@ export class Trend {
     Object.assign(ctx, { strokeStyle: FAINT, fillStyle: FAINT, lineWidth: ratio, textAlign: "left" });
     ctx.font = `${11 * ratio}px system-ui, sans-serif`;
     ctx.setLineDash([2 * ratio, 3 * ratio]);
-    let x = bbox.left + 4 * ratio; // the labels stand side by side, since their lines may be close
-    let right = bbox.left + bbox.width; // a goal's is at the end of its line, where it has that value
-    for (const limit of [...this.limits, ...this.goals]) {
-      const [label, value] = limit, isGoal = this.goals.includes(limit);
-      const y = Math.round(plot.valToPos(value, "y", true)) + 0.5;
-      if (y < bbox.top || y > bbox.top + bbox.height) continue;
+    ctx.textBaseline = "middle";
+    const right = bbox.left + bbox.width, bottom = bbox.top + bbox.height;
+    const lines = [...this.limits, ...this.goals]
+      .map((limit) => ({ limit, y: Math.round(plot.valToPos(limit[1], "y", true)) + 0.5 }))
+      .filter(({ y }) => bbox.top <= y && y <= bottom)
+      .sort((a, b) => a.y - b.y);
+    let free = bbox.top; // labels whose lines are close stand one below the other
+    lines.forEach(({ limit, y }, index) => {
       ctx.beginPath();
       ctx.moveTo(bbox.left, y);
-      ctx.lineTo(bbox.left + bbox.width, y);
-      if (!isGoal) ctx.stroke();
-      const below = y < bbox.top + bbox.height / 2, text = `${label} ${value}`;
-      ctx.textBaseline = below ? "top" : "bottom";
-      const width = ctx.measureText(text).width + 10 * ratio;
-      ctx.fillText(text, isGoal ? (right -= width) : x, y + (below ? 2 : -2) * ratio);
-      if (!isGoal) x += width;
-    }
+      ctx.lineTo(right, y);
+      if (!this.goals.includes(limit)) ctx.stroke(); // a goal is a series
+      const at = Math.min(Math.max(y, free), bottom - LINE * ratio * (lines.length - 1 - index));
+      ctx.fillText(limit.join(" "), right + 4 * ratio, at, (MARGIN - 4) * ratio);
+      free = at + LINE * ratio;
+    });
     ctx.restore();
   }
 }

@@ -15,8 +15,8 @@ from filelock import FileLock
 
 from mimoloop import InputError, Reading, Sample
 from mimoloop.runtime import Runtime, export_recording, reset_saved_trip
-from mimoloop.runtime.storage import folder as state_folder
 from mimoloop.runtime.storage import disk, recording, segments
+from mimoloop.runtime.storage import folder as state_folder
 from mimoloop.runtime.storage.lock import is_in_use
 from support.commands import mimoloop
 from support.loops import make_controller, make_loop
