@@ -131,6 +131,8 @@ def replacing(path: Path) -> Iterator[TextIO]:
             os.fsync(file.fileno())
         if target.exists():
             shutil.copymode(target, draft)
+            with suppress(OSError, AttributeError):  # only root may, and Windows has no owners
+                os.chown(draft, target.stat().st_uid, target.stat().st_gid)
         draft.replace(target)
     finally:
         draft.unlink(missing_ok=True)

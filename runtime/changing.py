@@ -19,7 +19,7 @@ from mimoloop.files import is_file, read_bytes, replace_bytes
 from mimoloop.runtime.storage import REQUEST, REQUEST_LOCK
 from mimoloop.runtime.storage.disk import disk_trouble
 from mimoloop.runtime.storage.lock import is_held_by, is_in_use, unusable
-from mimoloop.runtime.storage.notice import Request, notice_in, withdraw_request
+from mimoloop.runtime.storage.notice import Request, notice_in, original_of, withdraw_request
 from mimoloop.runtime.storage.versions import (
     Occasion,
     digest_of,
@@ -75,10 +75,19 @@ def occasion_of(how: str, by: str | None, reason: str) -> Occasion:
     return Occasion(how, **texts)
 
 
+def refuse_a_copy(folder: Path) -> None:
+    """As it is when the loop's folder was replaced with its state folder inside."""
+    if found := original_of(folder):
+        problem = f"is a copy. Process {found[0]} runs the loop, with its state in {found[1]}"
+        remedy = "If this folder has taken that one's name, SIGUSR2 restarts the run in it."
+        raise InputError(str(folder), "", problem, remedy)
+
+
 def _require_a_run(folder: Path) -> None:
     if sys.platform == "win32":
         raise InputError("restart", "", "does not work on Windows", "Stop the loop and start it.")
     if not is_in_use(folder):
+        refuse_a_copy(folder)
         raise InputError(str(folder), "", "has no running loop", "Start it, or check --state-dir.")
 
 
@@ -100,7 +109,7 @@ def one_change(folder: Path) -> Iterator[None]:
 
 def ask_for_restart(folder: Path, request: Request) -> Outcome:
     """After an `InputError` the run is as it was."""
-    pid = (before := _run_in(folder))["pid"]
+    pid = (before := run_in(folder))["pid"]
     try:
         replace_bytes(folder / REQUEST, json.dumps(request).encode())
         (folder / REQUEST).chmod(0o644)  # for the run, if this is root
@@ -114,11 +123,15 @@ def ask_for_restart(folder: Path, request: Request) -> Outcome:
         problem = f"process {pid} is another user's"
         raise InputError("restart", "", problem, "Be the user that runs the loop.") from None
     except ProcessLookupError:
-        raise DeviceError(f"process {pid} has ended. Check the actuators, and its log.") from None
-    if now["start"] == before["start"]:
         withdraw_request(folder)
+        raise DeviceError(f"process {pid} has ended. Check the actuators, and its log.") from None
+    withdraw_request(folder)  # which a run of an earlier release leaves
+    if now["start"] == before["start"]:
         raise InputError("the restart is refused", "", now["refusal"].rstrip("."), _GOES_ON)
     warnings, end = list(now.get("warnings", ())), time.monotonic() + _KEEP_SECONDS
+    warnings += ["that release keeps no history, so this change is in none"] * (
+        "version" not in now
+    )
     while (number := now.get("version")) and not folder_of(folder, number).exists():
         if time.monotonic() > end:
             warnings.append(f"version {number} is not kept yet: the disk is slow or full")
@@ -130,7 +143,7 @@ def ask_for_restart(folder: Path, request: Request) -> Outcome:
     return Outcome(pid, tuple(now.get("changes", ())), tuple(warnings))
 
 
-def _run_in(folder: Path) -> dict[str, Any]:
+def run_in(folder: Path) -> dict[str, Any]:
     """The notice of the process that holds the folder. It may be starting, or restarting."""
     end, strange = time.monotonic() + _START_SECONDS, None
     while True:

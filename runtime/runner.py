@@ -36,6 +36,7 @@ from mimoloop.runtime.storage.folder import StateFolder, StopProgress
 from mimoloop.runtime.storage.versions import Files, Occasion
 from mimoloop.runtime.supervisor import Supervisor
 from mimoloop.runtime.supervisor.contact import Restart, Stage
+from mimoloop.runtime.supervisor.coverage import detuning_not_kept
 from mimoloop.runtime.supervisor.events import Event
 from mimoloop.runtime.supervisor.modes import IN_CONTROL, Mode
 from mimoloop.runtime.supervisor.snapshot import Snapshot, snapshot_of, take_up
@@ -451,8 +452,12 @@ def _read_gains(path: Path) -> tuple[bytes, Controller]:
     return (data := read_bytes(path)), controller_in(decoded(data, path), str(path))
 
 
-async def refuse_if_tripped(runtime: Runtime, state_dir: object) -> None:
-    """No test starts on a loop whose trip is still saved."""
+async def refuse_unless_fit_to_test(runtime: Runtime, state_dir: object) -> None:
+    """No test starts with a trip that is still saved, nor with a detuning that it cannot keep."""
+    sets = runtime.supervisor.engine.regulator.sets
+    if sets.controller is not None and sets.asked != sets.factor:
+        await runtime.discard()
+        raise detuning_not_kept(sets, sets.asked)
     if reason := runtime.supervisor.trip_reason:
         await runtime.discard()
         remedy = "Find the cause, then `mimoloop reset`."

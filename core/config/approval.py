@@ -19,7 +19,7 @@ from mimoloop.errors import InputError
 _SUBJECTS = {
     "gains": "the gains have",
     "model": "the model, [uncertainty] or [simulation] has",
-    "actuators": "an actuator's min, max or rate has",
+    "signals": "a signal's min, max, rate, scale or priority has",
     "scenarios": "the scenarios have",
 }
 
@@ -40,19 +40,20 @@ def approval_of(loop: Loop, controller: Controller) -> Approval:
     record = controller.verification or {}
     if reason := _unverified(loop, controller):
         return Approval("failed" if record.get("passed") is False else "edited", reason)
+    verified = "these gains are verified"
+    if "cases_fingerprint" not in record:
+        verified += " by a record that does not say for which [uncertainty]"
     if not isinstance(tried := record.get("acceptance"), Mapping):
-        return Approval("verified", "these gains are verified, and no acceptance is on record")
-    verdict = "passed" if tried.get("passed") is True else "failed"
-    for key, now in subject_of_acceptance(loop, controller).items():
-        if tried.get(key) != now:
-            since = f"{_SUBJECTS[key]} changed since acceptance {verdict}"
-            return Approval("verified", f"these gains are verified, but {since}")
-    runs = f"{tried.get('runs')} runs"
-    if verdict == "failed":
-        return Approval(
-            "failed", f"these gains failed acceptance, in {tried.get('failed')} of {runs}"
-        )
-    return Approval("accepted", f"these gains are verified, and accepted in {runs}")
+        return Approval("verified", f"{verified}, and no acceptance is on record")
+    subject, runs = subject_of_acceptance(loop, controller), f"{tried.get('runs')} runs"
+    changed = [key for key in subject if tried.get(key) != subject[key]]
+    if tried.get("passed") is not True and "gains" not in changed:  # until they pass one
+        failed = f"in {tried.get('failed')} of {runs}"
+        return Approval("failed", f"these gains failed acceptance, {failed}")
+    if changed:
+        since = f"{_SUBJECTS[changed[0]]} changed since their acceptance was run"
+        return Approval("verified", f"{verified}, but {since}")
+    return Approval("accepted", f"{verified}, and accepted in {runs}")
 
 
 def require_approval(loop: Loop, controller: Controller) -> None:
@@ -89,7 +90,10 @@ def subject_of_acceptance(loop: Loop, controller: Controller) -> dict[str, objec
     return {
         "gains": of([(gains_fingerprint(each), each.derivative_on) for each in sets]),
         "model": of(plants, loop.simulation),
-        "actuators": of({each.name: (each.min, each.max, each.rate) for each in loop.actuators}),
+        "signals": of(
+            {each.name: (each.min, each.max, each.rate, each.scale) for each in loop.actuators},
+            {each.name: (each.scale, each.priority) for each in loop.measurements},
+        ),
         "scenarios": {scenario.name: of(scenario) for scenario in loop.scenarios},
     }
 
@@ -104,10 +108,14 @@ def _unverified(loop: Loop, controller: Controller) -> str:
     """More than `unverified_for`, which decides what an old file does when a signal is lost."""
     if reason := controller.unverified_for(loop):
         return reason
-    cases = (controller.verification or {}).get("cases_fingerprint")  # which old files lack
-    if loop.model_fingerprint is not None and cases not in (None, loop.cases_fingerprint):
-        changed = f"[uncertainty] or computing_delay in {loop.source} has changed"
-        return f"{changed} since these gains were verified"
+    record = controller.verification or {}
+    if "cases_fingerprint" in record:
+        same = record["cases_fingerprint"] == loop.cases_fingerprint
+    else:  # an earlier release has only counted them
+        same = loop.schedule is not None or record.get("cases") in (None, len(loop.cases()))
+    if loop.model_fingerprint is not None and not same:
+        keys = "[uncertainty], computing_delay" + ", a scale or a priority" * bool(loop.goals)
+        return f"in {loop.source}, one of these has changed since the gains were verified: {keys}"
     for name in non_critical_signals(loop):
         if (gains := controller.set_without(name)) and (reason := gains.unverified_for(loop)):
             return f"without {name}, {reason}"

@@ -285,14 +285,20 @@ class Loop:
 
     @property
     def cases_fingerprint(self) -> str:
-        """The same for all else that makes the cases: [uncertainty] and the computing delay."""
+        """The same for all else that verification goes by: [uncertainty] and the computing delay.
+
+        With limits or targets, stability also depends on how the signals are weighed.
+        """
         loop = self.whole or self
         spreads = sorted(zip((s.name for s in loop.actuators), gain_spreads(loop), strict=True))
         others = sorted(
             str(loop._fingerprint(p, loop.actuators)) for p in loop.other_plants.values()
         )
         delays = float(loop.computing_delay), float(loop.uncertainty.extra_delay)
-        return digest(json.dumps([[(name, float(x)) for name, x in spreads], others, delays]))
+        weights = [(s.name, s.priority / s.scale) for s in loop.measurements]
+        weights += [(s.name, s.typical_move) for s in loop.actuators]
+        named = [(name, float(x)) for name, x in (*spreads, *sorted(weights) * bool(loop.goals))]
+        return digest(json.dumps([named, others, delays]))
 
     @property
     def disturbance_fingerprint(self) -> str | None:

@@ -201,9 +201,14 @@ def across_a_gap(tables: LawTables, last: State, change: Array, samples: int) ->
     return last._replace(z=last.z + unseen, smooth=smooth, past=past)
 
 
-def for_other_gains(last: State) -> State:
-    """Ready for a step with detuned tables, which it takes up as a move along a schedule."""
-    return last._replace(at=math.nan)
+def detuned(last: State, gains: Gains, ratio: float) -> State:
+    """For these gains, whose feedback is the last ones' times `ratio`.
+
+    What the limits hold back is scaled too. So the command stays, and so does a rest at a limit.
+    """
+    u = np.array(last.u)
+    i, v = ratio * last.i + (1 - ratio) * (u - last.f), u + ratio * (last.v - u)
+    return last._replace(v=v.tolist(), p=ratio * last.p, i=i, d=ratio * last.d, gains=gains)
 
 
 def shifted(last: State, move: Array) -> State:

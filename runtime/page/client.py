@@ -88,6 +88,9 @@ def _request(folder: Path, route: str, body: str | None) -> dict[str, Any]:
         raise DeviceError(f"the running loop did not answer ({error}). See its log.") from None
     if response.status >= 500:
         raise DeviceError(f"{answer['error']}. {answer['remedy']}")
+    if response.status == 404:
+        problem = f"the running loop is of an earlier release, which has no `{route}`"
+        raise InputError("command", "", problem, "Upgrade it with `mimoloop restart`.")
     if response.status != 200:
         raise InputError("command", "", answer["error"], answer["remedy"])
     return answer

@@ -11,7 +11,7 @@ from mimoloop.control.controller import Controller
 from mimoloop.device import Device
 from mimoloop.errors import DeviceError, InputError
 from mimoloop.runtime.cycle import Cycle
-from mimoloop.runtime.runner import Runtime, refuse_if_tripped
+from mimoloop.runtime.runner import Runtime, refuse_unless_fit_to_test
 from mimoloop.runtime.steptest.data import StepTest
 from mimoloop.runtime.steptest.plan import plan_step_test
 from mimoloop.runtime.steptest.sequencer import StepSequencer
@@ -52,7 +52,7 @@ async def step_test(
     plan, started = plan_step_test(loop, controller is not None), time.time()
     plan.warn_of_blind_spots()
     runtime = Runtime(loop, controller, device, auto=plan.closed_loop, state_dir=state_dir)
-    await refuse_if_tripped(runtime, state_dir)
+    await refuse_unless_fit_to_test(runtime, state_dir)
     try:
         sequencer = StepSequencer(plan, runtime.supervisor)
     except InputError:

@@ -96,7 +96,7 @@ class StateFolder:
         """Have the state written if it has changed, and return at once."""
         engine, setpoints = supervisor.engine, supervisor.setpoints
         modes = engine.trip and (engine.trip.reason, engine.trip.may_end), engine.choices
-        others = modes, supervisor.goals, supervisor.detuning
+        others = modes, supervisor.goals, engine.regulator.sets.asked
         if self._shadow or (setpoints is self._seen[0] and others == self._seen[1]):
             return
         self._seen, snapshot = (setpoints, others), snapshot_of(engine, warm=False)
@@ -132,12 +132,14 @@ class StateFolder:
             return [f"the files are still those of version {last}"]
         self._writer.wake()
         first = ", with none before it to compare them with" * (not changes)
-        return [*news, f"the files are kept as version {self.versions.number}{first}"]
+        return [*news, f"these files are version {self.versions.number}{first}"]
 
     async def saved(self, deadline: float) -> bool:
         """Wait until the state is on the disk. False if that is full, or too slow for this time."""
+        if self._writer.problem:  # which may be with another file
+            deadline = min(deadline, time.monotonic() + _RESTART_SECONDS)
         while self._written is not self._wanted:
-            if self._writer.problem or time.monotonic() > deadline:
+            if time.monotonic() > deadline:
                 return False
             await asyncio.sleep(_POLL_SECONDS)
         return True

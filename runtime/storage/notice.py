@@ -105,3 +105,18 @@ def notice_in(folder: Path) -> dict[str, Any] | None:
         except Timeout:
             return dict(json.loads((folder / NOTICE).read_text()))
     return None
+
+
+def original_of(folder: Path) -> tuple[int, Path] | None:
+    """If it was copied from under a run that still goes on: that process, and its own folder."""
+    with suppress(OSError, ValueError, KeyError, TypeError):
+        copied = json.loads((folder / NOTICE).read_text())
+        for descriptor in Path(f"/proc/{copied['pid']:d}/fd").iterdir():
+            if (path := descriptor.resolve()).name == NOTICE_LOCK:
+                same = (notice_in(path.parent) or {}).get("start") == copied["start"]
+                return (
+                    (copied["pid"], path.parent)
+                    if same and not folder.samefile(path.parent)
+                    else None
+                )
+    return None

@@ -21,6 +21,7 @@ _LARGEST_SEGMENT_BYTES = 50_000_000
 _BLOCK_BYTES = 4096  # what even a tiny file takes
 _DAY_SECONDS = 86_400
 _SYNC_SECONDS = 5.0
+_DOUBTED_LEAPS = 3
 _LEAP = 1.5  # times the longest that a pair lasts
 
 
@@ -110,16 +111,18 @@ class Segments:
     def _prune(self) -> None:
         """Leave room for the pair that is about to start.
 
-        A file is old only if the files after it bear that out, step by step. A leap from one to
-        the next may be a pause or a wrong clock, and so it counts for nothing.
+        A file is old only if the files after it bear that out. A leap from one to the next may be
+        a pause or a wrong clock, and so the largest leaps count for nothing.
         """
         most = ((self._settings and self._settings.max_days) or math.inf) * _DAY_SECONDS
-        left, age, later = self._room[0] - 2 * self._room[1], 0.0, -math.inf
+        left, times, leaps = self._room[0] - 2 * self._room[1], list[float](), list[float]()
         for _, files in groupby(reversed(segments_in(self._folder, "*")), itemgetter(0)):
             pair = {path: path.stat() for _, path in files}
             ended = max(about.st_mtime for about in pair.values())
-            age += later - ended if 0 < later - ended <= _LEAP * self._longest else 0.0
-            later = ended
+            if times and times[-1] - ended > _LEAP * self._longest:
+                leaps = sorted([*leaps, times[-1] - ended])[-_DOUBTED_LEAPS:]
+            times.append(ended)
+            age = times[0] - ended - sum(leaps)
             for path, about in pair.items():
                 left -= max(about.st_size, _BLOCK_BYTES)
                 if left < 0 or min(age, time.time() - ended) > most:

@@ -1,5 +1,6 @@
 """Each version of the loop file and the controller file that has run, byte for byte."""
 
+import datetime
 import hashlib
 import json
 import logging
@@ -95,13 +96,14 @@ def read_history(state_dir: str | os.PathLike[str]) -> list[Version]:
     for number, folder in folders:
         try:
             keys = json.loads((folder / _ABOUT).read_bytes())
+            datetime.datetime.fromtimestamp(keys["unix_time"], datetime.UTC)  # or it is no time
             texts = (str(keys[key]) for key in ("how", "by", "reason", "approval"))
             how, by, reason, approval = texts
             told = tuple(map(str, keys["changes"])), str(keys["controller_file"]), folder
             versions.append(
                 Version(number, float(keys["unix_time"]), how, by, reason, approval, *told)
             )
-        except (OSError, ValueError, KeyError, TypeError):
+        except (OSError, ValueError, KeyError, TypeError, OverflowError):
             _log.warning("%s is damaged, so version %d is left out", folder / _ABOUT, number)
     return versions
 

@@ -66,14 +66,15 @@ class Coverage(NamedTuple):
 class GainSets:
     """A controller's main gains, and those that are verified for doing without a signal.
 
-    In the `tables`, their feedback is scaled by `factor`.
+    In the `tables`, their feedback is scaled by `factor`. A lower one may have been `asked` of
+    other gains: that is remembered until an operator chooses auto, or another factor.
     """
 
     def __init__(self, loop: Loop, controller: Controller | None) -> None:
         self._loop, self.controller = loop, controller
         self._sets: list[Controller] = []
         self.tables: LawTables | None = None
-        self.factor = self.least_factor = 1.0
+        self.factor = self.asked = self.least_factor = 1.0
         self._for_a_loss: set[str] = set()
         self._needs: list[set[str]] = []
         if controller is not None:
@@ -95,7 +96,7 @@ class GainSets:
             self.least_factor = least_detune(loop, controller)
         self._as_tuned = self.tables
 
-    def detune(self, factor: float) -> None:
+    def detune(self, factor: float) -> LawTables:
         """Refuse a factor for which not every set is verified."""
         if self.controller is None or self._as_tuned is None:
             raise InputError("command", "detune", "there is no controller", "Give one.")
@@ -105,8 +106,9 @@ class GainSets:
             if self.least_factor == 1:
                 remedy = "Only 1 is. `mimoloop analyze --approve` records what they allow."
             raise InputError(self.controller.source, "", problem, remedy)
-        self.factor = factor
+        self.factor = self.asked = factor
         self.tables = self._as_tuned if factor == 1 else self._as_tuned.detuned(factor)
+        return self.tables
 
     def cover(
         self,
@@ -179,7 +181,12 @@ def detuning_not_kept(sets: GainSets, factor: float) -> InputError:
     """For new gains, which are not verified at the factor that is in force."""
     source, least = sets.controller.source if sets.controller else "controller", sets.least_factor
     problem = f"the loop is detuned to {factor:g}, and these gains are not verified below {least:g}"
-    return InputError(source, "", problem, f"First `mimoloop detune` it to {least:g}.")
+    return InputError(
+        source,
+        "",
+        problem,
+        f"Approve them with `mimoloop analyze --approve`, or first `detune` the run to {least:g}.",
+    )
 
 
 def _limited(gains: Controller) -> list[str]:

@@ -64,13 +64,15 @@ class Outputs:
         self._tables, self._changed_at = tables, self._moved_at
         self.interrupt()
 
-    def retune(self, tables: LawTables | None) -> None:
+    def retune(self, tables: LawTables, ratio: float) -> None:
         """Carry on with the same gains, scaled. That is no takeover, and costs no sample."""
+
+        def scaled(state: law.State, due: float, received: float) -> _Step:
+            gains = tables.sets[state.gain_set].gains_at(state.at)
+            return law.detuned(state, gains, ratio), due, received
+
         self._tables = tables
-        self._last, self._before = (
-            step and (law.for_other_gains(step[0]), *step[1:])
-            for step in (self._last, self._before)
-        )
+        self._last, self._before = (step and scaled(*step) for step in (self._last, self._before))
 
     def interrupt(self) -> None:
         """Have the law take over anew."""

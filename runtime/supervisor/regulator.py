@@ -94,8 +94,8 @@ class Regulator:
 
     def detune(self, factor: float) -> None:
         """Scale the feedback of every set."""
-        self.sets.detune(factor)
-        self.outputs.retune(self.sets.tables)
+        before = self.sets.factor
+        self.outputs.retune(self.sets.detune(factor), factor / before)
 
     def derive(self) -> None:
         """After a change in what is lost, in manual or not following, or in the mode."""

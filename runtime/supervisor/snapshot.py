@@ -103,7 +103,7 @@ def snapshot_of(engine: Engine, warm: bool) -> Snapshot:
         manual=choices.mode is Mode.MANUAL,
         auto=choices.mode is Mode.AUTO,
         manual_actuator=choices.manual_actuator,
-        detune=regulator.sets.factor,
+        detune=regulator.sets.asked,
         setpoints={
             signal.name: Setpoint(
                 value=value,
@@ -195,14 +195,13 @@ def _take_up_choices(engine: Engine, snapshot: Snapshot, restarted: bool, taken:
 def _take_up_detuning(engine: Engine, factor: float, taken: TakenUp) -> None:
     """Someone has calmed the loop, so auto does not start by itself with more gain than that."""
     regulator, sets = engine.regulator, engine.regulator.sets
-    if sets.controller is None:  # a step test, which hands it on
-        sets.factor = factor
-        return
-    regulator.detune(max(factor, sets.least_factor))
-    text = f"the gains stay detuned to {factor:g}"
-    if sets.factor != factor:
+    if sets.controller is not None:  # or else it is a step test, which only hands it on
+        regulator.detune(max(factor, sets.least_factor))
+    sets.asked, text = factor, f"the gains stay detuned to {factor:g}"
+    if sets.controller is not None and sets.factor != factor:
         taken.not_kept.append(error := detuning_not_kept(sets, factor))
-        engine.choose(Choices(Mode.MANUAL))
+        engine.start_mode = Mode.MANUAL
+        engine.choose(Choices(Mode.MANUAL if engine.choices.mode is Mode.MANUAL else None))
         text = f"{error.problem}, so it starts in manual, with a factor of {sets.factor:g}"
     taken.notes.append(Event("system", logging.WARNING, text))
 

@@ -178,6 +178,7 @@ class Supervisor:
         """Hand all the actuators to the control law."""
         self._regulator.sets.require(auto=True)
         self._command(Trigger.AUTO, Mode.AUTO)
+        self._regulator.sets.asked = self.detuning
 
     def switch_to_manual(self, actuator: str | None = None) -> None:
         """Hold the actuators where they are; or in auto just one, if that case was verified."""

@@ -22,7 +22,7 @@ from mimoloop.drivers import connect
 from mimoloop.errors import DeviceError, InputError
 from mimoloop.runtime import Cycle, Mode, Runtime, Supervisor
 from mimoloop.runtime.preflight import SHORTEST_PERIOD_SECONDS
-from mimoloop.runtime.runner import refuse_if_tripped
+from mimoloop.runtime.runner import refuse_unless_fit_to_test
 from mimoloop.sim.plants.logic import Logic
 from mimoloop.sim.plants.models.nonlinear import NonlinearPlant
 from mimoloop.sim.plc import VirtualPlc
@@ -127,7 +127,7 @@ async def play_on_device(
         state_dir=state_dir,
         save_setpoints=False,
     )
-    await refuse_if_tripped(runtime, state_dir)
+    await refuse_unless_fit_to_test(runtime, state_dir)
 
     def sequence(supervisor: Supervisor) -> _Sequence[None]:
         yield from _wait_for_contact(supervisor)

@@ -50,11 +50,12 @@ def gains():
         ("accepted", {}, "accepted", "3 runs"),
         ("unstable", {}, "failed", "failed verification"),
         ("too slow", {"settling_time": 2}, "failed", "in 3 of 3"),
-        ("too slow", {}, "verified", "since acceptance failed"),
+        ("too slow", {}, "failed", "in 3 of 3"),
         ("accepted", {"measurements": [{"alarms": {"high": 85}}]}, "accepted", ""),
         ("accepted", {"settling_time": 20}, "verified", "the scenarios have changed"),
         ("accepted", {"scenarios": []}, "verified", "the scenarios have changed"),
-        ("accepted", {"actuators": [VALVE | {"rate": 0.01}]}, "verified", "rate has changed"),
+        ("accepted", {"actuators": [VALVE | {"rate": 0.01}]}, "verified", "priority has changed"),
+        ("accepted", {"measurements": [{"scale": 3}]}, "verified", "priority has changed"),
         ("accepted", {"simulation": {"noise": {"y1": 1}}}, "verified", "[simulation] has changed"),
         ("accepted", {"plant": lags([[9.0]], 5.0, 1.0)}, "edited", "the model"),
         ("accepted", {"uncertainty": {"actuator_gain": 0.5}}, "edited", "[uncertainty]"),
@@ -72,6 +73,29 @@ def test_an_edit_of_the_gains_ends_the_record(gains):
     kicking = parse_controller(keys | {"derivative_on": "error"})  # which is just as stable
     assert approval_of(loop_with(), kicking).state == "verified"
     assert approval_of(loop_with(), approve(loop_with(), gains["accepted"])).state == "accepted"
+
+
+def test_with_limits_a_new_priority_needs_a_new_verification(gains):
+    def loop(**keys):
+        return make_loop(
+            lags([[1], [2]], 5.0, 1.0),
+            measurements=[keys, {"setpoint": "none", "limits": {"high": 1}}],
+        )
+
+    tuned = tune(loop()).controller
+    assert [approval_of(each, tuned).state for each in (loop(), loop(priority=10))] == [
+        "verified",
+        "edited",
+    ]
+
+
+def test_a_record_of_an_earlier_release_says_what_it_cannot_tell(gains):
+    record = {
+        key: x for key, x in gains["verified"].verification.items() if key != "cases_fingerprint"
+    }
+    old = replace(gains["verified"], verification=record)
+    assert "does not say for which [uncertainty]" in approval_of(loop_with(), old).reason
+    assert approval_of(loop_with(uncertainty={}), old).state == "edited"
 
 
 def test_an_earlier_release_cannot_take_a_failure_for_a_pass(gains):

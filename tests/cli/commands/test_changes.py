@@ -80,6 +80,9 @@ async def test_no_way_in_takes_other_gains_and_a_refused_rollback_changes_no_fil
         assert (await site.command("restart")).returncode == 0
         site.edit("loop.toml", "[0, 50]", "[0, 70]")
         assert (await site.command("restart")).returncode == 0
+        site.edit("loop.toml", "[0, 70]", "[0, 7O]")
+        assert (await site.command("restart")).returncode == 2
+        assert (await site.command("rollback")).returncode == 0  # which undoes just that typo
         assert (await site.command("setpoint", "y1", "60")).returncode == 0
         refused = await site.command("rollback")
         assert (refused.returncode, "[0, 70]" in site.loop.read_text()) == (2, True)
@@ -107,6 +110,16 @@ async def test_a_folder_that_has_taken_the_old_ones_name_is_the_one_that_runs(tm
             run.terminate()
             await asyncio.to_thread(run.wait, 30)
         assert site.moves[-1] == (7.5, 2.5)
+
+
+async def test_a_copy_of_the_state_folder_does_not_pass_for_a_stopped_loop(tmp_path):
+    (tmp_path / "old").mkdir()
+    async with site_in(tmp_path / "old") as site:
+        run = site.run("--auto")
+        await site.until((site.folder / "loop.state" / "process.lock").exists)
+        site.loop = shutil.copytree(site.folder, tmp_path / "new") / "loop.toml"
+        for name in ("restart", "rollback"):
+            assert f"is a copy. Process {run.pid}" in (await site.command(name)).stderr
 
 
 async def test_no_other_process_is_signalled_whatever_the_notice_says(tmp_path):

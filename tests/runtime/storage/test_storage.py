@@ -298,6 +298,12 @@ def test_old_files_go_only_if_the_loop_file_gives_an_age(start, tmp_path):
     assert left() == hours[6:]
 
 
+def test_the_recording_of_a_loop_that_runs_one_shift_a_day_ages_too(start, tmp_path):
+    left = aged(tmp_path, hours := [24 * day + 1 for day in range(30, -1, -1)])
+    run(start(recording={"max_days": 7.5}))
+    assert left() == hours[-11:]
+
+
 @pytest.mark.parametrize("days_ahead", [0.9, 60, -60])
 def test_a_wrong_clock_deletes_nothing_however_often_it_is_read(start, tmp_path, days_ahead):
     left = aged(tmp_path, hours := [24 * days_ahead + each for each in range(22, -1, -1)])

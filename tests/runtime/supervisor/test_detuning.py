@@ -13,7 +13,8 @@ from mimoloop.control.controller import scaled_by
 from mimoloop.control.tables import compile_law
 from mimoloop.runtime import Supervisor
 from mimoloop.runtime.supervisor.snapshot import snapshot_of, take_up
-from support.loops import lags, make_controller, make_loop
+from mimoloop.tuner import tune
+from support.loops import example, lags, make_controller, make_loop
 from support.site import BAD, Site
 
 
@@ -67,6 +68,29 @@ def test_a_start_keeps_it_or_else_is_in_manual(site, least, factor, auto):
     new = Supervisor(site.loop, verified_to(site.gains, least), auto=True)
     taken = take_up(new.engine, snapshot_of(site.supervisor.engine, warm=False), restarted=False)
     assert (new.detuning, new.auto_pending, not taken.not_kept) == (factor, auto, auto)
+    saved = snapshot_of(new.engine, warm=False)  # so that a second start does just the same
+    assert (saved.detune, saved.manual) == (0.3, False)
+
+
+@pytest.mark.parametrize("factors", [(0.2, 1), (0.5, 0.25)])
+def test_a_loop_that_rests_against_a_limit_stays_there(factors):
+    loop = example("fractionator")
+    tables, gain = (
+        compile_law(loop, [tune(loop).controller.matched_to(loop)]),
+        loop.plant.steady_gain,
+    )
+    load, y, before, moves = np.array([0, 0, -2.0]), np.zeros(3), 1.0, []
+    state = law.engage(tables, law.Inputs(np.zeros(3), y), [0, 0, 0])
+    for factor in (1, *factors):
+        own = tables.detuned(factor)
+        state, before = law.detuned(state, own.sets[0].gains[0], factor / before), factor
+        for _ in range(600 if moves else 6000):
+            y = y + 0.03 * (gain @ state.u + load - y)
+            state = law.step(own, state, law.Inputs(np.zeros(3), y))
+            moves += [state.u] * (factor != 1 or bool(moves))
+        moves = moves or [state.u]
+    assert any(state.limiting.sides)
+    assert np.ptp(moves, axis=0).max() < 0.002
 
 
 @given(factor=st.floats(0.1, 1), seed=st.integers(0, 999), with_model=st.booleans())

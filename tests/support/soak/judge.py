@@ -797,7 +797,7 @@ class Judge:
         share = 1.0 if self.setup.get("schedule") == "y0.setpoint" else 0.5
         for old, new in zip(last.factors, self.last_cycle.factors, strict=True):
             kp, ki = self.setup["kp"] * (old + share * (new - old)), self.setup["ki"] * new
-            yield kp * (error - before) + self.period * ki * error
+            yield self.detune * (kp * (error - before) + self.period * ki * error)
 
     def factors(self):
         """None if the PLC cannot tell."""
@@ -805,7 +805,7 @@ class Judge:
         if self.detuned_at >= min(self.read_at.values()):  # in the middle of this cycle
             return None
         if on is None:
-            return self.detune, self.detune
+            return 1.0, 1.0
         if on == "y0.setpoint":
             values = [] if "y0" in self.rates | self.tracking else [self.setpoints["y0"]]
         elif on == "y0":
@@ -815,9 +815,7 @@ class Judge:
             values *= not self.had({"dv link", *LINK_FAULTS}, self.now - 3 * self.a_while)
         else:
             values = self.dv_trusted
-        return (
-            tuple(self.detune * _factor(on, end(values)) for end in (min, max)) if values else None
-        )
+        return (_factor(on, min(values)), _factor(on, max(values))) if values else None
 
     def feedforward(self, last, lost):
         """The check, and what the disturbance may add to this move; None if nothing."""

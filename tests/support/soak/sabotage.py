@@ -154,8 +154,8 @@ class Sabotage(NamedTuple):
         return patch.object(self.owner, self.name, lambda *a, **k: self.change(original, *a, **k))
 
 
-def _takes_up_nothing(taken_up, last, *given):
-    return 0.0 if math.isnan(last.at) else taken_up(last, *given)
+def _only_the_gains(_, last, gains, ratio):
+    return last._replace(gains=gains)
 
 
 def _nothing(*_):
@@ -243,7 +243,7 @@ SABOTAGES = [
         "reach_of_the_law",
         lambda _, actuator: actuator.reach(),
     ),
-    Sabotage(19, "detuning bumps", DETUNED + 2, law, "_taken_up", _takes_up_nothing),
+    Sabotage(19, "detuning bumps", DETUNED + 2, law, "detuned", _only_the_gains),
     Sabotage(19, "detuning is forgotten", DETUNED + 8, snapshot, "_take_up_detuning", _nothing),
     Sabotage(19, "any factor is taken", DETUNED, coverage, "least_detune", lambda *_: 0.01),
 ]
