@@ -59,6 +59,7 @@ async def shut_down(loop: Loop, supervisor: Supervisor, links: TimeLimitedDevice
         clock = asyncio.get_running_loop().time
         keep_trying_until = clock() + _retry_seconds(loop)
         for number in count(1):
+            is_last = number >= _ATTEMPTS and clock() >= keep_trying_until  # when no unit rests
             sample = await _probe(links, actuators=number > 1)
             if second_master := links.sign_of_another_run():
                 break
@@ -78,7 +79,7 @@ async def shut_down(loop: Loop, supervisor: Supervisor, links: TimeLimitedDevice
                 stuck = ", ".join(name for name in supervisor.not_following if name in outputs)
                 return f"{what}: {values}" + f"; but {stuck} was not following" * bool(stuck)
             failure = f"{cause}; {refusal}" if cause and refusal == NO_PERMIT else cause or refusal
-            if number >= _ATTEMPTS and clock() >= keep_trying_until:
+            if is_last:
                 break
             await asyncio.sleep(_PAUSE_SECONDS)
         return ""

@@ -101,3 +101,11 @@ def node_opcua(tmp_path_factory):
 @pytest.fixture(scope="session")
 def tunnel_controller():
     return tune(example("wind-tunnel")).controller
+
+
+@pytest.fixture
+def page(chromium):
+    from support.browser import page_in
+
+    with page_in(chromium) as page:
+        yield page

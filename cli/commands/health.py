@@ -122,6 +122,8 @@ def health(
 
 
 def _show(result: "Health") -> None:
+    from mimoloop.tuner.health.findings import folded
+
     say(result.verdict, "bold red" if result.findings else "bold")
     for finding in result.findings:
         say(f"\n{finding.kind}: {finding.summary}.", "yellow")
@@ -132,8 +134,8 @@ def _show(result: "Health") -> None:
         say(f"  {limit.summary}.")
     if result.undecided:
         say("\nCannot tell:")
-    for each in result.undecided:
-        say(f"  {each.kind}, {each.signal}: {each.reason}.")
+    for kind, signals, reason in folded(result.undecided):
+        say(f"  {kind}, {signals}: {reason}.")
     warn(result.record.warnings)
 
 

@@ -7,8 +7,10 @@ from mimoloop.cli.output import limits, tables
 from mimoloop.cli.output.text_table import TextTable
 from mimoloop.cli.report import design_plots as plots
 from mimoloop.cli.report import feedforward_plots, schedule_plots
+from mimoloop.cli.report.drawing import MOST_ROWS
 from mimoloop.cli.report.page import render
 from mimoloop.cli.report.verdict import verdict
+from mimoloop.cli.report.worst_steps import step_tables, worst_steps
 from mimoloop.config.loop import Loop, has_a_local_plant
 from mimoloop.config.loop_part import controlled_part
 from mimoloop.control.controller import Controller
@@ -22,6 +24,8 @@ from mimoloop.tuner.feedforward.study import Study
 from mimoloop.tuner.linear_plants import at_the_main_point, with_plants
 
 MAX_DRAWN = 65  # cases; beyond, those in which S peaks highest
+
+_MOST_STEPS = 4  # that fit side by side
 
 
 def render_design(
@@ -43,16 +47,17 @@ def render_design(
     durations = [solver.duration() for solver in solvers]
     own = [solver.responses(time) for solver, time in zip(solvers, durations, strict=True)]
 
-    pictures = {}
+    pictures, steps = dict[str, object](), list[TextTable]()
     if drawn:
         # One slow corner must not squeeze the nominal response out of sight.
         shown = [solver.responses(min(max(durations), 5 * durations[0])) for solver in solvers]
         sweeps = [solver.swept for solver in solvers]
-        pictures = {
-            "gains": plots.singular_values(loop, sweeps, tuned.limits if tuned else {}),
-            "measurements": plots.steps(loop, shown, actuators=False),
-            "actuators": plots.steps(loop, shown, actuators=True),
-        }
+        pictures["gains"] = plots.singular_values(loop, sweeps, tuned.limits if tuned else {})
+        if len(loop.measurements) > _MOST_STEPS or len(loop.actuators) > MOST_ROWS:
+            pictures["worst"], steps = worst_steps(loop, shown), step_tables(loop, own)
+        else:
+            pictures["measurements"] = plots.steps(loop, shown, actuators=False)
+            pictures["actuators"] = plots.steps(loop, shown, actuators=True)
 
     fed, shaped = [], any(path.source.endswith(Suffix.SETPOINT) for path in controller.feedforward)
     if controller.feedforward and verification.passed and drawn:
@@ -70,7 +75,7 @@ def render_design(
             "margins": schedule_plots.margins(loop, schedule, verification),
             "checks": tables.gains_along(loop, schedule, whole, verification),
             "plants": tables.plants_along(given, schedule),
-            "caveat": tables.FROZEN_ONLY.replace("`", ""),
+            "caveat": tables.FROZEN_ONLY,
         }
 
     return render(
@@ -91,11 +96,12 @@ def render_design(
         losses=tables.losses(loop, verification) if verification.losses else None,
         limits=limits.overrides(written, whole, verification),
         holds=tables.holds_note(loop),
-        no_interlock=limits.NO_INTERLOCK.replace("`", ""),
+        no_interlock=limits.NO_INTERLOCK,
         drift=limits.drift_note(written, whole),
         rest=limits.rest(written, rest(written)) if written.goals else None,
         feedforward=fed,
         shaped=shaped,
+        steps=steps,
         held=verification.held_on_main_gains,
         plant=_plant_tables(loop),
         pictures=pictures,

@@ -56,7 +56,7 @@ def singular_values(loop: Loop, sweeps: Sequence[Response], limits: Mapping[str,
 def steps(loop: Loop, responses: Sequence[StepResponses], actuators: bool) -> str:
     """A row per signal, and a column per set point that steps by one of its own units."""
     signals, stepped = loop.actuators if actuators else loop.measurements, loop.measurements
-    figure = Figure(figsize=(max(9.6, 1.9 * len(stepped)), 0.9 + 1.55 * len(signals)))
+    figure = Figure(figsize=(9.6, 0.9 + 1.55 * len(signals)))
     grid = figure.subplots(len(signals), len(stepped), sharex=True, squeeze=False)
     for (row, column), axes in np.ndenumerate(grid):
         to_units = signals[row].scale / stepped[column].scale
@@ -72,7 +72,7 @@ def steps(loop: Loop, responses: Sequence[StepResponses], actuators: bool) -> st
     for axes, signal in zip(grid[:, 0], signals, strict=True):
         axes.set_ylabel(wrapped(label(signal), 18))
     for top, bottom, target in zip(grid[0], grid[-1], stepped, strict=True):
-        top.set_title(wrapped(f"{target.name} +1 {target.unit}", 26))
+        top.set_title(wrapped(f"{target.name} +1 {target.unit}", 22))
         bottom.set_xlabel(loop.time_unit)
     return as_data_url(figure, _cases(len(responses)), {} if actuators else {"set point": "black"})
 

@@ -2,10 +2,13 @@
 
 import base64
 import io
+import math
+import re
 import textwrap
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from typing import TypeVar
 
 import matplotlib
 import numpy as np
@@ -16,7 +19,10 @@ from mimoloop.arrays import Array
 
 NOMINAL, OTHER, LIMIT, WORST = "#14508c", "#a3adb8", "#b3261e", "#d9820b"
 
+MOST_ROWS = 8  # of plots in one picture, so that it fits a printed page
+
 _MOST_POINTS = 3000
+_T = TypeVar("_T")
 
 
 @contextmanager
@@ -45,16 +51,40 @@ def style() -> Iterator[None]:
 
 
 def wrapped(text: str, width: int) -> str:
-    """A label of at most three lines."""
-    return textwrap.fill(text, width, max_lines=3, placeholder="…")
+    """A label of at most three lines. A long name is broken after an underscore, if it has one."""
+    wrapper = textwrap.TextWrapper(width, max_lines=3, placeholder="…")
+    wrapper.wordsep_re = re.compile(r"(\s+|(?<=_))")
+    return wrapper.fill(text)
+
+
+def in_groups(things: Sequence[_T], most: int) -> list[Sequence[_T]]:
+    """As few groups as may be, of about one size."""
+    size = math.ceil(len(things) / math.ceil(len(things) / most)) if things else 1
+    return [things[first : first + size] for first in range(0, len(things), size)]
 
 
 def thinned(time: Array, values: Array) -> tuple[Array, Array]:
     """Each block's lowest and highest point, so that no peak is lost. A gap breaks the line."""
     blocks = np.array_split(np.arange(len(time)), min(len(time), _MOST_POINTS // 2))
-    rows = np.unique([(b[values[b].argmin()], b[values[b].argmax()], b[-1]) for b in blocks])
+    low, high = (np.where(np.isnan(values), end, values) for end in (np.inf, -np.inf))
+    rows = np.unique([(b[low[b].argmin()], b[high[b].argmax()], b[-1]) for b in blocks])
+    breaks = np.flatnonzero(np.isnan(values))
+    rows = np.union1d(rows, breaks[:: 1 + len(breaks) // _MOST_POINTS])
     gaps = 1 + np.flatnonzero(np.diff(time[rows]) > 20 * np.quantile(np.diff(time[rows]), 0.9))
     return np.insert(time[rows], gaps, np.nan), np.insert(values[rows].astype(float), gaps, np.nan)
+
+
+def with_gaps(time: Array, values: Array) -> tuple[Array, Array]:
+    """The readings that there are, with a break wherever several in a row are missing.
+
+    A signal may have rows of its own, as an analyser has. So what is missing goes by its own pace.
+    """
+    rows = np.flatnonzero(np.isfinite(values))
+    steps = np.diff(rows)
+    gaps = 1 + np.flatnonzero(steps > 2.5 * np.median(steps)) if len(steps) else rows[:0]
+    return np.insert(time[rows], gaps, time[rows[gaps - 1] + 1]), np.insert(
+        values[rows], gaps, np.nan
+    )
 
 
 def as_data_url(figure: Figure, solid: Mapping[str, str], dashed: Mapping[str, str]) -> str:

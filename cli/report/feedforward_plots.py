@@ -1,24 +1,43 @@
 """The responses with and without feedforward, for the report on a design."""
 
 from collections.abc import Sequence
+from itertools import product
 
 import numpy as np
 from matplotlib.figure import Figure
 
 from mimoloop.cli.output.tables import label, step_in
-from mimoloop.cli.report.drawing import NOMINAL, OTHER, WORST, as_data_url, style, wrapped
+from mimoloop.cli.report.drawing import (
+    MOST_ROWS,
+    NOMINAL,
+    OTHER,
+    WORST,
+    as_data_url,
+    in_groups,
+    style,
+    wrapped,
+)
 from mimoloop.control.feedforward import Feedforward
 from mimoloop.tuner.feedforward.responses import time_to_rest
 from mimoloop.tuner.feedforward.study import Study
 
-_POINTS, _CASES = 400, 33
+_POINTS, _CASES, _SOURCES = 400, 33, 4
+
+
+def responses(study: Study, paths: Sequence[Feedforward]) -> list[str]:
+    """A row per signal, and a column per source."""
+    return [_picture(study, some) for some in in_groups(paths, _SOURCES)]
 
 
 @style()
-def responses(study: Study, paths: Sequence[Feedforward]) -> str:
-    """A row per signal, and a column per source."""
-    loop, signals = study.loop, study.loop.signals
-    figure = Figure(figsize=(max(9.6, 2.2 * len(paths)), 0.9 + 1.55 * len(signals)))
+def _picture(study: Study, paths: Sequence[Feedforward]) -> str:
+    loop, sizes = study.loop, np.zeros(len(study.loop.signals))
+    for path, with_it in product(paths, (False, True)):
+        nominal = study.responses(study.sources[path.source], path if with_it else None)[0]
+        sizes = np.maximum(sizes, np.abs(nominal).max(axis=0)[: len(sizes)])
+    drawn = sorted(np.argsort(-sizes)[:MOST_ROWS].tolist())
+    signals = [loop.signals[index] for index in drawn]
+    figure = Figure(figsize=(9.6, 0.9 + 1.55 * len(signals)))
     grid = figure.subplots(len(signals), len(paths), sharex="col", squeeze=False)
     for column, path in zip(grid.T, paths, strict=True):
         source = study.sources[path.source]
@@ -27,7 +46,7 @@ def responses(study: Study, paths: Sequence[Feedforward]) -> str:
         rows = np.unique(np.append(np.linspace(0, last, _POINTS), path.samples.clip(0, last)))
         rows, size = rows.astype(int), source.step / source.signal.scale
         layers = [*((each, OTHER, 0.7) for each in cases[1:]), (without, WORST, 1.3)]
-        for index, (axes, signal) in enumerate(zip(column, signals, strict=True)):
+        for index, axes, signal in zip(drawn, column, signals, strict=True):
             for response, color, width in (*layers, (cases[0], NOMINAL, 1.5)):
                 values = np.append(0, size * signal.scale * response[rows, index])
                 axes.plot(loop.sample_time * np.append(0, rows), values, color, linewidth=width)

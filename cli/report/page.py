@@ -1,13 +1,19 @@
 """Filling a report's template."""
 
 import datetime
+import re
 from importlib.metadata import version
 
 import jinja2
+from markupsafe import Markup, escape
 
+from mimoloop.cli.output.text_table import TextTable
+from mimoloop.cli.report.drawing import in_groups
 from mimoloop.config.controller_file import gains_fingerprint
 from mimoloop.config.loop import Loop
 from mimoloop.control.controller import Controller
+
+_WIDEST, _PART = 7, 5  # columns beside the first: of a table that fits a page, and of a part of one
 
 
 def render(
@@ -24,6 +30,8 @@ def render(
         trim_blocks=True,
         lstrip_blocks=True,
     )
+    environment.filters |= {"prose": _prose, "breakable": _breakable}
+    environment.globals["column_groups"] = _column_groups
     return environment.get_template(template).render(
         loop=loop,
         gains_fingerprint=controller and gains_fingerprint(controller),
@@ -31,3 +39,18 @@ def render(
         date=datetime.date.today().isoformat(),
         **content,
     )
+
+
+def _prose(text: str) -> Markup:
+    """What stands in backticks for a terminal is code here."""
+    return Markup(re.sub("`([^`]+)`", r"<code>\1</code>", str(escape(text))))
+
+
+def _breakable(heading: str) -> Markup:
+    return Markup("_<wbr>").join(heading.split("_"))
+
+
+def _column_groups(table: TextTable) -> list[list[int]]:
+    """A table that is too wide for paper comes in parts, each with its first column."""
+    others = range(1, len(table.header))
+    return [[0, *part] for part in in_groups(others, _PART if len(others) > _WIDEST else _WIDEST)]

@@ -66,18 +66,25 @@ def verdict(loop: Loop, verification: Verification, steps: Sequence[StepResponse
         return values[0] + (f" ({values[1]} at worst)" if values[0] != values[1] else "")
 
     there = " at the main point" * bool(verification.schedule)
-    times = [steps[0].settling_time, max(each.settling_time for each in steps)]
-    settling = both([f"{figure(t)} {unit}" if t < math.inf else "a very long time" for t in times])
+
+    def settles(times: list[float]) -> str:
+        ends = times[0], max(times)
+        return both([f"{figure(t)} {unit}" if t < math.inf else "a very long time" for t in ends])
+
+    settling = settles([float(each.own_settling_times.max()) for each in steps])
     overshoot = both([f"{x:.0%}" for x in (steps[0].overshoot, max(s.overshoot for s in steps))])
     lines.append(
-        f"After a set-point step{there} it settles to within {DEFAULT_BAND:.0%} of the step in "
-        f"{settling}, and overshoots by {overshoot}."
+        f"After a set-point step{there}, that measurement settles to within {DEFAULT_BAND:.0%} of "
+        f"the step in {settling}, and overshoots by {overshoot}. That is the settling time that a "
+        "scenario judges."
     )
     if len(loop.measurements) > 1:
+        at_rest = settles([each.settling_time for each in steps])
         moved = both(
             [f"{x:.0%}" for x in (steps[0].interaction, max(s.interaction for s in steps))]
         )
         lines.append(
-            f"The other measurements move by up to {moved} of the step, each in its scale."
+            f"The other measurements move by up to {moved} of the step, each in its scale. "
+            f"All are at rest, within the same band, after {at_rest}."
         )
     return lines

@@ -1,5 +1,6 @@
 """A time column as seconds: what unit it has, and the order of the rows."""
 
+import datetime
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -17,13 +18,14 @@ from mimoloop.tabular.time_column import (
     is_own_recording,
     name_and_unit,
 )
-from mimoloop.tabular.time_stamps import DateOrder, ZoneError, stamp_seconds
+from mimoloop.tabular.time_stamps import DateOrder, ZoneError, is_in_utc, stamp_seconds
 from mimoloop.time_units import SECONDS, TimeUnit
 
 _SECONDS = {"ns": 1e-9, "us": 1e-6, **SECONDS, "d": 86_400.0, "µd": 0.0864}
 _COUNT = re.compile(rf"{NUMBER.pattern}({'|'.join(UNITS)})?")
 _LOOP_UNITS: tuple[TimeUnit, ...] = ("s", "min", "h")
 _UNIX = (1e9, 1e10)  # seconds since 1970, for the years 2001 to 2286
+_DATED = (6.2e10, 7.0e10)  # seconds since the year 1, as stamps count them
 _AS_CLOCK = "If so, export it as hh:mm:ss. If not, give its unit with --time-unit."
 _SPREADSHEET_DAYS = (30_000, 70_000)  # since 1900
 
@@ -75,6 +77,19 @@ def read_clock(
         seconds = seconds + np.nan_to_num(table.values(_nearest(others, index + 0.5))) / 1000
     suits = next((each for each in _LOOP_UNITS if each == own), _LOOP_UNITS[0])
     return Clock(index, seconds, unit or suits, assumed)
+
+
+def moment_of(table: DataTable, clock: Clock, seconds: float) -> datetime.datetime | None:
+    """If the clock's stamps have dates. It has a zone only where they give UTC, or an offset."""
+    if clock.assumed or not 0 <= clock.index < len(table.headings):
+        return None
+    if _UNIX[0] < seconds < _UNIX[1]:
+        return datetime.datetime.fromtimestamp(seconds, datetime.UTC)
+    if not _DATED[0] < seconds < _DATED[1]:
+        return None
+    is_utc = is_own_recording(table) or any(map(is_in_utc, table.first_cells(clock.index, 3)))
+    first_day = datetime.datetime(1, 1, 1, tzinfo=datetime.UTC if is_utc else None)
+    return first_day + datetime.timedelta(days=-1, seconds=seconds)
 
 
 def _nearest(columns: Sequence[int], place: float) -> int:

@@ -4,6 +4,7 @@ Each signal has a column under a common time, a column with a time column of its
 own. Where their times differ, each is NaN at the times of the others: nothing is interpolated.
 """
 
+import datetime
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -14,7 +15,7 @@ import numpy as np
 
 from mimoloop.arrays import Array, Indices
 from mimoloop.errors import InputError
-from mimoloop.tabular.clock import Clock, in_order, read_clock
+from mimoloop.tabular.clock import Clock, in_order, moment_of, read_clock
 from mimoloop.tabular.data_table import (
     MAX_DATA_BYTES,
     DataTable,
@@ -119,6 +120,7 @@ class Signals(NamedTuple):
     seconds: Array
     unit: TimeUnit
     columns: list[Column]
+    began: datetime.datetime | None
 
 
 class _Timed(NamedTuple):
@@ -168,7 +170,8 @@ class SignalFile:
         }
         columns = [Column(t, n, rows[clock], places[clock], len(seconds)) for t, n, clock in timed]
         self._refuse_if_apart(columns)
-        return Signals(seconds - seconds[0], timed[0].clock.unit, columns)
+        began = moment_of(timed[0].table, timed[0].clock, float(seconds[0]))
+        return Signals(seconds - seconds[0], timed[0].clock.unit, columns, began)
 
     def _wide(self, table: DataTable, names: Sequence[str], timing: Timing) -> list[_Timed]:
         signals = list(map(table.index, names))

@@ -57,6 +57,11 @@ def stamp_seconds(cells: Sequence[str]) -> dict[DateOrder, Array]:
     return {order: each for order, each in readings.items() if np.isfinite(each).sum() == most}
 
 
+def is_in_utc(cell: str) -> bool:
+    """Whether the seconds of such stamps are."""
+    return _split(cell)[2] == "UTC"
+
+
 def _split(cell: str) -> tuple[str, float, str]:
     """The date's text, the seconds since its midnight, and the zone. An offset is taken off."""
     match = _STAMP.fullmatch(cell) if len(cell) < 80 else None

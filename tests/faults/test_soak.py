@@ -84,6 +84,8 @@ def test_the_rules_hold(first):
                 222_302,
                 230_574,
                 221_118,
+                ODD + 250_116,
+                LIMITED + 250_061,
                 LIMITED + 230_022,
                 STRUCTURED + 240_276,
             )

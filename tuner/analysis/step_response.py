@@ -40,6 +40,15 @@ class StepResponses:
         return float(self.time[last + 1]) if last + 1 < len(self.time) else np.inf
 
     @property
+    def own_settling_times(self) -> Array:
+        """The same for each stepped measurement by itself, which is what a scenario judges."""
+        outside = (
+            np.abs(np.diagonal(self.measurements - self.final, axis1=1, axis2=2)) > DEFAULT_BAND
+        )
+        lasts = [np.flatnonzero(each).max(initial=-1) for each in outside.T]
+        return np.asarray(np.append(self.time, np.inf)[np.add(lasts, 1)])
+
+    @property
     def overshoot(self) -> float:
         """How far a stepped measurement passes its rest, at most."""
         return float(np.diagonal(self.measurements - self.final, axis1=1, axis2=2).max(initial=0.0))

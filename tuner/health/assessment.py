@@ -132,5 +132,8 @@ def _record(cycles: Cycles, loop: Loop, folder: Path) -> Record:
         units={signal.name: signal.unit for signal in loop.all_signals},
         computing_delay=loop.computing_delay,
         source=str(folder),
+        began=datetime.datetime.fromtimestamp(
+            cycles.utc[0] - loop.seconds(cycles.time[0]), datetime.UTC
+        ),
     )
     return with_slaves(record)

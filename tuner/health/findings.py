@@ -12,6 +12,8 @@ Kind: TypeAlias = Literal["service", "limit", "saturation", "oscillation", "stic
 
 LOOP = "loop"  # in place of a signal, for what concerns all of them
 
+_MOST_NAMED = 4
+
 
 class Curves(NamedTuple):
     """What a report draws for a finding: in each panel some lines by their labels."""
@@ -72,6 +74,17 @@ class Health:
         if count := len(self.findings):
             return f"{count} finding{'s' * (count > 1)} in {span} of data."
         return f"No finding in {span} of data{', as far as they can tell' * bool(self.undecided)}."
+
+
+def folded(undecided: Sequence[Undecided]) -> list[tuple[str, str, str]]:
+    """A kind, its signals and a reason, for all that share those. Many are only counted."""
+    alike: dict[tuple[str, str], list[str]] = {}
+    for each in undecided:
+        alike.setdefault((each.kind, each.reason), []).append(each.signal)
+    return [
+        (kind, ", ".join(names) if len(names) <= _MOST_NAMED else f"{len(names)} signals", reason)
+        for (kind, reason), names in alike.items()
+    ]
 
 
 def duration_text(record: Record, time: float) -> str:

@@ -1,5 +1,6 @@
 """Recorded signals, and reading them from a file."""
 
+import datetime
 import os
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -58,6 +59,7 @@ class Record:
     modes: Sequence[str] = ()
     goals: Mapping[str, Array] = field(default_factory=dict)
     analysers: Collection[str] = ()
+    began: datetime.datetime | None = None  # the clock at the time 0, if the data tell it
 
     @property
     def causes(self) -> dict[str, Array]:
@@ -165,6 +167,7 @@ def read_record(
         units={names[heading]: units[heading] for heading in own},
         computing_delay=float(np.median(np.diff(time))) / 2 if file.is_own else 0.0,
         source=file.source,
+        began=read.began,
         warnings=tuple(file.warnings),
     )
     if loop is None:

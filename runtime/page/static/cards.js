@@ -76,6 +76,7 @@ class Card {
     const style = worst?.priority === "high" ? "danger" : "warning", good = signal.value !== null;
     const kinds = new Set([...on, ...marks].map((each) => each.kind));
     this.write(".value", good ? shown(signal.value, signal) : unknown(signal), on.length ? style : good ? "" : "warning");
+    this.part(".unit").hidden = !good;
     this.write(".aim", aim);
     this.write(".deviation", deviation);
     this.write(".state", state);

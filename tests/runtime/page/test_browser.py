@@ -1,52 +1,16 @@
 """The operator page in Chromium, at the size of a tablet."""
 
+import json
 import os
 import signal
 
 import pytest
-from playwright.sync_api import expect, sync_playwright
+from playwright.sync_api import expect
 
+from support.browser import move, tap, trend
 from support.commands import mimoloop, wait_for
 from support.field import MODEL, eventually
 from support.listening import NASTY
-
-# What uPlot was last given to draw, for each chart.
-SPY = """Object.defineProperty(window, "drawn", { value: [] });
-document.addEventListener("readystatechange", () => {
-  const watch = () => (uPlot = new Proxy(uPlot, { construct(real, args) {
-    drawn.push(new real(...args)); return drawn.at(-1); } }));
-  document.querySelector("script[defer]").addEventListener("load", watch);
-}, { once: true });"""
-
-expect.set_options(timeout=30_000)
-
-
-@pytest.fixture
-def page(chromium):
-    with sync_playwright() as playwright:
-        browser = playwright.chromium.launch(executable_path=chromium)
-        page = browser.new_page(viewport={"width": 768, "height": 1024}, has_touch=True)
-        page.add_init_script(SPY)
-        errors = []
-        page.on("pageerror", lambda error: errors.append(error))
-        page.on("console", lambda line: "Content Security" in line.text and errors.append(line))
-        yield page
-        browser.close()
-    assert not errors
-
-
-def trend(page, chart=0):
-    """The times, then each series."""
-    return page.evaluate(f"drawn[{chart}]?.data ?? []") or [[], [], []]
-
-
-def tap(page, name):
-    page.get_by_role("button", name=name, exact=True).tap()
-
-
-def move(page, field, text):
-    page.get_by_label(field).fill(text)
-    page.keyboard.press("Enter")
 
 
 @pytest.mark.long
@@ -65,8 +29,18 @@ def test_an_operator_steers_sees_a_trip_resets_it_and_is_told_of_stale_data(site
     assert eventually(lambda: trend(page)[1])[0] < 42  # it started from 40
     expect(page.locator("#measurements h2").last).to_have_text(NASTY)
 
-    for refused in ("61", "1,234", "abc"):
+    modes = [
+        page.get_by_label(f"New {what}").get_attribute("inputmode")
+        for what in ("set point of y1", "output of u1")
+    ]
+    assert modes == ["text", "decimal"]  # a keypad for decimals has no minus
+    for refused, why in (
+        ("61", "out of range"),
+        ("11,250", "be 11.25 or 11250"),
+        ("a", "a number"),
+    ):
         move(page, "New set point of y1", refused)
+        expect(dialog).to_contain_text(why)
         expect(dialog.locator(".confirm")).to_be_hidden()
         tap(page, "Cancel")
     move(page, "New set point of y1", "59")
@@ -126,6 +100,16 @@ def test_under_another_name_the_page_asks_for_a_token_and_shows_a_stalled_runtim
     expect(page.locator("#mode")).to_have_text("manual")
     assert eventually(lambda: trend(page)[1])[-1] == 40
     expect(page.locator("#unlock")).to_be_hidden()
+    move(page, "New output of u1", "12")
+    tap(page, "Confirm")
+    page.get_by_label("Token").fill("a mistyped command token")
+    tap(page, "Confirm")
+    page.wait_for_timeout(1500)  # in which the status is asked for again, with the view token
+    expect(page.locator("dialog")).to_contain_text("Not carried out: that token gives no commands")
+    expect(page.locator("#stale")).to_be_hidden()
+    page.get_by_label("Token").fill(site.token)
+    tap(page, "Confirm")
+    eventually(lambda: site.written[-1][2] == 12)
     site.run.send_signal(signal.SIGSTOP)
     expect(page.locator("#stale")).to_contain_text("has stalled")
     site.run.send_signal(signal.SIGCONT)
@@ -138,7 +122,7 @@ def test_the_page_shows_a_lost_signal_the_gains_in_use_and_a_restart(site, page)
     site.loop.write_text(text + MODEL)
     assert mimoloop("tune", site.loop, "-o", site.controller).returncode == 0
     page.goto(site.start_run("--auto").url)
-    expect(page.locator("#health")).to_contain_text("the main set")
+    expect(page.locator("#gains")).to_contain_text("The main set")
     expect(page.locator("#notices")).not_to_contain_text("Restarted")
 
     site.loop.write_text(text.replace('"input", address = 0', '"input", address = 900') + MODEL)
@@ -146,7 +130,7 @@ def test_the_page_shows_a_lost_signal_the_gains_in_use_and_a_restart(site, page)
     page.goto(wait_for(site.run.stderr, "the operator page is at").split(" at ")[1].split()[0])
     expect(page.locator("#notices")).to_contain_text("Restarted at")
     expect(page.locator("#mode")).to_have_text("auto, reduced")
-    expect(page.locator("#health")).to_contain_text(f"without y1, for {NASTY}")
+    expect(page.locator("#gains")).to_contain_text(f"without y1, for {NASTY}")
     expect(page.locator("#measurements .aside").first).to_contain_text("NOT CONTROLLED")
 
 
@@ -158,3 +142,30 @@ def test_in_shadow_the_page_draws_what_the_law_would_write(site, page):
     assert set(trend(page, 2)[1]) - {None} == {30.25}  # where the plant has it
     expect(page.locator("#actuators .aside").first).to_contain_text("law: 100")
     assert ([link["device"] for link in site.status()["links"]], site.written) == (["plc"], [])
+
+
+@pytest.mark.long
+def test_straight_after_a_restart_a_slow_loop_shows_its_link_and_its_values(site):
+    for path, key in ((site.loop, "sample_time = {}"), (site.controller, '"sample_time": {}')):
+        path.write_text(path.read_text().replace(key.format(0.02), key.format(20)))
+    site.start_run()
+    assert mimoloop("restart", site.loop).returncode == 0
+    status = json.loads(mimoloop("status", site.loop, "--json").stdout)
+    assert (status["links"][0]["up"], status["measurements"][0]["quality"]) == (True, "good")
+
+
+@pytest.mark.long
+def test_a_disturbance_without_a_value_is_not_said_to_be_fed_forward(site, page):
+    def with_a_disturbance(route):
+        status = (answer := route.fetch()).json()
+        status["disturbances"] = [
+            status["measurements"][0]
+            | {"name": "d", "value": None, "quality": "no link", "held": False}
+        ]
+        status["gains"]["feedforward"] = ["d"]
+        route.fulfill(response=answer, json=status)
+
+    page.route("**/api/status", with_a_disturbance)
+    page.goto(site.start_run("--auto").url)
+    expect(page.locator("#disturbances .aside")).to_contain_text("NOT FED FORWARD")
+    page.unroute_all(behavior="ignoreErrors")

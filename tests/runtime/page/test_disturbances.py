@@ -33,14 +33,15 @@ async def test_an_operator_sees_its_share_of_the_output_and_that_it_is_held(chro
         async def metrics():
             return await (await page.request.get(f"{url.rstrip('/')}/metrics")).text()
 
-        await shows("#disturbances", "<b>feed 12.000 t/h DV, fed forward")
+        await shows("#disturbances summary", "<b>feed 12.000 t/h DV fed forward")
         rig.values["<b>feed"] = 14.0
         await shows("#actuators .foot", "FF 6.000")
         assert 'signal="<b>feed",unit="t/h"} 14.0' in await metrics()
         assert 'term="feedforward",unit=""} 6.0' in await metrics()
         await asyncio.sleep(0.3)
         rig.values["<b>feed"] = math.nan
-        await shows("#disturbances", "BAD t/h DV, HELD")
+        await shows("#disturbances .value", "BAD")
+        await shows("#disturbances .aside", "DV, HELD")
         await shows("#notices", "Alarm on <b>feed lost")
         assert 'held{loop="loop",signal="<b>feed",unit="t/h"} 1.0' in await metrics()
         trend = await (await page.request.get(f"{url.rstrip('/')}/api/trend?seconds=60")).json()

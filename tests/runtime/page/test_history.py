@@ -1,5 +1,7 @@
 """A trend from the recording's files."""
 
+from functools import cache
+
 import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
@@ -54,3 +56,24 @@ def test_a_clock_that_was_wrong_for_a_while_hides_nothing_else(tmp_path_factory,
     write(folder, 2, 1, np.where(wrong, times - back, times)[1500:])
     rows = recorded_rows(folder, ["=y"], START + 100, 0.01, START + 501)
     assert {row[0] - START for row in rows} == {*times[~wrong & (times >= 100)]}
+
+
+@given(place=st.integers(0, 59_999), step=st.sampled_from([0.5, 20, 400]))
+def test_no_peak_is_lost_however_long_the_span(tmp_path_factory, place, step):
+    folder, values = (
+        tmp_path_factory.getbasetemp() / "day",
+        np.random.default_rng(0).normal(size=60_000),
+    )
+    if not folder.exists():
+        folder.mkdir()
+        rows = (f"{utc_stamp(START + n / 2)},1,{x!r}\n" for n, x in enumerate(values.tolist()))
+        (folder / "000001-cycles.csv").write_text("utc,run,y\n" + "".join(rows))
+    times, shown = thinned_day(folder, step)
+    near = shown[np.abs(times - START - place / 2) <= 3 * step]
+    assert near.min() <= values[place] <= near.max()
+    assert len(times) <= 30_000 / step + 3
+
+
+@cache
+def thinned_day(folder, step):
+    return np.transpose(recorded_rows(folder, ["y"], 0, step))

@@ -181,6 +181,7 @@ class Judge:
     def on_start(self, auto, tripped, restarted=False):
         carries_on = restarted and self.permit_told != 0
         unproven = restarted and not self.in_contact  # a restart is no write that was confirmed
+        self.was_in_contact = restarted and (self.in_contact or self.was_in_contact)
         self.flag, self.started_at, self.stopped_at = auto, self.now, None
         self.starts_tripped, self.requests, self.wrote_at = tripped, 0, 0
         self.resumed = restarted and (self.confirmed_any or self.resumed)
@@ -570,7 +571,7 @@ class Judge:
             places += [value] * all(abs(x - valve.told_then) <= 1.0 for x in valve.seen)
         # Until a first heartbeat the PLC still has the valve, so each cycle is another takeover.
         starts = takeover or (self.timeout and not self.has_beaten)
-        starts = starts or not (self.timeout or self.in_contact or self.resumed)
+        starts = starts or not (self.timeout or self.in_contact or self.was_in_contact)
         if starts and believable and not (operators and valve.taken_over <= 1 and not valve.sent):
             places.append(valve.position)
             places.append(min(max(valve.position, lowest), highest))
