@@ -29,7 +29,7 @@ lint: $(INSTALLED)-dev
 	$(BIN)/lint-imports
 
 # Each is also a target of its own, such as bench-law. They want an idle machine, so no -j.
-bench: bench-identification bench-health bench-tuning bench-speed bench-iae bench-feedforward bench-limits bench-structures bench-schedule bench-law bench-cycle bench-restart bench-commands bench-page bench-simulation bench-methods
+bench: bench-identification bench-health bench-tuning bench-speed bench-iae bench-feedforward bench-limits bench-structures bench-schedule bench-law bench-cycle bench-restart bench-commands bench-page bench-trend bench-simulation bench-methods
 
 bench-%: $(INSTALLED)-dev
 	$(BENCH) bench/$*.py

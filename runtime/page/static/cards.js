@@ -127,7 +127,7 @@ export class MeasurementCard extends Card {
   update(signal, status) {
     this.show(signal, status, measurementRow(signal, status));
     const aimed = signal.setpoint !== null, limits = Object.entries(signal.limits);
-    const aims = aimed ? [`${signal.controlled ? "" : "NOT CONTROLLED, "}SP ${shown(signal.setpoint, signal)}`] : [];
+    const aims = aimed && !signal.controlled ? ["NOT CONTROLLED"] : [];
     if (signal.protected === false) aims.push("NOT PROTECTED");
     aims.push(...limits.map(([side, { value }]) => `${side} ${shown(value, signal)}`));
     this.part(".aside").textContent = aims.join(", ");

@@ -183,7 +183,7 @@ class Judge:
         unproven = restarted and not self.in_contact  # a restart is no write that was confirmed
         self.was_in_contact = restarted and (self.in_contact or self.was_in_contact)
         self.flag, self.started_at, self.stopped_at = auto, self.now, None
-        self.starts_tripped, self.requests, self.wrote_at = tripped, 0, 0
+        self.starts_tripped, self.requests, self.wrote_at = tripped, 0, Counter()
         self.resumed = restarted and (self.confirmed_any or self.resumed)
         self.valves = {f"u{n}": _Valve(v, self.period) for n, v in enumerate(self.setup["valves"])}
         self.readings, self.read_at = dict.fromkeys(self.setpoints, math.nan), {}
@@ -469,9 +469,10 @@ class Judge:
             )
         if device in self.in_doubt and self.stopped_at is None:  # a stop does try `safe` again
             safe = all(n in self.valves and x == self.valves[n].safe for n, x in values.items())
-            blind = values == self.in_doubt[device] and not (safe and self.requests > self.wrote_at)
+            anew = safe and self.requests > self.wrote_at[device]
+            blind = values == self.in_doubt[device] and not anew
             self.check(3, "no write is repeated blindly", not blind, values)
-            self.wrote_at = self.requests  # a trip tries `safe` again in its next cycle
+            self.wrote_at[device] = self.requests  # a trip tries `safe` again in its next cycle
             self.in_doubt[device] = values if applied and not confirmed else None
         for name, value in values.items():
             if (valve := self.valves.get(name)) is not None:
