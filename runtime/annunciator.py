@@ -17,8 +17,6 @@ from mimoloop.runtime.supervisor.alarms import RUN, Alarm
 
 TRIP = "trip"  # in place of an alarm's kind
 
-_SETTLING_SECONDS = 30.0  # in which a new run finds the alarms that its predecessor had
-
 
 @dataclass(frozen=True)
 class Mark:
@@ -37,19 +35,27 @@ class Mark:
 
 
 class Annunciator:
-    """It starts from the marks that the last run has `left`."""
+    """It starts from the marks that the last run has `left`.
 
-    def __init__(self, left: Iterable[Mark] = ()) -> None:
+    A trip is still the same one. So is an alarm that a `warm` restart finds in its first cycle.
+    """
+
+    def __init__(self, left: Iterable[Mark] = (), warm: bool = False) -> None:
         marks = {(mark.signal, mark.kind): mark for mark in left}
-        self._carried = {key: mark for key, mark in marks.items() if mark.on}
+        self._carried = {
+            key: mark for key, mark in marks.items() if mark.on and (warm or mark.kind == TRIP)
+        }
         self.marks = {k: replace(m, on=False) for k, m in marks.items() if not m.acknowledged}
         self._serial = max((mark.serial for mark in marks.values()), default=0)
 
-    def update(self, alarms: Iterable[Alarm], trip: str, utc: float, seconds_run: float) -> None:
+    def settle(self) -> None:
+        """After that first cycle, whatever comes on is new."""
+        self._carried = {}
+
+    def update(self, alarms: Iterable[Alarm], trip: str, utc: float) -> None:
         """From the alarms that are on, and the reason of any trip."""
         on = {(each.signal, each.kind): each for each in alarms}
         on |= {(RUN, TRIP): Alarm(RUN, TRIP, trip, "high")} if trip else {}
-        self._carried = self._carried if seconds_run < _SETTLING_SECONDS else {}
         marks = {
             key: mark if key in on or not mark.on else replace(mark, on=False)
             for key, mark in self.marks.items()

@@ -115,8 +115,9 @@ class Runtime:
             if state_dir is None
             else StateFolder(Path(state_dir), loop, shadow, save_setpoints, handed)
         )
-        self._annunciator = Annunciator(self._folder.marks_found if self._folder else ())
-        self._made_at = time.monotonic()
+        self._annunciator = Annunciator(
+            self._folder.marks_found if self._folder else (), handoff is not None
+        )
         self._latest: tuple[Cycle, float] | None = None  # with its Unix time
         self.handoff: Handoff | None = None  # once it has handed over
         self._in_cycle, self._due = False, 0.0  # and when the next is due
@@ -401,6 +402,8 @@ class Runtime:
             self._folder.save(self.supervisor)
         if cycle.events:
             self._report(*cycle.events)
+        if self._cycles == 1:
+            self._annunciator.settle()
         if self._to_page is not None:
             self._to_page(cycle, utc, self._skipped)
         self._wake_readers(cycle)
@@ -417,7 +420,7 @@ class Runtime:
             if self._folder is not None:
                 self._folder.note(event)
         alarms, trip = self.supervisor.alarms, self.supervisor.trip_reason
-        self._annunciator.update(alarms, trip, time.time(), time.monotonic() - self._made_at)
+        self._annunciator.update(alarms, trip, time.time())
         if self._folder is not None:
             self._folder.save_marks([*self._annunciator.marks.values()])
 

@@ -13,7 +13,7 @@ from mimoloop.config.controller_file import gains_fingerprint
 from mimoloop.config.loop import Loop
 from mimoloop.control.controller import Controller
 
-_WIDEST, _PART = 7, 5  # columns beside the first: of a table that fits a page, and of a part of one
+_PAPER, _FIRST = 94, 24  # characters: across a page, and in a table's first column
 
 
 def render(
@@ -52,5 +52,18 @@ def _breakable(heading: str) -> Markup:
 
 def _column_groups(table: TextTable) -> list[list[int]]:
     """A table that is too wide for paper comes in parts, each with its first column."""
-    others = range(1, len(table.header))
-    return [[0, *part] for part in in_groups(others, _PART if len(others) > _WIDEST else _WIDEST)]
+    pieces = (re.split(r"(?<=_)|\s", heading) for heading in table.header)
+    widths = [
+        2
+        + max(
+            len(text)
+            for text in (
+                *words,
+                *(x for row in table.rows for x in "".join(row[n : n + 1]).split()),
+            )
+        )
+        for n, words in enumerate(pieces)
+    ]
+    others, room = range(1, len(widths)), _PAPER - _FIRST
+    fits = len(others) if sum(widths[1:]) <= room else max(room // max(widths[1:]), 1)
+    return [[0, *part] for part in in_groups(others, fits)]

@@ -3,6 +3,8 @@
 import math
 from collections.abc import Sequence
 
+import numpy as np
+
 from mimoloop.cli.output.tables import figure
 from mimoloop.config.loop import Loop
 from mimoloop.config.tables.scenarios import DEFAULT_BAND
@@ -72,11 +74,13 @@ def verdict(loop: Loop, verification: Verification, steps: Sequence[StepResponse
         return both([f"{figure(t)} {unit}" if t < math.inf else "a very long time" for t in ends])
 
     settling = settles([float(each.own_settling_times.max()) for each in steps])
+    own = np.max([each.own_settling_times for each in steps], axis=0)
+    slowest = f" The slowest is {loop.measurements[own.argmax()].name}." * (len(own) > 1)
     overshoot = both([f"{x:.0%}" for x in (steps[0].overshoot, max(s.overshoot for s in steps))])
     lines.append(
-        f"After a set-point step{there}, that measurement settles to within {DEFAULT_BAND:.0%} of "
-        f"the step in {settling}, and overshoots by {overshoot}. That is the settling time that a "
-        "scenario judges."
+        f"After a set-point step{there}, the stepped measurement settles to within "
+        f"{DEFAULT_BAND:.0%} of the step in {settling}, and overshoots by {overshoot}.{slowest} "
+        "Acceptance defines settling alike, but with its own steps, band, limits and noise."
     )
     if len(loop.measurements) > 1:
         at_rest = settles([each.settling_time for each in steps])

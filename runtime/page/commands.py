@@ -13,6 +13,7 @@ from mimoloop.magnitudes import LARGEST
 from mimoloop.roles import Suffix
 from mimoloop.runtime.annunciator import Annunciator
 from mimoloop.runtime.supervisor import Supervisor
+from mimoloop.runtime.supervisor.modes import Mode
 
 _ABSURD = 100  # times a signal's own size
 
@@ -34,11 +35,11 @@ class _Detune(Table):
     value: Number
 
 
-class _Manual(Table):
+class _Named(Table):
     name: Name | None = None
 
 
-class _Acknowledge(_Manual):
+class _Acknowledge(_Named):
     kind: Name | None = None
     up_to: StrictInt | None = None
 
@@ -73,11 +74,17 @@ def apply_command(
             "operator", annunciator.acknowledge(seen.name, seen.kind, seen.up_to)
         )
     elif command == "manual":
-        supervisor.switch_to_manual(validate(_Manual, body, "command").name)
+        supervisor.switch_to_manual(validate(_Named, body, "command").name)
+    elif command == "auto":
+        name = validate(_Named, body, "command").name
+        if name is not None and (supervisor.mode, supervisor.manual_actuator) != (Mode.AUTO, name):
+            remedy = "Look at the loop anew. Without a name, auto takes all the actuators."
+            raise InputError("command", name, "is not in manual by itself", remedy)
+        supervisor.switch_to_auto()
+    elif body != {}:
+        raise InputError("command", command, "takes no keys", "Send an empty body.")
     else:
-        if body != {}:
-            raise InputError("command", command, "takes no keys", "Send an empty body.")
-        {"auto": supervisor.switch_to_auto, "reset": supervisor.reset}[command]()
+        supervisor.reset()
 
 
 def setpoint_range(signal: Measurement) -> tuple[float, float]:

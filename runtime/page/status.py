@@ -23,6 +23,7 @@ from mimoloop.runtime.cycle import Cycle
 from mimoloop.runtime.page.commands import goal_range, setpoint_range
 from mimoloop.runtime.storage.history import Row
 from mimoloop.runtime.supervisor import Supervisor
+from mimoloop.runtime.supervisor.alarms import Alarm
 from mimoloop.runtime.supervisor.events import Event
 from mimoloop.runtime.supervisor.modes import Mode
 
@@ -135,7 +136,7 @@ class StatusBuilder:
             "gains": self._gains(),
             "schedule": self._schedule(),
             "permitted": supervisor.permitted,
-            "alarms": [alarm._asdict() for alarm in supervisor.alarms],
+            "alarms": list(map(self._alarm, supervisor.alarms)),
             "unacknowledged": [
                 vars(mark) for mark in self.annunciator.marks.values() if not mark.acknowledged
             ],
@@ -170,6 +171,10 @@ class StatusBuilder:
                 if event.level >= logging.INFO
             ],
         }
+
+    def _alarm(self, alarm: Alarm) -> dict[str, Any]:
+        mark = self.annunciator.marks.get((alarm.signal, alarm.kind))
+        return alarm._asdict() | {"last": mark and mark.last}
 
     def _gains(self) -> dict[str, Any] | None:
         gains, sets = self.supervisor.gains, self._regulator.sets

@@ -14,6 +14,7 @@ MOST_LINES = 500
 
 _LOOK_BACK_BYTES = 20_000_000
 _CHATTER_SECONDS = 600.0  # after which an event that comes again gets a new line
+_READING = re.compile(r"(?<=\s)(reads|is|at|to|from) -?\d[\d.e+-]*")  # and not a number in a name
 _ALARM = re.compile(r"(?:alarm on |(cleared: ))(.+?)(?:: |$)")
 
 
@@ -51,7 +52,7 @@ class Journal:
     def _add(self, event: Line) -> None:
         self._count, self._latest = self._count + 1, event.unix_time
         alarm = _ALARM.match(event.message) if event.kind == "alarm" else None
-        key: object = alarm[2] if alarm else (event.kind, re.sub(r"[\d.]+", "", event.message))
+        key: object = alarm[2] if alarm else (event.kind, _READING.sub("", event.message))
         number = self._numbers.get(key, 0)
         before = self._lines.get(number)
         if alarm and alarm[1] and before:

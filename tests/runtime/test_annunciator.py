@@ -20,7 +20,7 @@ def test_each_time_that_one_comes_on_is_counted_until_it_is_acknowledged(steps):
     annunciator, on, expected = Annunciator(), set(), {}
     for time, step in enumerate(steps):
         if step == "restart":
-            annunciator = Annunciator(annunciator.marks.values())
+            annunciator = Annunciator(annunciator.marks.values(), warm=True)
         elif step == "acknowledge" and expected:
             annunciator.acknowledge(None, None, None)
             expected = {}
@@ -28,21 +28,27 @@ def test_each_time_that_one_comes_on_is_counted_until_it_is_acknowledged(steps):
             on ^= {step}
             expected |= {step: expected.get(step, 0) + 1} if step in on else {}
         alarms = [alarm for alarm in (HIGH, LOW) if alarm.kind in on]
-        annunciator.update(alarms, "a fault" * ("trip" in on), time, 0)
+        annunciator.update(alarms, "a fault" * ("trip" in on), time)
+        annunciator.settle()
         assert waiting(annunciator) == expected
 
 
 def test_what_has_come_on_since_the_operator_looked_is_not_acknowledged():
-    (annunciator := Annunciator()).update([HIGH], "", 0, 0)
-    annunciator.update([HIGH, LOW], "", 1, 1)
+    (annunciator := Annunciator()).update([HIGH], "", 0)
+    annunciator.update([HIGH, LOW], "", 1)
     assert annunciator.acknowledge(None, None, up_to=1) == "acknowledged: y1 high"
     assert waiting(annunciator) == {"low": 1}
     with pytest.raises(InputError):
         annunciator.acknowledge("y1", None, None)
 
 
-def test_an_alarm_that_comes_again_long_after_a_restart_is_new():
-    (before := Annunciator()).update([HIGH], "", 0, 0)
+@pytest.mark.parametrize("warm", [False, True])
+def test_an_acknowledgement_does_not_cover_what_comes_on_anew_in_the_next_run(warm):
+    (before := Annunciator()).update([HIGH], "", 0)
     before.acknowledge(None, None, None)
-    (after := Annunciator(before.marks.values())).update([HIGH], "", 100, seconds_run=99)
+    after = Annunciator(before.marks.values(), warm)
+    if warm:
+        after.update([], "", 1)
+        after.settle()
+    after.update([HIGH], "", 2)
     assert waiting(after) == {"high": 1}

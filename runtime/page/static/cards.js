@@ -150,7 +150,7 @@ export class ActuatorCard extends Card {
     super(parent, signal, [["min", signal.min], ["max", signal.max]], shadow && ".shadow");
     this.part(".switch").onclick = () => {
       const { name, in_manual } = this.signal, basis = () => this.signal.in_manual;
-      if (in_manual) confirmCommand(`Switch ${name} to auto?`, "The control law takes it over from where it is.", "auto", { basis });
+      if (in_manual) confirmCommand(`Switch ${name} to auto?`, "The control law takes it over from where it is.", "auto", { body: { name }, basis });
       else confirmCommand(`Switch ${name} to manual?`, "It stays where it is. The others stay in auto, and may not hold every set point.", "manual", { body: { name }, basis });
     };
   }

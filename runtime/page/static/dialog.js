@@ -8,7 +8,7 @@ const part = (selector) => dialog.querySelector(selector);
 let action = null;
 
 part(".cancel").onclick = () => dialog.close();
-dialog.oncancel = (event) => isSending() && event.preventDefault(); // Escape
+dialog.addEventListener("cancel", (event) => isSending() && event.preventDefault()); // Escape
 part("form").onsubmit = async (event) => {
   event.preventDefault();
   const mine = action, typed = part("label").hidden ? "" : part("input").value;

@@ -4,17 +4,18 @@ import { sendAtOnce } from "./dialog.js";
 import { clock, element, fill } from "./text.js";
 
 const RESTART_SHOWN_SECONDS = 600;
-const RANKS = ["trip", "high", "high, cleared", "fault", "low", "low, cleared", "warning", "note"];
+const RANKS = ["trip", "new high", "high, cleared", "new low", "high", "fault", "low", "low, cleared", "warning", "note"];
 const STYLES = { trip: "danger", high: "danger", fault: "warning", low: "warning", warning: "warning" };
 const PHONE = matchMedia("(max-width: 599px), (max-height: 499px)");
 
 const byId = (id) => document.getElementById(id);
-let expanded = false, latest = null;
+const place = ({ rank, mark }) => RANKS.indexOf(mark && RANKS.includes(`new ${rank}`) ? `new ${rank}` : rank);
+let pressed = null, expanded = false, latest = null;
 
 export function showNotices(status) {
   latest = status;
   const all = [...alarms(status), ...others(status)];
-  all.sort((a, b) => RANKS.indexOf(a.rank) - RANKS.indexOf(b.rank) || Boolean(b.mark) - Boolean(a.mark));
+  all.sort((a, b) => place(a) - place(b));
   const room = PHONE.matches ? 1 : 2, waiting = status.unacknowledged.length, on = status.alarms.length;
   expanded &&= all.length > 0;
   fill(byId("notices"), all.map((each, index) => item(each, !expanded && index >= room)));
@@ -36,7 +37,7 @@ function alarms({ alarms, unacknowledged, mode, trip_reason }) {
     const { signal, kind, text, priority } = alarm, isOn = on.includes(alarm);
     const mark = unacknowledged.find((each) => same(each, alarm));
     const what = kind === "trip" ? `Tripped after ${text}` : `Alarm on ${signal} ${kind}. When it came on: ${text}`;
-    const when = mark ? `${clock(mark.last)}${mark.count > 1 ? ` (${mark.count} times)` : ""}` : "";
+    const last = mark?.last ?? alarm.last, when = (last ? clock(last) : "") + (mark?.count > 1 ? ` (${mark.count} times)` : "");
     const rank = !isOn ? `${priority}, cleared` : kind === "trip" ? "trip" : priority;
     return { text: isOn ? what : `CLEARED. ${what}`, rank, mark, when };
   });
@@ -72,13 +73,12 @@ function item({ text, rank, mark, when }, hidden) {
   return line;
 }
 
-// On the release, since chatter may replace a line under the finger, and then no click comes.
-function acknowledge(event) {
-  const { name, kind } = event.target.dataset;
-  if (name !== undefined && !document.body.classList.contains("stale")) sendAtOnce("Acknowledge?", "acknowledge", { name, kind });
-}
-byId("notices").onpointerup = acknowledge;
-byId("notices").onclick = (event) => event.pointerType || acknowledge(event); // from the keyboard
+// Chatter may replace a line under the finger, and then no click comes. So the press and the release are compared.
+const alarmAt = ({ target: { dataset } }) => (dataset.name === undefined ? null : JSON.stringify({ name: dataset.name, kind: dataset.kind }));
+const acknowledge = (alarm) => alarm && sendAtOnce("Acknowledge?", "acknowledge", JSON.parse(alarm));
+byId("notices").onpointerdown = (event) => (pressed = event.button === 0 ? alarmAt(event) : null);
+byId("notices").onpointerup = (event) => void (alarmAt(event) === pressed && acknowledge(pressed));
+byId("notices").onclick = (event) => void (event.detail === 0 && !event.pointerType && acknowledge(alarmAt(event))); // the keyboard
 byId("acknowledge").onclick = () => {
   sendAtOnce("Acknowledge all?", "acknowledge", { up_to: Math.max(...latest.unacknowledged.map((mark) => mark.serial)) });
 };

@@ -86,10 +86,11 @@ def test_an_operator_sees_which_limit_is_in_control_and_what_it_costs(field):
     said = f"The high limit of {PRESSURE} is in control. So flow is kept 25 t/h below its set point"
     assert said in field.command("status")
     metrics = field.get("/metrics")
+    name = field.loop.parent.name
     assert (
-        f'mimoloop_limit{{loop="loop",side="high",signal="{PRESSURE}",unit="bar"}} 9.5' in metrics
+        f'mimoloop_limit{{loop="{name}",side="high",signal="{PRESSURE}",unit="bar"}} 9.5' in metrics
     )
-    assert f'in_control{{loop="loop",side="high",signal="{PRESSURE}"}} 1.0' in metrics
+    assert f'in_control{{loop="{name}",side="high",signal="{PRESSURE}"}} 1.0' in metrics
     assert "NaN" not in metrics
     trend = json.loads(field.get("/api/trend?seconds=60"), parse_constant=pytest.fail)
     assert trend["columns"][-2:] == ["flow.setpoint", f"{PRESSURE}.high"]
@@ -172,7 +173,10 @@ def test_a_target_is_moved_by_an_operator_or_by_the_plc(field):
     assert "-10 to 100" in field.command("target", "steam", 101, code=2)
     field.put_in_the_plc(30)
     eventually(lambda: field.signal("water")["target"]["value"] == 30)
-    assert 'output_target{loop="loop",signal="steam",unit=""} -5.0' in field.get("/metrics")
+    assert (
+        f'output_target{{loop="{field.loop.parent.name}",signal="steam",unit=""}} -5.0'
+        in field.get("/metrics")
+    )
     assert re.search(r"Value Target .* steam \S+ -5.0000", field.command("status"))
 
 

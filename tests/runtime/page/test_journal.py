@@ -44,6 +44,15 @@ def test_commands_and_what_comes_much_later_get_lines_of_their_own(tmp_path):
     assert ([line.count for line in lines], lines[-1].message) == ([1] * 4, "=y switched to manual")
 
 
+def test_faults_are_folded_by_their_signal_whatever_it_reads(tmp_path):
+    said = [f"bad cycle: TT {tag} reads {value}" for tag, value in ((1, 9), (2, 9), (1, -1.5e9))]
+    note(tmp_path, 1, 0, *said, kind="fault")
+    assert [(line.message, line.count) for line in Journal(tmp_path).lines()] == [
+        (said[2], 2),
+        (said[1], 1),
+    ]
+
+
 def test_a_line_that_is_half_written_waits_and_one_that_the_disk_lacks_is_shown(tmp_path):
     note(tmp_path, 1, 0, "alarm on y1 high: a", "alarm on y2 high: b")
     whole, journal = (path := tmp_path / "000001-events.csv").read_bytes(), Journal(tmp_path)

@@ -6,6 +6,7 @@ from types import SimpleNamespace
 import pytest
 from playwright.sync_api import expect
 
+from mimoloop import InputError
 from mimoloop.runtime.page import read_status, send_command
 from support.browser import move, tap, trend
 from support.commands import PROGRAM, background, free_port, mimoloop, wait_for
@@ -60,7 +61,7 @@ def test_it_fits_a_tablet_and_on_a_phone_the_top_counts_what_it_hides(kiln, page
     assert bottom(page, "#top") < 180
     assert page.evaluate("document.documentElement.scrollWidth <= innerWidth")
     ranks = page.locator("#notices li").evaluate_all("all => all.map(each => each.dataset.rank)")
-    assert ranks[:6] == ["trip", "high", "high", "high", "high", "fault"]
+    assert (ranks[:5], "fault" in ranks) == (["trip", "high", "high", "high", "high"], True)
     expect(page.locator("#more")).to_have_text(f"{len(ranks) - 1} more")
     expect(page.locator("#acknowledge")).to_be_hidden()
     page.locator("#more").tap()
@@ -99,7 +100,10 @@ def test_one_actuator_goes_to_manual_and_back_and_a_stale_move_is_not_sent(kiln,
     expect(dialog).to_contain_text("From 50 to 51.2")
     send_command(kiln.state, "output", "burner_3_gas", 37.2)  # a second operator
     expect(dialog).to_contain_text("Not sent")
-    tap(page, "Cancel")
+    page.keyboard.press("Escape")
+    expect(dialog).to_be_hidden()
+    with pytest.raises(InputError, match="not in manual by itself"):
+        send_command(kiln.state, "auto", "burner_4_gas")
 
     held = []
     page.route("**/api/auto", lambda route: held.append(route))
