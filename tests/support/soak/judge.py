@@ -198,6 +198,7 @@ class Judge:
         self.calm_since, self.half_a_move = self.now, False
         self.failed_at = NEVER  # a move, which is then in doubt as a whole, on every device
         self.in_doubt = {}  # for each device that is read: its unconfirmed write since then
+        self.foreign_at = NEVER
         self.foreign, self.reduced_at = [], NEVER  # the heartbeats of another run, as answered
         for name, before in self.handed.items() if carries_on else ():
             valve = self.valves[name]
@@ -294,6 +295,7 @@ class Judge:
                     if value > 30_999 and value != self.beat
                     else []
                 )
+                self.foreign_at = self.now if self.foreign else self.foreign_at
                 if len({value for value, _ in self.foreign}) == 2:  # so it must start anew
                     self.idle, self.has_beaten, self.in_contact = 0, False, False
                     for valve in self.valves.values():
@@ -573,6 +575,7 @@ class Judge:
         # Until a first heartbeat the PLC still has the valve, so each cycle is another takeover.
         starts = takeover or (self.timeout and not self.has_beaten)
         starts = starts or not (self.timeout or self.in_contact or self.was_in_contact)
+        starts = starts or self.foreign_at > valve.confirmed_at  # one beat may make it give way
         if starts and believable and not (operators and valve.taken_over <= 1 and not valve.sent):
             places.append(valve.position)
             places.append(min(max(valve.position, lowest), highest))
