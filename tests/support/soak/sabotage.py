@@ -243,7 +243,7 @@ SABOTAGES = [
         "reach_of_the_law",
         lambda _, actuator: actuator.reach(),
     ),
-    Sabotage(19, "detuning bumps", DETUNED + 2, law, "detuned", _only_the_gains),
+    Sabotage(19, "detuning bumps", DETUNED + 8, law, "detuned", _only_the_gains),
     Sabotage(19, "detuning is forgotten", DETUNED + 8, snapshot, "_take_up_detuning", _nothing),
     Sabotage(19, "any factor is taken", DETUNED, coverage, "least_detune", lambda *_: 0.01),
 ]
