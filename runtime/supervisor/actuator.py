@@ -304,6 +304,7 @@ class Actuator:
     def send(self, value: float, time: float) -> None:
         """Take note of a command that is about to be written."""
         self._before, self.command = self.command, value
+        self.left = None  # also in a trip, which takes nothing over
         self.tag.expect(value, time)
         if not self.lowest <= value <= self.highest:
             text = f"it is at {value:g}, and is being ramped back"

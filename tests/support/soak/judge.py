@@ -366,6 +366,8 @@ class Judge:
     def is_in_local(self, valve):
         """Or so lately that a gateway's copy of its tag may be from then."""
         lags = valve.lag or valve.was_overwritten
+        if valve.slave and self.modes_unread and self.had({"flags"}, self.now - 2 * self.period):
+            return True
         return valve.local or (lags and self.now <= valve.local_at + valve.allowed_lag + 0.1)
 
     def had_a_slave_in_local(self, since):
