@@ -358,8 +358,8 @@ class Actuator:
         working = self.slave.working if self.slave else math.nan
         if math.isnan(working):
             return self.command
-        if self.signal.write_only:
-            return self.limited(working)
+        if self.signal.write_only:  # and only a write of ours has brought it within its limits
+            return working if math.isnan(self.tag.sent) else self.limited(working)
         return min(self.command, self.tag.sent, key=lambda place: abs(place - working))
 
     def _settle_doubt(self, position: float) -> None:

@@ -85,6 +85,8 @@ def test_the_rules_hold(first):
                 230_574,
                 221_118,
                 ODD + 250_116,
+                STRUCTURED + 271_255,
+                DETUNED + 270_873,
                 *(STRUCTURED + n for n in (260_843, 261_029, 261_049)),
                 STRUCTURED + 260_404,
                 COMPOSED + 260_292,

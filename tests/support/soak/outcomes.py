@@ -85,6 +85,7 @@ class _Outcomes(Judge):
             span = valve.limits[1] - valve.limits[0]
             tolerance = min(max(valve.step / 2, 0.001 * span), 0.01 * span)  # the manual's default
             there = any(abs(value - place) <= valve.slack + 0.2 for place in places)
+            there = there or (valve.local and abs(value - valve.working) <= valve.slack)
             there = there or abs(value - valve.told) <= tolerance  # which counts as following
             there = there or abs(abs(value - valve.told) - valve.step) <= valve.slack  # at its rate
             unseen = valve.sent[-1:] == [value] and valve.moved_by > valve.slack  # in a single try
