@@ -173,6 +173,8 @@ class TagMonitor:
         self.exact = self._rounding + reading.resolution
         if self._since_jump and self.value != before:
             self._recognise_echo(command, time)
+        if command in in_doubt:  # which it may never have got, however long it was behind before
+            self._off_since = math.inf
         observation, was = self._classify(before, command, time), self.state
         self.state = TRANSITIONS[was, observation]
         self._moved_at = time if self.value != before else self._moved_at

@@ -85,6 +85,7 @@ def test_the_rules_hold(first):
                 230_574,
                 221_118,
                 ODD + 250_116,
+                LIMITED + 280_061,
                 STRUCTURED + 271_255,
                 DETUNED + 270_873,
                 *(STRUCTURED + n for n in (260_843, 261_029, 261_049)),
