@@ -82,10 +82,11 @@ async def test_without_the_permit_the_plc_has_the_valves_and_hands_them_back(pla
 
 async def test_the_watchdog_takes_over_and_who_resets_has_set_the_permit_again(played):
     events = {"at": 0, "permit": "given"}, {"at": 1, "duration": 2, "link": "lost"}
-    events += {"at": 5.5, "mode": "reset"}, {"at": 5.5, "mode": "auto"}
-    trace = await played(7, STEP, *events, trips=True)
+    # OPC UA pauses for a real second between handshakes, however much the scenario is sped up.
+    events += {"at": 10.5, "mode": "reset"}, {"at": 10.5, "mode": "auto"}
+    trace = await played(12, STEP, *events, trips=True)
     assert not trace.refusals
-    assert np.all(trace.actuators[between(trace, 2.2, 5.5)] == -9)  # before the link is back
+    assert np.all(trace.actuators[between(trace, 2.2, 10.5)] == -9)  # before the link is back
     assert trace.actuators[-1, 0] > -5
     assert "the PLC took the actuators" in str(judge(trace))
 
